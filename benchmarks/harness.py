@@ -1,0 +1,81 @@
+"""What the benchmarks share: the reference data, timing a command, and printing a table."""
+
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("PFB_FACETED_SHARED", ROOT.parent / "shared"))
+WORK = ROOT / "benchmarks" / "work"
+PROGRAM = (sys.executable, "-m", "pfb_faceted")
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of a whole process and its children: seconds, and the largest one's megabytes."""
+
+    wall: float
+    cpu: float
+    memory: float
+
+
+def measure(*command: object, env: Mapping[str, str] | None = None) -> Cost:
+    """Run a command to its end, with its output in work/last.log."""
+    WORK.mkdir(exist_ok=True)
+    began = time.perf_counter()
+    with (WORK / "last.log").open("w") as log:
+        process = subprocess.Popen(
+            list(map(str, command)), stdout=log, stderr=log, env=os.environ | dict(env or {})
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{command} failed:\n{(WORK / 'last.log').read_text()[-2000:]}")
+    return Cost(
+        time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    )
+
+
+def yardstick(*arguments: object) -> dict[str, Any]:
+    """Run the independent simulator and scorer, and return what it prints."""
+    if not (script := SHARED / "yardstick.py").exists():
+        sys.exit(f"{script} is missing; set PFB_FACETED_SHARED to the reference data's folder.")
+    command = [sys.executable, str(script), *map(str, arguments)]
+    return dict(json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))
+
+
+def simulated(name: str, case: str, **changes: object) -> tuple[Path, list[object]]:
+    """Make a yardstick case; return its folder and the options that name its sets and grid."""
+    folder = WORK / name
+    facts = yardstick("simulate", case, folder, "--set", json.dumps(changes))
+    sets = ["--ms", folder / "a.ms", "--ms", folder / "c.ms"]
+    grid = ["--nx", facts["size"], "--cell-size", facts["cell_arcsec"], "--nband", facts["bands"]]
+    return folder, sets + grid
+
+
+def real_cases() -> dict[str, dict[str, Any]]:
+    return dict(json.loads((SHARED / "data/ms/cases.json").read_text()))
+
+
+def unpack(name: str, folder: Path) -> Path:
+    """Extract a fresh copy of a public set."""
+    with tarfile.open(SHARED / "data/ms" / f"{name}.ms.tar.gz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder / f"{name}.ms"
+
+
+def compile_kernels() -> None:
+    """Fill numba's cache, so that the runs that follow are not first runs."""
+    measure(sys.executable, "-c", "import pfb_faceted.solvers.fast")
+
+
+def print_row(cells: Sequence[object], *, is_heading: bool = False) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    if is_heading:
+        print("|---" * len(cells) + "|")

@@ -1,0 +1,5 @@
+"""`python -m pfb_faceted` is `pfb-faceted`."""
+
+from pfb_faceted.cli.main import main
+
+main()

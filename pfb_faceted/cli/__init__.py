@@ -1,0 +1,1 @@
+"""The click commands. Nothing heavy is imported until a command runs."""

@@ -1,0 +1,118 @@
+"""Building click commands from the settings dataclasses."""
+
+from dataclasses import MISSING, Field, dataclass, fields
+from typing import Any
+
+import click
+
+import pfb_faceted
+from pfb_faceted.workers import settings
+from pfb_faceted.workers.options import Settings, flag_of
+
+
+@dataclass(frozen=True)
+class Subcommand:
+    """`name` is also that of the function in the public API."""
+
+    name: str
+    settings: type[Settings]
+    help: str
+
+    @property
+    def options(self) -> list[Field[Any]]:
+        """Its settings: the required ones first, the expert ones last."""
+        housekeeping = ("nthreads", "overwrite")
+        return sorted(
+            fields(self.settings),
+            key=lambda f: (f.metadata["expert"], f.default is not MISSING, f.name in housekeeping),
+        )
+
+
+SUBCOMMANDS = (
+    Subcommand(
+        "hypersara", settings.HyperSaraSettings, "Image all bands jointly with Faceted HyperSARA."
+    ),
+    Subcommand("sara", settings.SaraSettings, "Image each band alone with SARA."),
+    Subcommand("dirty", settings.DirtySettings, "Make dirty images and PSFs."),
+    Subcommand("info", settings.InfoSettings, "Show what the sets hold, the plan and its memory."),
+    Subcommand(
+        "simulate", settings.SimulateSettings, "Simulate a Measurement Set from a FITS sky."
+    ),
+    Subcommand("demo", settings.DemoSettings, "Simulate, image and draw a radio galaxy."),
+)
+
+
+def help_of(setting: Field[Any]) -> str:
+    """Return a setting's help with its default."""
+    text, default = str(setting.metadata["help"]), setting.default
+    if default is MISSING:
+        return f"{text} Required."
+    if default is None or default is False or default == ():
+        return text
+    return f"{text} Default: {format(default, 'g' if isinstance(default, float) else '')}."
+
+
+class _Command(click.Command):
+    """Keeps the expert options apart in the help."""
+
+    def __init__(self, subcommand: Subcommand) -> None:
+        config = click.Option(
+            ["--config"], metavar="FILE.yml", help="Options from a file; those given here win."
+        )
+        super().__init__(
+            subcommand.name,
+            params=[*map(_option, subcommand.options), config],
+            callback=lambda **given: _run(subcommand, given),
+            help=subcommand.help,
+            short_help=subcommand.help,
+        )
+        self.expert = {each.name for each in subcommand.options if each.metadata["expert"]}
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, is_expert in (("Options", False), ("Expert options", True)):
+            chosen = [p for p in self.get_params(ctx) if (p.name in self.expert) == is_expert]
+            if rows := [row for param in chosen if (row := param.get_help_record(ctx))]:
+                with formatter.section(title):
+                    formatter.write_dl(rows, col_max=26)
+
+
+def _option(setting: Field[Any]) -> click.Option:
+    kind, names = setting.metadata["kind"], [flag_of(setting.name)]
+    if not kind.words:
+        return click.Option(names, is_flag=True, help=help_of(setting))
+    return click.Option(
+        names,
+        nargs=kind.words,
+        multiple=kind.repeatable,
+        metavar=kind.metavar,
+        help=help_of(setting),
+    )
+
+
+def _run(subcommand: Subcommand, given: dict[str, Any]) -> None:
+    from pfb_faceted.cli.display import showing_progress
+    from pfb_faceted.io.config import read_config
+    from pfb_faceted.report.text import info_lines, printable
+
+    values: dict[str, Any] = dict.fromkeys(each.name for each in subcommand.options)
+    if (path := given.pop("config")) is not None:
+        values |= read_config(path, values.keys())
+    values |= {name: value for name, value in given.items() if value not in (None, False, ())}
+    chosen = subcommand.settings(**values)
+    with showing_progress() as progress:
+        result = getattr(pfb_faceted, subcommand.name)(chosen, progress)
+    if subcommand.name == "info":
+        click.echo("\n".join(map(printable, info_lines(result.summary))))
+
+
+@click.group(
+    commands=list(map(_Command, SUBCOMMANDS)),
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(pfb_faceted.__version__, prog_name="pfb-faceted")
+def cli() -> None:
+    """Wide-band radio imaging with Faceted HyperSARA.
+
+    \b
+    pfb-faceted hypersara --ms obs.ms --output-filename out/obs
+    """

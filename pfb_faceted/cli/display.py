@@ -1,0 +1,90 @@
+"""Progress and messages: a bar on a terminal, plain lines in a log."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+
+from pfb_faceted.report.text import printable
+from pfb_faceted.workers.result import Progress
+
+log = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_LINES = 5
+
+
+class _Lines(logging.Handler):
+    """News goes to standard output and warnings to standard error."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        is_warning = record.levelno >= logging.WARNING
+        line = "Warning: " * is_warning + printable(record.getMessage())
+        print(line, file=sys.stderr if is_warning else sys.stdout, flush=True)
+
+
+class _Clock:
+    """Estimates the time left from the pace since the work first advanced."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, float] | None = None
+
+    def left(self, done: float) -> str:
+        now = time.monotonic()
+        if self._first is None or done <= self._first[1]:
+            self._first = (now, done) if done > 0 else None
+            return ""
+        began, done_then = self._first
+        minutes, seconds = divmod(round((now - began) * (1 - done) / (done - done_then)), 60)
+        return f"{minutes}:{seconds:02} left"
+
+
+@contextmanager
+def showing_progress() -> Iterator[Progress]:
+    """Show the package's log, and yield the callback that shows progress."""
+    logger, handler = logging.getLogger("pfb_faceted"), _Lines()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with _bar() if sys.stdout.isatty() else _plain_lines() as progress:
+            yield progress
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+@contextmanager
+def _bar() -> Iterator[Progress]:
+    clock = _Clock()
+    columns = (
+        bars.BarColumn(24),
+        bars.TaskProgressColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+    )
+    options: dict[str, Any] = {"transient": True, "redirect_stderr": sys.stderr.isatty()}
+    with bars.Progress(
+        *columns, console=Console(soft_wrap=True), refresh_per_second=4, **options
+    ) as bar:
+        task = bar.add_task("planning", total=1)
+        yield lambda done, status: bar.update(
+            task, completed=done, description=f"{clock.left(done)}  {status}".strip()
+        )
+
+
+@contextmanager
+def _plain_lines() -> Iterator[Progress]:
+    clock, last = _Clock(), -float(_SECONDS_BETWEEN_LINES)
+
+    def show(done: float, status: str) -> None:
+        nonlocal last
+        left = clock.left(done)
+        if left and time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+            last = time.monotonic()
+            log.info("%3.0f %%, %s: %s", 100 * done, left, status)
+
+    yield show

@@ -1,0 +1,1 @@
+"""Measurement Sets, FITS images and the other files that are read or written."""

@@ -1,0 +1,158 @@
+"""A first pass over the chosen rows, reading flags and coordinates: enough to plan a run."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfb_faceted.errors import InputError, OptionError
+from pfb_faceted.geometry import LIGHT_SPEED, Double, Index, PhaseCentre
+from pfb_faceted.io.measurement_set import MeasurementSet
+from pfb_faceted.io.selection import Part, Selection, select
+
+log = logging.getLogger(__name__)
+
+MASK_COLUMNS = ("UVW", "ANTENNA1", "ANTENNA2", "FLAG_ROW", "FLAG")
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What one part holds once flags, autocorrelations and the uv range are left out.
+
+    Attributes:
+        counts: the samples in each channel of the window.
+        longest: the largest uv distance in wavelengths.
+        deepest: the largest |w| in wavelengths.
+        start: the earliest time in seconds since MJD 0.
+    """
+
+    part: Part
+    counts: Index
+    longest: float
+    deepest: float
+    start: float
+
+
+@dataclass(frozen=True)
+class Observation:
+    """All the chosen data, about one phase centre."""
+
+    selection: Selection
+    coverage: tuple[Coverage, ...]
+    centre: PhaseCentre
+
+    @property
+    def parts(self) -> list[Part]:
+        return [each.part for each in self.coverage]
+
+    @property
+    def samples(self) -> int:
+        return int(sum(each.counts.sum() for each in self.coverage))
+
+    @property
+    def longest(self) -> float:
+        return max(each.longest for each in self.coverage)
+
+    @property
+    def field_name(self) -> str:
+        return self.parts[0].ms.field_name(self.parts[0].groups[0].field)
+
+    def channels(self) -> tuple[Double, Double]:
+        """Return the distinct frequencies in ascending order, and their widths."""
+        frequency = np.concatenate([part.frequency for part in self.parts])
+        width = np.concatenate([part.window.width[part.chosen] for part in self.parts])
+        order = np.argsort(frequency)
+        frequency, width = frequency[order], width[order]
+        # Sets of one observation may differ by rounding or by Doppler tracking.
+        is_new = np.diff(frequency, prepend=-np.inf) > 0.01 * width
+        return frequency[is_new], width[is_new]
+
+
+def survey(sets: Sequence[MeasurementSet], selection: Selection) -> Observation:
+    """Count the usable samples of a selection, and check that they share a phase centre."""
+    coverage = [_cover(part, selection) for part in select(sets, selection)]
+    usable = [each for each in coverage if each.counts.any()]
+    if not usable:
+        names = ", ".join(ms.name for ms in sets)
+        cause = "flagged or outside --uv-range" if selection.uv_range else "flagged"
+        raise InputError(
+            f"Every selected cross-correlation of {names} is {cause};"
+            " check the flags or widen the selection."
+        )
+    for ms in sets:
+        own = [each for each in coverage if each.part.ms is ms]
+        if own and not any(each.counts.any() for each in own):
+            log.warning("%s is fully flagged in the selection; going on without it.", ms.name)
+    return Observation(selection, tuple(coverage), _common_centre(usable))
+
+
+def usable_mask(
+    chunk: dict[str, Any], part: Part, channels: slice, selection: Selection
+) -> NDArray[np.bool_]:
+    """Return the (row, channel) samples that are chosen, unflagged cross-correlations."""
+    rows = (chunk["ANTENNA1"] != chunk["ANTENNA2"]) & ~chunk["FLAG_ROW"]
+    rows &= np.isfinite(chunk["UVW"]).all(axis=1)
+    mask = rows[:, None] & part.chosen[channels]
+    for hand in part.window.hands:
+        mask &= ~chunk["FLAG"][..., hand]
+    if selection.uv_range:
+        metres = np.hypot(chunk["UVW"][:, 0], chunk["UVW"][:, 1])
+        distance = metres[:, None] * (part.window.frequency[channels] / LIGHT_SPEED)
+        mask &= (distance >= selection.uv_range[0]) & (distance <= selection.uv_range[1])
+    return mask
+
+
+def span_of(chosen: NDArray[np.bool_]) -> slice:
+    """Return the shortest run of channels that holds all the chosen ones."""
+    indices = np.flatnonzero(chosen)
+    return slice(int(indices[0]), int(indices[-1]) + 1)
+
+
+def require(chunk: dict[str, Any], columns: Sequence[str], part: Part) -> None:
+    """Refuse a column that is declared but has no cells."""
+    for name in columns:
+        if name not in chunk:
+            remedy = "name another --data-column" if name == part.column else "fill it"
+            raise InputError(f"The column {name} of {part.ms.name} is empty; {remedy}.")
+
+
+def _cover(part: Part, selection: Selection) -> Coverage:
+    channels = span_of(part.chosen)
+    per_metre = part.window.frequency[channels] / LIGHT_SPEED
+    counts = np.zeros(len(part.chosen), np.intp)
+    longest, deepest, start = 0.0, 0.0, np.inf
+    for chunk in part.ms.chunks(part.groups, (*MASK_COLUMNS, "TIME"), channels):
+        require(chunk, MASK_COLUMNS, part)
+        mask = usable_mask(chunk, part, channels, selection)
+        counts[channels] += mask.sum(axis=0)
+        if (rows := mask.any(axis=1)).any():
+            u, v, w = chunk["UVW"][rows].T
+            highest = np.where(mask[rows], per_metre, 0).max(axis=1)
+            longest = max(longest, float((np.hypot(u, v) * highest).max()))
+            deepest = max(deepest, float((np.abs(w) * highest).max()))
+            start = min(start, float(chunk["TIME"][rows].min()))
+    return Coverage(part, counts, longest, deepest, start)
+
+
+def _common_centre(coverage: Sequence[Coverage]) -> PhaseCentre:
+    longest = max(each.longest for each in coverage)
+    if longest == 0:
+        raise InputError(f"All UVW of {coverage[0].part.ms.name} are zero; recompute them.")
+    centres = {
+        f"field {field} of {each.part.ms.name}": each.part.ms.phase_centre(field)
+        for each in coverage
+        for field in sorted({group.field for group in each.part.groups})
+    }
+    (first_name, first), *others = centres.items()
+    for name, centre in others:
+        same_frame = centre.frame == first.frame or {centre.frame, first.frame} == {"J2000", "ICRS"}
+        # A thousandth of the finest fringe.
+        if not same_frame or first.separation(centre) > 1e-3 / longest:
+            raise OptionError(
+                f"The phase centres differ: {first_name} is at {first} and {name} at {centre};"
+                " image them apart, or shift them to one centre first."
+            )
+    return first

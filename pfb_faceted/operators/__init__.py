@@ -1,0 +1,1 @@
+"""Linear operators and weights: arrays in, arrays out."""

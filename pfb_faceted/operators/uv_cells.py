@@ -1,0 +1,30 @@
+"""Grouping samples by their cell in the uv plane."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfb_faceted.geometry import Complex, Double, ImageGrid, Index
+
+
+def is_mirrored(uvw: Double) -> NDArray[np.bool_]:
+    """Return the samples to conjugate so that all lie in the half-plane v ≥ 0."""
+    return uvw[:, 1] < 0
+
+
+def cell_of(grid: ImageGrid, uvw: Double, oversampling: float) -> Index:
+    """Label each sample's cell, of width 1 / (oversampling · field), in the half-plane v ≥ 0."""
+    scale = np.where(is_mirrored(uvw), -oversampling, oversampling) * grid.cell
+    column = np.rint(uvw[:, 0] * scale * grid.nx).astype(np.intp)
+    row = np.rint(uvw[:, 1] * scale * grid.ny).astype(np.intp)
+    reach = int(np.abs(column).max(initial=0))
+    return row * (2 * reach + 1) + column + reach
+
+
+def compact(labels: Index) -> Index:
+    """Renumber labels from zero without gaps, keeping their order."""
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def sum_by(labels: NDArray[np.integer], values: Complex) -> NDArray[np.complex128]:
+    """Return the sum of the complex values that carry each label."""
+    return np.bincount(labels, values.real) + 1j * np.bincount(labels, values.imag)

@@ -1,0 +1,1 @@
+"""Who owns which tile and band, and the exchanges between owners."""

@@ -1,0 +1,1 @@
+"""Pictures and text for people to read."""

@@ -1,0 +1,34 @@
+"""A picture of a reconstruction beside its truth."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter
+
+from pfb_faceted.geometry import Single
+
+
+def draw_comparison(
+    path: Path, truth: Single, dirty: Single, model: Single, residual: Single
+) -> None:
+    """Write a PNG of four (y, x) images in Jy; the truth and the model share a colour scale."""
+    peak, worst = 1e3 * float(truth.max()), 1e3 * float(np.abs(residual).max())
+    sky = AsinhNorm(peak / 30, 0, peak)
+    panels = [
+        ("Truth", truth, "mJy/pixel", sky, "inferno"),
+        ("Dirty image", dirty, "mJy/beam", Normalize(), "inferno"),
+        ("Model", model, "mJy/pixel", sky, "inferno"),
+        ("Residual", residual, "mJy/beam", Normalize(-worst, worst), "RdBu_r"),
+    ]
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    for axes, (title, image, unit, norm, colours) in zip(
+        figure.subplots(1, 4), panels, strict=True
+    ):
+        shown = axes.imshow(1e3 * image, origin="lower", norm=norm, cmap=colours)
+        axes.set(title=title, xticks=[], yticks=[])
+        figure.colorbar(
+            shown, ax=axes, location="bottom", label=unit, pad=0.02, format=FormatStrFormatter("%g")
+        )
+    figure.savefig(path, dpi=100)

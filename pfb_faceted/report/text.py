@@ -1,0 +1,58 @@
+"""Plans and inventories as text."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+
+def printable(text: str) -> str:
+    """Return one line in which control characters are spelled out, so a terminal obeys none."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def plan_line(plan: Mapping[str, Any], memory: int) -> str:
+    return (
+        f"{plan['nx']} x {plan['ny']} pixels of {plan['cell_size']:g} arcsec,"
+        f" {_count(plan['nband'], 'band')}, {_count(plan['samples'], 'sample')},"
+        f" about {memory / 1e9:.1f} GB."
+    )
+
+
+def info_lines(summary: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the lines that `info` prints."""
+    for ms in summary["sets"]:
+        facts = [ms["telescope"], _count(ms["rows"], "row"), *ms["columns"]]
+        yield f"{ms['path']}: {', '.join(filter(None, facts))}"
+        for field in ms["fields"]:
+            yield (
+                f"  field {field['id']} ({field['name']}): {field['centre']},"
+                f" {_count(field['rows'], 'row')}, scans {field['scans']}"
+            )
+        for window in ms["windows"]:
+            yield (
+                f"  window {window['id']}: {_count(window['channels'], 'channel')},"
+                f" {window['first'] / 1e6:.3f} to {window['last'] / 1e6:.3f} MHz,"
+                f" {' '.join(window['correlations'])}"
+            )
+    if summary["plan"]:
+        yield from _plan_lines(summary["plan"])
+    else:
+        yield "Plan: there are several fields; choose one with --fields."
+
+
+def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
+    yield "Plan: " + plan_line(plan, plan["memory"])
+    yield f"  memory allowed here: {plan['memory_allowed'] / 1e9:.1f} GB"
+    down, across = plan["facets"]
+    yield f"  {down} x {across} facets, {_count(plan['subcubes'], 'sub-cube')}"
+    yield f"  unflagged cross-correlations: {plan['usable_share']:.1%} of the selection"
+    yield f"  longest baseline: {plan['longest_baseline']:,.0f} wavelengths"
+    yield f"  w-term at the corner: {plan['w_phase']:.2g} rad"
+    for index, band in enumerate(plan["bands"]):
+        yield (
+            f"  band {index}: {band['frequency'] / 1e6:.3f} MHz,"
+            f" {band['width'] / 1e6:.3f} MHz wide, {_count(band['samples'], 'sample')}"
+        )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

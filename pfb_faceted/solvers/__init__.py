@@ -1,0 +1,1 @@
+"""The primal-dual loop and the two schemes that drive it."""

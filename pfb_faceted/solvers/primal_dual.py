@@ -1,0 +1,93 @@
+"""The primal-dual forward-backward iteration."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pfb_faceted.geometry import Double, Single
+from pfb_faceted.operators.jit import kernel
+from pfb_faceted.operators.simd import pointer
+from pfb_faceted.parallel.layout import Layout
+from pfb_faceted.terms.base import Step, Term
+from pfb_faceted.threads import strips
+
+
+class PrimalDual:
+    """Minimises Σ_i f_i(K_i X) over X ≥ 0 (Thouvenin et al., Algorithm 2).
+
+        dual_i ← prox of σ_i f_i* at dual_i + σ_i K_i X̌
+        X⁺ ← max(0, X - τ Σ_i K_i† dual_i),    X̌ ← 2X⁺ - X
+
+    It converges when τ Σ σ_i ‖K_i‖² < 1. Every ‖K_i‖ is at most one, so σ_i = 0.99 share_i / τ
+    will do for shares that sum to one. That leaves τ, `primal_step`, free to balance the primal
+    against the duals.
+
+    Args:
+        terms: each term with its share, up to a common factor.
+    """
+
+    def __init__(
+        self, layout: Layout, terms: Sequence[tuple[Term, float]], primal_step: float = 1.0
+    ) -> None:
+        self.layout, self.primal_step = layout, primal_step
+        total = sum(share for _, share in terms)
+        self.terms = [(term, 0.99 * share / total) for term, share in terms]
+        self.model, self.extrapolated, self._pull = (layout.new_frame() for _ in range(3))
+        self.iterations = 0
+
+    def step(self, relaxation: float = 1.0) -> float:
+        """Iterate once and return ‖X⁺ - X‖ / ‖X⁺‖.
+
+        A `relaxation` in (1, 2) goes past each update. The model may then be slightly negative
+        until a plain step follows.
+        """
+        self.layout.borders.fill(self.extrapolated)
+        for term, share in self.terms:
+            term.update(self.extrapolated, self._pull, Step(share / self.primal_step, relaxation))
+        self.layout.borders.fold(self._pull)
+        self.iterations += 1
+        return self._relative(self._descend(relaxation))
+
+    def change_from(self, tile: Single) -> float:
+        """Return ‖X - earlier‖ / ‖X‖, given this rank's (band, y, x) tile of the earlier model."""
+        sums = np.zeros(2)
+        for now, then in zip(self.layout.borders.core(self.model), tile, strict=True):
+            sums += [np.sum(np.square(plane), dtype=np.float64) for plane in (now - then, now)]
+        return self._relative(sums)
+
+    def _relative(self, squares: Double) -> float:
+        moved, size = self.layout.team.sum(squares)
+        return float(np.sqrt(moved / size)) if size else float(moved > 0)
+
+    def _descend(self, relaxation: float) -> Double:
+        tiles = [self.layout.borders.core(f) for f in (self.model, self.extrapolated, self._pull)]
+
+        def run(rows: tuple[int, int]) -> tuple[float, float]:
+            return _descend(*(t[:, slice(*rows)] for t in tiles), self.primal_step, relaxation)
+
+        sums = self.layout.threads.map(run, strips(tiles[0].shape[1], 64))
+        return np.sum([(0.0, 0.0), *sums], axis=0)
+
+
+@kernel("UniTuple(f8,2)(f4[:,:,:], f4[:,:,:], f4[:,:,:], f4, f4)")
+def _descend(
+    model: Single, extrapolated: Single, pull: Single, step: float, relaxation: float
+) -> tuple[float, float]:
+    """Take the projected step and clear `pull`; return ‖X⁺ - X‖² and ‖X⁺‖²."""
+    bands, height, width = model.shape
+    zero, moved, size = np.float32(0), 0.0, 0.0
+    for band in range(bands):
+        for y in range(height):
+            old, ahead = pointer(model[band, y]), pointer(extrapolated[band, y])
+            slope, row_moved, row_size = pointer(pull[band, y]), zero, zero
+            for x in range(width):
+                new = max(old[x] - step * slope[x], zero)
+                change = new - old[x]
+                relaxed = old[x] + relaxation * change
+                # Over-relaxed pixels approach zero geometrically, and subnormals are slow.
+                old[x] = relaxed if abs(relaxed) > np.float32(1e-15) else zero
+                ahead[x], slope[x] = new + change, zero
+                row_moved += change * change
+                row_size += new * new
+            moved, size = moved + row_moved, size + row_size
+    return moved, size

@@ -1,0 +1,1 @@
+"""One file per term of the objective, each owning its dual variable."""

@@ -1,0 +1,34 @@
+"""What the primal-dual loop asks of a term."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from pfb_faceted.geometry import Single
+
+
+@dataclass(frozen=True)
+class Step:
+    """A dual step: `size` for an operator of norm one, and the over-relaxation, in (0, 2)."""
+
+    size: float
+    relaxation: float = 1.0
+
+
+class Term(Protocol):
+    """A convex term f(Kx) that owns its dual variable, with ‖K‖ ≤ 1 in the dual's metric.
+
+    Duals are kept in the units of the objective's gradient, so they stay valid when the steps
+    change.
+    """
+
+    def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
+        """Move the dual by the prox of f* at the frame `extrapolated`; add K†(dual) to `pull`."""
+
+
+class Prior(Term, Protocol):
+    """A weighted norm that majorises a log-sum penalty."""
+
+    strength: float
+
+    def reweight(self, model: Single, floor: float) -> None:
+        """Set each weight to floor / (floor + its magnitude in the frame `model`)."""

@@ -1,0 +1,138 @@
+"""Joint average sparsity: the weighted l2,1 norm of the SARA coefficients."""
+
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.geometry import Single
+from pfb_faceted.operators import wavelets
+from pfb_faceted.operators.jit import inlined, kernel
+from pfb_faceted.operators.simd import LANES, load, maximum, minimum, pointer, splat, sqrt, store
+from pfb_faceted.operators.wavelets import analyse_row
+from pfb_faceted.parallel.dictionary import BASIS_SCALE, Dictionary, Stage
+from pfb_faceted.parallel.layout import Layout
+from pfb_faceted.terms.base import Step
+from pfb_faceted.threads import strips
+
+
+class JointSparsity:
+    """strength · Σ_i weight_i ‖[Ψ†X]_i‖₂, the norm running over bands.
+
+    `strength` is μ, the duals are W and the weights θ in Thouvenin et al., Algorithm 2, lines
+    13 and 14. The lists hold the details of each stage, the coarsest approximations, then Dirac.
+    """
+
+    def __init__(self, layout: Layout, strength: float = 0.0) -> None:
+        self.layout, self.strength = layout, strength
+        self.dictionary = Dictionary(layout)
+        shapes = [stage.detail_shape for stage in self.dictionary.stages]
+        shapes += [coarse.shape[1:] for coarse in self.dictionary.coarsest]
+        shapes += [layout.borders.tile.shape]
+        self.duals = [wavelets.aligned_zeros(layout.nband, *shape) for shape in shapes]
+        self.weights = [np.ones(shape, np.float32) for shape in shapes]
+
+    def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
+        numbers = (step.size, step.relaxation, self.strength)
+
+        def visit(stage: Stage, source: Single, start: tuple[int, int], rows: slice) -> None:
+            dual, weights = self.duals[stage.index][:, rows], self.weights[stage.index][rows]
+            row = wavelets.aligned_zeros(len(dual), dual.shape[2])
+            arrays = stage.coarse[:, rows], row, wavelets.scratch_for(source)
+            _update_details(source, stage.taps, start, *arrays, dual, weights, numbers)
+
+        self.dictionary.analyse(extrapolated, visit)
+        for index, coarse in enumerate(self.dictionary.coarsest, len(self.dictionary.stages)):
+            _update_rows(coarse, self.duals[index], self.weights[index], numbers)
+            coarse[...] = self.duals[index]
+        self.dictionary.synthesise(self.duals, pull)
+        self._update_dirac(extrapolated, pull, step)
+
+    def _update_dirac(self, extrapolated: Single, pull: Single, step: Step) -> None:
+        image, target = self.layout.borders.core(extrapolated), self.layout.borders.core(pull)
+        numbers = (step.size * BASIS_SCALE, step.relaxation, self.strength)
+
+        def run(span: tuple[int, int]) -> None:
+            rows = slice(*span)
+            dual = self.duals[-1][:, rows]
+            _update_rows(image[:, rows], dual, self.weights[-1][rows], numbers)
+            _add_scaled(dual, BASIS_SCALE, target[:, rows])
+
+        self.layout.threads.map(run, strips(image.shape[1], 32))
+
+    def reweight(self, model: Single, floor: float) -> None:
+        def visit(stage: Stage, source: Single, start: tuple[int, int], rows: slice) -> None:
+            weights = self.weights[stage.index][rows]
+            details = np.empty((len(source), *weights.shape), np.float32)
+            scratch = wavelets.scratch_for(source)
+            wavelets.analyse(source, stage.taps, start, stage.coarse[:, rows], details, scratch)
+            weights[...] = _log_sum_weights(details, floor)
+
+        self.dictionary.analyse(model, visit)
+        for index, coarse in enumerate(self.dictionary.coarsest, len(self.dictionary.stages)):
+            self.weights[index][...] = _log_sum_weights(coarse, floor)
+        dirac = self.layout.borders.core(model)
+        self.weights[-1][...] = _log_sum_weights(dirac, floor / BASIS_SCALE)
+
+
+def _log_sum_weights(coefficients: Single, floor: float) -> Single:
+    norms = np.sqrt(np.einsum("byx,byx->yx", coefficients, coefficients))
+    return np.float32(floor) / (np.float32(floor) + norms)
+
+
+@inlined
+def _update_row(values: Single, dual: Single, weights: Single, numbers: Any) -> None:
+    """Project dual + step · values, (band, column), on each column's ball; then over-relax."""
+    bands, columns = dual.shape
+    step, relaxation, strength = splat(numbers[0]), splat(numbers[1]), splat(numbers[2])
+    new, old, one = pointer(values), pointer(dual), splat(1.0)
+    new_step, old_step = values.strides[0] // 4, dual.strides[0] // 4
+    for x in range(0, columns, LANES):
+        count, power = columns - x, splat(0.0)
+        for band in range(bands):
+            moved = load(old, band * old_step + x, count)
+            moved = moved + step * load(new, band * new_step + x, count)
+            power = power + moved * moved
+        radius = strength * load(pointer(weights), x, count)
+        shrink = relaxation * minimum(radius / sqrt(maximum(power, splat(1e-37))), one)
+        keep, take = one - relaxation + shrink, shrink * step
+        for band in range(bands):
+            moved = keep * load(old, band * old_step + x, count)
+            moved = moved + take * load(new, band * new_step + x, count)
+            store(old, band * old_step + x, count, moved)
+
+
+@kernel("void(f4[:,:,:], f4[:,:,:], f4[:,:], UniTuple(f8,3))")
+def _update_rows(values: Single, dual: Single, weights: Single, numbers: Any) -> None:
+    for row in range(dual.shape[1]):
+        _update_row(values[:, row], dual[:, row], weights[row], numbers)
+
+
+@kernel(
+    "void(f4[:,:,:], f4[:,::1], UniTuple(i8,2), f4[:,:,:], f4[:,:], f4[:,::1],"
+    " f4[:,:,:], f4[:,:], UniTuple(f8,3))"
+)
+def _update_details(
+    source: Single,
+    taps: Single,
+    start: Any,
+    coarse: Single,
+    details: Single,
+    scratch: Single,
+    dual: Single,
+    weights: Single,
+    numbers: Any,
+) -> None:
+    for row in range(dual.shape[1]):
+        analyse_row(source, taps, (start[0] + 2 * row, start[1]), coarse[:, row], details, scratch)
+        _update_row(details, dual[:, row], weights[row], numbers)
+
+
+@kernel("void(f4[:,:,:], f4, f4[:,:,:])")
+def _add_scaled(values: Single, scale: float, target: Single) -> None:
+    bands, rows, columns = values.shape
+    for band in range(bands):
+        for row in range(rows):
+            source, to = pointer(values[band, row]), pointer(target[band, row])
+            for x in range(0, columns, LANES):
+                count = columns - x
+                store(to, x, count, load(to, x, count) + splat(scale) * load(source, x, count))

@@ -1,0 +1,173 @@
+"""Low rank: the weighted nuclear norm of each tapered facet."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.geometry import Box, Double, Single
+from pfb_faceted.operators.facets import Facet
+from pfb_faceted.operators.jit import inlined, kernel
+from pfb_faceted.operators.simd import LANES, load, pointer, splat, store
+from pfb_faceted.operators.wavelets import aligned_zeros, padded
+from pfb_faceted.parallel.layout import Layout
+from pfb_faceted.terms.base import Step
+from pfb_faceted.threads import strips
+
+_STRIP = 32
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The part of one facet in one strip of this rank's tile, with its (band, y, x) dual P."""
+
+    facet: int
+    box: Box
+    down: Single
+    across: Single
+    dual: Single
+
+
+class LowRank:
+    """strength · Σ_q √Ñ_q Σ_j weight_qj σ_j(D_q S_q X), for facets of Ñ_q pixels.
+
+    This is lines 10 and 11 of Thouvenin et al., Algorithm 2. The factor √Ñ_q is the singular
+    value of unit noise, which puts `strength` and the reweighting floor in the units of a pixel.
+
+    Thresholding singular values multiplies the facet by a band x band matrix that depends only
+    on its Gram matrix. So the owners of a facet's pixels share that small matrix and no pixels.
+    It is summed in double precision, since it holds the squares of the singular values.
+    """
+
+    def __init__(self, layout: Layout, facets: Sequence[Facet], strength: float = 0.0) -> None:
+        self.layout, self.strength = layout, strength
+        self.scales = np.sqrt([facet.box.size for facet in facets])[:, None]
+        # In ascending order of the singular values.
+        self.weights = np.ones((len(facets), layout.nband))
+        tile = layout.borders.tile
+        rows = [(tile.top + a, tile.top + b) for a, b in strips(tile.shape[0], _STRIP)]
+        self.strips = [self._pieces(facets, Box(*row, tile.left, tile.right)) for row in rows]
+
+    def _pieces(self, facets: Sequence[Facet], strip: Box) -> list[Piece]:
+        return [
+            Piece(
+                index,
+                box,
+                facet.down[box.top - facet.box.top : box.bottom - facet.box.top],
+                facet.across[box.left - facet.box.left : box.right - facet.box.left],
+                aligned_zeros(self.layout.nband, box.shape[0], padded(box.shape[1])),
+            )
+            for index, facet in enumerate(facets)
+            if (box := facet.box & strip).size
+        ]
+
+    def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
+        values, vectors = self._spectra(extrapolated, (1.0, step.size))
+        limits = self.strength * self.scales * self.weights
+        kept = np.minimum(limits / np.maximum(values, 1e-300), 1)
+        clips = ((vectors * kept[:, None]) @ vectors.transpose(0, 2, 1)).astype(np.float32)
+        frame, numbers = self.layout.borders.frame, (step.size, step.relaxation)
+
+        def run(pieces: list[Piece]) -> None:
+            scratch = aligned_zeros(self.layout.nband, LANES)
+            for piece in pieces:
+                image, target = piece.box.view(extrapolated, frame), piece.box.view(pull, frame)
+                taper = piece.down, piece.across
+                _clip(image, *taper, piece.dual, clips[piece.facet], numbers, target, scratch)
+
+        self.layout.threads.map(run, self.strips)
+
+    def reweight(self, model: Single, floor: float) -> None:
+        values, _ = self._spectra(model, (0.0, 1.0))
+        self.weights = floor * self.scales / (floor * self.scales + values)
+
+    def _spectra(self, frame: Single, mix: tuple[float, float]) -> tuple[Double, Double]:
+        """Return each facet's singular values and spectral vectors of mix[0] P + mix[1] D X."""
+
+        def run(pieces: list[Piece]) -> list[tuple[int, Double]]:
+            grams = []
+            for piece in pieces:
+                image = piece.box.view(frame, self.layout.borders.frame)
+                row = np.empty((self.layout.nband, piece.box.shape[1]))
+                gram = np.zeros((self.layout.nband,) * 2)
+                _add_gram(image, piece.down, piece.across, piece.dual, mix, row, gram)
+                grams.append((piece.facet, gram))
+            return grams
+
+        total = np.zeros((*self.weights.shape, self.layout.nband))
+        for grams in self.layout.threads.map(run, self.strips):
+            for facet, gram in grams:
+                total[facet] += gram
+        squares, vectors = np.linalg.eigh(self.layout.team.sum(total))
+        return np.sqrt(np.maximum(squares, 0)), vectors
+
+
+@inlined
+def _add_four_products(row: Double, band: int, first: int, gram: Double) -> None:
+    """Add row[band] · row[first + k] for k < 4; four sums share each load of row[band]."""
+    last = len(row) - 1
+    own, a, b = row[band], row[first], row[min(first + 1, last)]
+    c, d = row[min(first + 2, last)], row[min(first + 3, last)]
+    with_a = with_b = with_c = with_d = 0.0
+    for x in range(len(own)):
+        with_a += own[x] * a[x]
+        with_b += own[x] * b[x]
+        with_c += own[x] * c[x]
+        with_d += own[x] * d[x]
+    sums = (with_a, with_b, with_c, with_d)
+    for k in range(min(4, band + 1 - first)):
+        gram[band, first + k] += sums[k]
+
+
+@kernel("void(f4[:,:,:], f4[::1], f4[::1], f4[:,:,::1], UniTuple(f8,2), f8[:,::1], f8[:,::1])")
+def _add_gram(
+    image: Single, down: Single, across: Single, dual: Single, mix: Any, row: Double, gram: Double
+) -> None:
+    """Add to the lower triangle of the Gram matrix of mix[0] dual + mix[1] taper image."""
+    bands, height, width = image.shape
+    for y in range(height):
+        old, new = np.float32(mix[0]), np.float32(mix[1]) * down[y]
+        for band in range(bands):
+            pixels = pointer(image[band, y])
+            for x in range(width):
+                row[band, x] = old * dual[band, y, x] + new * across[x] * pixels[x]
+        for band in range(bands):
+            for other in range(0, band + 1, 4):
+                _add_four_products(row, band, other, gram)
+
+
+@kernel(
+    "void(f4[:,:,:], f4[::1], f4[::1], f4[:,:,::1], f4[:,::1], UniTuple(f8,2), f4[:,:,:],"
+    " f4[:,::1])"
+)
+def _clip(
+    image: Single,
+    down: Single,
+    across: Single,
+    dual: Single,
+    clip: Single,
+    numbers: Any,
+    pull: Single,
+    scratch: Single,
+) -> None:
+    """Move the dual to clip · (dual + step · taper · image), and add taper · dual to `pull`."""
+    bands, height, width = image.shape
+    step, relaxation = splat(numbers[0]), splat(numbers[1])
+    moved = pointer(scratch)
+    for y in range(height):
+        for x in range(0, width, LANES):
+            count = width - x
+            taper = splat(down[y]) * load(pointer(across), x, count)
+            for band in range(bands):
+                change = step * taper * load(pointer(image[band, y]), x, count)
+                store(moved, band * LANES, LANES, load(pointer(dual[band, y]), x, LANES) + change)
+            for band in range(bands):
+                clipped = splat(0.0)
+                for other in range(bands):
+                    clipped = clipped + splat(clip[band, other]) * load(moved, other * LANES, LANES)
+                own, target = pointer(dual[band, y]), pointer(pull[band, y])
+                old = load(own, x, LANES)
+                new = old + relaxation * (clipped - old)
+                store(own, x, LANES, new)
+                store(target, x, count, load(target, x, count) + taper * new)

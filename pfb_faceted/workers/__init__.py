@@ -1,0 +1,1 @@
+"""One function per subcommand, from a settings dataclass to a result."""

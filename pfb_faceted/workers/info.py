@@ -1,0 +1,73 @@
+"""`info`: what the sets hold, and what a run would do with them."""
+
+from typing import Any
+
+from pfb_faceted.io.measurement_set import MeasurementSet
+from pfb_faceted.io.selection import as_ranges
+from pfb_faceted.io.visibilities import band_counts
+from pfb_faceted.workers import machine
+from pfb_faceted.workers.memory import peak_bytes
+from pfb_faceted.workers.plan import Plan, make_plan
+from pfb_faceted.workers.result import Progress, Result, no_progress
+from pfb_faceted.workers.settings import InfoSettings
+
+
+def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
+    """Describe the sets and, once the field is clear, the plan of `hypersara`. Writes nothing."""
+    sets = list(map(MeasurementSet, settings.ms))
+    summary: dict[str, Any] = {"sets": list(map(_describe_set, sets)), "plan": None}
+    is_narrowed = settings.fields or settings.scans or settings.spws
+    if is_narrowed or all(len(each["fields"]) < 2 for each in summary["sets"]):
+        summary["plan"] = _describe_plan(make_plan(settings, sets), settings)
+    return Result((), summary)
+
+
+def _describe_set(ms: MeasurementSet) -> dict[str, Any]:
+    windows = map(ms.window, sorted({group.description for group in ms.groups}))
+    return {
+        "path": ms.name,
+        "telescope": ms.telescope,
+        "rows": sum(group.rows for group in ms.groups),
+        "columns": list(filter(ms.is_visibility_column, ms.columns)),
+        "fields": [
+            {
+                "id": field,
+                "name": ms.field_name(field),
+                "centre": str(ms.phase_centre(field)),
+                "rows": sum(group.rows for group in ms.groups if group.field == field),
+                "scans": as_ranges(group.scan for group in ms.groups if group.field == field),
+            }
+            for field in sorted({group.field for group in ms.groups})
+        ],
+        "windows": [
+            {
+                "id": window.index,
+                "channels": len(window.frequency),
+                "first": float(window.frequency[0]),
+                "last": float(window.frequency[-1]),
+                "correlations": list(window.correlations),
+            }
+            for window in windows
+        ],
+    }
+
+
+def _describe_plan(plan: Plan, settings: InfoSettings) -> dict[str, Any]:
+    observation, counts = plan.observation, band_counts(plan.observation, plan.bands)
+    selected = sum(
+        int(part.chosen.sum()) * sum(group.rows for group in part.groups)
+        for part in observation.parts
+    )
+    return plan.describe() | {
+        "usable_share": observation.samples / selected,
+        "longest_baseline": observation.longest,
+        "w_phase": plan.grid.w_phase(max(each.deepest for each in observation.coverage)),
+        "bands": [
+            {"frequency": float(centre), "width": float(width), "samples": int(count)}
+            for centre, width, count in zip(
+                plan.bands.centre, plan.bands.width, counts, strict=True
+            )
+        ],
+        "memory": peak_bytes(plan, settings.nthreads or machine.cores(), solving=True),
+        "memory_allowed": machine.memory(),
+    }

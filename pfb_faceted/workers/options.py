@@ -1,0 +1,173 @@
+"""Declaring a setting once, for the Python API, the command line and configuration files."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any
+
+from pfb_faceted.errors import OptionError
+
+_ANGLES = {"arcsec": 1.0, "asec": 1.0, "as": 1.0, '"': 1.0, "mas": 1e-3, "uas": 1e-6}
+ARCSECONDS = _ANGLES | {"arcmin": 60.0, "amin": 60.0, "'": 60.0, "deg": 3600.0}
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3}
+_MOST_LISTED = 1_000_000
+
+
+@dataclass(frozen=True)
+class Kind:
+    """How to read a value.
+
+    Attributes:
+        expected: completes "give ..." in a message.
+        read: turns text or a Python value into the setting, or raises ValueError or TypeError.
+        words: how many it takes on the command line; none for a switch.
+    """
+
+    metavar: str
+    expected: str
+    read: Callable[[Any], Any]
+    words: int = 1
+    repeatable: bool = False
+
+
+def option(kind: Kind, default: Any, text: str, *, expert: bool = False) -> Any:
+    """Return a dataclass field that carries its own help. MISSING makes it required."""
+    return field(default=default, metadata={"kind": kind, "help": text, "expert": expert})
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Reads and checks every field on construction; None stands for a field's default."""
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            kind, value = each.metadata["kind"], getattr(self, each.name)
+            try:
+                if value is not None:
+                    value = kind.read(value)
+            except (ValueError, TypeError, OverflowError):
+                shown = " ".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+                raise OptionError(
+                    f"{flag_of(each.name)} cannot be {shown!r}; give {kind.expected}."
+                ) from None
+            if value in (None, ()) and each.default is MISSING:
+                raise OptionError(f"{flag_of(each.name)} is missing; give {kind.expected}.")
+            object.__setattr__(self, each.name, each.default if value is None else value)
+
+
+def _quantity(value: Any, units: Mapping[str, float]) -> float:
+    if isinstance(value, bool):
+        raise TypeError
+    if not isinstance(value, str):
+        return float(value)
+    text = value.strip().lower().replace("\N{MINUS SIGN}", "-")
+    for unit in sorted(units, key=len, reverse=True):
+        if text.endswith(unit):
+            return float(text.removesuffix(unit)) * units[unit]
+    return float(text)
+
+
+def number(
+    metavar: str,
+    expected: str,
+    allows: Callable[[float], bool] = lambda _: True,
+    units: Mapping[str, float] | None = None,
+) -> Kind:
+    """A finite number, which may end in one of `units`."""
+
+    def read(value: Any) -> float:
+        result = _quantity(value, units or {})
+        if not math.isfinite(result) or not allows(result):
+            raise ValueError
+        return result
+
+    return Kind(metavar, expected, read)
+
+
+def integer(low: int, high: int) -> Kind:
+    """A whole number within limits."""
+
+    def read(value: Any) -> int:
+        result = _quantity(value, {})
+        if result != int(result) or not low <= result <= high:
+            raise ValueError
+        return int(result)
+
+    return Kind("N", f"a whole number from {low} to {high}", read)
+
+
+def choice(*names: str) -> Kind:
+    """One of some words, in either case."""
+    return Kind(
+        "|".join(names),
+        f"one of {', '.join(names)}",
+        lambda value: names[names.index(str(value).strip().lower())],
+    )
+
+
+def pair(kind: Kind, metavar: str, *, ordered: bool = False) -> Kind:
+    """Two values of a kind."""
+
+    def read(value: Any) -> tuple[Any, Any]:
+        first, second = map(kind.read, _words(value) if isinstance(value, str) else value)
+        if ordered and first > second:
+            raise ValueError
+        return first, second
+
+    order = ", the lower first" if ordered else ""
+    return Kind(metavar, f"two values{order}, each {kind.expected}", read, words=2)
+
+
+def several(kind: Kind) -> Kind:
+    """One value of a kind, or a list of them."""
+
+    def read(value: Any) -> tuple[Any, ...]:
+        return tuple(map(kind.read, _as_list(value)))
+
+    return Kind(kind.metavar, kind.expected, read, repeatable=True)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _words(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+def _numbers(value: Any) -> tuple[int, ...]:
+    numbers: list[int] = []
+    for word in (word for item in _as_list(value) for word in _words(str(item))):
+        ends = [int(end) for end in re.split("[~-]", word)]
+        if len(ends) > 2 or not 0 <= ends[-1] - ends[0] < _MOST_LISTED - len(numbers):
+            raise ValueError
+        numbers += range(ends[0], ends[-1] + 1)
+    return tuple(numbers)
+
+
+def _text(value: Any) -> str:
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(text, str | int) or text == "" or "\0" in str(text):
+        raise ValueError
+    return str(text)
+
+
+def _switch(value: Any) -> bool:
+    words = ("false", "true", "no", "yes", "off", "on", "0", "1")
+    return bool(words.index(str(value).strip().lower()) % 2)
+
+
+def text(metavar: str, expected: str) -> Kind:
+    """A name or a path, taken as it is."""
+    return Kind(metavar, expected, _text)
+
+
+SWITCH = Kind("", "true or false", _switch, words=0)
+NUMBERS = Kind("LIST", "numbers or ranges, as in 1,4~7", _numbers, repeatable=True)

@@ -1,0 +1,177 @@
+"""Making and writing the images of a run, band by band."""
+
+import logging
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.geometry import ARCSEC, Single
+from pfb_faceted.io.fits_header import CELESTIAL_FRAMES, Frame, add_beam
+from pfb_faceted.io.fits_images import CubeFile, write_image
+from pfb_faceted.io.staging import Outputs
+from pfb_faceted.operators.beam import Beam, convolve, fit_beam
+from pfb_faceted.operators.gridder import Gridder
+from pfb_faceted.operators.weighting import Weighting, imaging_weights
+from pfb_faceted.samples import Samples
+from pfb_faceted.workers.plan import Plan
+
+log = logging.getLogger(__name__)
+
+DIRTY_KINDS = ("dirty", "psf")
+ALL_KINDS = ("model", "image", "residual", *DIRTY_KINDS)
+
+
+def image_suffixes(nband: int, kinds: tuple[str, ...]) -> list[str]:
+    """Return the endings of a run's FITS files, which follow WSClean's."""
+    labels = [_label(band, nband) for band in range(nband)] + ["-MFS"] * (nband > 1) + ["-cube"]
+    return [f"{label}-{kind}.fits" for label in labels for kind in kinds]
+
+
+def _label(band: int, nband: int) -> str:
+    return f"-{band:04}" if nband > 1 else ""
+
+
+def _unit(kind: str) -> str:
+    return "Jy/pixel" if kind == "model" else "Jy/beam"
+
+
+@dataclass
+class BandFacts:
+    """What the summary says of a band. A band without data has no beam."""
+
+    samples: int = 0
+    weight: float = 0.0
+    beam: Beam | None = None
+    flux: float = 0.0
+    reduced_chi_square: float | None = None
+    residual_rms: float | None = None
+    residual_peak: float | None = None
+
+
+class Products:
+    """Writes each band's images as it is added, and sums them for the MFS images.
+
+    The MFS images weigh a band by the sum of its natural weights.
+    """
+
+    def __init__(
+        self, plan: Plan, outputs: Outputs, weighting: Weighting, kinds: tuple[str, ...]
+    ) -> None:
+        self.plan, self.outputs, self.weighting, self.kinds = plan, outputs, weighting, kinds
+        self.frame = _frame(plan)
+        self.facts = [BandFacts() for _ in range(len(plan.bands))]
+        self._sums = {kind: np.zeros(plan.grid.shape) for kind in kinds if kind != "image"}
+        self._lock = threading.Lock()
+        self._cubes = {
+            kind: CubeFile(
+                outputs.staged(f"-cube-{kind}.fits"), self.frame, plan.bands, _unit(kind)
+            )
+            for kind in kinds
+        }
+        for cube in self._cubes.values():
+            cube.create()
+
+    def add(self, band: int, samples: Samples, model: Single | None, nthreads: int) -> None:
+        """Image one band; threads may add different bands at once."""
+        if not len(samples):
+            return
+        grid, facts = self.plan.grid, self.facts[band]
+        gridder = Gridder(grid, samples.uvw, nthreads=nthreads)
+        weights = imaging_weights(samples, grid, self.weighting)
+        planes = {"dirty": gridder.adjoint(weights * samples.vis)}
+        planes["psf"] = gridder.adjoint(weights.astype(np.complex64))
+        facts.samples, facts.weight = len(samples), samples.total_weight
+        facts.beam = fit_beam(planes["psf"], grid.cell)
+        if model is not None:
+            residual = samples.vis - gridder.forward(model)
+            planes.update(model=model, residual=gridder.adjoint(weights * residual))
+            facts.flux = float(model.sum(dtype=np.float64))
+            facts.reduced_chi_square = samples.chi_square(residual) / (2 * len(samples))
+            facts.residual_rms = float(np.sqrt(np.mean(np.square(planes["residual"], dtype=float))))
+            facts.residual_peak = float(np.abs(planes["residual"]).max())
+        with self._lock:
+            for kind, plane in planes.items():
+                self._sums[kind] += facts.weight * plane.astype(np.float64)
+        self._write_band(band, self._restored(planes, facts.beam), facts.beam)
+
+    def finish(self) -> Beam:
+        """Write the MFS images, the blank bands and the cubes' headers; return the MFS beam."""
+        grid, bands = self.plan.grid, self.plan.bands
+        weights = np.array([facts.weight for facts in self.facts])
+        planes = {k: (total / weights.sum()).astype(np.float32) for k, total in self._sums.items()}
+        beam = fit_beam(planes["psf"], grid.cell)
+        if len(bands) > 1:
+            span = np.ptp([bands.centre - bands.width / 2, bands.centre + bands.width / 2])
+            axis = float(np.average(bands.centre, weights=weights)), float(span)
+            self._write_planes("-MFS", self._restored(planes, beam), beam, axis)
+        for band in np.flatnonzero(weights == 0).tolist():
+            log.warning("Band %d has no usable data; its model is zero and its images blank.", band)
+            blanks = {
+                k: np.full(grid.shape, 0 if k == "model" else np.nan, "f4") for k in self.kinds
+            }
+            self._write_band(band, blanks, beam)
+        for cube in self._cubes.values():
+            cube.finish([facts.beam or beam for facts in self.facts], beam)
+        return beam
+
+    def describe(self, band: int) -> dict[str, Any]:
+        """Return a band's entry in the summary."""
+        facts, bands = self.facts[band], self.plan.bands
+        entry = {
+            "frequency": float(bands.centre[band]),
+            "width": float(bands.width[band]),
+            "samples": facts.samples,
+            "beam": describe_beam(facts.beam) if facts.beam else None,
+        }
+        fit = ("flux", "reduced_chi_square", "residual_rms", "residual_peak")
+        return entry | {name: getattr(facts, name) for name in fit if "model" in self.kinds}
+
+    def _restored(self, planes: dict[str, Single], beam: Beam) -> dict[str, Single]:
+        if "model" not in planes:
+            return planes
+        smooth = convolve(planes["model"], beam, self.plan.grid.cell)
+        return planes | {"image": smooth + planes["residual"]}
+
+    def _write_band(self, band: int, planes: dict[str, Single], beam: Beam) -> None:
+        bands = self.plan.bands
+        self._write_planes(
+            _label(band, len(bands)), planes, beam, (bands.centre[band], bands.width[band])
+        )
+        for kind, plane in planes.items():
+            self._cubes[kind].write(band, plane)
+
+    def _write_planes(
+        self, label: str, planes: dict[str, Single], beam: Beam, axis: tuple[float, float]
+    ) -> None:
+        for kind, plane in planes.items():
+            header = self.frame.header(_unit(kind), *axis)
+            if kind != "model":
+                add_beam(header, beam)
+            write_image(self.outputs.staged(f"{label}-{kind}.fits"), plane, header)
+
+
+def describe_beam(beam: Beam) -> dict[str, float]:
+    return {
+        "major_arcsec": beam.major / ARCSEC,
+        "minor_arcsec": beam.minor / ARCSEC,
+        "angle_deg": float(np.degrees(beam.angle)),
+    }
+
+
+def _frame(plan: Plan) -> Frame:
+    observation = plan.observation
+    if observation.centre.frame not in CELESTIAL_FRAMES:
+        log.warning("The phase centre is in %s, which FITS cannot name.", observation.centre.frame)
+    frames = {part.window.frame for part in observation.parts}
+    if len(frames) > 1:
+        log.warning("The windows' frequencies are in different frames, so SPECSYS is left out.")
+    return Frame(
+        plan.grid,
+        observation.centre,
+        frames.pop() if len(frames) == 1 else None,
+        min(each.start for each in observation.coverage),
+        observation.field_name,
+        observation.parts[0].ms.telescope,
+    )

@@ -1,0 +1,235 @@
+"""The settings of each subcommand. The command line and the option reference come from these."""
+
+from dataclasses import MISSING, dataclass
+
+from pfb_faceted.workers.options import (
+    ARCSECONDS,
+    HERTZ,
+    NUMBERS,
+    SWITCH,
+    WAVELENGTHS,
+    Settings,
+    choice,
+    integer,
+    number,
+    option,
+    pair,
+    several,
+    text,
+)
+
+_SIZE = integer(16, 65536)
+_COUNT = integer(1, 65536)
+_ANGLE = number(
+    "ARCSEC", "a positive angle, as in 0.3 or 0.3asec", lambda x: 0 < x < 324000, ARCSECONDS
+)
+_FREQUENCY = number("HZ", "a frequency, as in 1.4e9 or 1.4GHz", lambda x: x >= 0, HERTZ)
+_DISTANCE = number("", "in wavelengths, as in 500 or 2klambda", lambda x: x >= 0, WAVELENGTHS)
+_SPECTRUM = text("X|FITS", "a number, or a FITS map the size of the sky")
+_PREFIX = text("PREFIX", "the start of the outputs' paths, as in out/obs")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Threaded(Settings):
+    nthreads: int | None = option(
+        integer(1, 4096), None, "Threads to use. Default: the cores that this process may use."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Writing(_Threaded):
+    output_filename: str = option(_PREFIX, MISSING, "The start of every output's path.")
+    overwrite: bool = option(SWITCH, False, "Replace outputs that exist.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(_Threaded):
+    ms: tuple[str, ...] = option(
+        several(text("PATH", "the path of a Measurement Set")),
+        MISSING,
+        "A Measurement Set. Repeat it for several.",
+    )
+    nx: int | None = option(
+        _SIZE, None, "Image width in pixels. Default: --ny, or the primary beam within a limit."
+    )
+    ny: int | None = option(_SIZE, None, "Image height in pixels. Default: --nx.")
+    cell_size: float | None = option(
+        _ANGLE, None, "Pixel size. Default: a third of the finest fringe."
+    )
+    nband: int | None = option(
+        _COUNT, None, "Bands in the cube. Default: about one for each 5 % in frequency, up to 16."
+    )
+    fields: tuple[str, ...] = option(
+        several(text("FIELD", "a field's name or number")),
+        (),
+        "The field's name or number; needed when a set holds several.",
+    )
+    data_column: str | None = option(
+        text("NAME", "a column's name"), None, "Default: CORRECTED_DATA if present, else DATA."
+    )
+    spws: tuple[int, ...] = option(NUMBERS, (), "Spectral windows, as in 0,2~5. Default: all.")
+    scans: tuple[int, ...] = option(NUMBERS, (), "Scan numbers, as in 1,4~7. Default: all.")
+    freq_range: tuple[float, float] | None = option(
+        pair(_FREQUENCY, "LOW HIGH", ordered=True), None, "Channels to use, in Hz or with a unit."
+    )
+    uv_range: tuple[float, float] | None = option(
+        pair(_DISTANCE, "LOW HIGH", ordered=True), None, "uv distances to use, in wavelengths."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DirtySettings(Writing, Reading):
+    """Settings of `dirty`."""
+
+    weighting: str = option(
+        choice("natural", "uniform", "briggs"),
+        "briggs",
+        "Shapes the dirty, PSF, residual and restored images, never the model.",
+    )
+    robustness: float = option(
+        number("R", "a number from -5 to 5", lambda x: abs(x) <= 5), 0.0, "Briggs's parameter."
+    )
+    taper: float | None = option(
+        _ANGLE, None, "Taper the weighting by a Gaussian with this FWHM on the sky."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SaraSettings(DirtySettings):
+    """Settings of `sara`."""
+
+    regularisation: float = option(
+        number("FACTOR", "a number from 0.001 to 1000", lambda x: 1e-3 <= x <= 1e3),
+        1.0,
+        "Above 1 gives a smoother, emptier model; below 1 a closer fit. For the fast solver.",
+    )
+    solver: str = option(
+        choice("fast", "pdfb"), "fast", "pdfb is the published, far slower one.", expert=True
+    )
+    reweights: int | None = option(
+        integer(0, 10_000),
+        None,
+        "The most reweightings; 0 solves the convex problem. Default: each major cycle from"
+        " the third (fast), 5 (pdfb).",
+        expert=True,
+    )
+    max_cycles: int | None = option(
+        _COUNT, None, "The most major cycles of the fast solver. Default: 20.", expert=True
+    )
+    iterations: int | None = option(
+        integer(1, 10_000_000),
+        None,
+        "Iterations in a minor cycle (fast, default 30), or the most between reweightings"
+        " (pdfb, default 2000).",
+        expert=True,
+    )
+    tolerance: float | None = option(
+        number("X", "a number between 0 and 1", lambda x: 0 < x < 1),
+        None,
+        "Stop at this relative change of the model in a major cycle (fast, default 5e-3) or an"
+        " iteration (pdfb, default 5e-5).",
+        expert=True,
+    )
+    cold_start: bool = option(
+        SWITCH, False, "Do not start the fast solver from the bright compact sources.", expert=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Faceting(Settings):
+    facets: tuple[int, int] | None = option(
+        pair(integer(1, 256), "QY QX"),
+        None,
+        "Facets down and across; 1 1 is HyperSARA. Default: one for each 256 pixels.",
+        expert=True,
+    )
+    overlap: float = option(
+        number("SHARE", "a number from 0 to 0.5", lambda x: 0 <= x <= 0.5),
+        0.2,
+        "The share of a facet's side that it has in common with its neighbour.",
+        expert=True,
+    )
+    subcubes: int | None = option(
+        _COUNT,
+        None,
+        "Interleaved sets of bands that are solved apart. Default: one for each 32 bands.",
+        expert=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class HyperSaraSettings(Faceting, SaraSettings):
+    """Settings of `hypersara`."""
+
+    low_rank_weight: float = option(
+        number("FACTOR", "a number from 0 to 1000", lambda x: 0 <= x <= 1e3),
+        1.0,
+        "A factor on the low-rank prior; 0 leaves it out.",
+        expert=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class InfoSettings(Faceting, Reading):
+    """Settings of `info`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulateSettings(Writing):
+    """Settings of `simulate`."""
+
+    sky: str = option(
+        text("FITS", "the path of a FITS image or cube"),
+        MISSING,
+        "A FITS image in Jy/pixel, or a cube with a plane for each channel.",
+    )
+    array: str = option(
+        text("NAME|FILE", "vla-a, vla-b, vla-c, vla-d or the path of a table"),
+        "vla-a",
+        "An idealised vla-a, vla-b, vla-c or vla-d, or a table of ITRF X Y Z in metres.",
+    )
+    cell_size: float | None = option(
+        _ANGLE,
+        None,
+        "The sky's pixel size. Default: the header's if it suits the array, else a third of the"
+        " finest fringe.",
+    )
+    nchan: int | None = option(_COUNT, None, "Channels. Default: a cube's planes, or 8.")
+    freq_range: tuple[float, float] | None = option(
+        pair(number("HZ", _FREQUENCY.expected, lambda x: x > 0, HERTZ), "LOW HIGH", ordered=True),
+        None,
+        "The first and last channel. Default: a cube's axis, or 1GHz 2GHz.",
+    )
+    spectral_index: str = option(
+        _SPECTRUM, "-0.7", "An image's index about the first channel: a number or a FITS map."
+    )
+    curvature: str = option(_SPECTRUM, "0", "An image's spectral curvature, likewise.")
+    isnr: float = option(
+        number("DB", "a number from -100 to 140", lambda x: -100 <= x <= 140),
+        40.0,
+        "Input SNR: the visibilities' rms over the noise's, in dB.",
+    )
+    hours: float = option(
+        number("H", "a number from 0 to 24", lambda x: 0 < x <= 24),
+        6.0,
+        "The length of the track, which is centred on transit.",
+    )
+    ntime: int = option(integer(1, 1_000_000), 120, "Integrations along the track.")
+    ra: float | None = option(
+        number("DEG", "degrees from 0 to 360", lambda x: 0 <= x <= 360),
+        None,
+        "Right ascension. Default: 180.",
+    )
+    dec: float | None = option(
+        number("DEG", "degrees from -90 to 90", lambda x: abs(x) <= 90),
+        None,
+        "Declination. Default: the array's latitude.",
+    )
+    seed: int = option(integer(0, 2**32), 0, "The noise's seed.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DemoSettings(Writing):
+    """Settings of `demo`."""
+
+    output_filename: str = option(_PREFIX, "demo/demo", "The start of every output's path.")
