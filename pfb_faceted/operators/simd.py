@@ -121,10 +121,35 @@ def store(_typing: Any, base: Any, at: Any, count: Any, vector: Any) -> Any:
             with whole:
                 builder.store(vector, address, align=4)
             with part:
-                operands = vector, address, _INT(4), _mask(builder, count)
-                _call(builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), *operands)
+                # A masked store takes several times longer than this on AMD processors.
+                spill = cgutils.alloca_once_value(builder, vector)
+                some = builder.icmp_signed(">", count, count.type(0))
+                length = builder.select(some, count, count.type(0))
+                cgutils.raw_memcpy(builder, address, spill, length, 4)
 
     return _primitive(types.void, (base, types.intp, types.intp, vector), emit)
+
+
+@intrinsic
+def leading(_typing: Any, vector: Any, count: Any) -> Any:
+    """Return a vector's first `count` values, followed by zeros."""
+
+    def emit(builder: Any, vector: Any, count: Any) -> Any:
+        return builder.select(_mask(builder, count), vector, vector.type(None))
+
+    return _primitive(_WIDE, (vector, types.intp), emit)
+
+
+@intrinsic
+def prefetch(_typing: Any, base: Any, at: Any) -> Any:
+    """Start bringing LANES values into the second-level cache; any address is safe."""
+
+    def emit(builder: Any, base: Any, at: Any) -> None:
+        for line in range(0, LANES, 16):
+            address = builder.gep(base, [builder.add(at, at.type(line))])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
+
+    return _primitive(types.void, (base, types.intp), emit)
 
 
 @intrinsic

@@ -11,11 +11,15 @@ def is_mirrored(uvw: Double) -> NDArray[np.bool_]:
     return uvw[:, 1] < 0
 
 
-def cell_of(grid: ImageGrid, uvw: Double, oversampling: float) -> Index:
-    """Label each sample's cell, of width 1 / (oversampling · field), in the half-plane v ≥ 0."""
+def cell_of(grid: ImageGrid, uvw: Double, oversampling: float, *, centred: bool = True) -> Index:
+    """Label each sample's cell, of width 1 / (oversampling · field), in the half-plane v ≥ 0.
+
+    The origin is the middle of a cell if `centred`, and a corner otherwise.
+    """
     scale = np.where(is_mirrored(uvw), -oversampling, oversampling) * grid.cell
-    column = np.rint(uvw[:, 0] * scale * grid.nx).astype(np.intp)
-    row = np.rint(uvw[:, 1] * scale * grid.ny).astype(np.intp)
+    whole = np.rint if centred else np.floor
+    column = whole(uvw[:, 0] * scale * grid.nx).astype(np.intp)
+    row = whole(uvw[:, 1] * scale * grid.ny).astype(np.intp)
     reach = int(np.abs(column).max(initial=0))
     return row * (2 * reach + 1) + column + reach
 

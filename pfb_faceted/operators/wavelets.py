@@ -19,8 +19,10 @@ from pfb_faceted.geometry import Box, Single
 from pfb_faceted.operators.jit import inlined, kernel
 from pfb_faceted.operators.simd import (
     LANES,
+    leading,
     load,
     pointer,
+    prefetch,
     splat,
     store,
     store_unzipped,
@@ -93,12 +95,19 @@ def _filter(source: Any, at: int, step: int, count: int, taps: Any, span: Any, s
 
 @inlined
 def analyse_row(
-    frame: Single, taps: Single, start: Any, coarse: Single, details: Single, scratch: Single
+    frame: Single,
+    taps: Single,
+    start: Any,
+    coarse: Single,
+    details: Single,
+    scratch: Single,
+    needed: Single,
 ) -> None:
     """Compute one row of coefficients in every band.
 
     `start` is the (row, column) of `frame` under the first tap of the row's first coefficient.
-    `coarse` is (band, column) and `details` (band, 3 * padded columns).
+    `coarse` is (band, column) and `details` (band, 3 * padded columns). `needed`, shaped like
+    `details`, is what the caller reads next: it is fetched from memory while the filters run.
     """
     bands, height, width = frame.shape
     top, left = start
@@ -119,18 +128,17 @@ def analyse_row(
             store_unzipped(work, 2 * line + half, 3 * line + half, high)
         to_smooth, to_sharp = band * (coarse.strides[0] // 4), band * (details.strides[0] // 4)
         for x in range(0, columns, LANES):
+            for detail in range(3):
+                prefetch(pointer(needed), band * (needed.strides[0] // 4) + 3 * x + detail * LANES)
             at = _MARGIN + left // 2 + x
             sums = _filter(work, at, 1, LANES, filters, evens, zeros)
             low, high = _filter(work, line + at, 1, LANES, filters, odds, sums)
             store(smooth, to_smooth + x, columns - x, low)
-            store(sharp, to_sharp + pitch + x, LANES, high)
+            store(sharp, to_sharp + pitch + x, LANES, leading(high, columns - x))
             sums = _filter(work, 2 * line + at, 1, LANES, filters, evens, zeros)
             low, high = _filter(work, 3 * line + at, 1, LANES, filters, odds, sums)
-            store(sharp, to_sharp + x, LANES, low)
-            store(sharp, to_sharp + 2 * pitch + x, LANES, high)
-        for x in range(columns, pitch):
-            for detail in range(3):
-                sharp[to_sharp + detail * pitch + x] = 0.0
+            store(sharp, to_sharp + x, LANES, leading(low, columns - x))
+            store(sharp, to_sharp + 2 * pitch + x, LANES, leading(high, columns - x))
 
 
 @kernel("void(f4[:,:,:], f4[:,::1], UniTuple(i8,2), f4[:,:,:], f4[:,:,:], f4[:,::1])")
@@ -140,7 +148,7 @@ def analyse(
     """Compute all the rows of `coarse` and `details`; see `analyse_row`."""
     for row in range(coarse.shape[1]):
         here = (start[0] + 2 * row, start[1])
-        analyse_row(frame, taps, here, coarse[:, row], details[:, row], scratch)
+        analyse_row(frame, taps, here, coarse[:, row], details[:, row], scratch, details[:, row])
 
 
 @inlined
@@ -168,6 +176,9 @@ def _merge_rows(
     sharp_at = band * (details.strides[0] // 4) - (last - skip) * sharp_up
     zeros = splat(0.0), splat(0.0)
     for x in range(0, columns, LANES):
+        prefetch(smooth, at - up + x)
+        for detail in range(3):
+            prefetch(sharp, sharp_at - sharp_up + 3 * x + detail * LANES)
         sums = _filter(smooth, at + x, up, columns - x, filters, low, zeros)
         even, odd = _filter(sharp, sharp_at + x, sharp_up, LANES, filters, high, sums)
         store(work, _MARGIN + x, LANES, even)

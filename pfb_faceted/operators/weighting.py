@@ -24,7 +24,7 @@ def imaging_weights(samples: Samples, grid: ImageGrid, weighting: Weighting) -> 
     if not len(weight):
         return samples.weight
     if weighting.scheme != "natural":
-        cells = cell_of(grid, samples.uvw, 1)
+        cells = cell_of(grid, samples.uvw, 1, centred=False)  # WSClean's cells.
         density = np.bincount(cells, weight)
         if weighting.scheme == "uniform":
             weight /= density[cells]

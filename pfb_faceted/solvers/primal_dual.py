@@ -89,5 +89,5 @@ def _descend(
                 ahead[x], slope[x] = new + change, zero
                 row_moved += change * change
                 row_size += new * new
-            moved, size = moved + row_moved, size + row_size
+            moved, size = moved + float(row_moved), size + float(row_size)
     return moved, size

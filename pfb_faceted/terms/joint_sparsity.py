@@ -123,7 +123,8 @@ def _update_details(
     numbers: Any,
 ) -> None:
     for row in range(dual.shape[1]):
-        analyse_row(source, taps, (start[0] + 2 * row, start[1]), coarse[:, row], details, scratch)
+        here = (start[0] + 2 * row, start[1])
+        analyse_row(source, taps, here, coarse[:, row], details, scratch, dual[:, row])
         _update_row(details, dual[:, row], weights[row], numbers)
 
 
