@@ -14,6 +14,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("PFB_FACETED_SHARED", ROOT.parent / "shared"))
 WORK = ROOT / "benchmarks" / "work"
+MPIEXEC = Path(sys.executable).with_name("mpiexec")
 PROGRAM = (sys.executable, "-m", "pfb_faceted")
 
 

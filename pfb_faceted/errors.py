@@ -15,3 +15,28 @@ class InputError(PfbFacetedError):
 
 class OutputError(PfbFacetedError):
     """An output exists already or cannot be written."""
+
+
+class StoppedError(PfbFacetedError):
+    """The run was asked to stop, and has saved a checkpoint."""
+
+
+REFUSED, STOPPED, INTERRUPTED = 2, 75, 130
+
+
+def verdict(error: BaseException) -> tuple[str, int] | None:
+    """Return the line and the exit code for an error, or None if it is a fault of the program."""
+    if isinstance(error, StoppedError):
+        return printable(str(error)), STOPPED
+    if isinstance(error, PfbFacetedError):
+        return f"Error: {printable(str(error))}", REFUSED
+    if isinstance(error, MemoryError):
+        return "Error: Out of memory; lower --nx, --ny or --nband, or select fewer data.", REFUSED
+    if isinstance(error, KeyboardInterrupt):
+        return "Error: Interrupted.", INTERRUPTED
+    return None
+
+
+def printable(text: str) -> str:
+    """Return one line in which control characters are spelled out, so a terminal obeys none."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,49 +1,68 @@
 """The visibilities of one band, as every layer sees them."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pfb_faceted.geometry import Complex, Double, Single
+from pfb_faceted.groups import Groups
+from pfb_faceted.team import Team
+
+_DIGEST_MODULUS = 2**36
+_DIGEST_CHUNK = 2**16
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Unflagged Stokes I samples of one band, stored block after block.
+    """This rank's run of the unflagged Stokes I samples of one band.
+
+    The ranks of `crew` hold the band between them, in the order of the sets' rows. Every sum here
+    is over all of them, so all must ask for it.
 
     Attributes:
         uvw: (sample, 3) coordinates in wavelengths.
         vis: (sample,) values in Jy.
         weight: (sample,) positive weights: inverse variances up to a factor.
-        track: (sample,) a label shared by the samples of one baseline in one scan, whose
-            calibration errors are alike.
-        block_sizes: the length of each data block, which is one window of one set.
+        tracks: the samples of one baseline in one scan, whose calibration errors are alike.
+        blocks: the data blocks, each of which has its own noise level.
     """
 
     uvw: Double
     vis: Complex
     weight: Single
-    track: NDArray[np.int32]
-    block_sizes: tuple[int, ...]
-
-    def __len__(self) -> int:
-        return len(self.vis)
+    tracks: Groups
+    blocks: Groups
 
     @property
-    def blocks(self) -> list[slice]:
-        return [slice(*edges) for edges in pairwise(np.cumsum((0, *self.block_sizes)))]
+    def crew(self) -> Team:
+        return self.blocks.team
 
-    def block(self, span: slice) -> "Samples":
-        """Return a view of one of `blocks`."""
-        arrays = self.uvw[span], self.vis[span], self.weight[span], self.track[span]
-        return Samples(*arrays, (span.stop - span.start,))
+    @property
+    def count(self) -> int:
+        return int(self.blocks.counts.sum())
+
+    @property
+    def offset(self) -> int:
+        """The number of the band's samples on earlier ranks."""
+        return int(self.crew.gather(len(self.vis))[: self.crew.rank].sum())
 
     @property
     def total_weight(self) -> float:
-        return float(self.weight.sum(dtype=np.float64))
+        return float(self.crew.sum(self.weight.sum(dtype=np.float64)))
 
     def chi_square(self, residual: Complex) -> float:
         """Return Σ weight |residual|²."""
-        return float(np.dot(self.weight, np.square(np.abs(residual), dtype=np.float64)))
+        return float(self.crew.sum(np.dot(self.weight, np.square(np.abs(residual), dtype=float))))
+
+    def digest(self) -> int:
+        """Return a checksum of the band's bits and their order, however it is split."""
+        total = 0
+        first = self.offset
+        for array in (self.uvw, self.vis, self.weight):
+            for start in range(0, len(array), _DIGEST_CHUNK):
+                words = array[start : start + _DIGEST_CHUNK].reshape(-1).view(np.uint32)
+                at = (first + start) * (array[0].nbytes // 4)
+                total += int(
+                    words @ np.arange(2 * at + 1, 2 * (at + len(words)), 2, dtype=np.uint64)
+                )
+        return int(self.crew.sum(total % _DIGEST_MODULUS)) % _DIGEST_MODULUS

@@ -3,7 +3,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from oracles import sara_analysis, sara_coefficients
-from teams import on_ranks
+from teams import on_ranks, post_with
 
 from pfb_faceted.geometry import Box
 from pfb_faceted.parallel.layout import Layout
@@ -26,9 +26,9 @@ def one_step(layout, cube, strength):
     """Return the term and its pull after one step from zero duals."""
     term, frame, pull = JointSparsity(layout, strength), layout.new_frame(), layout.new_frame()
     layout.borders.core(frame)[...] = layout.borders.tile.view(cube, layout.image)
-    layout.borders.fill(frame)
+    layout.borders.fill(frame)()
     term.update(frame, pull, Step(1.0))
-    layout.borders.fold(pull)
+    layout.borders.fold(pull)()
     return term, layout.borders.core(pull)
 
 
@@ -48,7 +48,8 @@ def test_faceted_dictionary_equals_pywavelets_on_the_whole_image(rows, columns):
     tiles = tiles_of(rows, columns)
     details, rest = sara_analysis(cube.astype(float))
     ranks = on_ranks(
-        len(tiles), lambda team: one_step(Layout(cube.shape, None, team, tiles), cube, 1e9)
+        len(tiles),
+        lambda team: one_step(Layout(cube.shape, None, post_with(team, tiles, 2)), cube, 1e9),
     )
     owned = 0
     for tile, (term, pull) in zip(tiles, ranks, strict=True):

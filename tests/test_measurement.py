@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 from oracles import fourier_matrix
+from teams import samples_of
 
 from pfb_faceted.geometry import ImageGrid
 from pfb_faceted.operators.averaging import Averager
 from pfb_faceted.operators.gridder import ACCURACY, Gridder
 from pfb_faceted.operators.preconditioner import squared_norm
 from pfb_faceted.operators.w_screens import quick_operator
-from pfb_faceted.samples import Samples
+from pfb_faceted.team import Solo
 
 # A narrow field, a wide one, microarcsecond pixels, and w all zero.
 FIELDS = [((32, 48), 1e-6, 0.3), ((48, 34), 8e-3, 0.5), ((16, 16), 1e-11, 0.3), ((32, 32), 2e-2, 0)]
@@ -56,17 +57,15 @@ def test_norm_estimate_is_just_above_the_true_norm(count):
     weight = np.random.default_rng(1).uniform(0.1, 3, count)
     matrix = fourier_matrix(uvw, grid.shape, grid.cell)
     exact = np.linalg.eigvalsh((matrix.conj().T * weight @ matrix).real)[-1]
-    assert 1 <= squared_norm(Gridder(grid, uvw), weight, grid.shape) / exact < 1.06
+    assert 1 <= squared_norm(Gridder(grid, uvw), weight, grid.shape, Solo()) / exact < 1.06
 
 
 def test_averaged_samples_are_the_visibilities_at_their_centroids():
     grid, uvw, image, _ = draw((16, 16), 1e-2, 0.5, 30_000)
     uvw[:, :2] /= 4
     gridder, weight = Gridder(grid, uvw), np.random.default_rng(2).random(len(uvw), np.float32)
-    samples = Samples(
-        uvw, gridder.forward(image), weight, np.zeros(len(uvw), np.int32), (len(uvw),)
-    )
+    samples = samples_of(uvw, gridder.forward(image), weight)
     cells = Averager(grid, samples)
-    assert len(cells.weight) < len(samples) / 10
+    assert len(cells.weight) < samples.count / 10
     assert cells.weight.sum() == pytest.approx(samples.total_weight)
     assert error(cells.mean(samples.vis), Gridder(grid, cells.uvw).forward(image)) < 0.06

@@ -125,10 +125,10 @@ def test_split_sets_and_small_chunks_change_nothing(image, clean_set, tmp_path, 
 def test_chunks_are_bounded_in_bytes(clean_set, monkeypatch):
     monkeypatch.setattr(measurement_set, "CHUNK_BYTES", 20_000)
     ms = measurement_set.MeasurementSet(clean_set)
-    chunks = list(ms.chunks(ms.groups, ["DATA", "FLAG", "UVW"], slice(1, 4)))
+    chunks = list(ms.chunks(ms.groups, ["DATA", "FLAG", "UVW"], np.array([1, 2, 4]), (0.25, 0.75)))
     assert max(sum(array.nbytes for array in chunk.values()) for chunk in chunks) <= 20_000
     np.testing.assert_allclose(
-        np.vstack([c["DATA"] for c in chunks]), observe()["DATA"][:, 1:4], rtol=1e-6
+        np.vstack([c["DATA"] for c in chunks]), observe()["DATA"][396:1188, [1, 2, 4]], rtol=1e-6
     )
 
 

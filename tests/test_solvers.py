@@ -4,17 +4,20 @@ import pytest
 from oracles import fourier_matrix, sara_coefficients, snr_db
 from scipy import sparse
 from scipy.special import gamma
-from teams import on_ranks
+from teams import on_ranks, samples_of
 
 from pfb_faceted.geometry import ImageGrid
+from pfb_faceted.groups import Groups
 from pfb_faceted.operators.facets import tapered_facets
 from pfb_faceted.parallel.layout import Layout
-from pfb_faceted.samples import Samples
+from pfb_faceted.parallel.posts import take_posts
+from pfb_faceted.parallel.roster import Ranks, assign
 from pfb_faceted.solvers.fast import FastSolver
 from pfb_faceted.solvers.noise import NoiseMeter, chi_factor
 from pfb_faceted.solvers.pdfb import PdfbSolver
-from pfb_faceted.solvers.problem import Problem, Tuning, model_planes
-from pfb_faceted.terms.l2_balls import project_on_ball
+from pfb_faceted.solvers.problem import Place, Problem, Tuning
+from pfb_faceted.team import Solo
+from pfb_faceted.terms.l2_balls import project_on_balls
 
 GRID = ImageGrid(8, 10, 0.02)
 FACETS, OVERLAP = (1, 2), 0.3
@@ -31,17 +34,19 @@ def tiny_bands(count=2, samples=240, noise=0.4, reach=0.3):
         weight = generator.uniform(0.5, 2, samples)
         vis = fourier_matrix(uvw, GRID.shape, GRID.cell) @ image.ravel()
         vis += noise * generator.standard_normal((samples, 2)).view(complex)[:, 0] / weight**0.5
-        arrays = uvw, vis.astype("c8"), weight.astype("f4"), np.arange(samples, dtype="i4")
-        bands.append(Samples(*arrays, (samples // 3, samples - samples // 3)))
+        blocks = 1 * (np.arange(samples) >= samples // 3)
+        bands.append((uvw, vis.astype("c8"), weight.astype("f4"), blocks))
     return bands
 
 
-def solve(kind, bands, team=None, **tuning):
-    layout = Layout((len(bands), *GRID.shape), None, team)
-    problem = Problem(GRID, layout, [bands[band] for band in layout.own_bands])
-    solver = kind(problem, Tuning(FACETS, OVERLAP, **tuning))
-    while not solver.finished:
-        solver.advance(lambda: None)
+def solve(kind, bands, team=None, facet_workers=None, **tuning):
+    team, counts = team or Solo(), np.array([len(band[0]) for band in bands])
+    rosters = assign([[*range(len(bands))]], counts, GRID.shape, Ranks(team.size, facet_workers))
+    layout = Layout((len(bands), *GRID.shape), None, take_posts(team, rosters)[0])
+    own = [samples_of(*bands[band], layout.crew) for band in layout.own_bands]
+    solver = kind(Problem(GRID, layout, own), Tuning(FACETS, OVERLAP, **tuning), Place())
+    while not solver.place.finished:
+        solver.advance()
     return solver
 
 
@@ -92,23 +97,29 @@ def test_pdfb_reaches_the_minimum():
     solver = solve(PdfbSolver, tiny_bands(), reweights=0, iterations=20_000, tolerance=2e-7)
     cube = cp.Variable((GRID.ny * GRID.nx, 2), nonneg=True)
     balls = [
-        cp.norm(residual[block], "fro") / bound <= 1
+        cp.norm(residual[band.samples.blocks.labels == block], "fro") / bound <= 1
         for band, residual in zip(solver.bands.values(), misfits(solver, cube), strict=True)
-        for block, bound in zip(band.samples.blocks, band.fit.bounds, strict=True)
+        for block, bound in enumerate(band.fit.bounds)
     ]
-    assert_reaches_minimum(solver, cube, penalty(solver, cube) / solver.level, balls)
+    assert_reaches_minimum(solver, cube, penalty(solver, cube) / solver.place.level, balls)
     assert max(ball.violation() for ball in balls) < 1e-4
-    assert solver.converged
+    assert solver.place.converged
 
 
 @pytest.mark.parametrize(
     ("kind", "tuning"), [(FastSolver, {}), (PdfbSolver, {"iterations": 20, "reweights": 1})]
 )
-def test_owners_change_nothing(kind, tuning):
-    bands = tiny_bands(3)
-    alone = model_planes(solve(kind, bands, **tuning))
-    shared = on_ranks(2, lambda team: model_planes(solve(kind, bands, team, **tuning)))
-    assert snr_db(alone, np.concatenate(shared)) > 80
+@pytest.mark.parametrize(("count", "samples", "ranks"), [(3, 240, (2,)), (1, 2, (4, 1))])
+def test_owners_change_nothing(kind, tuning, count, samples, ranks):
+    """The second has a facet worker, and a data worker that is left without a sample."""
+    bands = tiny_bands(count, samples)
+
+    def tile(team):
+        solver = solve(kind, bands, team, *ranks[1 : team.size], **tuning)
+        return solver.problem.layout.borders.core(solver.loop.model)
+
+    tiles = [each for each in on_ranks(ranks[0], tile) if each.size]
+    assert snr_db(tile(Solo()), np.concatenate(tiles, axis=1)) > 80
 
 
 @pytest.mark.parametrize("radius", [0, 0.01, 3, 100])
@@ -118,16 +129,18 @@ def test_ball_projection_in_a_metric(radius):
     best = cp.Variable((30, 2))
     distance = cp.sum_squares(cp.multiply(metric[:, None] ** 0.5, best - point))
     cp.Problem(cp.Minimize(distance), [cp.norm(best, "fro") <= radius]).solve(cp.SCS, eps=1e-11)
-    ours = project_on_ball(point.view(complex)[:, 0], metric, radius)
+    ours = project_on_balls(
+        point.view(complex)[:, 0], metric, np.array([radius]), Groups(np.zeros(30, int), Solo())
+    )
     np.testing.assert_allclose(ours, best.value @ [1, 1j], atol=1e-6)
 
 
 def test_noise_is_measured_beside_an_unfitted_sky():
-    (band,) = tiny_bands(1, samples=20_000, noise=1.0)
+    band = samples_of(*tiny_bands(1, samples=20_000, noise=1.0)[0])
     misfit = NoiseMeter(GRID, band).measure(band.vis)
     assert misfit.total > 10
     assert 0 < misfit.scatter - 2 < 0.03 * (misfit.total - 2)
-    (silent,) = tiny_bands(1, samples=20_000, noise=0.0)
+    silent = samples_of(*tiny_bands(1, samples=20_000, noise=0.0)[0])
     noise_alone = NoiseMeter(GRID, band).measure(band.vis - silent.vis)
     assert noise_alone.scatter == pytest.approx(2, rel=0.02)
 

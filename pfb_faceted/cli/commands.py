@@ -6,6 +6,8 @@ from typing import Any
 import click
 
 import pfb_faceted
+from pfb_faceted.errors import printable
+from pfb_faceted.parallel.launch import launched_as
 from pfb_faceted.workers import settings
 from pfb_faceted.workers.options import Settings, flag_of
 
@@ -92,8 +94,10 @@ def _option(setting: Field[Any]) -> click.Option:
 def _run(subcommand: Subcommand, given: dict[str, Any]) -> None:
     from pfb_faceted.cli.display import showing_progress
     from pfb_faceted.io.config import read_config
-    from pfb_faceted.report.text import info_lines, printable
+    from pfb_faceted.report.text import info_lines
 
+    if launched_as()[0] and not issubclass(subcommand.settings, settings.DirtySettings):
+        return  # The other commands are the work of one process.
     values: dict[str, Any] = dict.fromkeys(each.name for each in subcommand.options)
     if (path := given.pop("config")) is not None:
         values |= read_config(path, values.keys())

@@ -4,14 +4,15 @@ import logging
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from rich import progress as bars
 from rich.console import Console
 
-from pfb_faceted.report.text import printable
-from pfb_faceted.workers.result import Progress
+from pfb_faceted.errors import printable
+from pfb_faceted.parallel.launch import launched_as
+from pfb_faceted.workers.result import Progress, no_progress
 
 log = logging.getLogger(__name__)
 
@@ -45,13 +46,15 @@ class _Clock:
 
 @contextmanager
 def showing_progress() -> Iterator[Progress]:
-    """Show the package's log, and yield the callback that shows progress."""
-    logger, handler = logging.getLogger("pfb_faceted"), _Lines()
+    """Show the package's log, and yield the callback that shows progress; on rank 0 only."""
+    leads = launched_as()[0] == 0
+    logger, handler = logging.getLogger("pfb_faceted"), _Lines() if leads else logging.NullHandler()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        with _bar() if sys.stdout.isatty() else _plain_lines() as progress:
+        display = _bar if leads and sys.stdout.isatty() else _plain_lines
+        with display() if leads else nullcontext(no_progress) as progress:
             yield progress
     finally:
         logger.removeHandler(handler)

@@ -1,40 +1,53 @@
 """The entry point: every mistake ends as one line and exit code 2."""
 
 import os
+import signal
 import sys
+import time
 from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stdout
 
 import click
 
 from pfb_faceted.cli.commands import cli
-from pfb_faceted.errors import PfbFacetedError
-from pfb_faceted.report.text import printable
-
-REFUSED, INTERRUPTED = 2, 130
+from pfb_faceted.errors import OptionError, verdict
+from pfb_faceted.parallel.launch import launched_as, world
 
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit code."""
+    rank, size = launched_as()
+    try:
+        with world().guard() if size > 1 else nullcontext():
+            with redirect_stdout(None) if rank else nullcontext():
+                _dispatch(arguments)
+            if size > 1:
+                world().barrier()
+    except BaseException as error:
+        if (ending := verdict(error)) is None:
+            raise
+        if rank:
+            # Only a failure to start MPI gets here. Rank 0 must speak before the launcher kills it.
+            time.sleep(1)
+        else:
+            click.echo(ending[0], err=True)
+        return ending[1]
+    return 0
+
+
+def _dispatch(arguments: Sequence[str]) -> None:
     try:
         cli.main(list(arguments) or ["--help"], "pfb-faceted", standalone_mode=False)
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "pfb-faceted"
-        return _fail(f"{error.format_message()} See '{command} --help'.", REFUSED)
-    except PfbFacetedError as error:
-        return _fail(str(error), REFUSED)
-    except MemoryError:
-        return _fail("Out of memory; lower --nx, --ny or --nband, or select fewer data.", REFUSED)
+        raise OptionError(f"{error.format_message()} See '{command} --help'.") from error
     except click.Abort:
-        return _fail("Interrupted.", INTERRUPTED)
-    return 0
-
-
-def _fail(message: str, code: int) -> int:
-    click.echo(f"Error: {printable(message)}", err=True)
-    return code
+        raise KeyboardInterrupt from None
 
 
 def main() -> None:
     # Before numpy loads: BLAS would start a spinning thread for each core, and is not needed.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Until there is a solve to save, SIGTERM is Ctrl-C, which clears the staged files away.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.exit(run(sys.argv[1:]))

@@ -15,7 +15,7 @@ from casacore import tables
 from daskms import xds_from_table
 
 from pfb_faceted.errors import InputError
-from pfb_faceted.geometry import Double, PhaseCentre
+from pfb_faceted.geometry import Double, Index, PhaseCentre
 
 CHUNK_BYTES = 32 * 2**20
 
@@ -159,17 +159,27 @@ class MeasurementSet:
             return column in self.columns and "complex" in table.coldatatype(column)
 
     def chunks(
-        self, groups: Sequence[RowGroup], columns: Sequence[str], channels: slice
+        self,
+        groups: Sequence[RowGroup],
+        columns: Sequence[str],
+        channels: Index,
+        share: tuple[float, float] = (0, 1),
     ) -> Iterator[dict[str, Any]]:
         """Yield columns of groups that share a window, at most CHUNK_BYTES at a time.
 
-        A column that has no cells in those rows is left out.
+        Only the ascending `channels` are read, and the rows between two fractions of their
+        number. A column that has no cells in those rows is left out.
         """
-        window = self.window(groups[0].description)
-        count = len(window.frequency)
-        runs = [channels.start, channels.stop - channels.start, count - channels.stop]
+        window, total = self.window(groups[0].description), sum(group.rows for group in groups)
+        count, (first, last) = len(window.frequency), (round(total * end) for end in share)
+        if first == last:
+            return
         # A value, a weight and a flag for each correlation, and the columns of the row.
-        row_bytes = 13 * runs[1] * len(window.correlations) + 100
+        step = max(CHUNK_BYTES // (13 * len(channels) * len(window.correlations) + 100), 1)
+        row_edges = sorted({0, *range(first, last, step), last, total})
+        is_wanted = np.isin(np.arange(count), channels)
+        channel_edges = [0, *(np.flatnonzero(np.diff(is_wanted)) + 1).tolist(), count]
+        runs = np.flatnonzero(is_wanted[channel_edges[:-1]]).tolist()
         shapes = {name: {"dims": ("chan", "corr")} for name in columns if name not in _PER_ROW}
         logging.getLogger("daskms").setLevel(logging.ERROR)
         with self._reading():
@@ -179,16 +189,20 @@ class MeasurementSet:
                 group_cols=["DATA_DESC_ID"],
                 taql_where=_where(groups),
                 table_schema=["MS", shapes],
-                chunks={"row": max(CHUNK_BYTES // row_bytes, 1), "chan": tuple(filter(None, runs))},
+                chunks={"row": _lengths(row_edges), "chan": _lengths(channel_edges)},
             )
             arrays = {name: rows.data_vars[name].data for name in columns if name in rows.data_vars}
             for name in shapes.keys() & arrays.keys():
                 if arrays[name].shape[1:] != (count, len(window.correlations)):
                     raise ValueError(f"the shape of {name} is not that of window {window.index}")
-                arrays[name] = arrays[name][:, channels]
-            for block in range(next(iter(arrays.values())).numblocks[0]):
+                arrays[name] = arrays[name].blocks[:, runs]
+            for block in range(row_edges.index(first), row_edges.index(last)):
                 blocks = {name: array.blocks[block] for name, array in arrays.items()}
                 yield dask.compute(blocks, scheduler="synchronous")[0]
+
+
+def _lengths(edges: Sequence[int]) -> tuple[int, ...]:
+    return tuple(np.diff(edges).tolist())
 
 
 def _where(groups: Sequence[RowGroup]) -> str:

@@ -12,6 +12,7 @@ from pfb_faceted.errors import InputError, OptionError
 from pfb_faceted.geometry import LIGHT_SPEED, Double, Index, PhaseCentre
 from pfb_faceted.io.measurement_set import MeasurementSet
 from pfb_faceted.io.selection import Part, Selection, select
+from pfb_faceted.team import Team
 
 log = logging.getLogger(__name__)
 
@@ -71,9 +72,16 @@ class Observation:
         return frequency[is_new], width[is_new]
 
 
-def survey(sets: Sequence[MeasurementSet], selection: Selection) -> Observation:
-    """Count the usable samples of a selection, and check that they share a phase centre."""
-    coverage = [_cover(part, selection) for part in select(sets, selection)]
+def survey(sets: Sequence[MeasurementSet], selection: Selection, team: Team) -> Observation:
+    """Count the usable samples of a selection, and check that they share a phase centre.
+
+    Each rank looks at its own run of the rows.
+    """
+    parts = select(sets, selection)
+    sizes = [int(part.chosen.sum()) * part.rows for part in parts]
+    shares = shares_of(sizes, team)
+    found = [_cover(part, selection, share) for part, share in zip(parts, shares, strict=True)]
+    coverage = [_merged(each, team) for each in found]
     usable = [each for each in coverage if each.counts.any()]
     if not usable:
         names = ", ".join(ms.name for ms in sets)
@@ -90,7 +98,7 @@ def survey(sets: Sequence[MeasurementSet], selection: Selection) -> Observation:
 
 
 def usable_mask(
-    chunk: dict[str, Any], part: Part, channels: slice, selection: Selection
+    chunk: dict[str, Any], part: Part, channels: Index, selection: Selection
 ) -> NDArray[np.bool_]:
     """Return the (row, channel) samples that are chosen, unflagged cross-correlations."""
     rows = (chunk["ANTENNA1"] != chunk["ANTENNA2"]) & ~chunk["FLAG_ROW"]
@@ -105,10 +113,12 @@ def usable_mask(
     return mask
 
 
-def span_of(chosen: NDArray[np.bool_]) -> slice:
-    """Return the shortest run of channels that holds all the chosen ones."""
-    indices = np.flatnonzero(chosen)
-    return slice(int(indices[0]), int(indices[-1]) + 1)
+def shares_of(sizes: Sequence[int], team: Team) -> list[tuple[float, float]]:
+    """Lay parts end to end and cut them evenly; return this rank's fractions of each."""
+    cuts = np.array([team.rank, team.rank + 1]) * sum(sizes) / team.size
+    starts = np.cumsum([0, *sizes])[:-1]
+    fractions = np.clip((cuts - starts[:, None]) / np.maximum(sizes, 1)[:, None], 0, 1)
+    return [(first, last) for first, last in fractions.tolist()]
 
 
 def require(chunk: dict[str, Any], columns: Sequence[str], part: Part) -> None:
@@ -119,12 +129,20 @@ def require(chunk: dict[str, Any], columns: Sequence[str], part: Part) -> None:
             raise InputError(f"The column {name} of {part.ms.name} is empty; {remedy}.")
 
 
-def _cover(part: Part, selection: Selection) -> Coverage:
-    channels = span_of(part.chosen)
+def _merged(own: Coverage, team: Team) -> Coverage:
+    longest, deepest, start = team.gather([own.longest, own.deepest, own.start]).T
+    counts = team.sum(own.counts).astype(np.intp)
+    return Coverage(
+        own.part, counts, float(longest.max()), float(deepest.max()), float(start.min())
+    )
+
+
+def _cover(part: Part, selection: Selection, share: tuple[float, float]) -> Coverage:
+    channels = np.flatnonzero(part.chosen)
     per_metre = part.window.frequency[channels] / LIGHT_SPEED
     counts = np.zeros(len(part.chosen), np.intp)
     longest, deepest, start = 0.0, 0.0, np.inf
-    for chunk in part.ms.chunks(part.groups, (*MASK_COLUMNS, "TIME"), channels):
+    for chunk in part.ms.chunks(part.groups, (*MASK_COLUMNS, "TIME"), channels, share):
         require(chunk, MASK_COLUMNS, part)
         mask = usable_mask(chunk, part, channels, selection)
         counts[channels] += mask.sum(axis=0)

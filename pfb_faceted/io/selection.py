@@ -38,6 +38,10 @@ class Part:
     column: str
 
     @property
+    def rows(self) -> int:
+        return sum(group.rows for group in self.groups)
+
+    @property
     def frequency(self) -> Double:
         return self.window.frequency[self.chosen]
 

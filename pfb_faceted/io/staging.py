@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pfb_faceted.errors import OutputError
+from pfb_faceted.team import Solo, Team
 
 
 class Outputs:
@@ -47,20 +48,29 @@ class Outputs:
                     )
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
-        """Open the stage, and publish it if the block succeeds."""
+    def writing(self, team: Team | None = None) -> Iterator[None]:
+        """Open the stage, and publish it if the block succeeds on every rank."""
+        team = team or Solo()
         with self._reporting():
             created = [folder for folder in self.prefix.parents if not folder.exists()]
-            try:
+
+        def clear() -> None:
+            shutil.rmtree(self.stage, ignore_errors=True)
+            for folder in created:
+                with suppress(OSError):
+                    folder.rmdir()
+
+        team.barrier()
+        with team.guard(clear), self._reporting():
+            if team.leads:
                 shutil.rmtree(self.stage, ignore_errors=True)
                 self.stage.mkdir(parents=True)
-                yield
+            team.barrier()
+            yield
+            team.barrier()
+            if team.leads:
                 self._publish()
-            finally:
-                shutil.rmtree(self.stage, ignore_errors=True)
-                for folder in created:
-                    with suppress(OSError):
-                        folder.rmdir()
+                clear()
 
     def _publish(self) -> None:
         for suffix in self.suffixes:

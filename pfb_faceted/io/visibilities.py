@@ -1,51 +1,39 @@
 """Reading Stokes I samples into bands."""
 
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pfb_faceted.geometry import LIGHT_SPEED, Bands, Complex, Double, ImageGrid, Single
-from pfb_faceted.io.observation import MASK_COLUMNS, Observation, require, span_of, usable_mask
-from pfb_faceted.io.selection import Part
+from pfb_faceted.geometry import LIGHT_SPEED, Bands, Complex, Double, ImageGrid, Index, Single
+from pfb_faceted.groups import Groups
+from pfb_faceted.io.observation import MASK_COLUMNS, Observation, require, shares_of, usable_mask
 from pfb_faceted.samples import Samples
+from pfb_faceted.team import Team
 
-
-@dataclass
-class Losses:
-    """Counts of unflagged samples that were left out, and the sets that gave only row weights."""
-
-    counts: Counter[str] = field(default_factory=Counter)
-    row_weights: set[str] = field(default_factory=set)
+LOSSES = ("not_finite", "bad_weight", "beyond_grid")
 
 
 class _Collector:
-    """Fills one band's arrays, which are allocated once from the survey's count."""
+    """Fills one band's arrays. They have room for the whole band, but untouched pages are free."""
 
     def __init__(self, capacity: int) -> None:
-        self.uvw = np.empty((capacity, 3))
-        self.vis = np.empty(capacity, np.complex64)
-        self.weight = np.empty(capacity, np.float32)
-        self.track = np.empty(capacity, np.int32)
-        self.block_ends = [0]
-        self.size = 0
+        kinds = ((np.float64, 3), np.complex64, np.float32, np.int64, np.int32)
+        self._arrays = [np.empty(capacity, kind) for kind in kinds]
+        self._size = 0
 
-    def add(self, uvw: Double, vis: Complex, weight: Single, track: NDArray[np.int32]) -> None:
-        new = slice(self.size, self.size + len(vis))
-        self.uvw[new], self.vis[new], self.weight[new], self.track[new] = uvw, vis, weight, track
-        self.size = new.stop
+    def add(self, *columns: NDArray[Any]) -> None:
+        """Append coordinates, values, weights, and the keys of tracks and blocks."""
+        new = slice(self._size, self._size + len(columns[0]))
+        for array, column in zip(self._arrays, columns, strict=True):
+            array[new] = column
+        self._size = new.stop
 
-    def end_block(self) -> None:
-        if self.size > self.block_ends[-1]:
-            self.block_ends.append(self.size)
-
-    def samples(self) -> Samples:
-        used = slice(self.size)
-        sizes = tuple(np.diff(self.block_ends).tolist())
-        return Samples(self.uvw[used], self.vis[used], self.weight[used], self.track[used], sizes)
+    def samples(self, crew: Team) -> Samples:
+        uvw, vis, weight, tracks, blocks = (array[: self._size] for array in self._arrays)
+        return Samples(uvw, vis, weight, Groups(tracks, crew), Groups(blocks, crew))
 
 
 def band_counts(observation: Observation, bands: Bands) -> NDArray[np.intp]:
@@ -57,38 +45,63 @@ def band_counts(observation: Observation, bands: Bands) -> NDArray[np.intp]:
 
 
 class BandReader:
-    """Reads chosen bands of an observation, touching only their channels."""
+    """Reads chosen bands of an observation, touching only their channels and this rank's rows.
+
+    Attributes:
+        losses: counts of unflagged samples that were left out, by their cause in LOSSES.
+        row_weights: for each part, whether it had no weight for each channel.
+    """
 
     def __init__(self, observation: Observation, bands: Bands, grid: ImageGrid) -> None:
         self.observation, self.bands, self.grid = observation, bands, grid
-        self.losses = Losses()
-        self._tracks: dict[tuple[str, int], int] = {}
+        self.losses: Counter[str] = Counter()
+        self.row_weights = np.zeros(len(observation.parts), bool)
+        scans = {(part.ms.name, group.scan) for part in observation.parts for group in part.groups}
+        names = list(dict.fromkeys(part.ms.name for part in observation.parts))
+        ordered = sorted(scans, key=lambda scan: (names.index(scan[0]), scan[1]))
+        self._scan_numbers = {scan: number for number, scan in enumerate(ordered)}
 
-    def read(self, wanted: Sequence[int]) -> dict[int, Samples]:
-        """Return the samples of each wanted band; a fully flagged band has none."""
-        capacity = band_counts(self.observation, self.bands)
-        collectors = {band: _Collector(int(capacity[band])) for band in wanted}
-        for each in self.observation.coverage:
-            band_of = self.bands.index_of(each.part.window.frequency)
-            needed = np.isin(band_of, wanted) & (each.counts > 0)
-            if needed.any():
-                self._read_part(each.part, span_of(needed), collectors)
-        return {band: collector.samples() for band, collector in collectors.items()}
+    def read(self, crews: Mapping[int, Team]) -> dict[int, Samples]:
+        """Return the samples of each band that is given its crew; a flagged band has none."""
+        coverage = self.observation.coverage
+        band_of = [self.bands.index_of(each.part.window.frequency) for each in coverage]
+        collectors = {}
+        # For each part and run of its rows, the bands that want it.
+        passes: dict[tuple[int, tuple[float, float]], list[int]] = defaultdict(list)
+        for band, crew in crews.items():
+            sizes = [
+                int(c.counts[of == band].sum()) for c, of in zip(coverage, band_of, strict=True)
+            ]
+            collectors[band] = _Collector(sum(sizes))
+            for index, share in enumerate(shares_of(sizes, crew)):
+                if sizes[index]:
+                    passes[index, share].append(band)
+        for (index, share), wanted in sorted(passes.items()):
+            channels = np.flatnonzero(np.isin(band_of[index], wanted) & coverage[index].part.chosen)
+            self._read_part(index, channels, share, collectors)
+        return {band: collectors.pop(band).samples(crew) for band, crew in crews.items()}
 
-    def _read_part(self, part: Part, channels: slice, collectors: dict[int, _Collector]) -> None:
+    def _read_part(
+        self,
+        index: int,
+        channels: Index,
+        share: tuple[float, float],
+        collectors: dict[int, _Collector],
+    ) -> None:
+        part = self.observation.parts[index]
         required = [*MASK_COLUMNS, "SCAN_NUMBER", part.column]
         weights = [name for name in ("WEIGHT_SPECTRUM", "WEIGHT") if name in part.ms.columns]
         frequency = part.window.frequency[channels]
         band_of = self.bands.index_of(frequency)
-        for chunk in part.ms.chunks(part.groups, required + weights, channels):
+        for chunk in part.ms.chunks(part.groups, required + weights, channels, share):
             if "WEIGHT_SPECTRUM" not in chunk:
                 require(chunk, ["WEIGHT"], part)
-                self.losses.row_weights.add(part.ms.name)
+                self.row_weights[index] = True
                 chunk["WEIGHT_SPECTRUM"] = chunk["WEIGHT"][:, None, :]
             require(chunk, required, part)
             mask = usable_mask(chunk, part, channels, self.observation.selection)
-            chunk["track"], chunk["data"] = self._track_labels(part, chunk), chunk[part.column]
-            for band in collectors.keys() & set(band_of.tolist()):
+            tracks, chunk["data"] = self._track_keys(part.ms.name, chunk), chunk[part.column]
+            for band in set(band_of.tolist()):
                 rows, columns = np.nonzero(mask & (band_of == band))
                 uvw = chunk["UVW"][rows] * (frequency[columns, None] / LIGHT_SPEED)
                 vis, weight = _stokes_i(chunk, part.window.hands, rows, columns)
@@ -96,9 +109,8 @@ class BandReader:
                 swapped = (chunk["ANTENNA1"] > chunk["ANTENNA2"])[rows]
                 uvw[swapped], vis[swapped] = -uvw[swapped], vis[swapped].conj()
                 keep = self._screen(uvw, vis, weight)
-                collectors[band].add(uvw[keep], vis[keep], weight[keep], chunk["track"][rows[keep]])
-        for collector in collectors.values():
-            collector.end_block()
+                kept = uvw[keep], vis[keep], weight[keep], tracks[rows[keep]]
+                collectors[band].add(*kept, np.array(index))
 
     def _screen(self, uvw: Double, vis: Complex, weight: Single) -> NDArray[np.bool_]:
         tests = {
@@ -108,17 +120,15 @@ class BandReader:
         }
         keep = np.ones(len(vis), bool)
         for reason, passed in tests.items():
-            self.losses.counts[reason] += int((keep & ~passed).sum())
+            self.losses[reason] += int((keep & ~passed).sum())
             keep &= passed
         return keep
 
-    def _track_labels(self, part: Part, chunk: dict[str, Any]) -> NDArray[np.int32]:
+    def _track_keys(self, name: str, chunk: dict[str, Any]) -> NDArray[np.int64]:
         first, second = np.sort([chunk["ANTENNA1"], chunk["ANTENNA2"]], axis=0).astype(np.int64)
-        keys = (chunk["SCAN_NUMBER"].astype(np.int64) << 32) + (first << 16) + second
-        distinct, inverse = np.unique(keys, return_inverse=True)
-        known = self._tracks
-        labels = [known.setdefault((part.ms.name, key), len(known)) for key in distinct.tolist()]
-        return np.array(labels, np.int32)[inverse]
+        scans, inverse = np.unique(chunk["SCAN_NUMBER"], return_inverse=True)
+        numbers = np.array([self._scan_numbers[name, scan] for scan in scans.tolist()], np.int64)
+        return (numbers[inverse] << 32) + (first << 16) + second
 
 
 def _stokes_i(

@@ -4,8 +4,11 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from pfb_faceted.geometry import Double, ImageGrid, Single
+from pfb_faceted.groups import Groups
 from pfb_faceted.operators.gridder import Measurement
 from pfb_faceted.operators.uv_cells import cell_of
+from pfb_faceted.samples import Samples
+from pfb_faceted.team import Solo, Team
 
 _LANCZOS_STEPS = 12
 # Lanczos approaches the norm from below.
@@ -14,13 +17,22 @@ _MARGIN = 1.05
 
 def inverse_density(grid: ImageGrid, uvw: Double, weight: Double) -> Double:
     """Return each sample's share of the weight in its cell of the twice oversampled uv grid."""
-    cells = cell_of(grid, uvw, 2)
-    return weight / np.bincount(cells, weight)[cells]
+    cells = Groups(cell_of(grid, uvw, 2), Solo())
+    return weight / cells.spread(cells.sum(weight))
 
 
-def squared_norm(operator: Measurement, weight: Double, shape: tuple[int, int]) -> float:
-    """Return a close upper estimate of ‖Re Φ† diag(weight) Φ‖."""
-    scale = weight.max()
+def block_inverse_density(grid: ImageGrid, samples: Samples) -> Double:
+    """Return one over the number of its own block's samples in each sample's cell of that grid."""
+    cells = Groups(cell_of(grid, samples.uvw, 2), samples.crew).labels.astype(np.intp)
+    shared = Groups(cells * len(samples.blocks) + samples.blocks.labels, samples.crew)
+    return shared.spread(1 / shared.counts)
+
+
+def squared_norm(
+    operator: Measurement, weight: Double, shape: tuple[int, int], crew: Team
+) -> float:
+    """Return a close upper estimate of ‖Re Φ† diag(weight) Φ‖; a crew shares the rows of Φ."""
+    scale = crew.gather(weight.max(initial=0)).max()
     relative = (weight / scale).astype(np.float32)
     vector = np.random.default_rng(0).standard_normal(shape, np.float32)
     vector /= np.sqrt(_dot(vector, vector), dtype=np.float32)
@@ -28,8 +40,9 @@ def squared_norm(operator: Measurement, weight: Double, shape: tuple[int, int]) 
     diagonal: list[float] = []
     beside = [0.0]
     for _ in range(_LANCZOS_STEPS):
-        image = -beside[-1] * previous
+        image = np.zeros(shape, np.float32)
         operator.add_adjoint(relative * operator.forward(vector), image)
+        image = crew.sum_image(image) - beside[-1] * previous
         diagonal.append(_dot(image, vector))
         image -= diagonal[-1] * vector
         beside.append(_dot(image, image) ** 0.5)

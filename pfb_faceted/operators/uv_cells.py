@@ -3,7 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pfb_faceted.geometry import Complex, Double, ImageGrid, Index
+from pfb_faceted.geometry import Double, ImageGrid, Index
+
+# Columns in a row of cells: twelve for each pixel of the widest image.
+_ROW = 2**20
 
 
 def is_mirrored(uvw: Double) -> NDArray[np.bool_]:
@@ -20,15 +23,4 @@ def cell_of(grid: ImageGrid, uvw: Double, oversampling: float, *, centred: bool 
     whole = np.rint if centred else np.floor
     column = whole(uvw[:, 0] * scale * grid.nx).astype(np.intp)
     row = whole(uvw[:, 1] * scale * grid.ny).astype(np.intp)
-    reach = int(np.abs(column).max(initial=0))
-    return row * (2 * reach + 1) + column + reach
-
-
-def compact(labels: Index) -> Index:
-    """Renumber labels from zero without gaps, keeping their order."""
-    return np.unique(labels, return_inverse=True)[1]
-
-
-def sum_by(labels: NDArray[np.integer], values: Complex) -> NDArray[np.complex128]:
-    """Return the sum of the complex values that carry each label."""
-    return np.bincount(labels, values.real) + 1j * np.bincount(labels, values.imag)
+    return row * _ROW + column + _ROW // 2

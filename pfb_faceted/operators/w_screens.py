@@ -17,18 +17,22 @@ from pfb_faceted.operators.simd import pointer
 _TOLERANCE = 0.04
 
 
-def quick_operator(grid: ImageGrid, uvw: Double, nthreads: int = 1) -> Measurement:
-    """Return an operator within a few per cent of the exact one, at a fraction of its cost."""
-    flat = Nufft(grid, uvw, nthreads)
+def quick_operator(
+    grid: ImageGrid, uvw: Double, nthreads: int = 1, own: slice = slice(None)
+) -> Measurement:
+    """Return the rows `own` of a cheap operator that is within a few per cent of the exact one."""
+    flat = Nufft(grid, uvw[own], nthreads)
     # A third of the corner's phase is the mean over the image.
     is_narrow = grid.w_phase(np.sqrt(np.mean(uvw[:, 2] ** 2))) / 3 < _TOLERANCE
-    return flat if is_narrow and grid.w_phase(1) < 2 * np.pi else Screened(flat, grid, uvw[:, 2])
+    if is_narrow and grid.w_phase(1) < 2 * np.pi:
+        return flat
+    return Screened(flat, grid, uvw[:, 2], own)
 
 
 class Screened:
-    """Σ_k gain_k · flat(screen_k · image), for samples with the given `w` in wavelengths."""
+    """Σ_k gain_k · flat(screen_k · image), for the samples `own` of those with `w` wavelengths."""
 
-    def __init__(self, flat: Measurement, grid: ImageGrid, w: Double) -> None:
+    def __init__(self, flat: Measurement, grid: ImageGrid, w: Double, own: slice) -> None:
         self.flat = flat
         # Screens are tabulated evenly in l² + m², from the centre to the corner.
         reach = float(np.abs(w).max())
@@ -50,7 +54,7 @@ class Screened:
         self.screens = np.ascontiguousarray((screens * (knots < 1)[:, None]).T, np.float32)
         table = np.linspace(-reach, reach, 16 * nodes)
         gains = (share * (waves @ mixes).T) @ np.exp(2j * np.pi * np.outer(depth, table))
-        self.gains = [np.interp(w, table, gain).astype(np.complex64) for gain in gains]
+        self.gains = [np.interp(w[own], table, gain).astype(np.complex64) for gain in gains]
 
     def forward(self, image: Single) -> Complex:
         values = np.zeros(len(self.gains[0]), np.complex64)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfb_faceted.geometry import FWHM_PER_SIGMA, ImageGrid, Single
+from pfb_faceted.groups import Groups
 from pfb_faceted.operators.uv_cells import cell_of
 from pfb_faceted.samples import Samples
 
@@ -21,18 +22,17 @@ class Weighting:
 def imaging_weights(samples: Samples, grid: ImageGrid, weighting: Weighting) -> Single:
     """Return one band's (sample,) weights, which sum to one."""
     weight = samples.weight.astype(np.float64)
-    if not len(weight):
-        return samples.weight
     if weighting.scheme != "natural":
-        cells = cell_of(grid, samples.uvw, 1, centred=False)  # WSClean's cells.
-        density = np.bincount(cells, weight)
+        # These are WSClean's cells.
+        cells = Groups(cell_of(grid, samples.uvw, 1, centred=False), samples.crew)
+        density = cells.sum(weight)
         if weighting.scheme == "uniform":
-            weight /= density[cells]
+            weight /= cells.spread(density)
         else:
             factor = (5 * 10**-weighting.robustness) ** 2 * density.sum() / (density @ density)
-            weight /= 1 + factor * density[cells]
+            weight /= 1 + factor * cells.spread(density)
     if weighting.taper:
         distance = np.hypot(samples.uvw[:, 0], samples.uvw[:, 1])
         exponent = 2 * (np.pi * weighting.taper / FWHM_PER_SIGMA * distance) ** 2
-        weight *= np.exp(exponent.min() - exponent)
-    return (weight / weight.sum()).astype(np.float32)
+        weight *= np.exp(samples.crew.gather(exponent.min(initial=1e300)).min() - exponent)
+    return (weight / samples.crew.sum(weight.sum())).astype(np.float32)

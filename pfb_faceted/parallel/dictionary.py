@@ -10,7 +10,7 @@ from functools import partial
 
 from pfb_faceted.geometry import Box, Single
 from pfb_faceted.operators import wavelets
-from pfb_faceted.parallel.exchange import Borders
+from pfb_faceted.parallel.exchange import Borders, finish_all
 from pfb_faceted.parallel.layout import Layout
 from pfb_faceted.threads import strips
 
@@ -75,7 +75,9 @@ class Dictionary:
             length = taps.shape[1]
             tiles = [wavelets.coefficient_box(tile, image, length) for tile in tiles]
             image = wavelets.coefficient_box(image, image, length)
-            borders = Borders(layout.team, tiles, [wavelets.frame_box(t, length) for t in tiles])
+            borders = Borders(
+                layout.neighbours, tiles, [wavelets.frame_box(t, length) for t in tiles]
+            )
             output = wavelets.aligned_zeros(layout.nband, *borders.frame.shape)
             start = _first_tap(borders.tile, frame, length)
             self.stages.append(Stage(len(self.stages), taps, start, source, borders, output))
@@ -102,8 +104,7 @@ class Dictionary:
             ]
             self.layout.threads.map(run, sorted(tasks, key=lambda task: task[1][0]))
             if level is not self._levels[-1]:
-                for stage in level:
-                    stage.borders.fill(stage.output)
+                finish_all(stage.borders.fill(stage.output) for stage in level)
 
     def synthesise(self, details: Sequence[Single], frame: Single) -> None:
         """Add the image of each stage's details and of `coarsest` to a frame, border included."""
@@ -116,8 +117,7 @@ class Dictionary:
                 for rows in strips(stage.source.shape[1], 4 * _STRIP)
             ]
             threads.map(lambda task: task(), tasks)
-            for stage in self._levels[depth - 1]:
-                stage.borders.fold(stage.output)
+            finish_all(stage.borders.fold(stage.output) for stage in self._levels[depth - 1])
 
         def finish(rows: tuple[int, int]) -> None:
             for stage in self._levels[0]:

@@ -1,24 +1,38 @@
 """Moving pixels between their owners."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from pfb_faceted.geometry import Box, Single
-from pfb_faceted.parallel.team import Message, Team
+from pfb_faceted.team import Message, Team, Wait
 
 
 def transfer(
     team: Team, sources: Sequence[Message], targets: Sequence[Message], *, add: bool
-) -> None:
-    """Send views of any layout to peers, and copy or add what they send into `targets`."""
-    arrivals = [(peer, np.empty(view.shape, np.float32)) for peer, view in targets]
-    team.exchange([(peer, np.ascontiguousarray(view)) for peer, view in sources], arrivals)
-    for (_, view), (_, arrived) in zip(targets, arrivals, strict=True):
-        if add:
-            view += arrived
-        else:
-            view[...] = arrived
+) -> Wait:
+    """Begin to send views of any layout; the wait copies or adds what peers send to `targets`."""
+    arrivals = [
+        (peer, np.empty(view.shape, np.float32) if add or not view.flags.c_contiguous else view)
+        for peer, view in targets
+    ]
+    wait = team.start([(peer, np.ascontiguousarray(view)) for peer, view in sources], arrivals)
+
+    def finish() -> None:
+        wait()
+        for (_, view), (_, arrived) in zip(targets, arrivals, strict=True):
+            if add:
+                view += arrived
+            elif arrived is not view:
+                view[...] = arrived
+
+    return finish
+
+
+def finish_all(waits: Iterable[Wait]) -> None:
+    """Begin every exchange before waiting for the first."""
+    for wait in list(waits):
+        wait()
 
 
 class Borders:
@@ -38,17 +52,18 @@ class Borders:
         """Return the tile's part of a (band, y, x) frame."""
         return self.tile.view(frame, self.frame)
 
-    def fill(self, frame: Single) -> None:
-        """Copy the neighbours' pixels into this frame's border."""
+    def fill(self, frame: Single) -> Wait:
+        """Begin to copy the neighbours' pixels into this frame's border."""
         lent, borrowed = self._views(frame)
-        transfer(self.team, lent, borrowed, add=False)
+        return transfer(self.team, lent, borrowed, add=False)
 
-    def fold(self, frame: Single) -> None:
-        """Add the border to the neighbours' pixels and clear it: the adjoint of `fill`."""
+    def fold(self, frame: Single) -> Wait:
+        """Begin to add the border to the neighbours' pixels and clear it: the adjoint of `fill`."""
         lent, borrowed = self._views(frame)
-        transfer(self.team, borrowed, lent, add=True)
+        leaving = [(peer, view.copy()) for peer, view in borrowed]
         for _, view in borrowed:
             view[...] = 0
+        return transfer(self.team, leaving, lent, add=True)
 
     def _views(self, frame: Single) -> tuple[list[Message], list[Message]]:
         return (

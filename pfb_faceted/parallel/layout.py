@@ -1,75 +1,102 @@
-"""Who owns what in one sub-cube."""
+"""What this rank holds of one sub-cube, and how planes travel between tiles and bands."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfb_faceted.geometry import Box, Double, Single, split_evenly
+from pfb_faceted.geometry import Box, Double, Single
 from pfb_faceted.operators.wavelets import LONGEST_FILTER, aligned_zeros, frame_box
 from pfb_faceted.parallel.exchange import Borders, transfer
-from pfb_faceted.parallel.team import Message, Solo, Team
+from pfb_faceted.parallel.posts import Post
+from pfb_faceted.parallel.roster import Roster
+from pfb_faceted.state import Patch, by_band
+from pfb_faceted.team import Message, Solo, Wait
 from pfb_faceted.threads import Threads
 
 
 class Layout:
-    """Each rank owns one tile in all bands, and the data blocks of a run of bands.
+    """A facet worker owns one tile in all bands, and a data worker the samples of some bands.
 
     The tile's owner holds its pixels and the duals of the priors on them, for every facet that
-    covers them. The solver's arrays are frames: (band, y, x) over the tile and its border.
+    covers them. The solver's arrays are frames: (band, y, x) over the tile and its border. A rank
+    that is only a data worker has an empty tile.
 
     Args:
         shape: (band, y, x) of the sub-cube.
-        tiles: each rank's tile; they cover the image once. The default is equal strips.
+        post: by default this process does everything.
     """
 
     def __init__(
-        self,
-        shape: tuple[int, int, int],
-        threads: Threads | None = None,
-        team: Team | None = None,
-        tiles: Sequence[Box] | None = None,
+        self, shape: tuple[int, int, int], threads: Threads | None = None, post: Post | None = None
     ) -> None:
         self.nband, ny, nx = shape
         self.image = Box(0, ny, 0, nx)
-        self.threads, self.team = threads or Threads(), team or Solo()
-        self.tiles = tiles or [Box(*rows, 0, nx) for rows in split_evenly(ny, self.team.size)]
+        if post is None:
+            roster = Roster(0, [*range(self.nband)], [0], [self.image], [range(1)] * self.nband)
+            post = Post(roster, Solo(), Solo(), Solo())
+        self.threads, self.roster, self.own_bands = (
+            threads or Threads(),
+            post.roster,
+            post.own_bands,
+        )
+        self.team, self.neighbours, self.crew = post.team, post.neighbours, post.crew
+        self.is_facet_worker = self.team.rank < len(post.roster.tiles)
+        self.tiles = post.roster.tiles if self.is_facet_worker else [Box(0, 0, 0, 0)]
         frames = [frame_box(tile, LONGEST_FILTER) for tile in self.tiles]
-        self.borders = Borders(self.team, self.tiles, frames)
-        self._band_runs = [slice(*run) for run in split_evenly(self.nband, self.team.size)]
-        self.own_bands = range(self.nband)[self._band_runs[self.team.rank]]
+        self.borders = Borders(self.neighbours, self.tiles, frames)
 
     def new_frame(self) -> Single:
         """Return a frame of zeros."""
         return aligned_zeros(self.nband, *self.borders.frame.shape)
 
-    def every_band(self, own_values: ArrayLike) -> Double:
+    def patches(self, name: str, tile: Single) -> Iterator[Patch]:
+        """Yield the patches of this rank's (band, y, x) tile of a cube."""
+        return by_band(name, (self.borders.tile.top, self.borders.tile.left), tile)
+
+    def sum_over_bands(self, own_sum: ArrayLike) -> Double:
+        """Add up what each rank has summed over its bands, counting a shared band once."""
+        return self.team.sum(own_sum if self.crew.leads else np.zeros_like(own_sum))
+
+    def every_band(self, own_values: ArrayLike, shape: tuple[int, ...] = ()) -> Double:
         """Return a value for each band of the sub-cube, given those of this rank's bands."""
-        values = np.zeros((self.nband, *np.shape(own_values)[1:]))
-        values[self._band_runs[self.team.rank]] = own_values
-        return self.team.sum(values)
+        values = np.zeros((self.nband, *shape))
+        values[self.own_bands] = np.reshape(own_values, (-1, *shape))
+        return self.sum_over_bands(values)
 
     def planes(self, frame: Single) -> Single:
         """Return whole (own band, y, x) planes of the cube that the frames hold. Read only."""
+        return self.fetch_planes(frame)()
+
+    def fetch_planes(self, frame: Single) -> Callable[[], Single]:
+        """Begin `planes`; the result waits for them."""
+        if self.team.size == 1:
+            return lambda: frame
+        planes = np.empty((len(self.own_bands), *self.image.shape), np.float32)
+        wait = transfer(self.team, self._by_band(frame), self._by_tile(planes), add=False)
+
+        def finish() -> Single:
+            wait()
+            return planes
+
+        return finish
+
+    def planes_to_add(self, frame: Single) -> Single:
+        """Return (own band, y, x) planes; `add_planes` adds to the frames what is added to them."""
         if self.team.size == 1:
             return frame
-        planes = np.empty((len(self.own_bands), *self.image.shape), np.float32)
-        transfer(self.team, self._by_band(frame), self._by_tile(planes), add=False)
-        return planes
+        return np.zeros((len(self.own_bands), *self.image.shape), np.float32)
 
-    @contextmanager
-    def adding_planes(self, frame: Single) -> Iterator[Single]:
-        """Yield (own band, y, x) planes; whatever is added to them is added to the frames."""
-        if self.team.size == 1:
-            yield frame
-            return
-        planes = np.zeros((len(self.own_bands), *self.image.shape), np.float32)
-        yield planes
-        transfer(self.team, self._by_tile(planes), self._by_band(frame), add=True)
+    def add_planes(self, planes: Single, frame: Single) -> Wait:
+        """Begin to add every rank's planes to the frames, which change only during the wait."""
+        if planes is frame:
+            return lambda: None
+        return transfer(self.team, self._by_tile(planes), self._by_band(frame), add=True)
 
     def _by_band(self, frame: Single) -> list[Message]:
-        return list(enumerate(self.borders.core(frame)[run] for run in self._band_runs))
+        pairs = zip(self.roster.crews, self.borders.core(frame), strict=True)
+        return [(peer, plane) for crew, plane in pairs for peer in crew if plane.size]
 
     def _by_tile(self, planes: Single) -> list[Message]:
-        return list(enumerate(tile.view(planes, self.image) for tile in self.tiles))
+        tiles = [(peer, tile) for peer, tile in enumerate(self.roster.tiles) if tile.size]
+        return [(peer, tile.view(plane, self.image)) for plane in planes for peer, tile in tiles]

@@ -1,19 +1,16 @@
 """Plans and inventories as text."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-
-def printable(text: str) -> str:
-    """Return one line in which control characters are spelled out, so a terminal obeys none."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+from pfb_faceted.io.selection import as_ranges
 
 
-def plan_line(plan: Mapping[str, Any], memory: int) -> str:
+def plan_line(plan: Mapping[str, Any], memory: float, ranks: int) -> str:
     return (
         f"{plan['nx']} x {plan['ny']} pixels of {plan['cell_size']:g} arcsec,"
         f" {_count(plan['nband'], 'band')}, {_count(plan['samples'], 'sample')},"
-        f" about {memory / 1e9:.1f} GB."
+        f" about {memory / 1e9:.1f} GB{f' on {ranks} ranks' * (ranks > 1)}."
     )
 
 
@@ -40,7 +37,7 @@ def info_lines(summary: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
-    yield "Plan: " + plan_line(plan, plan["memory"])
+    yield "Plan: " + plan_line(plan, plan["memory"], len(plan["ranks"]))
     yield f"  memory allowed here: {plan['memory_allowed'] / 1e9:.1f} GB"
     down, across = plan["facets"]
     yield f"  {down} x {across} facets, {_count(plan['subcubes'], 'sub-cube')}"
@@ -52,6 +49,30 @@ def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
             f"  band {index}: {band['frequency'] / 1e6:.3f} MHz,"
             f" {band['width'] / 1e6:.3f} MHz wide, {_count(band['samples'], 'sample')}"
         )
+    if len(plan["ranks"]) > 1:
+        yield from rank_lines(plan["ranks"])
+
+
+def rank_lines(ranks: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    """Yield a table of who holds what."""
+    rows = [["rank", "sub-cubes", "tile rows", "tile columns", "bands", "samples", "GB", "MB sent"]]
+    for number, rank in enumerate(ranks):
+        tile = [f"{first}~{stop - 1}" if stop > first else "-" for first, stop in rank["tile"]]
+        rows.append(
+            [
+                str(number),
+                as_ranges(rank["subcubes"]),
+                *tile,
+                as_ranges(rank["bands"]) or "-",
+                f"{rank['samples']:,}",
+                f"{rank['memory'] / 1e9:.2f}",
+                f"{rank['traffic'] / 1e6:.1f}",
+            ]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield "  " + "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+    yield "  GB is the rank's peak memory; MB sent is for one iteration."
 
 
 def _count(number: int, noun: str) -> str:

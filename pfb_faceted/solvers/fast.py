@@ -1,17 +1,17 @@
 """The default solver: exact major cycles around cheap primal-dual minor cycles."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
 from pfb_faceted.geometry import Single
 from pfb_faceted.operators.averaging import Averager
-from pfb_faceted.operators.w_screens import quick_operator
 from pfb_faceted.solvers.noise import Misfit, NoiseMeter
 from pfb_faceted.solvers.primal_dual import PrimalDual
 from pfb_faceted.solvers.priors import Priors
-from pfb_faceted.solvers.problem import Problem, Tuning
+from pfb_faceted.solvers.problem import Place, Problem, Tuning
 from pfb_faceted.solvers.warm_start import compact_sources
+from pfb_faceted.state import Patch
 from pfb_faceted.terms.data import DataTerm
 from pfb_faceted.terms.least_squares import LeastSquares
 
@@ -37,17 +37,18 @@ class _Band:
         self.samples, self.gridder = problem.bands[index], problem.gridders[index]
         self.cells = Averager(problem.grid, self.samples)
         self.meter = NoiseMeter(problem.grid, self.samples, self.cells)
-        operator = quick_operator(problem.grid, self.cells.uvw, problem.nthreads)
-        self.fit = LeastSquares(operator, problem.grid, self.cells.uvw, self.cells.weight)
+        self.fit = LeastSquares(problem.grid, self.cells, problem.nthreads)
 
     def correct(self, model: Single, *, gradient: bool) -> Misfit:
         """Give the stand-in the exact residual at `model` and, if asked, the exact gradient."""
         fit, residual = self.fit, self.samples.vis - self.gridder.forward(model)
-        mean = self.cells.mean(residual)
+        mean = self.cells.mean(residual)[fit.own]
         fit.target = fit.operator.forward(model) + mean
         if gradient:
-            fit.offset = -self.gridder.adjoint(self.samples.weight * residual)
-            fit.operator.add_adjoint(fit.weight * mean, fit.offset)
+            offset = -self.gridder.adjoint(self.samples.weight * residual)
+            fit.operator.add_adjoint(fit.weight * mean, offset)
+            offset = self.samples.crew.sum_image(offset)
+            fit.offset = offset if self.samples.crew.leads else None
         return self.meter.measure(residual)
 
 
@@ -61,98 +62,106 @@ class FastSolver:
     is that of the exact problem.
     """
 
-    def __init__(self, problem: Problem, tuning: Tuning) -> None:
-        self.problem, self.tuning = problem, tuning
+    def __init__(self, problem: Problem, tuning: Tuning, place: Place) -> None:
+        self.problem, self.tuning, self.place, layout = problem, tuning, place, problem.layout
         self.bands = problem.per_band(lambda index: _Band(problem, index))
-        self.priors = Priors(problem.layout, tuning)
-        data = DataTerm(problem.layout, {index: band.fit for index, band in self.bands.items()})
-        shares = [1.0, 1.0, LOW_RANK_SHARE]
-        self.loop = PrimalDual(
-            problem.layout, list(zip([data, *self.priors.terms], shares, strict=False))
-        )
-        self.cycles, self.finished, self.converged = 0, False, False
-        self.variances: dict[int, float] = {}
-        self.noise = self.error_level = 1.0
-        self.misfit = self.change = np.inf
+        self.priors = Priors(layout, tuning)
+        data = DataTerm(layout, {index: band.fit for index, band in self.bands.items()})
+        shares = [1.0, 1.0, LOW_RANK_SHARE][: 1 + len(self.priors.terms)]
+        self.loop = PrimalDual(data, self.priors.terms, shares, 1.0)
+        self._before = np.zeros_like(layout.borders.core(self.loop.model))
         self._iterations = tuning.iterations or ITERATIONS
         self._most_cycles = tuning.cycles or MOST_CYCLES
         self._settling = min(SETTLING_CYCLES, self._most_cycles - 1)
+        if place.steps:
+            self._balance()
+            if place.cycles > self._settling and layout.crew.leads:
+                for band in self.bands.values():
+                    band.fit.offset = np.zeros(problem.grid.shape, np.float32)
 
-    def advance(self, tick: Callable[[], None]) -> None:
-        """Run one major cycle and its minor cycle."""
-        if self.cycles == 0 and self.tuning.warm_start:
+    def advance(self) -> None:
+        place = self.place
+        if place.iterations == 0 and self.tuning.warm_start:
             self._warm_start()
-        misfit_before = self.misfit
-        self._major_cycle()
-        self._minor_cycle(tick)
-        self.cycles += 1
-        tolerance = self.tuning.tolerance or TOLERANCE
-        is_steady = abs(self.misfit - misfit_before) <= max(tolerance, 1e-4) * self.misfit
-        self.converged = self.cycles > self._settling + 1 and is_steady and self.change <= tolerance
-        self.finished = self.converged or self.cycles >= self._most_cycles
+        if place.steps == 0:
+            self._major_cycle()
+        place.steps, place.iterations = place.steps + 1, place.iterations + 1
+        self.loop.step(RELAXATION if place.steps < self._iterations else 1.0)
+        if place.steps == self._iterations:
+            self._end_cycle()
+
+    def state(self) -> Iterator[Patch]:
+        yield from self.loop.state()
+        yield from self.problem.layout.patches("before", self._before)
 
     def _warm_start(self) -> None:
-        layout, problem = self.problem.layout, self.problem
         variances = {index: misfit.scatter for index, misfit in self._correct().items()}
         fits = {index: band.fit for index, band in self.bands.items()}
-        uvw = {index: band.cells.uvw for index, band in self.bands.items()}
-        with layout.adding_planes(self.loop.model) as planes:
-            planes += compact_sources(problem, fits, uvw, variances)
+        cells = {index: band.cells for index, band in self.bands.items()}
+        sources = compact_sources(self.problem, fits, cells, variances)
+        self.problem.layout.add_planes(sources * self.problem.layout.crew.leads, self.loop.model)()
         self.loop.extrapolated[...] = self.loop.model
 
     def _correct(self) -> dict[int, Misfit]:
-        planes, exact = self.problem.layout.planes(self.loop.model), self.cycles > self._settling
+        planes = self.problem.layout.planes(self.loop.model)
+        exact = self.place.cycles > self._settling
         return self.problem.per_band(
             lambda index: self.bands[index].correct(planes[index], gradient=exact)
         )
 
     def _major_cycle(self) -> None:
-        misfits = self._correct()
-        if self.cycles <= self._settling:
+        place, problem, misfits = self.place, self.problem, self._correct()
+        if place.cycles <= self._settling:
             self._measure_noise(misfits)
         self._balance()
         chi_squares = (
-            len(self.problem.bands[index]) * misfit.total / self.variances[index]
+            problem.bands[index].count * misfit.total / self._variance(index)
             for index, misfit in misfits.items()
         )
-        self.misfit = self.problem.total(chi_squares) / self.problem.size
+        place.misfit_before, place.misfit = place.misfit, problem.total(chi_squares) / problem.size
         allowed = np.inf if self.tuning.reweights is None else self.tuning.reweights
-        is_due = FIRST_REWEIGHT <= self.cycles < FIRST_REWEIGHT + allowed
-        if is_due or (self.cycles == 0 and allowed):
-            self.priors.reweight(self.loop.model, self.noise * self.error_level)
+        is_due = FIRST_REWEIGHT <= place.cycles < FIRST_REWEIGHT + allowed
+        if is_due or (place.cycles == 0 and allowed):
+            self.priors.reweight(self.loop.model, place.level * place.error_level)
+        self._before[...] = problem.layout.borders.core(self.loop.model)
+
+    def _variance(self, index: int) -> float:
+        return self.place.variances[self.problem.layout.own_bands[index]]
 
     def _measure_noise(self, misfits: dict[int, Misfit]) -> None:
-        self.variances = {index: misfit.scatter for index, misfit in misfits.items()}
-        if self.cycles >= FIRST_ERROR_ESTIMATE:
-            excess = self.problem.total(each.coherent / each.scatter for each in misfits.values())
-            self.error_level = max(excess / self.problem.total([len(misfits)]), 1) ** 0.5
+        place, problem = self.place, self.problem
+        place.variances = problem.every_band({i: each.scatter for i, each in misfits.items()})
+        count = problem.total([len(misfits)])
+        precisions = (band.total_weight / self._variance(i) for i, band in problem.bands.items())
+        place.level = (2 * problem.total(precisions) / count) ** -0.5
+        if place.cycles >= FIRST_ERROR_ESTIMATE:
+            excess = problem.total(each.coherent / each.scatter for each in misfits.values())
+            place.error_level = max(excess / count, 1) ** 0.5
 
     def _balance(self) -> None:
         """Set the terms' weights and the primal step from the noise."""
-        problem = self.problem
-        precisions = (band.total_weight / self.variances[i] for i, band in problem.bands.items())
-        precision = problem.total(precisions) / problem.total([len(problem.bands)])
-        self.noise = (2 * precision) ** -0.5
+        place = self.place
         for index, band in self.bands.items():
-            band.fit.scale = 1 / (self.variances[index] * precision)
-        self.priors.set_strength(STRENGTH * self.noise * self.error_level)
-        settled = min(self.cycles / self._settling, 1) if self._settling else 0.5
-        threshold = FIRST_THRESHOLD * (LAST_THRESHOLD / FIRST_THRESHOLD) ** settled * self.noise
+            band.fit.scale = 2 * place.level**2 / self._variance(index)
+        self.priors.set_strength(STRENGTH * place.level * place.error_level)
+        settled = min(place.cycles / self._settling, 1) if self._settling else 0.5
+        threshold = FIRST_THRESHOLD * (LAST_THRESHOLD / FIRST_THRESHOLD) ** settled * place.level
         self.loop.primal_step = threshold / sum(term.strength for term in self.priors.terms)
 
-    def _minor_cycle(self, tick: Callable[[], None]) -> None:
-        core = self.problem.layout.borders.core
-        before = core(self.loop.model).copy()
-        for remaining in range(self._iterations, 0, -1):
-            self.loop.step(RELAXATION if remaining > 1 else 1.0)
-            tick()
-        self.change = self.loop.change_from(before)
+    def _end_cycle(self) -> None:
+        place, tolerance = self.place, self.tuning.tolerance or TOLERANCE
+        place.cycles, place.steps = place.cycles + 1, 0
+        is_still = self.loop.change_from(self._before) <= tolerance
+        is_steady = abs(place.misfit - place.misfit_before) <= max(tolerance, 1e-4) * place.misfit
+        place.converged = place.cycles > self._settling + 1 and is_steady and is_still
+        place.finished = place.converged or place.cycles >= self._most_cycles
 
     @property
     def progress(self) -> float:
-        expected = min(max(self._settling + 3, self.cycles + 2), self._most_cycles)
-        return self.loop.iterations / (self._iterations * expected)
+        expected = min(max(self._settling + 3, self.place.cycles + 2), self._most_cycles)
+        return self.place.iterations / (self._iterations * expected)
 
     @property
     def status(self) -> str:
-        return f"cycle {self.cycles + (not self.finished)}, misfit over noise {self.misfit:.4g}"
+        place = self.place
+        return f"cycle {place.cycles + (place.steps > 0)}, misfit over noise {place.misfit:.4g}"

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
-from pfb_faceted.geometry import Complex, ImageGrid
+from pfb_faceted.geometry import Complex, Double, ImageGrid
 from pfb_faceted.operators.averaging import Averager
 from pfb_faceted.operators.gridder import ACCURACY
-from pfb_faceted.operators.uv_cells import sum_by
 from pfb_faceted.samples import Samples
 
 # Differences enough to give the noise to 5 %.
@@ -34,36 +33,48 @@ class Misfit:
 class NoiseMeter:
     """Measures residuals of `samples`, whose values are of order one.
 
+    Args:
+        cells: those of the minor cycles. Without them, each block is measured on its own.
+
     Attributes:
-        freedom: the number of independent differences behind `Misfit.scatter`.
+        freedom: each block's share of the independent differences behind `Misfit.scatter`.
     """
 
     def __init__(self, grid: ImageGrid, samples: Samples, cells: Averager | None = None) -> None:
-        self.samples = samples
-        self.cells, coarseness = cells or Averager(grid, samples), 1
-        while self.freedom < min(_ENOUGH, len(samples) // 2) and coarseness < 1e9:
+        self.samples, by_block = samples, cells is None
+        coarseness, counts = 1, samples.blocks.counts
+        self.cells = cells or Averager(grid, samples, by_block=True)
+        while True:
+            groups = self.cells.cells
+            self.freedom = samples.blocks.sum(groups.spread(1 - 1 / groups.counts))
+            have, want = (self.freedom, counts) if by_block else (self.freedom.sum(), counts.sum())
+            if np.all(have + 1e-6 >= np.minimum(_ENOUGH, want // 2)) or coarseness > 1e9:
+                break
             coarseness *= 2
-            self.cells = Averager(grid, samples, coarseness)
-        self._floor = ACCURACY**2 * samples.total_weight / len(samples)
-
-    @property
-    def freedom(self) -> int:
-        return len(self.samples) - len(self.cells.weight)
+            self.cells = Averager(grid, samples, coarseness, by_block=by_block)
+        self._floor = ACCURACY**2 * samples.total_weight / samples.count
 
     def measure(self, residual: Complex) -> Misfit:
         samples = self.samples
-        total = scatter = samples.chi_square(residual) / len(samples)
-        if self.freedom:
-            scatter = samples.chi_square(self.cells.deviations(residual)) / self.freedom
-        tracks = np.abs(sum_by(samples.track, samples.weight * residual))
+        total = scatter = samples.chi_square(residual) / samples.count
+        if freedom := self.freedom.sum():
+            scatter = samples.chi_square(self.cells.deviations(residual)) / freedom
+        tracks = np.abs(samples.tracks.sum(samples.weight * residual))
         return Misfit(total, max(scatter, self._floor), tracks @ tracks / samples.total_weight)
 
-    def bound(self, variance: float) -> float:
-        """Return ε: two standard deviations above the noise's norm, counting `variance`'s error."""
-        count = len(self.samples)
-        return float(
-            np.sqrt(variance * (count + 2 * np.sqrt(count + count**2 / max(self.freedom, 1))))
-        )
+    def block_variances(self, residual: Complex) -> Double:
+        """Return `Misfit.scatter` of each block."""
+        blocks, weight = self.samples.blocks, self.samples.weight
+        total = blocks.sum(weight * np.abs(residual) ** 2) / blocks.counts
+        scatter = blocks.sum(weight * np.abs(self.cells.deviations(residual)) ** 2)
+        variances = np.where(self.freedom > 0, scatter / np.maximum(self.freedom, 1), total)
+        return np.maximum(variances, self._floor)
+
+    def bounds(self, variances: Double) -> Double:
+        """Return each ε: two standard deviations above the noise's norm, counting its error."""
+        count = self.samples.blocks.counts
+        spread = np.sqrt(count + count**2 / np.maximum(self.freedom, 1))
+        return np.sqrt(variances * (count + 2 * spread))
 
 
 def chi_factor(bands: int) -> float:

@@ -1,14 +1,15 @@
 """The primal-dual forward-backward iteration."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pfb_faceted.geometry import Double, Single
 from pfb_faceted.operators.jit import kernel
 from pfb_faceted.operators.simd import pointer
-from pfb_faceted.parallel.layout import Layout
+from pfb_faceted.state import Patch
 from pfb_faceted.terms.base import Step, Term
+from pfb_faceted.terms.data import DataTerm
 from pfb_faceted.threads import strips
 
 
@@ -23,30 +24,49 @@ class PrimalDual:
     against the duals.
 
     Args:
-        terms: each term with its share, up to a common factor.
+        shares: that of the data, then of each prior, up to a common factor.
     """
 
     def __init__(
-        self, layout: Layout, terms: Sequence[tuple[Term, float]], primal_step: float = 1.0
+        self, data: DataTerm, priors: Sequence[Term], shares: Sequence[float], primal_step: float
     ) -> None:
-        self.layout, self.primal_step = layout, primal_step
-        total = sum(share for _, share in terms)
-        self.terms = [(term, 0.99 * share / total) for term, share in terms]
-        self.model, self.extrapolated, self._pull = (layout.new_frame() for _ in range(3))
-        self.iterations = 0
+        self.layout, self.data, self.priors, self.primal_step = (
+            data.layout,
+            data,
+            priors,
+            primal_step,
+        )
+        self.shares = [0.99 * share / sum(shares) for share in shares]
+        self.model, self.extrapolated, self._pull = (self.layout.new_frame() for _ in range(3))
+        self._squares = np.zeros(2)
 
-    def step(self, relaxation: float = 1.0) -> float:
-        """Iterate once and return ‖X⁺ - X‖ / ‖X⁺‖.
+    def step(self, relaxation: float = 1.0) -> None:
+        """Iterate once. The priors work while the data term's planes travel.
 
         A `relaxation` in (1, 2) goes past each update. The model may then be slightly negative
         until a plain step follows.
         """
-        self.layout.borders.fill(self.extrapolated)
-        for term, share in self.terms:
-            term.update(self.extrapolated, self._pull, Step(share / self.primal_step, relaxation))
-        self.layout.borders.fold(self._pull)
-        self.iterations += 1
-        return self._relative(self._descend(relaxation))
+        data_step, *steps = (Step(share / self.primal_step, relaxation) for share in self.shares)
+        self.layout.borders.fill(self.extrapolated)()
+        data = self.data.updating(self.extrapolated, self._pull, data_step)
+        for prior, step in zip(self.priors, steps, strict=True):
+            next(data, None)
+            prior.update(self.extrapolated, self._pull, step)
+        for _ in data:
+            pass
+        self.layout.borders.fold(self._pull)()
+        self._squares = self._descend(relaxation)
+
+    def last_change(self) -> float:
+        """Return ‖X⁺ - X‖ / ‖X⁺‖ of the last step."""
+        return self._relative(self._squares)
+
+    def state(self) -> Iterator[Patch]:
+        yield from self.layout.patches("model", self.layout.borders.core(self.model))
+        yield from self.layout.patches("extrapolated", self.layout.borders.core(self.extrapolated))
+        yield from self.data.state()
+        for prior in self.priors:
+            yield from prior.state()
 
     def change_from(self, tile: Single) -> float:
         """Return ‖X - earlier‖ / ‖X‖, given this rank's (band, y, x) tile of the earlier model."""

@@ -37,6 +37,6 @@ class Priors:
 
     def reweight(self, model: Single, level: float) -> None:
         """Majorise the log-sum penalties at a model frame, with noise of rms `level` as floor."""
-        self.layout.borders.fill(model)
+        self.layout.borders.fill(model)()
         for term, noise_norm, _ in self._scaled:
             term.reweight(model, noise_norm * level)

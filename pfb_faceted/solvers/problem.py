@@ -1,16 +1,17 @@
 """What a solver is given, and what it gives back."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
 
-from pfb_faceted.geometry import Double, ImageGrid, Single
+from pfb_faceted.geometry import Double, ImageGrid
 from pfb_faceted.operators.gridder import Gridder
 from pfb_faceted.parallel.layout import Layout
 from pfb_faceted.samples import Samples
 from pfb_faceted.solvers.primal_dual import PrimalDual
+from pfb_faceted.state import Patch
 
 Outcome = TypeVar("Outcome")
 
@@ -55,15 +56,15 @@ class Problem:
 
     def __init__(self, grid: ImageGrid, layout: Layout, samples: Sequence[Samples]) -> None:
         self.grid, self.layout = grid, layout
-        sums = [(len(band), band.total_weight, band.chi_square(band.vis)) for band in samples]
-        count, weight, power = layout.team.sum(np.sum([(0, 0, 0), *sums], axis=0))
+        sums = [(band.count, band.total_weight, band.chi_square(band.vis)) for band in samples]
+        count, weight, power = layout.sum_over_bands(np.sum([(0, 0, 0), *sums], axis=0))
         self.size = int(count)
         self.unit = float(np.sqrt(power / weight)) if power else 1.0
         self.weight_unit = float(weight / count) if count else 1.0
         self.bands = {
             index: replace(band, vis=band.vis / self.unit, weight=band.weight / self.weight_unit)
             for index, band in enumerate(samples)
-            if len(band)
+            if band.count
         }
         self.nthreads = layout.threads.each_of(len(self.bands))
         self.gridders = {
@@ -76,34 +77,61 @@ class Problem:
         return dict(zip(self.bands, self.layout.threads.map(task, self.bands), strict=True))
 
     def total(self, values: Iterable[float]) -> float:
-        """Return the sum of `values` over all ranks."""
-        return float(self.layout.team.sum(sum(values)))
+        """Return the sum over the sub-cube of a value for each of `bands`."""
+        return float(self.layout.sum_over_bands(float(sum(values))))
 
-    def image_noise(self, variances: dict[int, float]) -> Double:
+    def every_band(self, values: dict[int, float]) -> list[float]:
+        """Return a value for each band of the sub-cube, given those of `bands`; else zero."""
+        own = [values.get(index, 0.0) for index in range(len(self.layout.own_bands))]
+        return list(self.layout.every_band(own).tolist())
+
+    def image_noise(self, variances: list[float]) -> Double:
         """Return the noise of each band's natural dirty image in Jy/beam; zero without data."""
-        noise = np.zeros(len(self.layout.own_bands))
-        for index, variance in variances.items():
-            noise[index] = self.unit * np.sqrt(variance / 2 / self.bands[index].total_weight)
-        return self.layout.every_band(noise)
+        spreads = self.every_band({i: 0.5 / band.total_weight for i, band in self.bands.items()})
+        return self.unit * np.sqrt(np.multiply(variances, spreads))
 
 
-class Solver(Protocol):
-    """A scheme that its caller advances stage by stage until it has `finished`.
+@dataclass
+class Place:
+    """Where a solve stands. It is the same on all ranks, and is saved as it is.
 
     Attributes:
         cycles: the major cycles, or solves between reweightings, that are complete.
+        steps: the iterations since then.
         variances: each band's noise, as the mean of weight · |noise|².
+        level: the noise in a pixel, against which the priors are weighed.
+        error_level: the factor by which calibration errors raise it.
+        misfit: at the last look at the residual, in the solver's own measure.
+        misfit_before: at the look before that.
+    """
+
+    cycles: int = 0
+    steps: int = 0
+    iterations: int = 0
+    finished: bool = False
+    converged: bool = False
+    variances: list[float] = field(default_factory=list)
+    level: float = 1.0
+    error_level: float = 1.0
+    misfit: float = 0.0
+    misfit_before: float = 0.0
+
+
+class Solver(Protocol):
+    """A scheme that its caller advances until its place is `finished`.
+
+    To resume, build one with the saved place and fill its `state`.
     """
 
     problem: Problem
     loop: PrimalDual
-    cycles: int
-    finished: bool
-    converged: bool
-    variances: dict[int, float]
+    place: Place
 
-    def advance(self, tick: Callable[[], None]) -> None:
-        """Run the next stage, calling `tick` after each iteration."""
+    def advance(self) -> None:
+        """Run one iteration, with whatever is due before and after it."""
+
+    def state(self) -> Iterator[Patch]:
+        """Yield this rank's part of all that the solve has changed, apart from its place."""
 
     @property
     def progress(self) -> float:
@@ -112,8 +140,3 @@ class Solver(Protocol):
     @property
     def status(self) -> str:
         """A few words on where the solve stands."""
-
-
-def model_planes(solver: Solver) -> Single:
-    """Return this rank's (own band, y, x) planes of the model in Jy/pixel."""
-    return solver.problem.layout.planes(solver.loop.model) * np.float32(solver.problem.unit)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from pfb_faceted.geometry import Complex, Double, Index, Single
+from pfb_faceted.operators.averaging import Averager
 from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.terms.least_squares import LeastSquares
 
@@ -26,28 +27,26 @@ _WITH_THE_HIGHEST = 0.7
 class _Band:
     """One band's uniformly weighted images, of all baselines and of the longer half."""
 
-    def __init__(self, fit: LeastSquares, uvw: Double, shape: tuple[int, int]) -> None:
-        self.fit, self.shape = fit, shape
-        length = np.hypot(uvw[:, 0], uvw[:, 1])
+    def __init__(self, fit: LeastSquares, cells: Averager, shape: tuple[int, int]) -> None:
+        self.fit, self.shape, self.crew = fit, shape, cells.samples.crew
+        length, metric = np.hypot(*cells.uvw.T[:2]), self.crew.concatenate(fit.metric)
         order = np.argsort(length)
-        middle = np.searchsorted(np.cumsum(fit.metric[order], dtype=float), fit.metric.sum() / 2)
-        outer = fit.metric * (length >= length[order[min(middle, len(order) - 1)]])
-        self.whole, self.outer = fit.metric / fit.metric.sum(), outer / outer.sum()
+        middle = np.searchsorted(np.cumsum(metric[order], dtype=float), metric.sum() / 2)
+        outer = metric * (length >= length[order[min(middle, len(order) - 1)]])
+        self.whole, self.outer = (each[fit.own] / each.sum() for each in (metric, outer))
         self.psf = self._image(self.outer.astype(np.complex64))
+        # Of the first of `residuals`, for data of unit variance.
+        self.variance = float(self.crew.sum(np.sum(self.outer**2 / fit.weight))) / 2
 
     def _image(self, values: Complex) -> Single:
         image = np.zeros(self.shape, np.float32)
         self.fit.operator.add_adjoint(values, image)
-        return image
+        return self.crew.sum_image(image)
 
     def residuals(self, model: Single) -> Single:
         """Return the (2, y, x) residual images: of the longer baselines, then of all."""
         residual = self.fit.target - self.fit.operator.forward(model)
         return np.stack([self._image(weight * residual) for weight in (self.outer, self.whole)])
-
-    def variance(self) -> float:
-        """Return the variance of the first of `residuals`, for data of unit variance."""
-        return float(np.sum(self.outer**2 / self.fit.weight) / 2)
 
     def refit(self, model: Single, residual: Single, pixels: Index) -> None:
         """Set the (pixel, 2) pixels of `model` to their non-negative least-squares fit."""
@@ -65,19 +64,19 @@ class _Band:
 def compact_sources(
     problem: Problem,
     fits: Mapping[int, LeastSquares],
-    uvw: Mapping[int, Double],
+    cells: Mapping[int, Averager],
     variances: Mapping[int, float],
 ) -> Single:
     """Return (own band, y, x) planes that hold the sources, each in at most 3 x 3 pixels.
 
     Args:
         fits: with the data as their targets.
-        uvw: the coordinates of those targets.
+        cells: where those targets lie.
     """
-    shape, team = problem.grid.shape, problem.layout.team
+    shape = problem.grid.shape
     model = np.zeros((len(problem.layout.own_bands), *shape), np.float32)
-    bands = problem.per_band(lambda index: _Band(fits[index], uvw[index], shape))
-    precision = {index: 1 / (band.variance() * variances[index]) for index, band in bands.items()}
+    bands = problem.per_band(lambda index: _Band(fits[index], cells[index], shape))
+    precision = {index: 1 / (band.variance * variances[index]) for index, band in bands.items()}
     total = problem.total(precision.values())
     sources = np.zeros((0, 2), np.intp)
     for _ in range(_ROUNDS):
@@ -85,7 +84,7 @@ def compact_sources(
         stack = np.zeros((2, *shape), np.float32)
         for index, image in images.items():
             stack += precision[index] / total * image
-        outer, whole = team.sum(stack)
+        outer, whole = problem.layout.sum_over_bands(stack)
         found = _new_sources(outer, whole, total**-0.5, sources)
         sources = np.vstack([sources, found])[:_MOST_SOURCES]
         if len(sources):

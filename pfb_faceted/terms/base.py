@@ -1,9 +1,11 @@
 """What the primal-dual loop asks of a term."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 from pfb_faceted.geometry import Single
+from pfb_faceted.state import Patch
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,9 @@ class Term(Protocol):
 
     def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
         """Move the dual by the prox of f* at the frame `extrapolated`; add K†(dual) to `pull`."""
+
+    def state(self) -> Iterator[Patch]:
+        """Yield this rank's part of whatever the iterations have changed."""
 
 
 class Prior(Term, Protocol):

@@ -1,33 +1,39 @@
-"""Data fidelity: one independent fit for each band, run by that band's owner."""
+"""Data fidelity: one independent fit for each band, run by that band's owners."""
 
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Iterator, Mapping
 
 from pfb_faceted.geometry import Single
 from pfb_faceted.parallel.layout import Layout
-from pfb_faceted.terms.base import Step
-
-
-class BandFit(Protocol):
-    """A term that sees one whole (y, x) plane."""
-
-    def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
-        """As `Term.update`, on planes."""
+from pfb_faceted.state import Patch
+from pfb_faceted.terms.base import Step, Term
 
 
 class DataTerm:
     """Carries planes between the tiles' owners and the bands' owners.
 
     Args:
-        fits: keyed by position in `layout.own_bands`; a band without data has none.
+        fits: terms that see one whole (y, x) plane, keyed by position in `layout.own_bands`. A
+            band without data has none.
     """
 
-    def __init__(self, layout: Layout, fits: Mapping[int, BandFit]) -> None:
+    def __init__(self, layout: Layout, fits: Mapping[int, Term]) -> None:
         self.layout, self.fits = layout, fits
 
-    def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
-        planes = self.layout.planes(extrapolated)
-        with self.layout.adding_planes(pull) as pulls:
-            self.layout.threads.map(
-                lambda band: self.fits[band].update(planes[band], pulls[band], step), self.fits
+    def updating(self, extrapolated: Single, pull: Single, step: Step) -> Iterator[None]:
+        """Do `Term.update`, pausing for other work while planes travel out and again back."""
+        layout = self.layout
+        arrival = layout.fetch_planes(extrapolated)
+        # The data workers of a pure facet worker are idle until its planes have left.
+        planes = None if layout.own_bands else arrival()
+        yield
+        planes, pulls = arrival() if planes is None else planes, layout.planes_to_add(pull)
+        layout.threads.map(lambda i: self.fits[i].update(planes[i], pulls[i], step), self.fits)
+        wait = layout.add_planes(pulls, pull)
+        yield
+        wait()
+
+    def state(self) -> Iterator[Patch]:
+        for index, fit in self.fits.items():
+            yield from (
+                patch.under(f"data/{self.layout.own_bands[index]}") for patch in fit.state()
             )

@@ -1,5 +1,6 @@
 """Joint average sparsity: the weighted l2,1 norm of the SARA coefficients."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pfb_faceted.operators.simd import LANES, load, maximum, minimum, pointer, s
 from pfb_faceted.operators.wavelets import analyse_row
 from pfb_faceted.parallel.dictionary import BASIS_SCALE, Dictionary, Stage
 from pfb_faceted.parallel.layout import Layout
+from pfb_faceted.state import Patch, by_band
 from pfb_faceted.terms.base import Step
 from pfb_faceted.threads import strips
 
@@ -72,6 +74,24 @@ class JointSparsity:
             self.weights[index][...] = _log_sum_weights(coarse, floor)
         dirac = self.layout.borders.core(model)
         self.weights[-1][...] = _log_sum_weights(dirac, floor / BASIS_SCALE)
+
+    def state(self) -> Iterator[Patch]:
+        """Details are (row, orientation, column), without their padding."""
+        stages = self.dictionary.stages
+        owners = [
+            stage.borders for stage in stages + stages[wavelets.LEVELS - 1 :: wavelets.LEVELS]
+        ]
+        for index, tile in enumerate(each.tile for each in [*owners, self.layout.borders]):
+            dual, weights = self.duals[index], self.weights[index]
+            origin: tuple[int, ...] = (tile.top, tile.left)
+            if index < len(stages):
+                origin, width = (tile.top, 0, tile.left), tile.shape[1]
+                dual, weights = (
+                    each.reshape(*each.shape[:-1], 3, wavelets.padded(width))[..., :width]
+                    for each in (dual, weights)
+                )
+            yield from by_band(f"sparsity/{index}/dual", origin, dual)
+            yield Patch(f"sparsity/{index}/weights", origin, weights)
 
 
 def _log_sum_weights(coefficients: Single, floor: float) -> Single:

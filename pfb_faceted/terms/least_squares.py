@@ -1,12 +1,16 @@
 """Data fidelity as a weighted sum of squares, for the minor cycles."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from pfb_faceted.geometry import Complex, Double, ImageGrid, Single
-from pfb_faceted.operators.gridder import Measurement
+from pfb_faceted.geometry import Complex, ImageGrid, Single
+from pfb_faceted.operators.averaging import Averager
 from pfb_faceted.operators.jit import kernel
 from pfb_faceted.operators.preconditioner import inverse_density, squared_norm
 from pfb_faceted.operators.simd import pointer
+from pfb_faceted.operators.w_screens import quick_operator
+from pfb_faceted.state import Patch
 from pfb_faceted.terms.base import Step
 
 
@@ -16,17 +20,27 @@ class LeastSquares:
     The dual is preconditioned by the inverse sampling density U, scaled so that ‖A†UA‖ = 1:
 
         v ← (v + σU (Ax̌ - target)) / (1 + σU / (scale · weight))
+
+    A is the quick operator on this rank's run of the cells. One rank of a crew holds the offset.
     """
 
-    def __init__(self, operator: Measurement, grid: ImageGrid, uvw: Double, weight: Double) -> None:
-        self.operator = operator
-        density = inverse_density(grid, uvw, weight)
-        self.metric = (density / squared_norm(operator, density, grid.shape)).astype(np.float32)
-        self.weight = weight.astype(np.float32)
+    def __init__(self, grid: ImageGrid, cells: Averager, nthreads: int) -> None:
+        self.own = cells.own
+        self.operator = quick_operator(grid, cells.uvw, nthreads, self.own)
+        density = inverse_density(grid, cells.uvw, cells.weight)[self.own]
+        norm = squared_norm(self.operator, density, grid.shape, cells.samples.crew)
+        self.metric = (density / norm).astype(np.float32)
+        self.weight = cells.weight[self.own].astype(np.float32)
         self.scale = 1.0
-        self.target: Complex = np.zeros(len(weight), np.complex64)
+        self.target: Complex = np.zeros(len(density), np.complex64)
         self.offset: Single | None = None
-        self.dual: Complex = np.zeros(len(weight), np.complex64)
+        self.dual: Complex = np.zeros(len(density), np.complex64)
+
+    def state(self) -> Iterator[Patch]:
+        yield Patch("dual", (self.own.start,), self.dual)
+        yield Patch("target", (self.own.start,), self.target)
+        if self.offset is not None:
+            yield Patch("offset", (0, 0), self.offset)
 
     def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
         predicted = self.operator.forward(extrapolated)

@@ -1,6 +1,6 @@
 """Low rank: the weighted nuclear norm of each tapered facet."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from pfb_faceted.operators.jit import inlined, kernel
 from pfb_faceted.operators.simd import LANES, load, pointer, splat, store
 from pfb_faceted.operators.wavelets import aligned_zeros, padded
 from pfb_faceted.parallel.layout import Layout
+from pfb_faceted.state import Patch, by_band
 from pfb_faceted.terms.base import Step
 from pfb_faceted.threads import strips
 
@@ -47,6 +48,11 @@ class LowRank:
         self.weights = np.ones((len(facets), layout.nband))
         tile = layout.borders.tile
         rows = [(tile.top + a, tile.top + b) for a, b in strips(tile.shape[0], _STRIP)]
+        self._duals = {
+            index: (box, aligned_zeros(layout.nband, box.shape[0], padded(box.shape[1])))
+            for index, facet in enumerate(facets)
+            if (box := facet.box & tile).size
+        }
         self.strips = [self._pieces(facets, Box(*row, tile.left, tile.right)) for row in rows]
 
     def _pieces(self, facets: Sequence[Facet], strip: Box) -> list[Piece]:
@@ -54,13 +60,21 @@ class LowRank:
             Piece(
                 index,
                 box,
-                facet.down[box.top - facet.box.top : box.bottom - facet.box.top],
-                facet.across[box.left - facet.box.left : box.right - facet.box.left],
-                aligned_zeros(self.layout.nband, box.shape[0], padded(box.shape[1])),
+                facets[index].down[box.top - facets[index].box.top :][: box.shape[0]],
+                facets[index].across[box.left - facets[index].box.left :][: box.shape[1]],
+                dual[:, box.top - held.top : box.bottom - held.top],
             )
-            for index, facet in enumerate(facets)
-            if (box := facet.box & strip).size
+            for index, (held, dual) in self._duals.items()
+            if (box := held & strip).size
         ]
+
+    def state(self) -> Iterator[Patch]:
+        for index, (box, dual) in self._duals.items():
+            yield from by_band(
+                f"low_rank/{index}/dual", (box.top, box.left), dual[..., : box.shape[1]]
+            )
+        if self.layout.is_facet_worker:
+            yield Patch("low_rank/weights", (0, 0), self.weights)
 
     def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
         values, vectors = self._spectra(extrapolated, (1.0, step.size))
@@ -99,7 +113,7 @@ class LowRank:
         for grams in self.layout.threads.map(run, self.strips):
             for facet, gram in grams:
                 total[facet] += gram
-        squares, vectors = np.linalg.eigh(self.layout.team.sum(total))
+        squares, vectors = np.linalg.eigh(self.layout.neighbours.sum(total))
         return np.sqrt(np.maximum(squares, 0)), vectors
 
 
@@ -120,7 +134,7 @@ def _add_four_products(row: Double, band: int, first: int, gram: Double) -> None
         gram[band, first + k] += sums[k]
 
 
-@kernel("void(f4[:,:,:], f4[::1], f4[::1], f4[:,:,::1], UniTuple(f8,2), f8[:,::1], f8[:,::1])")
+@kernel("void(f4[:,:,:], f4[::1], f4[::1], f4[:,:,:], UniTuple(f8,2), f8[:,::1], f8[:,::1])")
 def _add_gram(
     image: Single, down: Single, across: Single, dual: Single, mix: Any, row: Double, gram: Double
 ) -> None:
@@ -129,17 +143,16 @@ def _add_gram(
     for y in range(height):
         old, new = np.float32(mix[0]), np.float32(mix[1]) * down[y]
         for band in range(bands):
-            pixels = pointer(image[band, y])
+            pixels, own = pointer(image[band, y]), pointer(dual[band, y])
             for x in range(width):
-                row[band, x] = old * dual[band, y, x] + new * across[x] * pixels[x]
+                row[band, x] = old * own[x] + new * across[x] * pixels[x]
         for band in range(bands):
             for other in range(0, band + 1, 4):
                 _add_four_products(row, band, other, gram)
 
 
 @kernel(
-    "void(f4[:,:,:], f4[::1], f4[::1], f4[:,:,::1], f4[:,::1], UniTuple(f8,2), f4[:,:,:],"
-    " f4[:,::1])"
+    "void(f4[:,:,:], f4[::1], f4[::1], f4[:,:,:], f4[:,::1], UniTuple(f8,2), f4[:,:,:], f4[:,::1])"
 )
 def _clip(
     image: Single,

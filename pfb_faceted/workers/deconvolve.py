@@ -1,20 +1,26 @@
 """`hypersara` and `sara`: from Measurement Sets to a deconvolved cube."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pfb_faceted.geometry import Single
+from pfb_faceted.errors import StoppedError
+from pfb_faceted.geometry import Double, Single
+from pfb_faceted.io.checkpoint import Checkpoints
+from pfb_faceted.parallel.launch import world
 from pfb_faceted.parallel.layout import Layout
 from pfb_faceted.samples import Samples
-from pfb_faceted.solvers.problem import Problem, Solver, Tuning, model_planes
+from pfb_faceted.solvers.problem import Problem, Tuning
+from pfb_faceted.team import Team
 from pfb_faceted.workers.products import ALL_KINDS, Products
 from pfb_faceted.workers.result import Progress, Result, no_progress
+from pfb_faceted.workers.resuming import Keeper, check_resumable, identity_of
 from pfb_faceted.workers.run import Run
 from pfb_faceted.workers.settings import HyperSaraSettings, SaraSettings
+from pfb_faceted.workers.solving import Scheme, solve
+from pfb_faceted.workers.stopping import Stopper
 
 log = logging.getLogger(__name__)
 
@@ -24,23 +30,111 @@ _CLEAR_PEAK = 8
 
 def hypersara(settings: HyperSaraSettings, progress: Progress = no_progress) -> Result:
     """Image the bands jointly with Faceted HyperSARA."""
-    run = Run("hypersara", settings, ALL_KINDS)
-    tuning = replace(
-        _tuning(settings),
-        facets=run.plan.facets,
-        overlap=settings.overlap,
-        low_rank=settings.low_rank_weight,
-    )
-    return _deconvolve(run, settings, tuning, progress)
+    return deconvolve("hypersara", settings, world(), progress)
 
 
 def sara(settings: SaraSettings, progress: Progress = no_progress) -> Result:
     """Image each band alone with SARA."""
-    return _deconvolve(Run("sara", settings, ALL_KINDS), settings, _tuning(settings), progress)
+    return deconvolve("sara", settings, world(), progress)
 
 
-def _tuning(settings: SaraSettings) -> Tuning:
-    return Tuning(
+def deconvolve(command: str, settings: SaraSettings, ranks: Team, progress: Progress) -> Result:
+    """Do either, with the given team."""
+    with ranks.guard():
+        return _Deconvolution(Run(command, settings, ALL_KINDS, ranks), settings).go(progress)
+
+
+class _Deconvolution:
+    """Works through this rank's sub-cubes. Each rank fills in the rows of those that it leads."""
+
+    def __init__(self, run: Run, settings: SaraSettings) -> None:
+        self.run, self.checkpoints = run, Checkpoints(run.outputs.prefix)
+        self.identity = identity_of(run.command, settings, run.plan)
+        self.resumes = check_resumable(self.checkpoints, settings, self.identity)
+        # A kill may have come while the outputs were being renamed.
+        run.outputs.check(overwrite=settings.overwrite or self.resumes)
+        if settings.resume:
+            found = "Resuming from" if self.resumes else "Starting afresh: there is no"
+            log.info("%s %s.", found, self.checkpoints.folder)
+        stopper = Stopper(run.world, run.began, settings.time_limit)
+        tuning = _tuning(settings, run.plan.facets)
+        self.scheme = Scheme(settings.solver, tuning, settings.checkpoint_every, stopper)
+        self.endings = np.zeros((len(run.plan.subcubes), 4))
+        self.noise = np.zeros(len(run.plan.bands))
+
+    def go(self, progress: Progress) -> Result:
+        run = self.run
+        with run.writing() as products:
+            progress(0, "reading")
+            samples = run.read()
+            if run.world.leads and not self.resumes:
+                self.checkpoints.remove()
+            run.world.barrier()
+            with self.scheme.stopper.catching_signals():
+                self._solve_all(samples, products, progress)
+                endings, noise = run.world.sum(self.endings), run.world.sum(self.noise)
+            if not endings[:, 0].all():
+                raise StoppedError(
+                    f"Stopped, with the work so far in {self.checkpoints.folder}; add --resume"
+                    " to continue."
+                )
+            progress(1, "writing")
+            result = run.finish(products, lambda: self._report(products, endings, noise))
+        if run.world.leads:
+            self.checkpoints.remove()
+        run.world.barrier()
+        return result
+
+    def _solve_all(
+        self, samples: dict[int, Samples], products: Products, progress: Progress
+    ) -> None:
+        run, count = self.run, len(self.run.plan.subcubes)
+        for done, post in enumerate(run.posts):
+            index, bands = post.roster.index, post.roster.bands
+            layout = Layout((len(bands), *run.plan.grid.shape), run.threads, post)
+            own = {bands[place]: samples.pop(bands[place]) for place in layout.own_bands}
+            label = f"sub-cube {index + 1} of {count}, " if count > 1 else ""
+
+            def tell(share: float, status: str, done: int = done, label: str = label) -> None:
+                progress((done + min(share, 1)) / len(run.posts), label + status)
+
+            with run.timing("solving"):
+                keeper = Keeper(self.checkpoints, self.identity, layout, own)
+                problem = Problem(run.plan.grid, layout, [*own.values()])
+                if not (solution := solve(problem, self.scheme, keeper, tell)):
+                    return
+            with run.timing("imaging"):
+                self._add_images(products, own, solution.model)
+            if layout.team.leads:
+                place, self.noise[bands] = solution.place, solution.noise
+                self.endings[index] = True, place.converged, place.cycles, place.iterations
+
+    def _add_images(self, products: Products, samples: dict[int, Samples], model: Single) -> None:
+        threads, planes = self.run.threads, dict(zip(samples, model, strict=True))
+        each = threads.each_of(len(samples))
+        threads.map(lambda band: products.add(band, samples[band], planes[band], each), samples)
+
+    def _report(self, products: Products, endings: Double, noise: Double) -> dict[str, Any]:
+        subcubes = [
+            {
+                "bands": bands,
+                "converged": bool(converged) and not _left_a_source(products, bands),
+                "cycles": int(cycles),
+                "iterations": int(iterations),
+                "noise": noise[bands].tolist(),
+            }
+            for bands, (_, converged, cycles, iterations) in zip(
+                self.run.plan.subcubes, endings, strict=True
+            )
+        ]
+        if not (converged := all(each["converged"] for each in subcubes)):
+            log.warning("The solve did not converge; look at the residual before using the model.")
+        return {"converged": converged, "resumed": self.resumes, "subcubes": subcubes}
+
+
+def _tuning(settings: SaraSettings, facets: tuple[int, int]) -> Tuning:
+    tuning = Tuning(
+        facets,
         regularisation=settings.regularisation,
         reweights=settings.reweights,
         cycles=settings.max_cycles,
@@ -48,73 +142,12 @@ def _tuning(settings: SaraSettings) -> Tuning:
         tolerance=settings.tolerance,
         warm_start=not settings.cold_start,
     )
+    if isinstance(settings, HyperSaraSettings):
+        return replace(tuning, overlap=settings.overlap, low_rank=settings.low_rank_weight)
+    return tuning
 
 
-def _solver_class(name: str) -> Callable[[Problem, Tuning], Solver]:
-    """Import a solver, which loads or compiles its kernels, only after the input's checks."""
-    if name == "pdfb":
-        from pfb_faceted.solvers.pdfb import PdfbSolver
-
-        return PdfbSolver
-    from pfb_faceted.solvers.fast import FastSolver
-
-    return FastSolver
-
-
-def _deconvolve(run: Run, settings: SaraSettings, tuning: Tuning, progress: Progress) -> Result:
-    subcubes, reports = run.plan.subcubes, []
-    with run.writing() as products:
-        progress(0, "reading")
-        samples = run.read()
-        for index, bands in enumerate(subcubes):
-            layout = Layout((len(bands), *run.plan.grid.shape), run.threads)
-            own = {bands[position]: samples.pop(bands[position]) for position in layout.own_bands}
-            label = f"sub-cube {index + 1} of {len(subcubes)}, " if len(subcubes) > 1 else ""
-
-            def tell(done: float, status: str, index: int = index, label: str = label) -> None:
-                progress((index + min(done, 1)) / len(subcubes), label + status)
-
-            with run.timing("solving"):
-                model, report = _solve(
-                    Problem(run.plan.grid, layout, [*own.values()]), settings.solver, tuning, tell
-                )
-            with run.timing("imaging"):
-                _add_images(run, products, own, model)
-            reports.append({"bands": bands} | _judge(report, products, bands))
-        progress(1, "writing")
-        converged = all(report["converged"] for report in reports)
-        if not converged:
-            log.warning("The solve did not converge; look at the residual before using the model.")
-        return run.finish(products, converged=converged, subcubes=reports)
-
-
-def _solve(
-    problem: Problem, name: str, tuning: Tuning, tell: Progress
-) -> tuple[Single, dict[str, Any]]:
-    """Return the (own band, y, x) model in Jy/pixel, and what the summary says of the solve."""
-    if not problem.size:
-        empty = np.zeros((len(problem.layout.own_bands), *problem.grid.shape), np.float32)
-        return empty, {"converged": True, "cycles": 0, "iterations": 0, "noise": None}
-    tell(0, "preparing")
-    solver = _solver_class(name)(problem, tuning)
-    while not solver.finished:
-        solver.advance(lambda: tell(solver.progress, solver.status))
-    return model_planes(solver), {
-        "converged": bool(solver.converged),
-        "cycles": solver.cycles,
-        "iterations": solver.loop.iterations,
-        "noise": problem.image_noise(solver.variances).tolist(),
-    }
-
-
-def _add_images(run: Run, products: Products, samples: dict[int, Samples], model: Single) -> None:
-    planes, nthreads = dict(zip(samples, model, strict=True)), run.threads.each_of(len(samples))
-    run.threads.map(lambda band: products.add(band, samples[band], planes[band], nthreads), samples)
-
-
-def _judge(report: dict[str, Any], products: Products, bands: list[int]) -> dict[str, Any]:
-    """An empty model with a source left in the residual has not converged, however still."""
-    for facts in (products.facts[band] for band in bands):
-        if not facts.flux and (facts.residual_peak or 0) > _CLEAR_PEAK * (facts.residual_rms or 0):
-            return report | {"converged": False}
-    return report
+def _left_a_source(products: Products, bands: list[int]) -> bool:
+    """An empty model with a source in the residual has not converged, however still it is."""
+    facts = (products.facts[band] for band in bands)
+    return any(not f.flux and f.residual_peak > _CLEAR_PEAK * f.residual_rms for f in facts)

@@ -12,7 +12,8 @@ from pfb_faceted.geometry import Double
 from pfb_faceted.io.fits_sky import read_sky
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.report.panels import draw_comparison
-from pfb_faceted.workers.deconvolve import hypersara
+from pfb_faceted.team import Solo
+from pfb_faceted.workers.deconvolve import deconvolve
 from pfb_faceted.workers.products import ALL_KINDS, image_suffixes
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.run import SUMMARY
@@ -40,7 +41,7 @@ def demo(settings: DemoSettings, progress: Progress = no_progress) -> Result:
         nband=_BANDS,
         facets=(2, 2),
     )
-    summary = hypersara(imaging, progress).summary
+    summary = deconvolve("hypersara", imaging, Solo(), progress).summary
     truth = read_sky(str(simulation.files[1])).planes
     kinds = ("dirty", "model", "residual")
     dirty, model, residual = (read_sky(f"{prefix}-cube-{kind}.fits").planes for kind in kinds)

@@ -1,5 +1,6 @@
 """`dirty`: dirty images and PSFs."""
 
+from pfb_faceted.parallel.launch import world
 from pfb_faceted.workers.products import DIRTY_KINDS
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.run import Run
@@ -8,16 +9,18 @@ from pfb_faceted.workers.settings import DirtySettings
 
 def dirty(settings: DirtySettings, progress: Progress = no_progress) -> Result:
     """Write the dirty image and PSF of each band, their MFS means and their cubes."""
-    run = Run("dirty", settings, DIRTY_KINDS)
-    with run.writing() as products:
-        progress(0, "reading")
-        samples, done = run.read(), []
+    with (ranks := world()).guard():
+        run = Run("dirty", settings, DIRTY_KINDS, ranks)
+        run.outputs.check(overwrite=settings.overwrite)
+        with run.writing() as products:
+            progress(0, "reading")
+            samples, done = run.read(), []
 
-        def image(band: int) -> None:
-            products.add(band, samples[band], None, run.threads.each_of(len(samples)))
-            done.append(band)
-            progress(len(done) / len(samples), "gridding")
+            def image(band: int) -> None:
+                products.add(band, samples[band], None, run.threads.each_of(len(samples)))
+                done.append(band)
+                progress(len(done) / len(samples), "gridding")
 
-        with run.timing("imaging"):
-            run.threads.map(image, samples)
-        return run.finish(products)
+            with run.timing("imaging"):
+                run.threads.map(image, samples)
+            return run.finish(products)

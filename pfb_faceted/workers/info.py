@@ -1,12 +1,13 @@
 """`info`: what the sets hold, and what a run would do with them."""
 
+from dataclasses import asdict
 from typing import Any
 
 from pfb_faceted.io.measurement_set import MeasurementSet
 from pfb_faceted.io.selection import as_ranges
-from pfb_faceted.io.visibilities import band_counts
+from pfb_faceted.team import Solo
 from pfb_faceted.workers import machine
-from pfb_faceted.workers.memory import peak_bytes
+from pfb_faceted.workers.memory import Load, load_of
 from pfb_faceted.workers.plan import Plan, make_plan
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.settings import InfoSettings
@@ -18,7 +19,7 @@ def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
     summary: dict[str, Any] = {"sets": list(map(_describe_set, sets)), "plan": None}
     is_narrowed = settings.fields or settings.scans or settings.spws
     if is_narrowed or all(len(each["fields"]) < 2 for each in summary["sets"]):
-        summary["plan"] = _describe_plan(make_plan(settings, sets), settings)
+        summary["plan"] = _describe_plan(make_plan(settings, Solo(), sets), settings)
     return Result((), summary)
 
 
@@ -53,11 +54,11 @@ def _describe_set(ms: MeasurementSet) -> dict[str, Any]:
 
 
 def _describe_plan(plan: Plan, settings: InfoSettings) -> dict[str, Any]:
-    observation, counts = plan.observation, band_counts(plan.observation, plan.bands)
-    selected = sum(
-        int(part.chosen.sum()) * sum(group.rows for group in part.groups)
-        for part in observation.parts
-    )
+    observation, counts = plan.observation, plan.counts
+    selected = sum(int(part.chosen.sum()) * part.rows for part in observation.parts)
+    rosters = plan.rosters(settings, settings.ranks)
+    nthreads = settings.nthreads or max(machine.cores() // settings.ranks, 1)
+    loads = [load_of(n, rosters, counts, nthreads, solving=True) for n in range(settings.ranks)]
     return plan.describe() | {
         "usable_share": observation.samples / selected,
         "longest_baseline": observation.longest,
@@ -68,6 +69,12 @@ def _describe_plan(plan: Plan, settings: InfoSettings) -> dict[str, Any]:
                 plan.bands.centre, plan.bands.width, counts, strict=True
             )
         ],
-        "memory": peak_bytes(plan, settings.nthreads or machine.cores(), solving=True),
+        "memory": sum(load.memory for load in loads),
         "memory_allowed": machine.memory(),
+        "ranks": list(map(describe_load, loads)),
     }
+
+
+def describe_load(load: Load) -> dict[str, Any]:
+    tile = load.tile
+    return asdict(load) | {"tile": [[tile.top, tile.bottom], [tile.left, tile.right]]}

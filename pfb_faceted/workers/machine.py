@@ -2,20 +2,37 @@
 
 import math
 import os
+import resource
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
+
+from pfb_faceted.team import Solo, Team
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
-def cores() -> int:
-    """Return the cores allowed by the affinity mask and the cgroup's quota."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = [math.ceil(int(words[0]) / int(words[1])) for words in _limits("cpu.max")]
-    return min([allowed or 1, *quotas])
+def cores(node: Team | None = None) -> int:
+    """Return this rank's share of the cores that its affinity mask and the cgroup's quota allow.
+
+    A core counts in equal parts for the ranks of the node that may use it.
+    """
+    node = node or Solo()
+    has_mask = hasattr(os, "sched_getaffinity")
+    own = list(os.sched_getaffinity(0) if has_mask else range(os.cpu_count() or 1))
+    users = node.sum(np.bincount(own, minlength=int(node.gather(max(own)).max()) + 1))
+    quotas = [math.ceil(int(words[0]) / int(words[1])) / node.size for words in _limits("cpu.max")]
+    return max(int(min([np.sum(1 / users[own]), *quotas]) + 1e-6), 1)
+
+
+def peak_memory() -> int:
+    """Return the most bytes that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024)
 
 
 def memory() -> int:

@@ -13,6 +13,7 @@ _ANGLES = {"arcsec": 1.0, "asec": 1.0, "as": 1.0, '"': 1.0, "mas": 1e-3, "uas": 
 ARCSECONDS = _ANGLES | {"arcmin": 60.0, "amin": 60.0, "'": 60.0, "deg": 3600.0}
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3}
+_SECONDS = {"s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _MOST_LISTED = 1_000_000
 
 
@@ -164,10 +165,22 @@ def _switch(value: Any) -> bool:
     return bool(words.index(str(value).strip().lower()) % 2)
 
 
+def _seconds(value: Any) -> float:
+    *larger, last = str(value).split(":")
+    if len(larger) not in (0, 2):
+        raise ValueError
+    seconds = _quantity(last, {} if larger else _SECONDS)
+    seconds += sum(int(part) * unit for part, unit in zip(larger, (3600, 60), strict=False))
+    if not 0 < seconds < math.inf:
+        raise ValueError
+    return seconds
+
+
 def text(metavar: str, expected: str) -> Kind:
     """A name or a path, taken as it is."""
     return Kind(metavar, expected, _text)
 
 
+DURATION = Kind("TIME", "a positive time, as in 3600, 90m, 2h or 1:30:00", _seconds)
 SWITCH = Kind("", "true or false", _switch, words=0)
 NUMBERS = Kind("LIST", "numbers or ranges, as in 1,4~7", _numbers, repeatable=True)

@@ -3,15 +3,19 @@
 import logging
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pfb_faceted.errors import OptionError
-from pfb_faceted.geometry import ARCSEC, LIGHT_SPEED, Bands, Double, ImageGrid, interleave
+from pfb_faceted.geometry import ARCSEC, LIGHT_SPEED, Bands, Double, ImageGrid, Index, interleave
 from pfb_faceted.io.measurement_set import MeasurementSet
 from pfb_faceted.io.observation import Observation, survey
 from pfb_faceted.io.selection import Selection
-from pfb_faceted.workers.settings import Faceting, Reading, SaraSettings
+from pfb_faceted.io.visibilities import band_counts
+from pfb_faceted.parallel.roster import Ranks, Roster, assign
+from pfb_faceted.team import Team
+from pfb_faceted.workers.settings import Faceting, Reading, Roles, SaraSettings
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +41,18 @@ class Plan:
     facets: tuple[int, int]
     subcubes: list[list[int]]
 
+    @cached_property
+    def counts(self) -> Index:
+        """The unflagged samples in each band."""
+        return band_counts(self.observation, self.bands)
+
+    def rosters(self, settings: Reading, count: int) -> list[Roster]:
+        """Share the work between `count` ranks."""
+        ranks = Ranks(count)
+        if isinstance(settings, Roles):
+            ranks = Ranks.chosen(count, settings.facet_workers, settings.data_workers)
+        return assign(self.subcubes, self.counts, self.grid.shape, ranks)
+
     def describe(self) -> dict[str, object]:
         return {
             "nx": self.grid.nx,
@@ -60,9 +76,10 @@ def selection_of(settings: Reading) -> Selection:
     )
 
 
-def make_plan(settings: Reading, sets: list[MeasurementSet] | None = None) -> Plan:
+def make_plan(settings: Reading, team: Team, sets: list[MeasurementSet] | None = None) -> Plan:
     """Survey the sets and fill in whatever the settings leave open."""
-    observation = survey(sets or list(map(MeasurementSet, settings.ms)), selection_of(settings))
+    sets = sets or list(map(MeasurementSet, settings.ms))
+    observation = survey(sets, selection_of(settings), team)
     bands = _bands(*observation.channels(), settings.nband)
     grid = _grid(settings, observation, bands)
     if not isinstance(settings, Faceting):

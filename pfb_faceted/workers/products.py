@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pfb_faceted.operators.beam import Beam, convolve, fit_beam
 from pfb_faceted.operators.gridder import Gridder
 from pfb_faceted.operators.weighting import Weighting, imaging_weights
 from pfb_faceted.samples import Samples
+from pfb_faceted.team import Team
 from pfb_faceted.workers.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -39,27 +40,35 @@ def _unit(kind: str) -> str:
 
 @dataclass
 class BandFacts:
-    """What the summary says of a band. A band without data has no beam."""
+    """What the summary says of a band; all zero for one without data."""
 
-    samples: int = 0
+    samples: float = 0.0
     weight: float = 0.0
-    beam: Beam | None = None
     flux: float = 0.0
-    reduced_chi_square: float | None = None
-    residual_rms: float | None = None
-    residual_peak: float | None = None
+    reduced_chi_square: float = 0.0
+    residual_rms: float = 0.0
+    residual_peak: float = 0.0
+    major: float = 0.0
+    minor: float = 0.0
+    angle: float = 0.0
+
+    @property
+    def beam(self) -> Beam | None:
+        return Beam(self.major, self.minor, self.angle) if self.samples else None
 
 
 class Products:
     """Writes each band's images as it is added, and sums them for the MFS images.
 
-    The MFS images weigh a band by the sum of its natural weights.
+    The MFS images weigh a band by the sum of its natural weights. The first rank of a band's crew
+    writes its files and its planes of the cubes, and rank 0 all else.
     """
 
     def __init__(
-        self, plan: Plan, outputs: Outputs, weighting: Weighting, kinds: tuple[str, ...]
+        self, plan: Plan, outputs: Outputs, weighting: Weighting, kinds: tuple[str, ...], team: Team
     ) -> None:
         self.plan, self.outputs, self.weighting, self.kinds = plan, outputs, weighting, kinds
+        self.team = team
         self.frame = _frame(plan)
         self.facts = [BandFacts() for _ in range(len(plan.bands))]
         self._sums = {kind: np.zeros(plan.grid.shape) for kind in kinds if kind != "image"}
@@ -70,38 +79,55 @@ class Products:
             )
             for kind in kinds
         }
-        for cube in self._cubes.values():
+        for cube in self._cubes.values() if team.leads else ():
             cube.create()
+        team.barrier()
 
     def add(self, band: int, samples: Samples, model: Single | None, nthreads: int) -> None:
-        """Image one band; threads may add different bands at once."""
-        if not len(samples):
+        """Image one band with its crew; threads may add different bands at once."""
+        if not samples.count:
             return
-        grid, facts = self.plan.grid, self.facts[band]
+        grid, crew = self.plan.grid, samples.crew
         gridder = Gridder(grid, samples.uvw, nthreads=nthreads)
         weights = imaging_weights(samples, grid, self.weighting)
-        planes = {"dirty": gridder.adjoint(weights * samples.vis)}
-        planes["psf"] = gridder.adjoint(weights.astype(np.complex64))
-        facts.samples, facts.weight = len(samples), samples.total_weight
-        facts.beam = fit_beam(planes["psf"], grid.cell)
+        values = {"dirty": samples.vis, "psf": np.ones(1, np.complex64)}
+        facts = BandFacts(samples.count, samples.total_weight)
         if model is not None:
-            residual = samples.vis - gridder.forward(model)
-            planes.update(model=model, residual=gridder.adjoint(weights * residual))
-            facts.flux = float(model.sum(dtype=np.float64))
-            facts.reduced_chi_square = samples.chi_square(residual) / (2 * len(samples))
+            values["residual"] = samples.vis - gridder.forward(model)
+            facts.reduced_chi_square = samples.chi_square(values["residual"]) / (2 * samples.count)
+        planes = {k: crew.sum_image(gridder.adjoint(weights * each)) for k, each in values.items()}
+        if not crew.leads:
+            return
+        beam = fit_beam(planes["psf"], grid.cell)
+        facts.major, facts.minor, facts.angle = astuple(beam)
+        self.facts[band] = facts
+        if model is not None:
+            planes["model"], facts.flux = model, float(model.sum(dtype=np.float64))
             facts.residual_rms = float(np.sqrt(np.mean(np.square(planes["residual"], dtype=float))))
             facts.residual_peak = float(np.abs(planes["residual"]).max())
         with self._lock:
             for kind, plane in planes.items():
                 self._sums[kind] += facts.weight * plane.astype(np.float64)
-        self._write_band(band, self._restored(planes, facts.beam), facts.beam)
+        self._write_band(band, self._restored(planes, beam), beam)
 
     def finish(self) -> Beam:
-        """Write the MFS images, the blank bands and the cubes' headers; return the MFS beam."""
+        """Share all bands' facts, write what is left, and return the MFS beam."""
+        rows = self.team.sum([astuple(facts) for facts in self.facts]).tolist()
+        self.facts = [BandFacts(*row) for row in rows]
+        weight = sum(facts.weight for facts in self.facts)
+        planes = {
+            kind: (self.team.sum(self._sums.pop(kind)) / weight).astype(np.float32)
+            for kind in list(self._sums)
+        }
+        beam = fit_beam(planes["psf"], self.plan.grid.cell)
+        if self.team.leads:
+            self._write_rest(planes, beam)
+        return beam
+
+    def _write_rest(self, planes: dict[str, Single], beam: Beam) -> None:
+        """Write the MFS images, the blank bands and the cubes' headers."""
         grid, bands = self.plan.grid, self.plan.bands
         weights = np.array([facts.weight for facts in self.facts])
-        planes = {k: (total / weights.sum()).astype(np.float32) for k, total in self._sums.items()}
-        beam = fit_beam(planes["psf"], grid.cell)
         if len(bands) > 1:
             span = np.ptp([bands.centre - bands.width / 2, bands.centre + bands.width / 2])
             axis = float(np.average(bands.centre, weights=weights)), float(span)
@@ -114,7 +140,6 @@ class Products:
             self._write_band(band, blanks, beam)
         for cube in self._cubes.values():
             cube.finish([facts.beam or beam for facts in self.facts], beam)
-        return beam
 
     def describe(self, band: int) -> dict[str, Any]:
         """Return a band's entry in the summary."""
@@ -122,11 +147,14 @@ class Products:
         entry = {
             "frequency": float(bands.centre[band]),
             "width": float(bands.width[band]),
-            "samples": facts.samples,
+            "samples": int(facts.samples),
             "beam": describe_beam(facts.beam) if facts.beam else None,
         }
-        fit = ("flux", "reduced_chi_square", "residual_rms", "residual_peak")
-        return entry | {name: getattr(facts, name) for name in fit if "model" in self.kinds}
+        if "model" in self.kinds:
+            entry["flux"] = facts.flux
+            for name in ("reduced_chi_square", "residual_rms", "residual_peak"):
+                entry[name] = getattr(facts, name) if facts.samples else None
+        return entry
 
     def _restored(self, planes: dict[str, Single], beam: Beam) -> dict[str, Single]:
         if "model" not in planes:

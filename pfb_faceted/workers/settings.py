@@ -4,6 +4,7 @@ from dataclasses import MISSING, dataclass
 
 from pfb_faceted.workers.options import (
     ARCSECONDS,
+    DURATION,
     HERTZ,
     NUMBERS,
     SWITCH,
@@ -32,7 +33,7 @@ _PREFIX = text("PREFIX", "the start of the outputs' paths, as in out/obs")
 @dataclass(frozen=True, kw_only=True)
 class _Threaded(Settings):
     nthreads: int | None = option(
-        integer(1, 4096), None, "Threads to use. Default: the cores that this process may use."
+        integer(1, 4096), None, "Threads of each rank. Default: its share of the allowed cores."
     )
 
 
@@ -95,7 +96,33 @@ class DirtySettings(Writing, Reading):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SaraSettings(DirtySettings):
+class Checkpointing(Settings):
+    resume: bool = option(
+        SWITCH, False, "Continue from PREFIX.checkpoint, on any number of ranks, if it exists."
+    )
+    time_limit: float | None = option(
+        DURATION, None, "Save a checkpoint and exit before this much time has passed."
+    )
+    checkpoint_every: int | None = option(
+        _COUNT,
+        None,
+        "Major cycles or reweightings between checkpoints. Default: about ten minutes' worth.",
+        expert=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles(Settings):
+    facet_workers: int | None = option(
+        _COUNT, None, "Ranks that hold only image tiles. Default: each rank does both.", expert=True
+    )
+    data_workers: int | None = option(
+        _COUNT, None, "Ranks that hold only visibilities: the rest.", expert=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SaraSettings(Roles, Checkpointing, DirtySettings):
     """Settings of `sara`."""
 
     regularisation: float = option(
@@ -170,8 +197,10 @@ class HyperSaraSettings(Faceting, SaraSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InfoSettings(Faceting, Reading):
+class InfoSettings(Roles, Faceting, Reading):
     """Settings of `info`."""
+
+    ranks: int = option(_COUNT, 1, "Show the layout, memory and traffic of this many MPI ranks.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,172 @@
+"""Checkpoints: a manifest for each sub-cube, and a shard from each of its ranks.
+
+docs/cluster.md gives the format. Renaming the manifest commits a checkpoint, and the shards of
+the one before are removed only after that.
+"""
+
+import json
+import os
+import shutil
+import zipfile
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from pfb_faceted.errors import InputError
+from pfb_faceted.io.staging import sync
+from pfb_faceted.state import Patch
+from pfb_faceted.team import Team
+
+FORMAT_VERSION = 1
+_KEYS = {"format_version", "generation", "shards", "settings", "data", "unit", "place"}
+
+Manifest = dict[str, Any]
+
+
+class Checkpoints:
+    """The folder PREFIX.checkpoint."""
+
+    def __init__(self, prefix: Path) -> None:
+        self.folder = prefix.with_name(prefix.name + ".checkpoint")
+
+    def saved(self) -> list[int]:
+        """Return the sub-cubes that have a checkpoint."""
+        with self._reading():
+            numbers = [path.stem for path in self.folder.glob("*.json")]
+        return sorted(int(number) for number in numbers if number.isdecimal())
+
+    def manifest(self, subcube: int) -> Manifest | None:
+        with self._reading():
+            if not (path := self._manifest_path(subcube)).exists():
+                return None
+            manifest = dict(json.loads(path.read_text()))
+            if manifest["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{self.folder} has format {manifest['format_version']}, from a later release;"
+                    " upgrade pfb-faceted."
+                )
+            if missing := _KEYS - manifest.keys():
+                raise ValueError(f"{path.name} lacks {min(missing)}")
+            return manifest
+
+    def save(self, subcube: int, team: Team, facts: Manifest, patches: Iterable[Patch]) -> None:
+        """Write a checkpoint with the whole team. An OSError on any rank is raised on all."""
+        previous = self.manifest(subcube) if team.leads else None
+        generation = int(team.sum(previous["generation"] if previous else 0)) + 1
+        shard = self._shard_path(subcube, generation, team.rank)
+        header = {"format_version": FORMAT_VERSION, "generation": generation, "shards": team.size}
+        try:
+            _together(team, lambda: self._write_shard(shard, patches))
+            _together(team, lambda: self._commit(subcube, header | facts) if team.leads else None)
+        finally:
+            if team.leads:
+                self._prune(subcube)
+            team.barrier()
+
+    def fill(self, subcube: int, manifest: Manifest, patches: Iterable[Patch]) -> None:
+        """Fill patches from whichever shards overlap them, one stored plane at a time."""
+        wanted = {patch.name: patch for patch in patches if patch.values.size}
+        parts: dict[str, set[tuple[tuple[int, int], ...]]] = defaultdict(set)
+        with self._reading():
+            for rank in range(manifest["shards"]):
+                path = self._shard_path(subcube, manifest["generation"], rank)
+                with zipfile.ZipFile(path) as shard:
+                    for member in shard.namelist():
+                        name, spans = _parse(member)
+                        if name in wanted and (common := _overlap(wanted[name], spans)):
+                            parts[name].add(common)
+                            with shard.open(member) as file:
+                                _copy(npy.read_array(file), spans, common, wanted[name])
+            for name, patch in wanted.items():
+                if sum(np.prod(np.diff(part)) for part in parts[name]) != patch.values.size:
+                    raise ValueError(f"part of {name} is missing")
+
+    def remove(self) -> None:
+        """Manifests go first, so that a kill leaves none without its shards."""
+        for subcube in self.saved():
+            self._manifest_path(subcube).unlink()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _manifest_path(self, subcube: int) -> Path:
+        return self.folder / f"{subcube:04}.json"
+
+    def _shard_path(self, subcube: int, generation: int, rank: int) -> Path:
+        return self.folder / f"{subcube:04}-{generation}-{rank}.npz"
+
+    def _write_shard(self, path: Path, patches: Iterable[Patch]) -> None:
+        self.folder.mkdir(exist_ok=True)
+        with zipfile.ZipFile(path, "w") as shard:
+            for patch in (patch for patch in patches if patch.values.size):
+                spans = ",".join(f"{start}-{stop}" for start, stop in _spans(patch))
+                with shard.open(f"{patch.name}@{spans}.npy", "w", force_zip64=True) as file:
+                    npy.write_array(file, np.ascontiguousarray(patch.values))
+        sync(path)
+
+    def _commit(self, subcube: int, manifest: Manifest) -> None:
+        draft = self.folder / f"{subcube:04}-draft"
+        draft.write_text(json.dumps(manifest, indent=2) + "\n")
+        sync(draft)
+        sync(self.folder)
+        draft.replace(self._manifest_path(subcube))
+        sync(self.folder)
+
+    def _prune(self, subcube: int) -> None:
+        """Remove every file of a sub-cube that its manifest does not name."""
+        manifest = self.manifest(subcube) or {"shards": 0}
+        shards = range(manifest["shards"])
+        kept = {self._shard_path(subcube, manifest["generation"], rank) for rank in shards}
+        with suppress(OSError):
+            for path in set(self.folder.glob(f"{subcube:04}-*")) - kept:
+                path.unlink()
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{self.folder} cannot be read ({error}); restore it, or start afresh with"
+                " --overwrite and without --resume."
+            ) from error
+
+
+def _together(team: Team, action: Callable[[], None]) -> None:
+    number = 0
+    try:
+        action()
+    except OSError as error:
+        number = error.errno or -1
+    if worst := int(max(team.gather(number), key=abs)):
+        raise OSError(worst, os.strerror(worst))
+
+
+Spans = tuple[tuple[int, int], ...]
+
+
+def _spans(patch: Patch) -> Spans:
+    pairs = zip(patch.origin, patch.values.shape, strict=True)
+    return tuple((start, start + length) for start, length in pairs)
+
+
+def _parse(member: str) -> tuple[str, Spans]:
+    name, spans = member.removesuffix(".npy").split("@")
+    ends = (span.split("-") for span in spans.split(","))
+    return name, tuple((int(start), int(stop)) for start, stop in ends)
+
+
+def _overlap(patch: Patch, spans: Spans) -> Spans:
+    pairs = zip(_spans(patch), spans, strict=True)
+    common = tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs)
+    return common if all(start < stop for start, stop in common) else ()
+
+
+def _copy(stored: Any, spans: Spans, common: Spans, patch: Patch) -> None:
+    def within(whole: Spans) -> tuple[slice, ...]:
+        return tuple(slice(a - at, b - at) for (a, b), (at, _) in zip(common, whole, strict=True))
+
+    patch.values[within(_spans(patch))] = stored[within(spans)]

@@ -1,0 +1,128 @@
+"""Saving a run's solves, and taking them up again."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, fields
+from typing import Any
+
+from pfb_faceted.errors import OptionError, OutputError
+from pfb_faceted.io.checkpoint import Checkpoints, Manifest
+from pfb_faceted.parallel.layout import Layout
+from pfb_faceted.samples import Samples
+from pfb_faceted.state import Patch
+from pfb_faceted.workers.options import flag_of
+from pfb_faceted.workers.plan import Plan
+from pfb_faceted.workers.settings import Checkpointing, SaraSettings
+
+log = logging.getLogger(__name__)
+
+# These leave the model as it is; the data are compared by their content, and the grid as planned.
+_FREE = {"ms", "output_filename", "overwrite", "nthreads", "facet_workers", "data_workers"} | {
+    "weighting",
+    "robustness",
+    "taper",
+    *(each.name for each in fields(Checkpointing)),
+}
+
+
+def check_resumable(checkpoints: Checkpoints, settings: SaraSettings, identity: Manifest) -> bool:
+    """Return whether there is a checkpoint to resume; refuse one that the run may not use."""
+    saved = checkpoints.saved()
+    if saved and not settings.resume and not settings.overwrite:
+        raise OutputError(
+            f"{checkpoints.folder} holds an unfinished run; pass --resume to continue it, or"
+            " --overwrite to start afresh."
+        )
+    if not settings.resume:
+        return False
+    for manifest in filter(None, map(checkpoints.manifest, saved)):
+        if differences := list(_differences(manifest["settings"], identity, settings)):
+            raise _refusal(checkpoints, ", and ".join(differences))
+    return bool(saved)
+
+
+def identity_of(command: str, settings: SaraSettings, plan: Plan) -> Manifest:
+    """Return the settings on which the model depends, as JSON values."""
+    planned = {name: value for name, value in plan.describe().items() if name != "samples"}
+    chosen = {name: value for name, value in asdict(settings).items() if name not in _FREE}
+    values = {"command": command} | chosen | planned
+    return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+
+def _differences(then: Manifest, now: Manifest, settings: SaraSettings) -> Iterator[str]:
+    if then["command"] != now["command"]:
+        yield f"{then['command']}, not {now['command']}"
+        return
+    # A setting that is newer than the checkpoint had its default.
+    defaults = {each.name: each.default for each in fields(settings)}
+    for name, value in now.items():
+        before = then.get(name, defaults.get(name))
+        if _shown(before) != _shown(value):
+            yield f"{flag_of(name)} {_shown(before)}, not {_shown(value)}"
+
+
+def _shown(value: Any) -> str:
+    words = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    return " ".join(map(str, words)) or "unset"
+
+
+def _refusal(checkpoints: Checkpoints, difference: str) -> OptionError:
+    return OptionError(
+        f"{checkpoints.folder} was made with {difference}; repeat that, or start afresh with"
+        " --overwrite and without --resume."
+    )
+
+
+class Keeper:
+    """The checkpoint of one sub-cube.
+
+    Attributes:
+        manifest: that of the checkpoint to resume, if there is one.
+    """
+
+    def __init__(
+        self,
+        checkpoints: Checkpoints,
+        identity: Manifest,
+        layout: Layout,
+        samples: dict[int, Samples],
+    ) -> None:
+        self._checkpoints, self._identity, self._layout = checkpoints, identity, layout
+        self._index = layout.roster.index
+        own = [(band.count, band.digest()) for band in samples.values()]
+        self._data = [
+            {"band": band, "samples": int(count), "checksum": int(digest)}
+            for band, (count, digest) in zip(
+                layout.roster.bands, layout.every_band(own, (2,)), strict=True
+            )
+        ]
+        self.manifest = checkpoints.manifest(self._index)
+        if self.manifest:
+            self._check_data(self.manifest["data"])
+
+    def _check_data(self, saved: list[Manifest]) -> None:
+        for then, now in zip(saved, self._data, strict=True):
+            where = f"in band {now['band']}"
+            if then["samples"] != now["samples"]:
+                counts = f"{then['samples']:,} samples {where}, not {now['samples']:,}"
+                raise _refusal(self._checkpoints, f"other data: {counts}")
+            if then != now:
+                raise _refusal(self._checkpoints, f"other data: values, weights or UVW {where}")
+
+    def fill(self, patches: Iterable[Patch]) -> None:
+        if self.manifest:
+            self._checkpoints.fill(self._index, self.manifest, patches)
+
+    def save(self, facts: Manifest, patches: Iterable[Patch], *, must: bool) -> None:
+        """Write a checkpoint. If that fails, the run goes on unless it `must` be saved."""
+        manifest = {"settings": self._identity, "data": self._data} | facts
+        try:
+            self._checkpoints.save(self._index, self._layout.team, manifest, patches)
+        except OSError as error:
+            problem = f"Cannot write to {self._checkpoints.folder} ({error.strerror})"
+            if must:
+                raise OutputError(
+                    f"{problem}; free some space, and --resume from the last checkpoint, if any."
+                ) from error
+            if self._layout.team.leads:
+                log.warning("%s; going on. Any earlier checkpoint is intact.", problem)
