@@ -28,9 +28,11 @@ def speed() -> None:
     folder, options = simulated("standard", "standard")
     heading = ["Ranks", "Wall s", "Speed-up", "Waiting s", "Sent MB", "Peak MB", "Estimate / peak"]
     print_row(heading, is_heading=True)
+    # Turn about, and the best of three: other work on the host slows either by up to a third.
+    runs = [image(count, folder, *options) for _ in range(3) for count in (1, 2)]
     walls = []
     for count in (1, 2):
-        wall, ranks = image(count, folder, *options)
+        wall, ranks = min(runs[count - 1 :: 2], key=lambda run: run[0])
         walls.append(wall)
         waiting, sent, peak, estimate = (
             max(rank[key] for rank in ranks)
