@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ Single = NDArray[np.float32]
 Double = NDArray[np.float64]
 Complex = NDArray[np.complex64]
 Index = NDArray[np.intp]
+Value = TypeVar("Value", bound=np.generic)
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Box:
             min(self.right, other.right),
         )
 
-    def view(self, array: Single, within: "Box") -> Single:
+    def view(self, array: NDArray[Value], within: "Box") -> NDArray[Value]:
         """Return this box's part of a (..., y, x) array that covers the box `within`."""
         top, left = self.top - within.top, self.left - within.left
         return array[..., top : top + self.shape[0], left : left + self.shape[1]]
@@ -114,6 +116,16 @@ class Bands:
         high = np.maximum.reduceat(frequency + width / 2, edges[:-1])
         centre = np.add.reduceat(frequency, edges[:-1]) / np.diff(edges)
         return cls(centre, high - low, frequency[edges[:-1]])
+
+    @classmethod
+    def from_edges(cls, frequency: Double, width: Double, edges: Double) -> "Bands":
+        """Put ascending channels between given edges; a band without any is its whole interval."""
+        centre, span = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        owners = np.searchsorted(edges[:-1], frequency, side="right") - 1
+        for band in np.unique(owners):
+            own = cls.from_channels(frequency[owners == band], width[owners == band], 1)
+            centre[band], span[band] = own.centre[0], own.width[0]
+        return cls(centre, span, edges[:-1])
 
     def __len__(self) -> int:
         return len(self.centre)

@@ -1,11 +1,20 @@
 """Sums over groups of samples, which may lie on several ranks."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pfb_faceted.geometry import Double
+from pfb_faceted.store import Store
 from pfb_faceted.team import Team
+
+# Gives the values of a span of the samples.
+Column = Callable[[slice], NDArray[Any]]
+
+# Keys with a range under this many times their number are counted instead of sorted.
+_DENSE = 4
 
 
 class Groups:
@@ -17,24 +26,54 @@ class Groups:
         counts: (group,) numbers of samples.
     """
 
-    def __init__(self, keys: NDArray[np.integer], team: Team) -> None:
-        self.team = team
-        self.keys, labels = np.unique(keys, return_inverse=True)
+    def __init__(self, keys: Column, length: int, team: Team, store: Store) -> None:
+        self.team, self.store, self.labels = team, store, store.new(length, np.int32)
+        self.keys, found = np.empty(0, np.int64), store.new(length, np.int64)
+        ends = [0]
+        for at in store.batches(length):
+            distinct, self.labels[at] = _compact(keys(at))
+            ends.append(ends[-1] + len(distinct))
+            found[ends[-2] : ends[-1]] = distinct
+            self.keys = _merged(self.keys, distinct)
         if team.size > 1:
-            own, self.keys = self.keys, np.unique(team.concatenate(self.keys))
-            labels = np.searchsorted(self.keys, own)[labels]
-        self.labels = labels.astype(np.int32)
-        self.counts = team.sum(np.bincount(labels, minlength=len(self)))
+            self.keys = _merged(team.concatenate(self.keys))
+        counts = np.zeros(len(self.keys))
+        for at, start, stop in zip(store.batches(length), ends, ends[1:], strict=False):
+            if stop - start < len(self.keys):
+                self.labels[at] = np.searchsorted(self.keys, found[start:stop])[self.labels[at]]
+            counts += np.bincount(self.labels[at], minlength=len(counts))
+        self.counts = team.sum(counts)
+
+    @classmethod
+    def of(cls, keys: NDArray[np.integer], team: Team, store: Store | None = None) -> "Groups":
+        return cls(keys.__getitem__, len(keys), team, store or Store())
 
     def __len__(self) -> int:
         return len(self.keys)
 
-    def sum(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Return the (group,) sums of real or complex (sample,) values, in double precision."""
-        if np.iscomplexobj(values):
-            return self.sum(values.real) + 1j * self.sum(values.imag)
-        return self.team.sum(np.bincount(self.labels, values, len(self)))
+    def sum(self, values: Column | NDArray[Any]) -> Double:
+        """Return the (group,) sums of real (sample,) values."""
+        column, total = values if callable(values) else values.__getitem__, np.zeros(len(self))
+        for at in self.store.batches(len(self.labels)):
+            total += np.bincount(self.labels[at], column(at), len(self))
+        return self.team.sum(total)
 
-    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Return for each sample the value of its group."""
-        return values[self.labels]
+    def spread(self, values: NDArray[Any], at: slice = slice(None)) -> NDArray[Any]:
+        """Return for each sample of a span the value of its group."""
+        return values[self.labels[at]]
+
+
+def _compact(keys: NDArray[np.integer]) -> tuple[NDArray[np.int64], NDArray[np.integer]]:
+    """Return the distinct keys in ascending order, and each key's place among them."""
+    low, high = int(keys.min()), int(keys.max())
+    if high - low > _DENSE * len(keys):
+        distinct, places = np.unique(keys, return_inverse=True)
+        return distinct.astype(np.int64), places
+    is_used, offsets = np.zeros(high - low + 1, bool), keys - low
+    is_used[offsets] = True
+    return np.flatnonzero(is_used) + low, (np.cumsum(is_used, dtype=np.int32) - 1)[offsets]
+
+
+def _merged(*runs: NDArray[np.int64]) -> NDArray[np.int64]:
+    keys = np.sort(np.concatenate(runs))
+    return keys[np.diff(keys, prepend=keys[:1] - 1) > 0]

@@ -1,18 +1,23 @@
 """The visibilities of one band, as every layer sees them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from pfb_faceted.geometry import Complex, Double, Single
-from pfb_faceted.groups import Groups
+from pfb_faceted.groups import Column, Groups
+from pfb_faceted.store import Store
 from pfb_faceted.team import Team
 
 _DIGEST_MODULUS = 2**36
-_DIGEST_CHUNK = 2**16
+# The square of a value, in the band's unit, must stay within single precision.
+_LARGEST = 1e15
 
 
-@dataclass(frozen=True)
+@dataclass
 class Samples:
     """This rank's run of the unflagged Stokes I samples of one band.
 
@@ -21,8 +26,8 @@ class Samples:
 
     Attributes:
         uvw: (sample, 3) coordinates in wavelengths.
-        vis: (sample,) values in Jy.
-        weight: (sample,) positive weights: inverse variances up to a factor.
+        vis: (sample,) values in `unit` Jy.
+        weight: (sample,) the sets' own weights over `weight_unit`; all positive.
         tracks: the samples of one baseline in one scan, whose calibration errors are alike.
         blocks: the data blocks, each of which has its own noise level.
     """
@@ -32,10 +37,16 @@ class Samples:
     weight: Single
     tracks: Groups
     blocks: Groups
+    unit: float = 1.0
+    weight_unit: float = 1.0
 
     @property
     def crew(self) -> Team:
         return self.blocks.team
+
+    @property
+    def store(self) -> Store:
+        return self.blocks.store
 
     @property
     def count(self) -> int:
@@ -46,23 +57,45 @@ class Samples:
         """The number of the band's samples on earlier ranks."""
         return int(self.crew.gather(len(self.vis))[: self.crew.rank].sum())
 
-    @property
-    def total_weight(self) -> float:
-        return float(self.crew.sum(self.weight.sum(dtype=np.float64)))
+    def spans(self) -> Iterator[slice]:
+        return self.store.spans(len(self.vis))
 
-    def chi_square(self, residual: Complex) -> float:
-        """Return Σ weight |residual|²."""
-        return float(self.crew.sum(np.dot(self.weight, np.square(np.abs(residual), dtype=float))))
+    def batches(self) -> Iterator[slice]:
+        return self.store.batches(len(self.vis))
+
+    def column(self, values: Column, kind: DTypeLike) -> NDArray[Any]:
+        """Return a new column, filled span by span."""
+        column = self.store.new(len(self.vis), kind)
+        for at in self.spans():
+            column[at] = values(at)
+        return column
+
+    def grouped(self, keys: Column) -> Groups:
+        return Groups(keys, len(self.vis), self.crew, self.store)
+
+    def total(self, values: Column) -> float:
+        return float(self.crew.sum(sum(values(at).sum(dtype=float) for at in self.spans())))
+
+    def chi_square(self, residual: Complex, weight: Single | None = None) -> float:
+        """Return Σ weight |residual|², by default with the sets' own weights."""
+        weights = self.weight if weight is None else weight
+        return self.total(lambda at: weights[at] * np.square(np.abs(residual[at]), dtype=float))
+
+    def rescale(self, unit: float, weight_unit: float) -> None:
+        """Change the units in place."""
+        for at in self.spans():
+            parts = self.vis[at].view(np.float32)
+            parts[...] = np.clip(parts * np.float64(self.unit / unit), -_LARGEST, _LARGEST)
+            weights = self.weight[at] * np.float64(self.weight_unit / weight_unit)
+            self.weight[at] = np.clip(weights, 1 / _LARGEST, _LARGEST)
+        self.unit, self.weight_unit = unit, weight_unit
 
     def digest(self) -> int:
         """Return a checksum of the band's bits and their order, however it is split."""
-        total = 0
-        first = self.offset
+        total, first = 0, self.offset
         for array in (self.uvw, self.vis, self.weight):
-            for start in range(0, len(array), _DIGEST_CHUNK):
-                words = array[start : start + _DIGEST_CHUNK].reshape(-1).view(np.uint32)
-                at = (first + start) * (array[0].nbytes // 4)
-                total += int(
-                    words @ np.arange(2 * at + 1, 2 * (at + len(words)), 2, dtype=np.uint64)
-                )
+            for span in self.spans():
+                words = array[span].reshape(-1).view(np.uint32)
+                at = (first + span.start) * (array[0].nbytes // 4)
+                total += int(words @ np.arange(2 * at + 1, 2 * (at + len(words)), 2, dtype="u8"))
         return int(self.crew.sum(total % _DIGEST_MODULUS)) % _DIGEST_MODULUS

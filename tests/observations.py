@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from casacore import tables
-from oracles import ARCSEC, LIGHT_SPEED, predict
+from oracles import ARCSEC, LIGHT_SPEED, directions, predict
 
 CODES = {"I": 1, "RR": 5, "RL": 6, "LR": 7, "LL": 8, "XX": 9, "XY": 10, "YX": 11, "YY": 12}
 SIZE, CELL = 48, 4.0
@@ -93,6 +93,32 @@ def observe(image=None, *, noise=0.01, cell=CELL, frequency=FREQUENCY, seed=0, *
     columns["FLAG"] = np.zeros(draws.shape, bool)
     columns["WEIGHT"] = np.full((len(signal), 2), noise**-2.0)
     return Rows(np.array(frequency), columns)
+
+
+def with_points(rows, points):
+    """Add (flux, row, column) sources, which may lie between the pixels."""
+    data = rows["DATA"].copy()
+    for flux, *position in points:
+        direction = directions(*np.array(position), (SIZE, SIZE), CELL * ARCSEC)
+        phases = (rows["UVW"] @ direction)[:, None] * rows.frequency / LIGHT_SPEED
+        data += (flux * spectrum(rows.frequency) * np.exp(2j * np.pi * phases))[..., None]
+    return rows.change(DATA=data)
+
+
+def moved(rows, old, new):
+    """Return the rows as a correlator would have given them with another (RA, Dec) as centre."""
+
+    def axes(ra, dec):
+        (sin_ra, sin_dec), (cos_ra, cos_dec) = np.sin([ra, dec]), np.cos([ra, dec])
+        north = [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec]
+        return np.array(
+            [[-sin_ra, cos_ra, 0], north, [cos_dec * cos_ra, cos_dec * sin_ra, sin_dec]]
+        )
+
+    baselines = rows["UVW"] @ axes(*old)
+    delay = baselines @ (axes(*old)[2] - axes(*new)[2])
+    turn = np.exp(2j * np.pi * delay[:, None] * rows.frequency / LIGHT_SPEED)
+    return rows.change(UVW=baselines @ axes(*new).T, DATA=rows["DATA"] * turn[..., None])
 
 
 def write_set(path, *windows, fields=None, spectral_frame=5):

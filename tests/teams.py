@@ -70,7 +70,9 @@ def samples_of(uvw, vis, weight, blocks=None, crew=None):
     crew, numbers = crew or Solo(), np.arange(len(vis))
     own = np.array_split(numbers, crew.size)[crew.rank]
     blocks = 0 * numbers if blocks is None else blocks
-    return Samples(uvw[own], vis[own], weight[own], Groups(own, crew), Groups(blocks[own], crew))
+    return Samples(
+        uvw[own], vis[own], weight[own], Groups.of(own, crew), Groups.of(blocks[own], crew)
+    )
 
 
 def launch(ranks, *arguments, program=PROGRAM, before=(), env=None):

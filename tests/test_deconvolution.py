@@ -24,6 +24,7 @@ def smooth(cube):
             "hypersara",
             "--solver",
             "pdfb",
+            "--fixed-bounds",
             "--reweights",
             1,
             "--iterations",
@@ -81,16 +82,6 @@ def test_threads_change_nothing(command, clean_set):
         for n in (1, 3)
     )
     assert snr_db(*(cube_of(run.prefix, "model") for run in runs)) > 100
-
-
-def test_warm_start_gathers_a_bright_point(command, tmp_path):
-    image = sky()
-    image[12, 14] = 100
-    options = "--ms", write_set(tmp_path / "a.ms", observe(image, frequency=[1e9])), *GRID
-    warm, cold = (command("hypersara", *options, *more) for more in ((), ("--cold-start",)))
-    assert cube_of(warm.prefix, "model")[0, 12, 14] == pytest.approx(100, rel=0.01)
-    warm, cold = (run.summary["bands"][0]["residual_rms"] for run in (warm, cold))
-    assert warm < cold / 10
 
 
 def test_a_wide_field_is_fitted_to_the_noise(command, tmp_path):

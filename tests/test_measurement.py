@@ -67,5 +67,5 @@ def test_averaged_samples_are_the_visibilities_at_their_centroids():
     samples = samples_of(uvw, gridder.forward(image), weight)
     cells = Averager(grid, samples)
     assert len(cells.weight) < samples.count / 10
-    assert cells.weight.sum() == pytest.approx(samples.total_weight)
-    assert error(cells.mean(samples.vis), Gridder(grid, cells.uvw).forward(image)) < 0.06
+    assert cells.weight.sum() == pytest.approx(weight.sum())
+    assert error(cells.mean(samples.vis, weight)[0], Gridder(grid, cells.uvw).forward(image)) < 0.06

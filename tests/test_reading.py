@@ -1,12 +1,15 @@
 """Sets in awkward forms give the clean set's images, and a selection reads what it names."""
 
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from observations import CELL, FREQUENCY, GRID, SIZE, Fields, observe, write_set
-from oracles import ARCSEC, LIGHT_SPEED, cube_of, dirty_pixels, stokes_i
+from casacore import tables
+from observations import CELL, FREQUENCY, GRID, SIZE, Fields, moved, observe, write_set
+from oracles import ARCSEC, LIGHT_SPEED, cube_of, dirty_pixels, snr_db, stokes_i
 
 from pfb_faceted.io import measurement_set
 
@@ -181,3 +184,132 @@ def test_an_empty_set_among_several_is_skipped(command, clean_set, tmp_path):
     run = command("dirty", "--ms", flagged, "--ms", clean_set, *GRID)
     assert "flagged.ms is fully flagged" in run.err
     assert run.summary["plan"]["samples"] == rows["FLAG"][..., 0].size
+
+
+HOLDER = """
+import sys
+from casacore import tables
+table = tables.table(sys.argv[1], readonly=False, lockoptions="permanent", ack=False)
+print("locked", flush=True)
+sys.stdin.read()
+"""
+
+
+def test_a_locked_set_is_read_and_left_untouched(image, clean_set, tmp_path):
+    path = shutil.copytree(clean_set, tmp_path / "locked.ms")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", HOLDER, path], **pipes) as holder:
+        holder.stdout.readline()
+        assert_same(image(path), image(clean_set))
+
+
+def test_a_read_only_set_is_left_untouched(image, clean_set, tmp_path):
+    path = shutil.copytree(clean_set, tmp_path / "fixed.ms")
+    files = [file for file in path.rglob("*") if file.is_file()]
+    for file in files:
+        file.chmod(0o444)
+    before = [file.read_bytes() for file in files]
+    assert_same(image(path), image(clean_set))
+    assert [file.read_bytes() for file in files] == before
+
+
+def test_dysco_columns_are_read(image, clean_set, tmp_path):
+    path = shutil.copytree(clean_set, tmp_path / "dysco.ms")
+    column = tables.makearrcoldesc(
+        "CORRECTED_DATA", 0j, shape=[6, 2], valuetype="complex", options=5
+    )
+    spec = {"dataBitCount": 16, "weightBitCount": 12, "distribution": "Uniform"}
+    spec |= {"normalization": "Row", "studentTNu": 0.0, "distributionTruncation": 2.5}
+    with tables.table(str(path), readonly=False, ack=False) as table:
+        table.addcols(column, {"TYPE": "DyscoStMan", "NAME": "dysco", "SPEC": spec})
+        table.putcol("CORRECTED_DATA", 2 * table.getcol("DATA"))
+    assert snr_db(2 * image(clean_set), image(path)) > 70
+
+
+def test_a_few_huge_values_are_named_by_their_set(command, clean_set, tmp_path):
+    rows = observe()
+    rows["DATA"][[3, 400, 900], 2] = 1e4
+    path = write_set(tmp_path / "rfi.ms", rows)
+    (line,) = command("dirty", "--ms", clean_set, "--ms", path, *GRID).err.splitlines()
+    assert "rfi.ms has 3 unflagged values" in line
+
+
+OLD, NEW = (1.0, 0.6), (1.0 + 20 * ARCSEC, 0.6 - 12 * ARCSEC)
+
+
+def test_sets_with_other_phase_centres_are_rephased(image, clean_set, tmp_path):
+    rows = observe()
+    first = write_set(tmp_path / "a.ms", rows.take(slice(500)))
+    other = moved(rows.take(slice(500, None)), OLD, NEW)
+    second = write_set(tmp_path / "b.ms", other, fields=Fields(centres=[NEW]))
+    assert_same(image(first, second), image(clean_set))
+
+
+@pytest.mark.parametrize("words", [np.degrees(OLD), ("03h49m10.987084s", "+34.22.38.88375")])
+def test_a_chosen_phase_centre(words, image, clean_set, tmp_path):
+    away = write_set(tmp_path / "a.ms", moved(observe(), OLD, NEW), fields=Fields(centres=[NEW]))
+    assert_same(image(away, options=("--nband", 3, "--phase-centre", *words)), image(clean_set))
+
+
+def test_a_set_in_another_frame_is_rephased(image, clean_set, tmp_path):
+    """The same rows in B1950, whose north is turned against that of J2000."""
+    from astropy.coordinates import SkyCoord
+
+    here = SkyCoord(*OLD, unit="rad", frame="fk5")
+    north = SkyCoord(OLD[0], OLD[1] + 1e-5, unit="rad", frame="fk5")
+    angle, rows = here.fk4.position_angle(north.fk4).rad, observe()
+    turn = np.array(
+        [[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]]
+    )
+    fields = Fields(centres=[(here.fk4.ra.rad, here.fk4.dec.rad)], frame="B1950")
+    other = write_set(tmp_path / "a.ms", rows.change(UVW=rows["UVW"] @ turn), fields=fields)
+    assert_same(image(clean_set, other), image(clean_set))
+
+
+def test_band_edges(command, image, tmp_path, clean_set):
+    edges = "1.05GHz,1.12GHz,1.15 GHz,1.45e9"
+    run = command("dirty", "--ms", clean_set, *NATURAL, "--band-edges", edges)
+    assert [band["frequency"] for band in run.summary["bands"]] == pytest.approx(
+        [1.1e9, 1.135e9, 1.3e9]
+    )
+    assert np.isnan(cube_of(run.prefix, "dirty")[1]).all()
+    only = write_set(tmp_path / "a.ms", observe().take(channels=slice(2, 5)))
+    assert_same(cube_of(run.prefix, "dirty")[2:], image(only, options=("--nband", 1)))
+
+
+@pytest.mark.parametrize(
+    "shape", [(slice(1), slice(None)), (slice(None), slice(1)), (slice(1), slice(1))]
+)
+def test_one_row_or_one_channel(shape, image, tmp_path):
+    path = write_set(tmp_path / "a.ms", observe().take(*shape))
+    pixels = np.arange(SIZE), np.arange(SIZE)[::-1]
+    expected = dirty_pixels(*stokes_i(path), *pixels, (SIZE, SIZE), CELL * ARCSEC)
+    assert_same(image(path, options=("--nband", 1))[0][pixels], expected)
+
+
+@pytest.mark.skipif(not shutil.which("fitsverify"), reason="fitsverify is not installed")
+def test_all_the_awkward_forms_at_once_give_the_clean_model(command, clean_set, tmp_path):
+    rows = observe()
+    rows = rows.change(DATA=1e-6 * rows["DATA"], WEIGHT=1e4 * rows["WEIGHT"])
+    early, late = (rows.take(part) for part in (rows["SCAN_NUMBER"] < 3, rows["SCAN_NUMBER"] > 2))
+    early = early.take(np.random.default_rng(0).permutation(len(early["UVW"])))
+    windows = [
+        replace(
+            with_correlations(early.take(channels=[5, 4, 3]), ("XX", "YY", "XY", "YX")), width=-1e8
+        ),
+        stokes_i_alone(reversed_baselines(early.take(channels=[0]))),
+        with_correlations(early.take(channels=[2, 1]), ("LL", "RR")),
+        *junk_rows(early),
+    ]
+    late = moved(late, OLD, NEW)
+    late = late.change(CORRECTED_DATA=late["DATA"], DATA=late["DATA"] + 1)
+    late = late.change(WEIGHT_SPECTRUM=np.ones(late["FLAG"].shape) * late["WEIGHT"][:, None])
+    first = write_set(tmp_path / "first.ms", *windows).rename(tmp_path / "it's é::1.ms")
+    second = write_set(tmp_path / "b.ms", late, fields=Fields(centres=[NEW], frame="ICRS"))
+    empty = write_set(tmp_path / "c.ms", rows.change(FLAG=~rows["FLAG"]))
+    sets = "--ms", empty, "--ms", f"{first}/", "--ms", second
+    runs = [command("hypersara", *s, *GRID, "--nband", 3) for s in (("--ms", clean_set), sets)]
+    assert snr_db(cube_of(runs[0].prefix, "model"), 1e6 * cube_of(runs[1].prefix, "model")) > 40
+    files = list(runs[1].prefix.parent.glob("*.fits"))
+    report = subprocess.run(["fitsverify", "-q", *files], capture_output=True, text=True).stdout
+    assert report.count("verification OK") == len(files), report

@@ -84,7 +84,9 @@ def assert_reaches_minimum(solver, cube, objective, constraints=()):
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_fast_solver_reaches_the_minimum(count):
-    solver = solve(FastSolver, tiny_bands(count), reweights=0, cycles=200, tolerance=1e-6)
+    solver = solve(
+        FastSolver, tiny_bands(count), reweights=0, cycles=200, tolerance=1e-6, learn_weights=False
+    )
     cube = cp.Variable((GRID.ny * GRID.nx, count), nonneg=True)
     scales = [band.fit.scale for band in solver.bands.values()]
     fit = sum(s * cp.sum_squares(r) / 2 for s, r in zip(scales, misfits(solver, cube), strict=True))
@@ -94,7 +96,9 @@ def test_fast_solver_reaches_the_minimum(count):
 
 
 def test_pdfb_reaches_the_minimum():
-    solver = solve(PdfbSolver, tiny_bands(), reweights=0, iterations=20_000, tolerance=2e-7)
+    solver = solve(
+        PdfbSolver, tiny_bands(), reweights=0, iterations=20_000, tolerance=2e-7, adapt_bounds=False
+    )
     cube = cp.Variable((GRID.ny * GRID.nx, 2), nonneg=True)
     balls = [
         cp.norm(residual[band.samples.blocks.labels == block], "fro") / bound <= 1
@@ -130,19 +134,19 @@ def test_ball_projection_in_a_metric(radius):
     distance = cp.sum_squares(cp.multiply(metric[:, None] ** 0.5, best - point))
     cp.Problem(cp.Minimize(distance), [cp.norm(best, "fro") <= radius]).solve(cp.SCS, eps=1e-11)
     ours = project_on_balls(
-        point.view(complex)[:, 0], metric, np.array([radius]), Groups(np.zeros(30, int), Solo())
+        point.view(complex)[:, 0], metric, np.array([radius]), Groups.of(np.zeros(30, int), Solo())
     )
     np.testing.assert_allclose(ours, best.value @ [1, 1j], atol=1e-6)
 
 
 def test_noise_is_measured_beside_an_unfitted_sky():
     band = samples_of(*tiny_bands(1, samples=20_000, noise=1.0)[0])
-    misfit = NoiseMeter(GRID, band).measure(band.vis)
-    assert misfit.total > 10
-    assert 0 < misfit.scatter - 2 < 0.03 * (misfit.total - 2)
+    misfit = NoiseMeter(GRID, band).measure(band.vis, band.weight)
+    assert misfit.band_total > 10
+    assert 0 < misfit.band_scatter - 2 < 0.03 * (misfit.band_total - 2)
     silent = samples_of(*tiny_bands(1, samples=20_000, noise=0.0)[0])
-    noise_alone = NoiseMeter(GRID, band).measure(band.vis - silent.vis)
-    assert noise_alone.scatter == pytest.approx(2, rel=0.02)
+    noise_alone = NoiseMeter(GRID, band).measure(band.vis - silent.vis, band.weight)
+    assert noise_alone.band_scatter == pytest.approx(2, rel=0.02)
 
 
 def test_chi_factor():

@@ -36,6 +36,7 @@ SUBCOMMANDS = (
     ),
     Subcommand("sara", settings.SaraSettings, "Image each band alone with SARA."),
     Subcommand("dirty", settings.DirtySettings, "Make dirty images and PSFs."),
+    Subcommand("restore", settings.RestoreSettings, "Restore a run's model with another beam."),
     Subcommand("info", settings.InfoSettings, "Show what the sets hold, the plan and its memory."),
     Subcommand(
         "simulate", settings.SimulateSettings, "Simulate a Measurement Set from a FITS sky."

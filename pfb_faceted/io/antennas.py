@@ -14,6 +14,7 @@ _WGS84 = 1
 _VLA_SITE = np.radians(-107.618), np.radians(34.079), 2124.0
 _VLA_ARM_METRES = {"vla-a": 21000.0, "vla-b": 6400.0, "vla-c": 1950.0, "vla-d": 600.0}
 _DEFAULT_DIAMETER = 25.0
+_COLUMNS = ("x", "y", "z", r"(dish_?)?diam\w*", r"name|station|ant\w*")
 _WANTED = "--array vla-a, vla-b, vla-c, vla-d or a table of ITRF X Y Z in metres"
 
 
@@ -34,12 +35,21 @@ class Antennas:
 
 
 def read_antennas(source: str) -> Antennas:
-    """Return a built-in layout, or a table whose rows are X Y Z [diameter [name]]."""
+    """Return a built-in layout, or a table whose rows are X Y Z [diameter [name]].
+
+    A heading that names the columns may give another order.
+    """
     if source.lower() in _VLA_ARM_METRES:
         return _idealised_vla(_VLA_ARM_METRES[source.lower()])
     rows: list[tuple[list[float], float, str]] = []
+    order: list[int] = []
     for number, line in enumerate(read_text(source, _WANTED).split("\n"), 1):
+        if not rows and (named := _column_order(_words(line.lstrip("# ")))):
+            order = named
+            continue
         words = _words(line)
+        if order and words:
+            words = [words[column] for column in order if column < len(words)]
         if (row := _row(words, len(rows))) is not None:
             rows.append(row)
         elif words and (rows or (len(words) > 2 and _is_number(words[0]) and _is_number(words[1]))):
@@ -58,6 +68,14 @@ def _words(line: str) -> list[str]:
     if re.match(r"[-+]?\d+,\d+[;\s]", line):
         line = line.replace(",", ".")
     return [word for word in re.split(r"[,;\s]+", line) if word]
+
+
+def _column_order(heading: list[str]) -> list[int]:
+    """Return where a heading puts X, Y, Z, the diameter and the name; nothing if it is none."""
+    names = [re.sub(r"[\[(].*|^itrf_?|_m$", "", word.lower()) for word in heading]
+    names = [name for name in names if name]
+    places = [[at for at, name in enumerate(names) if re.fullmatch(p, name)] for p in _COLUMNS]
+    return [each[0] for each in places if each] if all(places[:3]) else []
 
 
 def _is_number(word: str) -> bool:

@@ -31,6 +31,20 @@ class Frame:
     target: str = ""
     telescope: str = ""
 
+    @classmethod
+    def from_header(cls, header: fits.Header) -> "Frame | None":
+        """Return the frame of a file of ours or of WSClean, or None for any other grid."""
+        grid = ImageGrid(header["NAXIS2"], header["NAXIS1"], np.radians(header.get("CDELT2", 0)))
+        axes = [header.get(key, 0) for key in ("CRPIX1", "CRPIX2", "CDELT1")]
+        centred = [grid.nx // 2 + 1, grid.ny // 2 + 1, -np.degrees(grid.cell)]
+        if header.get("CTYPE1") != "RA---SIN" or not np.allclose(axes, centred, 1e-9, 0):
+            return None
+        system = {"ICRS": "ICRS", "FK4": "B1950"}.get(header.get("RADESYS"), "J2000")
+        ra, dec = np.radians([header["CRVAL1"] % 360, header["CRVAL2"]]).tolist()
+        start = 86400 * header.get("MJD-OBS", 0)
+        names = (header.get(key, "") for key in ("OBJECT", "TELESCOP"))
+        return cls(grid, PhaseCentre(ra, dec, system), header.get("SPECSYS"), start, *names)
+
     def header(self, unit: str, frequency: float, step: float, planes: int = 1) -> fits.Header:
         """Return the header of float32 (1, planes, y, x) data, the first plane at `frequency`."""
         grid, cell = self.grid, np.degrees(self.grid.cell)

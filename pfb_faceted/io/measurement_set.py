@@ -1,6 +1,7 @@
 """Opening a Measurement Set: its subtables, and its rows through dask-ms."""
 
 import logging
+import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ from daskms import xds_from_table
 from pfb_faceted.errors import InputError
 from pfb_faceted.geometry import Double, Index, PhaseCentre
 
+log = logging.getLogger(__name__)
+
 CHUNK_BYTES = 32 * 2**20
 
 _CORRELATIONS = dict(
@@ -30,7 +33,7 @@ _SPECTRAL_FRAMES = dict(
 ) | {8: "CMBDIPOL"}
 # casacore's MDirection codes, for a set that gives no table of its own.
 _DIRECTION_FRAMES = {0: "J2000", 4: "B1950", 5: "B1950_VLA", 8: "GALACTIC", 21: "ICRS"}
-_PER_ROW = ("UVW", "ANTENNA1", "ANTENNA2", "FLAG_ROW", "SCAN_NUMBER", "TIME", "WEIGHT")
+_PER_ROW = ("UVW", "ANTENNA1", "ANTENNA2", "FLAG_ROW", "FIELD_ID", "SCAN_NUMBER", "TIME", "WEIGHT")
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class MeasurementSet:
                 )
             self.identity = location.resolve()
             self._location = self._plain_path(location)
+            if self._is_locked():
+                self._location = self._unlocked_view()
             with self._table() as table:
                 self.columns: list[str] = table.colnames()
                 self.groups = _row_groups(table)
@@ -91,6 +96,23 @@ class MeasurementSet:
         link = Path(self._links.name, "set.ms")
         link.symlink_to(location)
         return link
+
+    def _is_locked(self) -> bool:
+        """Tell whether another process holds the write lock."""
+        with self._table() as table:
+            table.lock(write=False, nattempts=1)
+            return not table.haslock(write=False)
+
+    def _unlocked_view(self) -> Path:
+        """Return links to the set's files beside a lock file of our own: dask-ms would wait."""
+        log.warning("Another process has locked %s; reading what it has written so far.", self.name)
+        self._view = tempfile.TemporaryDirectory(prefix="pfb-faceted-")
+        for path in self.identity.iterdir():
+            if path.name == "table.lock":
+                shutil.copyfile(path, Path(self._view.name, path.name))
+            else:
+                Path(self._view.name, path.name).symlink_to(path)
+        return Path(self._view.name)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pfb_faceted.errors import InputError, OptionError
+from pfb_faceted.errors import InputError
 from pfb_faceted.geometry import LIGHT_SPEED, Double, Index, PhaseCentre
 from pfb_faceted.io.measurement_set import MeasurementSet
+from pfb_faceted.io.rephasing import Rephaser, centre_for, check_centres
 from pfb_faceted.io.selection import Part, Selection, select
 from pfb_faceted.team import Team
 
 log = logging.getLogger(__name__)
 
-MASK_COLUMNS = ("UVW", "ANTENNA1", "ANTENNA2", "FLAG_ROW", "FLAG")
+MASK_COLUMNS = ("UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", "FLAG_ROW", "FLAG")
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,10 @@ class Observation:
     centre: PhaseCentre
 
     @property
+    def start(self) -> float:
+        return min(each.start for each in self.coverage)
+
+    @property
     def parts(self) -> list[Part]:
         return [each.part for each in self.coverage]
 
@@ -73,15 +78,13 @@ class Observation:
 
 
 def survey(sets: Sequence[MeasurementSet], selection: Selection, team: Team) -> Observation:
-    """Count the usable samples of a selection, and check that they share a phase centre.
+    """Count the usable samples of a selection, about one phase centre.
 
     Each rank looks at its own run of the rows.
     """
     parts = select(sets, selection)
-    sizes = [int(part.chosen.sum()) * part.rows for part in parts]
-    shares = shares_of(sizes, team)
-    found = [_cover(part, selection, share) for part, share in zip(parts, shares, strict=True)]
-    coverage = [_merged(each, team) for each in found]
+    centre = centre_for(parts, selection)
+    coverage = _coverage(parts, selection, centre, team)
     usable = [each for each in coverage if each.counts.any()]
     if not usable:
         names = ", ".join(ms.name for ms in sets)
@@ -94,7 +97,23 @@ def survey(sets: Sequence[MeasurementSet], selection: Selection, team: Team) -> 
         own = [each for each in coverage if each.part.ms is ms]
         if own and not any(each.counts.any() for each in own):
             log.warning("%s is fully flagged in the selection; going on without it.", ms.name)
-    return Observation(selection, tuple(coverage), _common_centre(usable))
+    if not max(each.longest for each in usable):
+        raise InputError(f"All UVW of {usable[0].part.ms.name} are zero; recompute them.")
+    with_data = [each.part for each in usable]
+    if (wanted := centre_for(with_data, selection)) != centre:
+        centre, coverage = wanted, _coverage(parts, selection, wanted, team)
+    check_centres(with_data, centre, is_chosen=selection.centre is not None)
+    return Observation(selection, tuple(coverage), centre)
+
+
+def _coverage(
+    parts: Sequence[Part], selection: Selection, centre: PhaseCentre, team: Team
+) -> list[Coverage]:
+    shares = shares_of([int(part.chosen.sum()) * part.rows for part in parts], team)
+    found = [
+        _cover(part, selection, centre, share) for part, share in zip(parts, shares, strict=True)
+    ]
+    return [_merged(each, team) for each in found]
 
 
 def usable_mask(
@@ -137,13 +156,17 @@ def _merged(own: Coverage, team: Team) -> Coverage:
     )
 
 
-def _cover(part: Part, selection: Selection, share: tuple[float, float]) -> Coverage:
+def _cover(
+    part: Part, selection: Selection, centre: PhaseCentre, share: tuple[float, float]
+) -> Coverage:
+    rephaser = Rephaser(part, centre)
     channels = np.flatnonzero(part.chosen)
     per_metre = part.window.frequency[channels] / LIGHT_SPEED
     counts = np.zeros(len(part.chosen), np.intp)
     longest, deepest, start = 0.0, 0.0, np.inf
     for chunk in part.ms.chunks(part.groups, (*MASK_COLUMNS, "TIME"), channels, share):
         require(chunk, MASK_COLUMNS, part)
+        rephaser.turn(chunk)
         mask = usable_mask(chunk, part, channels, selection)
         counts[channels] += mask.sum(axis=0)
         if (rows := mask.any(axis=1)).any():
@@ -153,24 +176,3 @@ def _cover(part: Part, selection: Selection, share: tuple[float, float]) -> Cove
             deepest = max(deepest, float((np.abs(w) * highest).max()))
             start = min(start, float(chunk["TIME"][rows].min()))
     return Coverage(part, counts, longest, deepest, start)
-
-
-def _common_centre(coverage: Sequence[Coverage]) -> PhaseCentre:
-    longest = max(each.longest for each in coverage)
-    if longest == 0:
-        raise InputError(f"All UVW of {coverage[0].part.ms.name} are zero; recompute them.")
-    centres = {
-        f"field {field} of {each.part.ms.name}": each.part.ms.phase_centre(field)
-        for each in coverage
-        for field in sorted({group.field for group in each.part.groups})
-    }
-    (first_name, first), *others = centres.items()
-    for name, centre in others:
-        same_frame = centre.frame == first.frame or {centre.frame, first.frame} == {"J2000", "ICRS"}
-        # A thousandth of the finest fringe.
-        if not same_frame or first.separation(centre) > 1e-3 / longest:
-            raise OptionError(
-                f"The phase centres differ: {first_name} is at {first} and {name} at {centre};"
-                " image them apart, or shift them to one centre first."
-            )
-    return first

@@ -17,7 +17,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Selection:
-    """What to read; an empty tuple or None takes everything. Ranges are in Hz and wavelengths."""
+    """What to read; an empty tuple or None takes everything.
+
+    Ranges are in Hz and wavelengths. `centre` is the RA and Dec, in degrees, to rephase to.
+    """
 
     fields: tuple[str, ...] = ()
     windows: tuple[int, ...] = ()
@@ -25,6 +28,7 @@ class Selection:
     freq_range: tuple[float, float] | None = None
     uv_range: tuple[float, float] | None = None
     data_column: str | None = None
+    centre: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,22 @@ from numpy.typing import NDArray
 
 from pfb_faceted.geometry import LIGHT_SPEED, Bands, Complex, Double, ImageGrid, Index, Single
 from pfb_faceted.groups import Groups
+from pfb_faceted.io.blocks import Blocking
 from pfb_faceted.io.observation import MASK_COLUMNS, Observation, require, shares_of, usable_mask
+from pfb_faceted.io.rephasing import Rephaser
 from pfb_faceted.samples import Samples
 from pfb_faceted.team import Team
 
 LOSSES = ("not_finite", "bad_weight", "beyond_grid")
+# Huge values are at most this share of all, beyond a gap of so many factors of two.
+_FEW, _GAP = 0.05, 3
 
 
 class _Collector:
     """Fills one band's arrays. They have room for the whole band, but untouched pages are free."""
 
     def __init__(self, capacity: int) -> None:
-        kinds = ((np.float64, 3), np.complex64, np.float32, np.int64, np.int32)
+        kinds = ((np.float64, 3), np.complex64, np.float32, np.int64, np.int64)
         self._arrays = [np.empty(capacity, kind) for kind in kinds]
         self._size = 0
 
@@ -33,7 +37,7 @@ class _Collector:
 
     def samples(self, crew: Team) -> Samples:
         uvw, vis, weight, tracks, blocks = (array[: self._size] for array in self._arrays)
-        return Samples(uvw, vis, weight, Groups(tracks, crew), Groups(blocks, crew))
+        return Samples(uvw, vis, weight, Groups.of(tracks, crew), Groups.of(blocks, crew))
 
 
 def band_counts(observation: Observation, bands: Bands) -> NDArray[np.intp]:
@@ -52,8 +56,12 @@ class BandReader:
         row_weights: for each part, whether it had no weight for each channel.
     """
 
-    def __init__(self, observation: Observation, bands: Bands, grid: ImageGrid) -> None:
-        self.observation, self.bands, self.grid = observation, bands, grid
+    def __init__(
+        self, observation: Observation, bands: Bands, grid: ImageGrid, blocking: Blocking
+    ) -> None:
+        self.observation, self.bands, self.grid, self.blocking = observation, bands, grid, blocking
+        # For each part, the values whose sizes have each binary exponent.
+        self._sizes = np.zeros((len(observation.parts), 256))
         self.losses: Counter[str] = Counter()
         self.row_weights = np.zeros(len(observation.parts), bool)
         scans = {(part.ms.name, group.scan) for part in observation.parts for group in part.groups}
@@ -89,7 +97,10 @@ class BandReader:
         collectors: dict[int, _Collector],
     ) -> None:
         part = self.observation.parts[index]
-        required = [*MASK_COLUMNS, "SCAN_NUMBER", part.column]
+        required = [*MASK_COLUMNS, "SCAN_NUMBER", part.column] + ["TIME"] * (
+            self.blocking.kind == "snapshot"
+        )
+        rephaser = Rephaser(part, self.observation.centre)
         weights = [name for name in ("WEIGHT_SPECTRUM", "WEIGHT") if name in part.ms.columns]
         frequency = part.window.frequency[channels]
         band_of = self.bands.index_of(frequency)
@@ -99,18 +110,37 @@ class BandReader:
                 self.row_weights[index] = True
                 chunk["WEIGHT_SPECTRUM"] = chunk["WEIGHT"][:, None, :]
             require(chunk, required, part)
+            delay = rephaser.turn(chunk)
             mask = usable_mask(chunk, part, channels, self.observation.selection)
             tracks, chunk["data"] = self._track_keys(part.ms.name, chunk), chunk[part.column]
             for band in set(band_of.tolist()):
                 rows, columns = np.nonzero(mask & (band_of == band))
                 uvw = chunk["UVW"][rows] * (frequency[columns, None] / LIGHT_SPEED)
                 vis, weight = _stokes_i(chunk, part.window.hands, rows, columns)
+                if delay is not None:
+                    vis *= np.exp(2j * np.pi / LIGHT_SPEED * delay[rows] * frequency[columns])
                 # One orientation for each baseline, whichever antenna the set names first.
                 swapped = (chunk["ANTENNA1"] > chunk["ANTENNA2"])[rows]
                 uvw[swapped], vis[swapped] = -uvw[swapped], vis[swapped].conj()
                 keep = self._screen(uvw, vis, weight)
-                kept = uvw[keep], vis[keep], weight[keep], tracks[rows[keep]]
-                collectors[band].add(*kept, np.array(index))
+                if not keep.all():
+                    uvw, vis, weight, rows = uvw[keep], vis[keep], weight[keep], rows[keep]
+                blocks = self.blocking.keys(index, chunk, rows, uvw)
+                collectors[band].add(uvw, vis, weight, tracks[rows], blocks)
+                self._sizes[index] += np.bincount(np.abs(vis).view(np.int32) >> 23, minlength=256)
+
+    def huge_values(self, team: Team) -> Counter[str]:
+        """Count, by set, a few values that a wide gap parts from the rest. A sky has no gaps."""
+        sizes, found = team.sum(self._sizes)[:, 1:], Counter[str]()
+        above = np.cumsum(sizes.sum(axis=0)[::-1])[::-1]
+        has_gap = (above[:-_GAP] == above[_GAP:]) & (above[:-_GAP] <= _FEW * above[0])
+        for part, counts in zip(
+            self.observation.parts,
+            sizes * np.r_[np.cumsum(has_gap), [has_gap.any()] * _GAP].astype(bool),
+            strict=True,
+        ):
+            found[part.ms.name] += int(counts.sum())
+        return +found
 
     def _screen(self, uvw: Double, vis: Complex, weight: Single) -> NDArray[np.bool_]:
         tests = {

@@ -1,10 +1,12 @@
 """Averaging samples that see nearly the same thing, which bounds the cost of a minor cycle."""
 
+from typing import Any
+
 import numpy as np
 
-from pfb_faceted.geometry import Complex, ImageGrid, split_evenly
-from pfb_faceted.groups import Groups
-from pfb_faceted.operators.uv_cells import cell_of, is_mirrored
+from pfb_faceted.geometry import Complex, Double, ImageGrid, Index, Single, split_evenly
+from pfb_faceted.operators.jit import kernel
+from pfb_faceted.operators.uv_cells import cell_of, is_mirrored, part_of
 from pfb_faceted.samples import Samples
 
 # Cells across 1 / field. Crowded cells are cut finer: with their weight, the differences
@@ -14,7 +16,7 @@ _CROWDED = 8
 _REFINEMENT = 4
 # The w-term's phase at the corner, in radians, across a cell.
 _W_PHASE = 1.0
-_LAYERS = 2**20
+_LAYERS = 2**14
 
 
 class Averager:
@@ -22,44 +24,63 @@ class Averager:
 
     Args:
         coarseness: the cells' width over the one that the minor cycles use.
-        by_block: whether to keep the samples of different blocks apart.
 
     Attributes:
         uvw: (cell, 3) weighted centroids in the half-plane v ≥ 0, sorted along the uv plane.
-        weight: (cell,) sums of the samples' weights.
+        weight: (cell,) sums of the sets' own weights.
         own: the run of cells that this rank of the band's crew fits.
     """
 
-    def __init__(
-        self, grid: ImageGrid, samples: Samples, coarseness: float = 1, *, by_block: bool = False
-    ) -> None:
-        self.samples, crew = samples, samples.crew
-        self._mirrored = is_mirrored(samples.uvw)
-        sign = np.where(self._mirrored, -1.0, 1.0)
-        oversampling, layers = _OVERSAMPLING / coarseness, grid.w_phase(1) / _W_PHASE / coarseness
-        layer = np.rint(sign * samples.uvw[:, 2] * layers).astype(np.intp) + _LAYERS // 2
-        cells = Groups(cell_of(grid, samples.uvw, oversampling) * _LAYERS + layer % _LAYERS, crew)
-        crowded = cells.spread(cells.counts > _CROWDED * cells.counts.mean())
-        parts = Groups(cell_of(grid, samples.uvw[crowded], oversampling * _REFINEMENT), crew)
-        keys = cells.labels.astype(np.intp) * max(len(parts), 1)
-        keys[crowded] += parts.labels
-        self.cells = Groups(keys, crew)
-        if by_block:
-            keys = self.cells.labels.astype(np.intp) * len(samples.blocks) + samples.blocks.labels
-            self.cells = Groups(keys, crew)
-        self.weight = self.cells.sum(samples.weight)
-        sums = [self.cells.sum(sign * samples.weight * axis) for axis in samples.uvw.T]
-        self.uvw = np.stack(sums, axis=1) / self.weight[:, None]
-        self.own = slice(*split_evenly(len(self.cells), crew.size)[crew.rank])
+    def __init__(self, grid: ImageGrid, samples: Samples, coarseness: float = 1) -> None:
+        self.samples, oversampling = samples, _OVERSAMPLING / coarseness
+        layers = grid.w_phase(1) / _W_PHASE / coarseness
 
-    def mean(self, values: Complex) -> Complex:
-        """Return the (cell,) means of (sample,) values."""
-        sums = self.cells.sum(self.samples.weight * self._oriented(values))
-        return (sums / self.weight).astype(np.complex64)
+        def keys(at: slice) -> Index:
+            uvw = samples.uvw[at]
+            depth = np.rint(np.where(is_mirrored(uvw), -layers, layers) * uvw[:, 2])
+            layer = depth.clip(1 - _LAYERS // 2, _LAYERS // 2 - 1).astype(np.intp)
+            return cell_of(grid, uvw, oversampling) * _LAYERS + layer
 
-    def deviations(self, values: Complex) -> Complex:
-        """Return each value less the mean of its cell."""
-        return self._oriented(values) - self.cells.spread(self.mean(values))
+        cells = samples.grouped(keys)
+        is_crowded = cells.counts > _CROWDED * cells.counts.mean()
 
-    def _oriented(self, values: Complex) -> Complex:
-        return np.where(self._mirrored, values.conj(), values)
+        def finer_keys(at: slice) -> Index:
+            labels, crowded = cells.labels[at] * np.intp(64), cells.spread(is_crowded, at)
+            fine = cell_of(grid, samples.uvw[at][crowded], oversampling * _REFINEMENT)
+            labels[crowded] += part_of(fine)
+            return labels
+
+        self.cells = samples.grouped(finer_keys) if is_crowded.any() else cells
+        sums = np.zeros((len(self.cells), 4))
+        for at in samples.spans():
+            _add_positions(self.cells.labels[at], samples.uvw[at], samples.weight[at], sums)
+        sums = samples.crew.sum(sums)
+        self.weight, self.uvw = sums[:, 3].astype(np.float32), sums[:, :3] / sums[:, 3:]
+        self.own = slice(*split_evenly(len(self.cells), samples.crew.size)[samples.crew.rank])
+
+    def mean(self, values: Complex, weight: Single) -> tuple[Complex, Single]:
+        """Return the (cell,) means of (sample,) values, and the sums of their weights."""
+        samples, sums = self.samples, np.zeros((len(self.cells), 3))
+        for at in samples.spans():
+            _add_values(self.cells.labels[at], samples.uvw[at], values[at], weight[at], sums)
+        sums = samples.crew.sum(sums)
+        means = (sums[:, :2] / sums[:, 2:]).astype(np.float32).view(np.complex64)[:, 0]
+        return means, sums[:, 2].astype(np.float32)
+
+
+@kernel("void(i4[::1], f8[:,::1], f4[::1], f8[:,::1])")
+def _add_positions(cells: Any, uvw: Double, weight: Single, sums: Double) -> None:
+    for sample, cell in enumerate(cells):
+        signed = -weight[sample] if uvw[sample, 1] < 0 else weight[sample]
+        for axis in range(3):
+            sums[cell, axis] += signed * uvw[sample, axis]
+        sums[cell, 3] += weight[sample]
+
+
+@kernel("void(i4[::1], f8[:,::1], c8[::1], f4[::1], f8[:,::1])")
+def _add_values(cells: Any, uvw: Double, values: Complex, weight: Single, sums: Double) -> None:
+    for sample, cell in enumerate(cells):
+        share = np.float64(weight[sample])
+        sums[cell, 0] += share * values[sample].real
+        sums[cell, 1] += (-share if uvw[sample, 1] < 0 else share) * values[sample].imag
+        sums[cell, 2] += share

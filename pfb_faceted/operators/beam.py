@@ -1,5 +1,6 @@
 """The restoring beam: fitting it to a PSF, and convolving with it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,21 @@ class Beam:
     major: float
     minor: float
     angle: float
+
+    @classmethod
+    def from_matrix(cls, matrix: Double) -> "Beam":
+        (minor, major), axes = np.linalg.eigh(matrix)
+        angle = (np.arctan2(axes[1, 1], axes[0, 1]) + np.pi / 2) % np.pi - np.pi / 2
+        return cls(float(major**0.5), float(minor**0.5), float(angle))
+
+    @property
+    def matrix(self) -> Double:
+        """Its covariance along north and east, in squared FWHMs. Convolving adds these."""
+        axis = np.array([np.cos(self.angle), np.sin(self.angle)])
+        return self.minor**2 * np.eye(2) + (self.major**2 - self.minor**2) * np.outer(axis, axis)
+
+    def holds(self, other: "Beam") -> bool:
+        return bool(np.linalg.eigvalsh(self.matrix - other.matrix)[0] >= -1e-4 * other.minor**2)
 
     def at(self, north: Double, east: Double) -> Double:
         """Return its value, which is one at the centre, at offsets in radians."""
@@ -51,6 +67,42 @@ def fit_beam(psf: Single, cell: float) -> Beam:
     angle = best.angle + (np.pi / 2 if best.minor > best.major else 0)
     minor, major = sorted((float(best.major), float(best.minor)))
     return Beam(major * cell, minor * cell, float((angle + np.pi / 2) % np.pi - np.pi / 2))
+
+
+def common_beam(beams: Sequence[Beam]) -> Beam:
+    """Return the beam of least area that holds them all."""
+    largest = max(beams, key=lambda beam: beam.major * beam.minor)
+    matrices, root = np.array([beam.matrix for beam in beams]), np.linalg.cholesky(largest.matrix)
+
+    def holder(shape: Double) -> Double:
+        factor = root @ np.array([[np.exp(shape[0]), 0], [shape[1], np.exp(-shape[0])]])
+        inverse = np.linalg.inv(factor)
+        return factor @ factor.T * np.linalg.eigvalsh(inverse @ matrices @ inverse.T).max()
+
+    options = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 1e-7, "fatol": 1e-9}
+    best = optimize.minimize(
+        lambda shape: np.linalg.slogdet(holder(shape))[1],
+        [0, 0],
+        method="Nelder-Mead",
+        options=options,
+    )
+    return Beam.from_matrix(holder(best.x))
+
+
+def widen(image: Single, own: Beam, beam: Beam, cell: float) -> Single:
+    """Return an image in Jy per its `own` beam as Jy per `beam`; as it is, if that is narrower."""
+    if beam == own or not beam.holds(own):
+        return image
+    extra = (beam.matrix - own.matrix) / (cell * FWHM_PER_SIGMA) ** 2
+    margins = (min(int(2 * beam.major / cell), size) for size in image.shape)
+    shape = [
+        fft.next_fast_len(size + m, True) for size, m in zip(image.shape, margins, strict=True)
+    ]
+    north, east = fft.fftfreq(shape[0])[:, None], -fft.rfftfreq(shape[1])
+    power = extra[0, 0] * north**2 + 2 * extra[0, 1] * north * east + extra[1, 1] * east**2
+    gain = beam.major * beam.minor / (own.major * own.minor) * np.exp(-2 * np.pi**2 * power)
+    wider = fft.irfft2(fft.rfft2(image.astype(float), shape) * gain, shape)
+    return wider[: image.shape[0], : image.shape[1]].astype(np.float32)
 
 
 def convolve(model: Single, beam: Beam, cell: float) -> Single:

@@ -6,10 +6,13 @@ import numpy as np
 from africanus.gridding import wgridder
 
 from pfb_faceted.geometry import LIGHT_SPEED, Complex, Double, ImageGrid, Single
+from pfb_faceted.groups import Column
+from pfb_faceted.store import Store
 
 ACCURACY = 1e-5
 # Coordinates are in wavelengths, so the gridder sees one channel with a wavelength of a metre.
 _ONE_CHANNEL = np.array([LIGHT_SPEED])
+_SWAP = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
 _ONE_BIN = np.array([0]), np.array([1])
 
 
@@ -34,38 +37,55 @@ class Gridder:
     """
 
     def __init__(
-        self, grid: ImageGrid, uvw: Double, accuracy: float = ACCURACY, nthreads: int = 1
+        self,
+        grid: ImageGrid,
+        uvw: Double,
+        accuracy: float = ACCURACY,
+        nthreads: int = 1,
+        store: Store | None = None,
     ) -> None:
-        self.grid, self.uvw = grid, uvw
-        self._stacks = grid.w_phase(np.abs(uvw[:, 2]).max(initial=0)) > accuracy / 10
+        self.grid, self.uvw, self.store = grid, uvw, store or Store()
+        deepest = max((np.abs(uvw[at, 2]).max() for at in self.store.spans(len(uvw))), default=0)
+        self._stacks = grid.w_phase(deepest) > accuracy / 10
         self._options = {"epsilon": accuracy, "nthreads": nthreads, "do_wstacking": self._stacks}
 
     def forward(self, image: Single) -> Complex:
-        if not len(self.uvw) or not image.any():
-            return np.zeros(len(self.uvw), np.complex64)
-        plane = (image * self._pixel_gain())[None]
-        arguments = self._coordinates(), _ONE_CHANNEL, plane, *_ONE_BIN, self.grid.cell
-        return wgridder.model(*arguments, **self._options)[:, 0]
+        values = self.store.new(len(self.uvw), np.complex64)
+        plane = (image * self._pixel_gain())[None] if image.any() else None
+        for at in self.store.batches(len(values)):
+            if plane is None:
+                values[at] = 0
+            else:
+                arguments = self._coordinates(at), _ONE_CHANNEL, plane, *_ONE_BIN, self.grid.cell
+                values[at] = wgridder.model(*arguments, **self._options)[:, 0]
+        return values
 
-    def adjoint(self, values: Complex) -> Single:
+    def residual(self, data: Complex, image: Single) -> Complex:
+        """Return the data less the samples of an image."""
+        values = self.forward(image)
+        for at in self.store.spans(len(values)):
+            np.subtract(data[at], values[at], out=values[at])
+        return values
+
+    def image(self, values: Column) -> Single:
         """Return the real part of Φ† applied to (sample,) values."""
-        if not len(self.uvw):
-            return np.zeros(self.grid.shape, np.float32)
-        column = np.ascontiguousarray(values, np.complex64)[:, None]
-        arguments = self._coordinates(), _ONE_CHANNEL, column, *_ONE_BIN, *self.grid.shape
-        # In single precision the crowded cells at the centre of the uv plane lose their digits.
-        plane = wgridder.dirty(*arguments, self.grid.cell, double_accum=True, **self._options)[0]
+        plane = np.zeros(self.grid.shape, np.float32)
+        for at in self.store.batches(len(self.uvw)):
+            column = np.ascontiguousarray(values(at), np.complex64)[:, None]
+            arguments = self._coordinates(at), _ONE_CHANNEL, column, *_ONE_BIN, *self.grid.shape
+            # In single precision the crowded cells at the centre of the uv plane lose their digits.
+            plane += wgridder.dirty(*arguments, self.grid.cell, double_accum=True, **self._options)[
+                0
+            ]
         gain = self._pixel_gain()
         return np.where(gain > 0, plane, np.float32(0)) * gain
 
     def add_adjoint(self, values: Complex, image: Single) -> None:
-        image += self.adjoint(values)
+        image += self.image(values.__getitem__)
 
-    def _coordinates(self) -> Double:
+    def _coordinates(self, at: slice) -> Double:
         """Return (-v, u, w), with which the gridder's image is the FITS plane."""
-        swapped = self.uvw[:, [1, 0, 2]]
-        swapped[:, 0] *= -1
-        return np.ascontiguousarray(swapped)
+        return self.uvw[at] @ _SWAP
 
     def _pixel_gain(self) -> Single:
         """Return n where the gridder divides by it, and zero beyond the horizon."""

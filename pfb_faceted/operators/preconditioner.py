@@ -15,16 +15,16 @@ _LANCZOS_STEPS = 12
 _MARGIN = 1.05
 
 
-def inverse_density(grid: ImageGrid, uvw: Double, weight: Double) -> Double:
+def inverse_density(grid: ImageGrid, uvw: Double, weight: Single) -> Double:
     """Return each sample's share of the weight in its cell of the twice oversampled uv grid."""
-    cells = Groups(cell_of(grid, uvw, 2), Solo())
+    cells = Groups.of(cell_of(grid, uvw, 2), Solo())
     return weight / cells.spread(cells.sum(weight))
 
 
 def block_inverse_density(grid: ImageGrid, samples: Samples) -> Double:
     """Return one over the number of its own block's samples in each sample's cell of that grid."""
-    cells = Groups(cell_of(grid, samples.uvw, 2), samples.crew).labels.astype(np.intp)
-    shared = Groups(cells * len(samples.blocks) + samples.blocks.labels, samples.crew)
+    cells = Groups.of(cell_of(grid, samples.uvw, 2), samples.crew).labels.astype(np.intp)
+    shared = Groups.of(cells * len(samples.blocks) + samples.blocks.labels, samples.crew)
     return shared.spread(1 / shared.counts)
 
 

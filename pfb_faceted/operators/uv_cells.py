@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pfb_faceted.geometry import Double, ImageGrid, Index
+from pfb_faceted.geometry import Double, ImageGrid, Index, Single
 
 # Columns in a row of cells: twelve for each pixel of the widest image.
 _ROW = 2**20
@@ -24,3 +24,15 @@ def cell_of(grid: ImageGrid, uvw: Double, oversampling: float, *, centred: bool 
     column = whole(uvw[:, 0] * scale * grid.nx).astype(np.intp)
     row = whole(uvw[:, 1] * scale * grid.ny).astype(np.intp)
     return row * _ROW + column + _ROW // 2
+
+
+def weighted_median(distances: Double, weight: Single) -> float:
+    """Return a distance, not above the greatest, within which about half the weight lies."""
+    steps = (np.sqrt(distances / max(distances.max(), 1e-300)) * 1000).astype(np.intp)
+    totals = np.cumsum(np.bincount(steps, weight))
+    return float((np.searchsorted(totals, totals[-1] / 2) / 1000) ** 2 * distances.max())
+
+
+def part_of(cells: Index) -> Index:
+    """Return a number under 64 that tells apart the cells of any square of eight by eight."""
+    return cells // _ROW % 8 * 8 + cells % 8

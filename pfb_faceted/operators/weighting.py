@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfb_faceted.geometry import FWHM_PER_SIGMA, ImageGrid, Single
-from pfb_faceted.groups import Groups
+from pfb_faceted.geometry import FWHM_PER_SIGMA, Double, ImageGrid, Single
 from pfb_faceted.operators.uv_cells import cell_of
 from pfb_faceted.samples import Samples
 
@@ -19,20 +18,30 @@ class Weighting:
     taper: float | None = None
 
 
-def imaging_weights(samples: Samples, grid: ImageGrid, weighting: Weighting) -> Single:
-    """Return one band's (sample,) weights, which sum to one."""
-    weight = samples.weight.astype(np.float64)
+def imaging_weights(
+    samples: Samples, natural: Single, grid: ImageGrid, weighting: Weighting
+) -> Single:
+    """Return one band's (sample,) weights, which sum to one, given its `natural` ones."""
+    weight = samples.column(natural.__getitem__, np.float32)
     if weighting.scheme != "natural":
         # These are WSClean's cells.
-        cells = Groups(cell_of(grid, samples.uvw, 1, centred=False), samples.crew)
-        density = cells.sum(weight)
-        if weighting.scheme == "uniform":
-            weight /= cells.spread(density)
-        else:
+        cells = samples.grouped(lambda at: cell_of(grid, samples.uvw[at], 1, centred=False))
+        divisor = density = cells.sum(weight)
+        if weighting.scheme == "briggs":
             factor = (5 * 10**-weighting.robustness) ** 2 * density.sum() / (density @ density)
-            weight /= 1 + factor * cells.spread(density)
-    if weighting.taper:
-        distance = np.hypot(samples.uvw[:, 0], samples.uvw[:, 1])
-        exponent = 2 * (np.pi * weighting.taper / FWHM_PER_SIGMA * distance) ** 2
-        weight *= np.exp(samples.crew.gather(exponent.min(initial=1e300)).min() - exponent)
-    return (weight / samples.crew.sum(weight.sum())).astype(np.float32)
+            divisor = 1 + factor * density
+        for at in samples.spans():
+            weight[at] /= cells.spread(divisor, at)
+    if taper := weighting.taper:
+
+        def exponent(at: slice) -> Double:
+            return 2 * (np.pi * taper / FWHM_PER_SIGMA * np.hypot(*samples.uvw[at].T[:2])) ** 2
+
+        own = min((exponent(at).min() for at in samples.spans()), default=1e300)
+        least = samples.crew.gather(own).min()
+        for at in samples.spans():
+            weight[at] *= np.exp(least - exponent(at))
+    total = np.float64(samples.total(weight.__getitem__))
+    for at in samples.spans():
+        weight[at] /= total
+    return weight

@@ -5,15 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from pfb_faceted.geometry import Single
-from pfb_faceted.operators.averaging import Averager
-from pfb_faceted.solvers.noise import Misfit, NoiseMeter
+from pfb_faceted.solvers.band import Band
+from pfb_faceted.solvers.divergence import Lookout
+from pfb_faceted.solvers.emptiness import Emptiness
 from pfb_faceted.solvers.primal_dual import PrimalDual
 from pfb_faceted.solvers.priors import Priors
-from pfb_faceted.solvers.problem import Place, Problem, Tuning
-from pfb_faceted.solvers.warm_start import compact_sources
+from pfb_faceted.solvers.problem import BandResult, Place, Problem, Tuning
+from pfb_faceted.solvers.warm_start import adopt, find_sources, refit_sources
+from pfb_faceted.solvers.weights import OUTLYING
 from pfb_faceted.state import Patch
 from pfb_faceted.terms.data import DataTerm
-from pfb_faceted.terms.least_squares import LeastSquares
 
 MOST_CYCLES, ITERATIONS, TOLERANCE = 20, 30, 5e-3
 # The priors' weight, over the noise of the natural dirty image.
@@ -22,34 +23,20 @@ STRENGTH = 0.35
 # first figure, which fills the gaps in the uv plane quickly, to the second, which lets the
 # short baselines settle.
 FIRST_THRESHOLD, LAST_THRESHOLD = 1.0, 0.03
+# Both are lower in proportion if the pixels have less far to go than this many times the noise.
+# On a faint or sparse sky it is the duals that have the longer way.
+FAR = 0.5
 SETTLING_CYCLES = 7
-FIRST_REWEIGHT = 2
-# Before this cycle, coherent residuals are unfitted sky and say nothing of the calibration.
-FIRST_ERROR_ESTIMATE = 4
+# The cycles from which the model, the blocks' residuals and the tracks' residuals mean something.
+# Before them, the residuals are unfitted sky and say nothing of the calibration.
+FIRST_REWEIGHT, FIRST_TRACK_WEIGHTS, FIRST_ERROR_ESTIMATE = 2, 3, 4
 RELAXATION = 1.5
 LOW_RANK_SHARE = 0.5
-
-
-class _Band:
-    """One band's samples beside their averaged stand-in."""
-
-    def __init__(self, problem: Problem, index: int) -> None:
-        self.samples, self.gridder = problem.bands[index], problem.gridders[index]
-        self.cells = Averager(problem.grid, self.samples)
-        self.meter = NoiseMeter(problem.grid, self.samples, self.cells)
-        self.fit = LeastSquares(problem.grid, self.cells, problem.nthreads)
-
-    def correct(self, model: Single, *, gradient: bool) -> Misfit:
-        """Give the stand-in the exact residual at `model` and, if asked, the exact gradient."""
-        fit, residual = self.fit, self.samples.vis - self.gridder.forward(model)
-        mean = self.cells.mean(residual)[fit.own]
-        fit.target = fit.operator.forward(model) + mean
-        if gradient:
-            offset = -self.gridder.adjoint(self.samples.weight * residual)
-            fit.operator.add_adjoint(fit.weight * mean, offset)
-            offset = self.samples.crew.sum_image(offset)
-            fit.offset = offset if self.samples.crew.leads else None
-        return self.meter.measure(residual)
+# The quick gradient is good enough for any tolerance above this.
+EXACT_GRADIENT_BELOW = 1e-3
+# A change that moves χ² by less than this cannot be seen in the data.
+UNSEEN = 25.0
+DIVERGED = 10.0
 
 
 class FastSolver:
@@ -57,34 +44,41 @@ class FastSolver:
 
     The scales make the weights inverse variances that sum to one in the mean band. A minor cycle
     replaces Φ with a quick operator on averaged samples. Each major cycle corrects its data by
-    the exact residual, and reweights. While the solve settles, it also measures the noise and
-    shortens the primal step; after that it corrects the gradient too, so that the fixed point
-    is that of the exact problem.
+    the exact residual, and reweights. While the solve settles, it also learns the weights and the
+    noise, refits the bright sources and shortens the primal step. After that, for a tight
+    tolerance, it corrects the gradient too, so that the fixed point is that of the exact problem.
     """
 
     def __init__(self, problem: Problem, tuning: Tuning, place: Place) -> None:
         self.problem, self.tuning, self.place, layout = problem, tuning, place, problem.layout
-        self.bands = problem.per_band(lambda index: _Band(problem, index))
+        self.bands = problem.per_band(lambda index: Band(problem, index))
         self.priors = Priors(layout, tuning)
+        self._emptiness = Emptiness(problem, problem.per_band(lambda i: self.bands[i].median_uv()))
         data = DataTerm(layout, {index: band.fit for index, band in self.bands.items()})
         shares = [1.0, 1.0, LOW_RANK_SHARE][: 1 + len(self.priors.terms)]
-        self.loop = PrimalDual(data, self.priors.terms, shares, 1.0)
+        self.loop = PrimalDual(data, self.priors.terms, shares, 1.0, problem.allowed_tile())
         self._before = np.zeros_like(layout.borders.core(self.loop.model))
+        points = [
+            patch for patch in problem.band_state(self.bands) if patch.name.endswith("points")
+        ]
+        self._lookout = Lookout(place, [*self.loop.model_state(), *points], DIVERGED)
         self._iterations = tuning.iterations or ITERATIONS
-        self._most_cycles = tuning.cycles or MOST_CYCLES
+        self._most_cycles, self._tolerance = (
+            tuning.cycles or MOST_CYCLES,
+            tuning.tolerance or TOLERANCE,
+        )
         self._settling = min(SETTLING_CYCLES, self._most_cycles - 1)
         if place.steps:
             self._balance()
-            if place.cycles > self._settling and layout.crew.leads:
-                for band in self.bands.values():
-                    band.fit.offset = np.zeros(problem.grid.shape, np.float32)
+            for band in self.bands.values() if self._is_exact and layout.crew.leads else ():
+                band.fit.offset = np.zeros(problem.grid.shape, np.float32)
 
     def advance(self) -> None:
         place = self.place
-        if place.iterations == 0 and self.tuning.warm_start:
-            self._warm_start()
         if place.steps == 0:
             self._major_cycle()
+        if place.diverged:
+            return
         place.steps, place.iterations = place.steps + 1, place.iterations + 1
         self.loop.step(RELAXATION if place.steps < self._iterations else 1.0)
         if place.steps == self._iterations:
@@ -93,68 +87,120 @@ class FastSolver:
     def state(self) -> Iterator[Patch]:
         yield from self.loop.state()
         yield from self.problem.layout.patches("before", self._before)
+        yield from self.problem.band_state(self.bands)
+        yield from self._lookout.state()
 
-    def _warm_start(self) -> None:
-        variances = {index: misfit.scatter for index, misfit in self._correct().items()}
-        fits = {index: band.fit for index, band in self.bands.items()}
-        cells = {index: band.cells for index, band in self.bands.items()}
-        sources = compact_sources(self.problem, fits, cells, variances)
-        self.problem.layout.add_planes(sources * self.problem.layout.crew.leads, self.loop.model)()
-        self.loop.extrapolated[...] = self.loop.model
+    def result(self, index: int, plane: Single) -> BandResult:
+        band = self.bands[index]
+        return BandResult(band.with_points(plane), band.weights.weight, band.weights.report)
 
-    def _correct(self) -> dict[int, Misfit]:
-        planes = self.problem.layout.planes(self.loop.model)
-        exact = self.place.cycles > self._settling
-        return self.problem.per_band(
-            lambda index: self.bands[index].correct(planes[index], gradient=exact)
-        )
+    @property
+    def _is_exact(self) -> bool:
+        return self.place.cycles > self._settling and self._tolerance < EXACT_GRADIENT_BELOW
 
     def _major_cycle(self) -> None:
-        place, problem, misfits = self.place, self.problem, self._correct()
+        place, problem, layout = self.place, self.problem, self.problem.layout
+        if place.cycles == 0:
+            planes = self._start()
+        else:
+            self._measure(planes := layout.planes(self.loop.model))
+        if self._lookout.has_diverged(problem.total(b.power for b in self.bands.values())):
+            return
         if place.cycles <= self._settling:
-            self._measure_noise(misfits)
+            self._learn()
+        if place.peaks and 0 < place.cycles <= self._settling:
+            changes, peaks = np.zeros_like(planes), np.array(place.peaks)
+            refit_sources(problem, self.bands, peaks, planes, changes, is_smooth=True)
+            self.loop.add_planes(changes)
+            planes = layout.planes(self.loop.model)
+        problem.per_band(lambda index: self.bands[index].aim(planes[index]))
         self._balance()
+        self._reweight(planes)
         chi_squares = (
-            problem.bands[index].count * misfit.total / self._variance(index)
-            for index, misfit in misfits.items()
+            band.samples.count * band.misfit.band_total / self._variance(index)
+            for index, band in self.bands.items()
         )
         place.misfit_before, place.misfit = place.misfit, problem.total(chi_squares) / problem.size
-        allowed = np.inf if self.tuning.reweights is None else self.tuning.reweights
-        is_due = FIRST_REWEIGHT <= place.cycles < FIRST_REWEIGHT + allowed
-        if is_due or (place.cycles == 0 and allowed):
-            self.priors.reweight(self.loop.model, place.level * place.error_level)
-        self._before[...] = problem.layout.borders.core(self.loop.model)
+        self._before[...] = layout.borders.core(self.loop.model)
+
+    def _start(self) -> Single:
+        """Set the first model, measure its residual, and return its planes."""
+        problem = self.problem
+        planes = np.zeros((len(problem.layout.own_bands), *problem.grid.shape), np.float32)
+        if self.tuning.warm_start:
+            self.place.peaks = find_sources(problem, self.bands, planes, self._measure).tolist()
+        for index, plane in enumerate(planes if problem.guide.start else ()):
+            adopt(problem.start(index), plane, self.bands.get(index))
+        if self.place.peaks or problem.guide.start or not self.tuning.warm_start:
+            self._measure(planes)
+            self.loop.add_planes(planes)
+        return planes
+
+    def _measure(self, planes: Single) -> None:
+        limit, exact = OUTLYING if self.tuning.learn_weights else np.inf, self._is_exact
+        self.problem.per_band(lambda i: self.bands[i].measure(planes[i], limit, gradient=exact))
 
     def _variance(self, index: int) -> float:
         return self.place.variances[self.problem.layout.own_bands[index]]
 
-    def _measure_noise(self, misfits: dict[int, Misfit]) -> None:
-        place, problem = self.place, self.problem
-        place.variances = problem.every_band({i: each.scatter for i, each in misfits.items()})
-        count = problem.total([len(misfits)])
-        precisions = (band.total_weight / self._variance(i) for i, band in problem.bands.items())
-        place.level = (2 * problem.total(precisions) / count) ** -0.5
+    def _learn(self) -> None:
+        """Take the noise, the calibration errors and the next weights from the residuals."""
+        place, problem, bands = self.place, self.problem, self.bands
+        place.variances = problem.every_band({i: b.misfit.band_scatter for i, b in bands.items()})
+        precisions = {i: 2 * band.total_weight / self._variance(i) for i, band in bands.items()}
+        place.noise = problem.every_band({i: each**-0.5 for i, each in precisions.items()})
+        count = problem.total([len(bands)])
+        place.level = (problem.total(precisions.values()) / count) ** -0.5
+        if place.cycles == 0:
+            place.distance = (problem.total(b.unfitted() for b in bands.values()) / count) ** 0.5
         if place.cycles >= FIRST_ERROR_ESTIMATE:
-            excess = problem.total(each.coherent / each.scatter for each in misfits.values())
+            excess = problem.total(band.coherent / self._variance(i) for i, band in bands.items())
             place.error_level = max(excess / count, 1) ** 0.5
+        if self.tuning.learn_weights and FIRST_REWEIGHT <= place.cycles < self._settling:
+            for index, band in bands.items():
+                band.weights.learn_blocks(band.misfit)
+                if place.cycles >= FIRST_TRACK_WEIGHTS:
+                    band.weights.learn_tracks(band.tracks, self._variance(index))
 
     def _balance(self) -> None:
         """Set the terms' weights and the primal step from the noise."""
-        place = self.place
+        place, level = self.place, self.place.level * self.place.error_level
         for index, band in self.bands.items():
             band.fit.scale = 2 * place.level**2 / self._variance(index)
-        self.priors.set_strength(STRENGTH * place.level * place.error_level)
+        self.priors.set_strength(STRENGTH * level)
         settled = min(place.cycles / self._settling, 1) if self._settling else 0.5
-        threshold = FIRST_THRESHOLD * (LAST_THRESHOLD / FIRST_THRESHOLD) ** settled * place.level
+        threshold = FIRST_THRESHOLD * (LAST_THRESHOLD / FIRST_THRESHOLD) ** settled * level
+        threshold *= float(np.clip(place.distance / (FAR * place.level), 0.02, 1))
         self.loop.primal_step = threshold / sum(term.strength for term in self.priors.terms)
 
+    def _reweight(self, planes: Single) -> None:
+        place, level = self.place, self.place.level * self.place.error_level
+        allowed = np.inf if self.tuning.reweights is None else self.tuning.reweights
+        is_due = FIRST_REWEIGHT <= place.cycles < FIRST_REWEIGHT + allowed
+        if is_due or (place.cycles == 0 and allowed):
+            self.priors.reweight(self.loop.model, level)
+        if is_due:
+            shares = {i: band.fit.scale * band.total_weight for i, band in self.bands.items()}
+            price = self._emptiness.price(planes, shares, level)
+            self.loop.price[...] = self.tuning.regularisation * price
+
     def _end_cycle(self) -> None:
-        place, tolerance = self.place, self.tuning.tolerance or TOLERANCE
+        place, tolerance = self.place, self._tolerance
         place.cycles, place.steps = place.cycles + 1, 0
-        is_still = self.loop.change_from(self._before) <= tolerance
+        if not np.isfinite(change := self.loop.change_from(self._before)):
+            self._lookout.has_diverged(change)
+            return
         is_steady = abs(place.misfit - place.misfit_before) <= max(tolerance, 1e-4) * place.misfit
-        place.converged = place.cycles > self._settling + 1 and is_steady and is_still
+        if place.cycles > self._settling + 1 and is_steady:
+            place.converged = change <= tolerance or self._is_unseen()
         place.finished = place.converged or place.cycles >= self._most_cycles
+
+    def _is_unseen(self) -> bool:
+        """Tell whether the last cycle hardly changed the model's visibilities."""
+        planes = self.problem.layout.planes(self.loop.model)
+        moved = self.problem.per_band(lambda i: self.bands[i].moved(planes[i]) / self._variance(i))
+        limit = max(UNSEEN, 1e-4 * self.problem.size) * (self._tolerance / TOLERANCE) ** 2
+        return self.problem.total(moved.values()) <= limit * self.place.error_level**2
 
     @property
     def progress(self) -> float:

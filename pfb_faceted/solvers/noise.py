@@ -1,13 +1,15 @@
-"""The noise level, measured on residuals. A set's weights give it only up to a factor."""
+"""Noise and calibration errors, measured on residuals. A set's weights seldom give them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
 
-from pfb_faceted.geometry import Complex, Double, ImageGrid
+from pfb_faceted.geometry import Complex, Double, ImageGrid, Single
 from pfb_faceted.operators.averaging import Averager
 from pfb_faceted.operators.gridder import ACCURACY
+from pfb_faceted.operators.jit import kernel
 from pfb_faceted.samples import Samples
 
 # Differences enough to give the noise to 5 %.
@@ -16,65 +18,95 @@ _ENOUGH = 100
 
 @dataclass(frozen=True)
 class Misfit:
-    """Three means of weight · |residual|², which agree when the residual is white noise.
+    """Means of weight · |residual|² in each block, which agree when the residual is white noise.
 
     Attributes:
         total: over the samples as they are.
         scatter: over their differences within small uv cells. No image can fit those, so
             overfitting does not lower it and unfitted sky hardly raises it: the thermal noise.
-        coherent: over sums along each baseline's track, which calibration errors dominate.
+        freedom: the number of independent differences behind `scatter`.
+        counts: the number of samples behind `total`.
+        weight: their mean weight.
     """
 
-    total: float
-    scatter: float
-    coherent: float
+    total: Double
+    scatter: Double
+    freedom: Double
+    counts: Double
+    weight: Double
+
+    @property
+    def band_total(self) -> float:
+        return float(np.average(self.total, weights=self.counts))
+
+    @property
+    def band_scatter(self) -> float:
+        return float(np.average(self.scatter, weights=self.freedom + 1e-9 * self.counts))
+
+    @property
+    def margin(self) -> Double:
+        """A factor of two standard deviations of `scatter`."""
+        return 1 + 2 / np.sqrt(np.maximum(self.freedom, 1e-6))
+
+    @property
+    def variance(self) -> Double:
+        """The noise: `total`, which is the more precise, as far as `scatter` bears it out."""
+        return np.clip(self.total, self.scatter / self.margin, self.scatter * self.margin)
+
+    def report(self, factors: Double) -> Double:
+        """Return (block, 3) facts: the rms of a sample's real part from noise, that from whatever
+        else is left in the residual, and the given factors on the weights."""
+        powers = [self.variance, np.maximum(self.total - self.variance, 0)]
+        return np.column_stack([*np.sqrt(np.divide(powers, 2 * self.weight)), factors])
 
 
 class NoiseMeter:
-    """Measures residuals of `samples`, whose values are of order one.
-
-    Args:
-        cells: those of the minor cycles. Without them, each block is measured on its own.
-
-    Attributes:
-        freedom: each block's share of the independent differences behind `Misfit.scatter`.
-    """
+    """Measures residuals of `samples`, in `cells` or in coarser ones if those hold too few."""
 
     def __init__(self, grid: ImageGrid, samples: Samples, cells: Averager | None = None) -> None:
-        self.samples, by_block = samples, cells is None
-        coarseness, counts = 1, samples.blocks.counts
-        self.cells = cells or Averager(grid, samples, by_block=True)
-        while True:
-            groups = self.cells.cells
-            self.freedom = samples.blocks.sum(groups.spread(1 - 1 / groups.counts))
-            have, want = (self.freedom, counts) if by_block else (self.freedom.sum(), counts.sum())
-            if np.all(have + 1e-6 >= np.minimum(_ENOUGH, want // 2)) or coarseness > 1e9:
-                break
+        self.samples, self.cells, coarseness = samples, cells or Averager(grid, samples), 1
+        enough = min(_ENOUGH, samples.count // 2)
+        while samples.count - len(self.cells.weight) < enough and coarseness < 1e9:
             coarseness *= 2
-            self.cells = Averager(grid, samples, coarseness, by_block=by_block)
-        self._floor = ACCURACY**2 * samples.total_weight / samples.count
+            self.cells = Averager(grid, samples, coarseness)
 
-    def measure(self, residual: Complex) -> Misfit:
-        samples = self.samples
-        total = scatter = samples.chi_square(residual) / samples.count
-        if freedom := self.freedom.sum():
-            scatter = samples.chi_square(self.cells.deviations(residual)) / freedom
-        tracks = np.abs(samples.tracks.sum(samples.weight * residual))
-        return Misfit(total, max(scatter, self._floor), tracks @ tracks / samples.total_weight)
+    def measure(
+        self, residual: Complex, weight: Single, means: tuple[Complex, Single] | None = None
+    ) -> Misfit:
+        """`means` may give what `cells.mean` would return."""
+        samples, blocks = self.samples, self.samples.blocks
+        means, sums = means or self.cells.mean(residual, weight), np.zeros((len(blocks), 4))
+        for at in samples.spans():
+            columns = samples.uvw[at], residual[at], weight[at]
+            _add_squares(blocks.labels[at], self.cells.cells.labels[at], *columns, *means, sums)
+        squares, differences, freedom, weights = samples.crew.sum(sums).T
+        total = squares / blocks.counts
+        scatter = np.where(freedom > 0.25, differences / np.maximum(freedom, 0.25), total)
+        typical = weights / blocks.counts
+        total, scatter = (np.maximum(each, ACCURACY**2 * typical) for each in (total, scatter))
+        return Misfit(total, scatter, freedom, blocks.counts, typical)
 
-    def block_variances(self, residual: Complex) -> Double:
-        """Return `Misfit.scatter` of each block."""
-        blocks, weight = self.samples.blocks, self.samples.weight
-        total = blocks.sum(weight * np.abs(residual) ** 2) / blocks.counts
-        scatter = blocks.sum(weight * np.abs(self.cells.deviations(residual)) ** 2)
-        variances = np.where(self.freedom > 0, scatter / np.maximum(self.freedom, 1), total)
-        return np.maximum(variances, self._floor)
 
-    def bounds(self, variances: Double) -> Double:
-        """Return each ε: two standard deviations above the noise's norm, counting its error."""
-        count = self.samples.blocks.counts
-        spread = np.sqrt(count + count**2 / np.maximum(self.freedom, 1))
-        return np.sqrt(variances * (count + 2 * spread))
+@kernel("void(i4[::1], i4[::1], f8[:,::1], c8[::1], f4[::1], c8[::1], f4[::1], f8[:,::1])")
+def _add_squares(
+    blocks: Any,
+    cells: Any,
+    uvw: Double,
+    residual: Complex,
+    weight: Single,
+    means: Complex,
+    cell_weights: Single,
+    sums: Double,
+) -> None:
+    for sample, cell in enumerate(cells):
+        share, row = np.float64(weight[sample]), sums[blocks[sample]]
+        real, imaginary = np.float64(residual[sample].real), np.float64(residual[sample].imag)
+        if uvw[sample, 1] < 0:
+            imaginary = -imaginary
+        row[0] += share * (real**2 + imaginary**2)
+        row[1] += share * ((real - means[cell].real) ** 2 + (imaginary - means[cell].imag) ** 2)
+        row[2] += max(1 - share / cell_weights[cell], 0)
+        row[3] += share
 
 
 def chi_factor(bands: int) -> float:

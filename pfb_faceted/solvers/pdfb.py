@@ -1,63 +1,51 @@
-"""The published solver: Algorithms 1 and 2 of Thouvenin et al., with the exact operator."""
+"""The published solver: Algorithms 1 and 2 of Thouvenin et al., with the exact operator,
+and the adaptive bounds of Dabbech et al. (2018)."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from pfb_faceted.geometry import Single
-from pfb_faceted.operators.preconditioner import squared_norm
-from pfb_faceted.solvers.noise import NoiseMeter
+from pfb_faceted.solvers.bounds import BoundedBand
+from pfb_faceted.solvers.divergence import Lookout
 from pfb_faceted.solvers.primal_dual import PrimalDual
 from pfb_faceted.solvers.priors import Priors
-from pfb_faceted.solvers.problem import Place, Problem, Tuning
+from pfb_faceted.solvers.problem import BandResult, Place, Problem, Tuning
 from pfb_faceted.state import Patch
 from pfb_faceted.terms.data import DataTerm
-from pfb_faceted.terms.l2_balls import L2Balls
 
 REWEIGHTS, MOST_ITERATIONS, TOLERANCE = 5, 2000, 5e-5
 # Iterations between looks at the residual, each of which costs half an iteration.
 STAGE = 20
 FEASIBLE = 1.01
-
-
-class _Band:
-    """One band's blocks, with the meter that gives their bounds."""
-
-    def __init__(self, problem: Problem, index: int) -> None:
-        self.samples, self.gridder = problem.bands[index], problem.gridders[index]
-        self.fit = L2Balls(self.gridder, self.samples)
-        self.meter = NoiseMeter(problem.grid, self.samples)
-        weight = self.samples.weight.astype(float)
-        self.norm = squared_norm(self.gridder, weight, problem.grid.shape, self.samples.crew)
-        self.variance = 1.0
-
-    def inspect(self, model: Single, *, rebound: bool) -> float:
-        """Return the squared misfit of `model` and, if asked, set the bounds from its residual."""
-        residual = self.samples.vis - self.gridder.forward(model)
-        if rebound:
-            variances = self.meter.block_variances(residual)
-            self.fit.bounds[:] = self.meter.bounds(variances)
-            self.variance = float(np.average(variances, weights=self.samples.blocks.counts))
-        return self.samples.chi_square(residual)
+# The change, over the tolerance, under which the bounds may adapt: γ₁ of adaptive PPD.
+SATURATED = 2.0
+# Its ω, whose powers are the floors of its reweighting.
+FLOOR_DECAY = 0.618
+# The misfit swings widely in the first iterations.
+DIVERGED = 1e4
 
 
 class PdfbSolver:
     """Minimises the priors over X ≥ 0, subject to ‖√weight (Φx - y)‖ ≤ ε in every data block.
 
     The steps are the paper's: every dual step is one. The priors' weight and floor are the noise
-    over the operator's norm, as in the authors' later work. The noise, and with it ε, is measured
-    on the residuals of the first solve and then held.
+    over the operator's norm, as in the authors' later work. The noise is measured on the residuals
+    until the first solve ends or a bound adapts, and is then held.
     """
 
     def __init__(self, problem: Problem, tuning: Tuning, place: Place) -> None:
         self.problem, self.tuning, self.place = problem, tuning, place
-        self.bands = problem.per_band(lambda index: _Band(problem, index))
+        self.bands = problem.per_band(lambda index: BoundedBand(problem, index))
         self.priors = Priors(problem.layout, tuning)
         self.priors.set_strength(place.level)
         data = DataTerm(problem.layout, {index: band.fit for index, band in self.bands.items()})
         count = 1 + len(self.priors.terms)
-        self.loop = PrimalDual(data, self.priors.terms, [1.0] * count, 0.99 / count)
+        self.loop = PrimalDual(
+            data, self.priors.terms, [1.0] * count, 0.99 / count, problem.allowed_tile()
+        )
         self._before = np.zeros_like(problem.layout.borders.core(self.loop.model))
+        self._lookout = Lookout(place, self.loop.model_state(), DIVERGED)
         self._most_iterations = tuning.iterations or MOST_ITERATIONS
         self._reweights = REWEIGHTS if tuning.reweights is None else tuning.reweights
         self._tolerance = tuning.tolerance or TOLERANCE
@@ -66,32 +54,83 @@ class PdfbSolver:
         """Run an iteration of Algorithm 2, and a step of Algorithm 1 if it ends a solve."""
         place = self.place
         if place.iterations == 0:
-            self._inspect()
+            self._start()
         self.loop.step()
         place.steps, place.iterations = place.steps + 1, place.iterations + 1
         is_last = place.steps >= self._most_iterations
-        if is_last or place.steps % STAGE == 0:
-            self._inspect()
-            change = self.loop.last_change()
-            is_solved = change <= self._tolerance and place.misfit <= FEASIBLE
-            if is_solved or is_last or change <= self._tolerance / 10:
-                self._end_solve(is_solved)
+        if not is_last and place.steps % STAGE:
+            return
+        if self._lookout.has_diverged(self._inspect()):
+            return
+        change, adapts = self.loop.last_change(), self.tuning.adapt_bounds
+        has_adapted = (
+            adapts and (is_last or change <= SATURATED * self._tolerance) and self._adapt()
+        )
+        is_solved = change <= self._tolerance and place.misfit <= FEASIBLE and not has_adapted
+        if is_solved or is_last or (change <= self._tolerance / 10 and not adapts):
+            self._end_solve(is_solved)
 
     def state(self) -> Iterator[Patch]:
         yield from self.loop.state()
         yield from self.problem.layout.patches("before", self._before)
+        yield from self.problem.band_state(self.bands)
+        yield from self._lookout.state()
 
-    def _inspect(self) -> None:
-        place, problem, rebound = self.place, self.problem, self.place.cycles == 0
+    def result(self, index: int, plane: Single) -> BandResult:
+        band = self.bands[index]
+        return BandResult(plane, band.samples.weight, band.report)
+
+    def _start(self) -> None:
+        problem, bands, kind = self.problem, self.bands, self.tuning.bounds
+        if problem.guide.start:
+            starts = [problem.start(index) for index in range(len(problem.layout.own_bands))]
+            self.loop.add_planes(np.reshape(starts, (-1, *problem.grid.shape)).astype(np.float32))
+        if kind == "nnls":
+            problem.per_band(lambda index: bands[index].bound_by(bands[index].non_negative_fit()))
+        elif kind == "model":
+            problem.per_band(lambda index: bands[index].bound_by(problem.start(index)))
+        self._inspect()
+        if problem.guide.start and self._reweights:
+            self._reweight()
+
+    def _inspect(self) -> float:
+        """Return χ², having measured the noise if that is still to do."""
+        place, problem, bands = self.place, self.problem, self.bands
         planes = problem.layout.planes(self.loop.model)
-        misfits = problem.per_band(lambda i: self.bands[i].inspect(planes[i], rebound=rebound))
-        allowed = problem.total(np.sum(band.fit.bounds**2) for band in self.bands.values())
-        place.misfit = (problem.total(misfits.values()) / allowed) ** 0.5
-        if rebound:
-            place.variances = problem.every_band({i: b.variance for i, b in self.bands.items()})
-            scales = problem.total(band.variance / band.norm for band in self.bands.values())
-            place.level = (scales / problem.total([len(self.bands)])) ** 0.5
-            self.priors.set_strength(place.level)
+        problem.per_band(lambda index: bands[index].inspect(planes[index]))
+        if place.cycles == place.adaptations == 0:
+            self._measure_noise()
+        allowed = problem.total(np.sum(band.fit.bounds**2) for band in bands.values())
+        total = problem.total(np.sum(band.norms**2) for band in bands.values())
+        place.misfit = (total / allowed) ** 0.5
+        return max(total, allowed) if np.isfinite(total) else total
+
+    def _measure_noise(self) -> None:
+        place, problem, bands = self.place, self.problem, self.bands
+        # True weights are the inverse variances of the real and of the imaginary part.
+        given = None if self.tuning.learn_weights else 2 / (problem.unit**2 * problem.weight_unit)
+        variances = {index: given or band.misfit.band_scatter for index, band in bands.items()}
+        weights = {
+            i: band.samples.total(band.samples.weight.__getitem__) for i, band in bands.items()
+        }
+        place.variances = problem.every_band(variances)
+        place.noise = problem.every_band({i: (variances[i] / 2 / weights[i]) ** 0.5 for i in bands})
+        scales = problem.total(variances[index] / band.norm for index, band in bands.items())
+        place.level = (scales / problem.total([len(bands)])) ** 0.5
+        self.priors.set_strength(place.level)
+        for band in bands.values() if self.tuning.bounds == "chi-square" else ():
+            band.bound_by_noise(given)
+
+    def _adapt(self) -> bool:
+        changed = self.problem.total(b.adapt(self.place.iterations) for b in self.bands.values())
+        self.place.adaptations += int(changed)
+        return changed > 0
+
+    def _reweight(self) -> None:
+        if self.tuning.reweighting == "adaptive-ppd":
+            self.priors.reweight_by_peak(self.loop.model, FLOOR_DECAY ** max(self.place.cycles, 1))
+        else:
+            self.priors.reweight(self.loop.model, self.place.level)
 
     def _end_solve(self, is_solved: bool) -> None:
         place = self.place
@@ -101,7 +140,7 @@ class PdfbSolver:
         place.cycles, place.steps = place.cycles + 1, 0
         if not place.finished:
             self._before[...] = self.problem.layout.borders.core(self.loop.model)
-            self.priors.reweight(self.loop.model, place.level)
+            self._reweight()
 
     @property
     def progress(self) -> float:

@@ -1,8 +1,10 @@
 """The primal-dual forward-backward iteration."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pfb_faceted.geometry import Double, Single
 from pfb_faceted.operators.jit import kernel
@@ -23,12 +25,20 @@ class PrimalDual:
     will do for shares that sum to one. That leaves τ, `primal_step`, free to balance the primal
     against the duals.
 
+    `price` is a (y, x) cost of flux on this rank's tile, which is part of the primal step.
+
     Args:
         shares: that of the data, then of each prior, up to a common factor.
+        allowed: (band or 1, y, x) pixels of the tile that may hold flux.
     """
 
     def __init__(
-        self, data: DataTerm, priors: Sequence[Term], shares: Sequence[float], primal_step: float
+        self,
+        data: DataTerm,
+        priors: Sequence[Term],
+        shares: Sequence[float],
+        primal_step: float,
+        allowed: NDArray[np.bool_],
     ) -> None:
         self.layout, self.data, self.priors, self.primal_step = (
             data.layout,
@@ -38,6 +48,8 @@ class PrimalDual:
         )
         self.shares = [0.99 * share / sum(shares) for share in shares]
         self.model, self.extrapolated, self._pull = (self.layout.new_frame() for _ in range(3))
+        self.price: Single = np.zeros(self.layout.borders.tile.shape, np.float32)
+        self._allowed = allowed
         self._squares = np.zeros(2)
 
     def step(self, relaxation: float = 1.0) -> None:
@@ -61,8 +73,17 @@ class PrimalDual:
         """Return ‖X⁺ - X‖ / ‖X⁺‖ of the last step."""
         return self._relative(self._squares)
 
+    def add_planes(self, planes: Single) -> None:
+        """Add (own band, y, x) planes, the same on all of a crew, to the model."""
+        for frame in (self.model, self.extrapolated):
+            self.layout.add_planes(planes * self.layout.crew.leads, frame)()
+
+    def model_state(self) -> Iterator[Patch]:
+        return self.layout.patches("model", self.layout.borders.core(self.model))
+
     def state(self) -> Iterator[Patch]:
-        yield from self.layout.patches("model", self.layout.borders.core(self.model))
+        yield from self.model_state()
+        yield from self.layout.patches("price", self.price[None])
         yield from self.layout.patches("extrapolated", self.layout.borders.core(self.extrapolated))
         yield from self.data.state()
         for prior in self.priors:
@@ -80,7 +101,10 @@ class PrimalDual:
         return float(np.sqrt(moved / size)) if size else float(moved > 0)
 
     def _descend(self, relaxation: float) -> Double:
-        tiles = [self.layout.borders.core(f) for f in (self.model, self.extrapolated, self._pull)]
+        tiles: list[Any] = [
+            self.layout.borders.core(f) for f in (self.model, self.extrapolated, self._pull)
+        ]
+        tiles += [self.price[None], self._allowed]
 
         def run(rows: tuple[int, int]) -> tuple[float, float]:
             return _descend(*(t[:, slice(*rows)] for t in tiles), self.primal_step, relaxation)
@@ -89,9 +113,15 @@ class PrimalDual:
         return np.sum([(0.0, 0.0), *sums], axis=0)
 
 
-@kernel("UniTuple(f8,2)(f4[:,:,:], f4[:,:,:], f4[:,:,:], f4, f4)")
+@kernel("UniTuple(f8,2)(f4[:,:,:], f4[:,:,:], f4[:,:,:], f4[:,:,:], b1[:,:,:], f4, f4)")
 def _descend(
-    model: Single, extrapolated: Single, pull: Single, step: float, relaxation: float
+    model: Single,
+    extrapolated: Single,
+    pull: Single,
+    price: Single,
+    allowed: Any,
+    step: float,
+    relaxation: float,
 ) -> tuple[float, float]:
     """Take the projected step and clear `pull`; return ‖X⁺ - X‖² and ‖X⁺‖²."""
     bands, height, width = model.shape
@@ -100,8 +130,9 @@ def _descend(
         for y in range(height):
             old, ahead = pointer(model[band, y]), pointer(extrapolated[band, y])
             slope, row_moved, row_size = pointer(pull[band, y]), zero, zero
+            cost, is_allowed = pointer(price[0, y]), allowed[band % len(allowed), y]
             for x in range(width):
-                new = max(old[x] - step * slope[x], zero)
+                new = max(old[x] - step * (slope[x] + cost[x]), zero) if is_allowed[x] else zero
                 change = new - old[x]
                 relaxed = old[x] + relaxation * change
                 # Over-relaxed pixels approach zero geometrically, and subnormals are slow.

@@ -40,3 +40,9 @@ class Priors:
         self.layout.borders.fill(model)()
         for term, noise_norm, _ in self._scaled:
             term.reweight(model, noise_norm * level)
+
+    def reweight_by_peak(self, model: Single, share: float) -> None:
+        """Likewise, with a share of the greatest magnitude as floor (Dabbech et al., eq. 11)."""
+        self.layout.borders.fill(model)()
+        for term in self.terms:
+            term.reweight(model, share, of_peak=True)

@@ -1,17 +1,21 @@
 """What a solver is given, and what it gives back."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pfb_faceted.geometry import Double, ImageGrid
+from pfb_faceted.geometry import Double, ImageGrid, Single
 from pfb_faceted.operators.gridder import Gridder
 from pfb_faceted.parallel.layout import Layout
 from pfb_faceted.samples import Samples
 from pfb_faceted.solvers.primal_dual import PrimalDual
 from pfb_faceted.state import Patch
+
+# The columns of `Misfit.report`.
+REPORT = ("noise", "errors", "weight_factor")
 
 Outcome = TypeVar("Outcome")
 
@@ -28,6 +32,9 @@ class Tuning:
         cycles: the most major cycles.
         iterations: those of a minor cycle, or the most between reweightings.
         tolerance: the relative change of the model that ends the solve.
+        learn_weights: whether the noise, and not only its scale, may differ from the sets' weights.
+        bounds: where the first l2 bounds come from: chi-square, nnls or model.
+        reweighting: log-sum, or adaptive-ppd.
     """
 
     facets: tuple[int, int] = (1, 1)
@@ -39,6 +46,36 @@ class Tuning:
     iterations: int | None = None
     tolerance: float | None = None
     warm_start: bool = True
+    learn_weights: bool = True
+    bounds: str = "chi-square"
+    adapt_bounds: bool = True
+    reweighting: str = "log-sum"
+
+
+@dataclass(frozen=True)
+class Guide:
+    """What the user knows of the sky: whole (y, x) planes, by the band's number in the run.
+
+    Attributes:
+        start: a model in Jy/pixel that is nowhere negative.
+        mask: the pixels that may hold flux.
+    """
+
+    start: Callable[[int], Single] | None = None
+    mask: Callable[[int], NDArray[np.bool_]] | None = None
+
+
+@dataclass(frozen=True)
+class BandResult:
+    """One band's model, the (sample,) weights that it was fitted with, and `Misfit.report`."""
+
+    model: Single
+    weight: Single
+    report: Double
+
+
+class Stateful(Protocol):
+    def state(self) -> Iterator[Patch]: ...
 
 
 class Problem:
@@ -47,30 +84,68 @@ class Problem:
     That makes a solve independent of the flux unit, and keeps single precision in range.
 
     Args:
-        samples: those of each of `layout.own_bands`.
+        samples: those of each of `layout.own_bands`. They are rescaled in place.
 
     Attributes:
         unit: the flux of one unit, in Jy.
         bands: the rescaled samples of this rank's bands that have any, by position.
     """
 
-    def __init__(self, grid: ImageGrid, layout: Layout, samples: Sequence[Samples]) -> None:
-        self.grid, self.layout = grid, layout
-        sums = [(band.count, band.total_weight, band.chi_square(band.vis)) for band in samples]
-        count, weight, power = layout.sum_over_bands(np.sum([(0, 0, 0), *sums], axis=0))
-        self.size = int(count)
-        self.unit = float(np.sqrt(power / weight)) if power else 1.0
-        self.weight_unit = float(weight / count) if count else 1.0
-        self.bands = {
-            index: replace(band, vis=band.vis / self.unit, weight=band.weight / self.weight_unit)
-            for index, band in enumerate(samples)
-            if band.count
-        }
+    def __init__(
+        self,
+        grid: ImageGrid,
+        layout: Layout,
+        samples: Sequence[Samples],
+        guide: Guide | None = None,
+    ) -> None:
+        self.grid, self.layout, self.guide = grid, layout, guide or Guide()
+        self.bands = {index: band for index, band in enumerate(samples) if band.count}
         self.nthreads = layout.threads.each_of(len(self.bands))
-        self.gridders = {
-            index: Gridder(grid, band.uvw, nthreads=self.nthreads)
-            for index, band in self.bands.items()
-        }
+        sums = layout.sum_over_bands(np.sum([np.zeros(4), *self.per_band(self._logs).values()], 0))
+        self.size = int(sums[0])
+        # Geometric means, which a few huge values do not move.
+        self.weight_unit, self.unit = np.exp(sums[1::2] / np.maximum(sums[::2], 1)).tolist()
+        self.per_band(lambda index: self.bands[index].rescale(self.unit, self.weight_unit))
+        self.gridders = self.per_band(self._gridder)
+
+    def _logs(self, index: int) -> Double:
+        """Return the number and the sum of the logarithms of the weights, then of the values."""
+        band, sums = self.bands[index], np.zeros((2, 2))
+        for at in band.spans():
+            for row, sizes in zip(sums, (band.weight[at], np.abs(band.vis[at])), strict=True):
+                logs = np.log(sizes[(sizes > 0) & (sizes < np.inf)])
+                row += len(logs), logs.sum(dtype=float)
+        return band.crew.sum(sums.ravel())
+
+    def _gridder(self, index: int) -> Gridder:
+        band = self.bands[index]
+        return Gridder(self.grid, band.uvw, nthreads=self.nthreads, store=band.store)
+
+    def allowed(self, index: int) -> NDArray[np.bool_]:
+        """Return the mask of one of this rank's bands."""
+        if self.guide.mask is None:
+            return np.broadcast_to(True, self.grid.shape)
+        return self.guide.mask(self.layout.roster.bands[self.layout.own_bands[index]])
+
+    def allowed_tile(self) -> NDArray[np.bool_]:
+        """Return the (band or 1, y, x) mask of this rank's tile."""
+        tile = self.layout.borders.tile
+        if self.guide.mask is None or not tile.size:
+            return np.ones((1, *tile.shape), bool)
+        planes = map(self.guide.mask, self.layout.roster.bands)
+        return np.stack([tile.view(plane, self.layout.image).copy() for plane in planes])
+
+    def start(self, index: int) -> Single:
+        """Return the user's model of one of this rank's bands."""
+        assert self.guide.start
+        plane = self.guide.start(self.layout.roster.bands[self.layout.own_bands[index]])
+        return (plane / self.unit * self.allowed(index)).astype(np.float32)
+
+    def band_state(self, bands: Mapping[int, Stateful]) -> Iterator[Patch]:
+        for index, band in bands.items():
+            yield from (
+                patch.under(f"data/{self.layout.own_bands[index]}") for patch in band.state()
+            )
 
     def per_band(self, task: Callable[[int], Outcome]) -> dict[int, Outcome]:
         """Run a task for each of `bands`, on the threads."""
@@ -85,11 +160,6 @@ class Problem:
         own = [values.get(index, 0.0) for index in range(len(self.layout.own_bands))]
         return list(self.layout.every_band(own).tolist())
 
-    def image_noise(self, variances: list[float]) -> Double:
-        """Return the noise of each band's natural dirty image in Jy/beam; zero without data."""
-        spreads = self.every_band({i: 0.5 / band.total_weight for i, band in self.bands.items()})
-        return self.unit * np.sqrt(np.multiply(variances, spreads))
-
 
 @dataclass
 class Place:
@@ -99,7 +169,12 @@ class Place:
         cycles: the major cycles, or solves between reweightings, that are complete.
         steps: the iterations since then.
         variances: each band's noise, as the mean of weight · |noise|².
+        noise: that of each band's natural dirty image.
+        peaks: the (row, column) of each bright compact source.
+        least_misfit: so far, in the measure by which divergence is judged.
+        adaptations: the times that a block's bound has adapted.
         level: the noise in a pixel, against which the priors are weighed.
+        distance: the rms by which the first model's pixels had to move.
         error_level: the factor by which calibration errors raise it.
         misfit: at the last look at the residual, in the solver's own measure.
         misfit_before: at the look before that.
@@ -111,7 +186,13 @@ class Place:
     finished: bool = False
     converged: bool = False
     variances: list[float] = field(default_factory=list)
+    noise: list[float] = field(default_factory=list)
+    peaks: list[list[int]] = field(default_factory=list)
+    diverged: bool = False
+    least_misfit: float | None = None
+    adaptations: int = 0
     level: float = 1.0
+    distance: float = 1.0
     error_level: float = 1.0
     misfit: float = 0.0
     misfit_before: float = 0.0
@@ -132,6 +213,9 @@ class Solver(Protocol):
 
     def state(self) -> Iterator[Patch]:
         """Yield this rank's part of all that the solve has changed, apart from its place."""
+
+    def result(self, index: int, plane: Single) -> BandResult:
+        """Return the result in one of `problem.bands`, given that plane of the loop's model."""
 
     @property
     def progress(self) -> float:

@@ -35,5 +35,8 @@ class Prior(Term, Protocol):
 
     strength: float
 
-    def reweight(self, model: Single, floor: float) -> None:
-        """Set each weight to floor / (floor + its magnitude in the frame `model`)."""
+    def reweight(self, model: Single, floor: float, *, of_peak: bool = False) -> None:
+        """Set each weight to floor / (floor + its magnitude in the frame `model`).
+
+        With `of_peak`, the floor is that share of the greatest magnitude in the basis or facet.
+        """

@@ -61,19 +61,27 @@ class JointSparsity:
 
         self.layout.threads.map(run, strips(image.shape[1], 32))
 
-    def reweight(self, model: Single, floor: float) -> None:
+    def reweight(self, model: Single, floor: float, *, of_peak: bool = False) -> None:
         def visit(stage: Stage, source: Single, start: tuple[int, int], rows: slice) -> None:
             weights = self.weights[stage.index][rows]
             details = np.empty((len(source), *weights.shape), np.float32)
             scratch = wavelets.scratch_for(source)
             wavelets.analyse(source, stage.taps, start, stage.coarse[:, rows], details, scratch)
-            weights[...] = _log_sum_weights(details, floor)
+            weights[...] = _norms(details)
 
         self.dictionary.analyse(model, visit)
         for index, coarse in enumerate(self.dictionary.coarsest, len(self.dictionary.stages)):
-            self.weights[index][...] = _log_sum_weights(coarse, floor)
-        dirac = self.layout.borders.core(model)
-        self.weights[-1][...] = _log_sum_weights(dirac, floor / BASIS_SCALE)
+            self.weights[index][...] = _norms(coarse)
+        self.weights[-1][...] = BASIS_SCALE * _norms(self.layout.borders.core(model))
+        count = len(wavelets.WAVELETS)
+        bases = np.r_[np.arange(count).repeat(wavelets.LEVELS), np.arange(count + 1)]
+        floors = np.full(count + 1, floor)
+        if of_peak:
+            peaks = np.full(count + 1, 1e-30)
+            np.maximum.at(peaks, bases, [norms.max(initial=0) for norms in self.weights])
+            floors *= self.layout.neighbours.gather(peaks).max(axis=0)
+        for norms, own in zip(self.weights, floors.astype(np.float32)[bases], strict=True):
+            np.divide(own, own + norms, out=norms)
 
     def state(self) -> Iterator[Patch]:
         """Details are (row, orientation, column), without their padding."""
@@ -94,9 +102,8 @@ class JointSparsity:
             yield Patch(f"sparsity/{index}/weights", origin, weights)
 
 
-def _log_sum_weights(coefficients: Single, floor: float) -> Single:
-    norms = np.sqrt(np.einsum("byx,byx->yx", coefficients, coefficients))
-    return np.float32(floor) / (np.float32(floor) + norms)
+def _norms(coefficients: Single) -> Single:
+    return np.sqrt(np.einsum("byx,byx->yx", coefficients, coefficients))
 
 
 @inlined

@@ -30,15 +30,22 @@ class LeastSquares:
         density = inverse_density(grid, cells.uvw, cells.weight)[self.own]
         norm = squared_norm(self.operator, density, grid.shape, cells.samples.crew)
         self.metric = (density / norm).astype(np.float32)
-        self.weight = cells.weight[self.own].astype(np.float32)
+        self._given = cells.weight[self.own]
+        self.weight = self._given.copy()
         self.scale = 1.0
         self.target: Complex = np.zeros(len(density), np.complex64)
         self.offset: Single | None = None
         self.dual: Complex = np.zeros(len(density), np.complex64)
 
+    @property
+    def trust(self) -> Single:
+        """Each cell's weight over the one that the sets give it, up to one."""
+        return np.minimum(self.weight / self._given, 1)
+
     def state(self) -> Iterator[Patch]:
         yield Patch("dual", (self.own.start,), self.dual)
         yield Patch("target", (self.own.start,), self.target)
+        yield Patch("cell_weight", (self.own.start,), self.weight)
         if self.offset is not None:
             yield Patch("offset", (0, 0), self.offset)
 

@@ -92,9 +92,10 @@ class LowRank:
 
         self.layout.threads.map(run, self.strips)
 
-    def reweight(self, model: Single, floor: float) -> None:
+    def reweight(self, model: Single, floor: float, *, of_peak: bool = False) -> None:
         values, _ = self._spectra(model, (0.0, 1.0))
-        self.weights = floor * self.scales / (floor * self.scales + values)
+        floors = floor * (values[:, -1:] + 1e-300 if of_peak else self.scales)
+        self.weights[...] = floors / (floors + values)
 
     def _spectra(self, frame: Single, mix: tuple[float, float]) -> tuple[Double, Double]:
         """Return each facet's singular values and spectral vectors of mix[0] P + mix[1] D X."""

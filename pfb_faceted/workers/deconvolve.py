@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.errors import StoppedError
-from pfb_faceted.geometry import Double, Single
+from pfb_faceted.geometry import Double
 from pfb_faceted.io.checkpoint import Checkpoints
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.parallel.layout import Layout
 from pfb_faceted.samples import Samples
-from pfb_faceted.solvers.problem import Problem, Tuning
+from pfb_faceted.solvers.problem import BandResult, Problem, Tuning
 from pfb_faceted.team import Team
+from pfb_faceted.workers.guide import guide_of
 from pfb_faceted.workers.products import ALL_KINDS, Products
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.resuming import Keeper, check_resumable, identity_of
@@ -26,6 +27,15 @@ log = logging.getLogger(__name__)
 
 # Noise alone stays under this many times its rms.
 _CLEAR_PEAK = 8
+# What the summary takes from a solve's place.
+_ENDING: dict[str, type] = {
+    "converged": bool,
+    "diverged": bool,
+    "cycles": int,
+    "iterations": int,
+    "error_level": float,
+    "adaptations": int,
+}
 
 
 def hypersara(settings: HyperSaraSettings, progress: Progress = no_progress) -> Result:
@@ -49,7 +59,8 @@ class _Deconvolution:
 
     def __init__(self, run: Run, settings: SaraSettings) -> None:
         self.run, self.checkpoints = run, Checkpoints(run.outputs.prefix)
-        self.identity = identity_of(run.command, settings, run.plan)
+        self.guide = guide_of(settings, run.plan)
+        self.identity = identity_of(run.command, settings, run.plan, self.guide)
         self.resumes = check_resumable(self.checkpoints, settings, self.identity)
         # A kill may have come while the outputs were being renamed.
         run.outputs.check(overwrite=settings.overwrite or self.resumes)
@@ -59,7 +70,8 @@ class _Deconvolution:
         stopper = Stopper(run.world, run.began, settings.time_limit)
         tuning = _tuning(settings, run.plan.facets)
         self.scheme = Scheme(settings.solver, tuning, settings.checkpoint_every, stopper)
-        self.endings = np.zeros((len(run.plan.subcubes), 4))
+        self.endings = np.zeros((len(run.plan.subcubes), 1 + len(_ENDING)))
+        self._done = 0.0
         self.noise = np.zeros(len(run.plan.bands))
 
     def go(self, progress: Progress) -> Result:
@@ -96,40 +108,44 @@ class _Deconvolution:
             label = f"sub-cube {index + 1} of {count}, " if count > 1 else ""
 
             def tell(share: float, status: str, done: int = done, label: str = label) -> None:
-                progress((done + min(share, 1)) / len(run.posts), label + status)
+                self._done = max(self._done, (done + min(share, 1)) / len(run.posts))
+                progress(self._done, label + status)
 
             with run.timing("solving"):
                 keeper = Keeper(self.checkpoints, self.identity, layout, own)
-                problem = Problem(run.plan.grid, layout, [*own.values()])
+                problem = Problem(run.plan.grid, layout, [*own.values()], self.guide)
                 if not (solution := solve(problem, self.scheme, keeper, tell)):
                     return
             with run.timing("imaging"):
-                self._add_images(products, own, solution.model)
+                self._add_images(products, own, solution.bands)
             if layout.team.leads:
-                place, self.noise[bands] = solution.place, solution.noise
-                self.endings[index] = True, place.converged, place.cycles, place.iterations
+                self.noise[bands] = np.multiply(solution.place.noise, problem.unit)
+                self.endings[index] = [True, *(getattr(solution.place, key) for key in _ENDING)]
 
-    def _add_images(self, products: Products, samples: dict[int, Samples], model: Single) -> None:
-        threads, planes = self.run.threads, dict(zip(samples, model, strict=True))
+    def _add_images(
+        self, products: Products, samples: dict[int, Samples], results: list[BandResult]
+    ) -> None:
+        threads, fits = self.run.threads, dict(zip(samples, results, strict=True))
         each = threads.each_of(len(samples))
-        threads.map(lambda band: products.add(band, samples[band], planes[band], each), samples)
+        threads.map(lambda band: products.add(band, samples[band], fits[band], each), samples)
 
     def _report(self, products: Products, endings: Double, noise: Double) -> dict[str, Any]:
-        subcubes = [
-            {
-                "bands": bands,
-                "converged": bool(converged) and not _left_a_source(products, bands),
-                "cycles": int(cycles),
-                "iterations": int(iterations),
-                "noise": noise[bands].tolist(),
+        subcubes = []
+        for bands, row in zip(self.run.plan.subcubes, endings[:, 1:], strict=True):
+            facts = {
+                key: kind(value) for (key, kind), value in zip(_ENDING.items(), row, strict=True)
             }
-            for bands, (_, converged, cycles, iterations) in zip(
-                self.run.plan.subcubes, endings, strict=True
+            facts["converged"] = facts["converged"] and not _left_a_source(products, bands)
+            subcubes.append({"bands": bands, **facts, "noise": noise[bands].tolist()})
+        converged = all(each["converged"] for each in subcubes)
+        if diverged := any(each["diverged"] for each in subcubes):
+            log.warning(
+                "The solve diverged, and the model is its best iterate; raise --regularisation."
             )
-        ]
-        if not (converged := all(each["converged"] for each in subcubes)):
+        elif not converged:
             log.warning("The solve did not converge; look at the residual before using the model.")
-        return {"converged": converged, "resumed": self.resumes, "subcubes": subcubes}
+        verdicts = {"converged": converged, "diverged": diverged, "resumed": self.resumes}
+        return verdicts | {"subcubes": subcubes}
 
 
 def _tuning(settings: SaraSettings, facets: tuple[int, int]) -> Tuning:
@@ -141,6 +157,10 @@ def _tuning(settings: SaraSettings, facets: tuple[int, int]) -> Tuning:
         iterations=settings.iterations,
         tolerance=settings.tolerance,
         warm_start=not settings.cold_start,
+        learn_weights=not settings.trust_weights,
+        bounds=settings.bounds,
+        adapt_bounds=not settings.fixed_bounds,
+        reweighting=settings.reweighting,
     )
     if isinstance(settings, HyperSaraSettings):
         return replace(tuning, overlap=settings.overlap, low_rank=settings.low_rank_weight)

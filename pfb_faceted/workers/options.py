@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
+from itertools import pairwise
 from typing import Any
 
 from pfb_faceted.errors import OptionError
@@ -165,6 +166,44 @@ def _switch(value: Any) -> bool:
     return bool(words.index(str(value).strip().lower()) % 2)
 
 
+def _sexagesimal(value: Any, degrees_in_first: float) -> float:
+    """Return degrees, given those or three parts such as 12:30:49.4, 12h30m49.4s or +12.23.28."""
+    text = str(value).strip().lower().replace("\N{MINUS SIGN}", "-")
+    parts = re.fullmatch(r"([-+]?)(\d+)([:hd. ])(\d+)[:m'. ](\d+(?:\.\d*)?)[s\"]?", text)
+    if not parts:
+        return _quantity(value, {"deg": 1.0, "d": 1.0, "rad": 180 / math.pi})
+    sign, first, mark, minutes, seconds = parts.groups()
+    if int(minutes) >= 60 or float(seconds) >= 60:
+        raise ValueError
+    size = int(first) + int(minutes) / 60 + float(seconds) / 3600
+    return size * {"h": 15, "d": 1}.get(mark, degrees_in_first) * (-1 if sign == "-" else 1)
+
+
+def _direction(value: Any) -> tuple[float, float]:
+    ra, dec = _words(value) if isinstance(value, str) else value
+    ra, dec = _sexagesimal(ra, 15), _sexagesimal(dec, 1)
+    if not (abs(ra) <= 360 and abs(dec) <= 90):
+        raise ValueError
+    return ra % 360, dec
+
+
+def _beam(value: Any) -> tuple[float, float, float]:
+    *widths, angle = _words(value) if isinstance(value, str) else value
+    major, minor = (_quantity(width, ARCSECONDS) for width in widths)
+    degrees = _quantity(angle, {"deg": 1.0})
+    if not (0 < minor <= major < 324000 and abs(degrees) <= 360):
+        raise ValueError
+    return major, minor, degrees
+
+
+def _edges(value: Any) -> tuple[float, ...]:
+    words = [word for item in _as_list(value) for word in re.split(r"[,;]|\s+(?=\d)", str(item))]
+    edges = tuple(_quantity(word, HERTZ) for word in words if word.strip())
+    if len(edges) == 1 or not all(0 <= low < high < math.inf for low, high in pairwise(edges)):
+        raise ValueError
+    return edges
+
+
 def _seconds(value: Any) -> float:
     *larger, last = str(value).split(":")
     if len(larger) not in (0, 2):
@@ -182,5 +221,10 @@ def text(metavar: str, expected: str) -> Kind:
 
 
 DURATION = Kind("TIME", "a positive time, as in 3600, 90m, 2h or 1:30:00", _seconds)
+BEAM = Kind("MAJOR MINOR PA", "two widths, the larger first, and an angle", _beam, words=3)
+DIRECTION = Kind(
+    "RA DEC", "degrees, or sexagesimal as in 12h30m49.4s +12d23m28s", _direction, words=2
+)
+EDGES = Kind("LIST", "two or more ascending frequencies, as in 1GHz,1.2GHz,2GHz", _edges)
 SWITCH = Kind("", "true or false", _switch, words=0)
 NUMBERS = Kind("LIST", "numbers or ranges, as in 1,4~7", _numbers, repeatable=True)

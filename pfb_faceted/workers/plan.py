@@ -9,6 +9,8 @@ import numpy as np
 
 from pfb_faceted.errors import OptionError
 from pfb_faceted.geometry import ARCSEC, LIGHT_SPEED, Bands, Double, ImageGrid, Index, interleave
+from pfb_faceted.io.blocks import Blocking
+from pfb_faceted.io.fits_header import Frame
 from pfb_faceted.io.measurement_set import MeasurementSet
 from pfb_faceted.io.observation import Observation, survey
 from pfb_faceted.io.selection import Selection
@@ -40,6 +42,20 @@ class Plan:
     bands: Bands
     facets: tuple[int, int]
     subcubes: list[list[int]]
+    blocking: Blocking
+
+    @property
+    def frame(self) -> Frame:
+        observation = self.observation
+        frames = {part.window.frame for part in observation.parts}
+        return Frame(
+            self.grid,
+            observation.centre,
+            frames.pop() if len(frames) == 1 else None,
+            observation.start,
+            observation.field_name,
+            observation.parts[0].ms.telescope,
+        )
 
     @cached_property
     def counts(self) -> Index:
@@ -66,13 +82,20 @@ class Plan:
 
 
 def selection_of(settings: Reading) -> Selection:
+    span, edges = settings.freq_range, settings.band_edges
+    if edges:
+        if settings.nband not in (None, len(edges) - 1):
+            raise OptionError(f"--band-edges gives {len(edges) - 1} bands; leave out --nband.")
+        low, high = span or (0, np.inf)
+        span = max(low, edges[0]), min(high, edges[-1])
     return Selection(
         settings.fields,
         settings.spws,
         settings.scans,
-        settings.freq_range,
+        span,
         settings.uv_range,
         settings.data_column,
+        settings.phase_centre,
     )
 
 
@@ -80,17 +103,23 @@ def make_plan(settings: Reading, team: Team, sets: list[MeasurementSet] | None =
     """Survey the sets and fill in whatever the settings leave open."""
     sets = sets or list(map(MeasurementSet, settings.ms))
     observation = survey(sets, selection_of(settings), team)
-    bands = _bands(*observation.channels(), settings.nband)
-    grid = _grid(settings, observation, bands)
+    if settings.band_edges:
+        bands = Bands.from_edges(*observation.channels(), np.array(settings.band_edges))
+    else:
+        bands = _bands(*observation.channels(), settings.nband)
+    grid, blocking = _grid(settings, observation, bands), Blocking(observation)
+    if isinstance(settings, SaraSettings):
+        blocking = Blocking(observation, settings.blocks, settings.snapshot, settings.uv_tiles)
     if not isinstance(settings, Faceting):
         alone = len(bands) if isinstance(settings, SaraSettings) else 1
-        return Plan(observation, grid, bands, (1, 1), interleave(len(bands), alone))
+        return Plan(observation, grid, bands, (1, 1), interleave(len(bands), alone), blocking)
     subcubes = settings.subcubes or math.ceil(len(bands) / _SUBCUBE_BANDS)
     if subcubes > len(bands):
         raise OptionError(
             f"{subcubes} sub-cubes need more than the {len(bands)} bands; lower --subcubes."
         )
-    return Plan(observation, grid, bands, _facets(settings, grid), interleave(len(bands), subcubes))
+    facets, groups = _facets(settings, grid), interleave(len(bands), subcubes)
+    return Plan(observation, grid, bands, facets, groups, blocking)
 
 
 def _bands(frequency: Double, width: Double, count: int | None) -> Bands:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.geometry import ARCSEC, Single
-from pfb_faceted.io.fits_header import CELESTIAL_FRAMES, Frame, add_beam
+from pfb_faceted.io.fits_header import CELESTIAL_FRAMES, add_beam
 from pfb_faceted.io.fits_images import CubeFile, write_image
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.operators.beam import Beam, convolve, fit_beam
 from pfb_faceted.operators.gridder import Gridder
 from pfb_faceted.operators.weighting import Weighting, imaging_weights
 from pfb_faceted.samples import Samples
+from pfb_faceted.solvers.problem import REPORT, BandResult
 from pfb_faceted.team import Team
 from pfb_faceted.workers.plan import Plan
 
@@ -69,9 +70,12 @@ class Products:
     ) -> None:
         self.plan, self.outputs, self.weighting, self.kinds = plan, outputs, weighting, kinds
         self.team = team
-        self.frame = _frame(plan)
+        self.frame = plan.frame
+        _warn_of_frames(plan)
         self.facts = [BandFacts() for _ in range(len(plan.bands))]
         self._sums = {kind: np.zeros(plan.grid.shape) for kind in kinds if kind != "image"}
+        # Rows of a band, a key, a number of samples and `Misfit.report`.
+        self._blocks = [np.zeros((0, 3 + len(REPORT)))]
         self._lock = threading.Lock()
         self._cubes = {
             kind: CubeFile(
@@ -83,26 +87,34 @@ class Products:
             cube.create()
         team.barrier()
 
-    def add(self, band: int, samples: Samples, model: Single | None, nthreads: int) -> None:
+    def add(self, band: int, samples: Samples, fit: BandResult | None, nthreads: int) -> None:
         """Image one band with its crew; threads may add different bands at once."""
         if not samples.count:
             return
-        grid, crew = self.plan.grid, samples.crew
-        gridder = Gridder(grid, samples.uvw, nthreads=nthreads)
-        weights = imaging_weights(samples, grid, self.weighting)
-        values = {"dirty": samples.vis, "psf": np.ones(1, np.complex64)}
-        facts = BandFacts(samples.count, samples.total_weight)
-        if model is not None:
-            values["residual"] = samples.vis - gridder.forward(model)
-            facts.reduced_chi_square = samples.chi_square(values["residual"]) / (2 * samples.count)
-        planes = {k: crew.sum_image(gridder.adjoint(weights * each)) for k, each in values.items()}
+        grid, crew, unit = self.plan.grid, samples.crew, np.float32(samples.unit)
+        gridder = Gridder(grid, samples.uvw, nthreads=nthreads, store=samples.store)
+        natural = fit.weight if fit else samples.weight
+        weights = imaging_weights(samples, natural, grid, self.weighting)
+        facts = BandFacts(samples.count, samples.weight_unit * samples.total(natural.__getitem__))
+        planes = {"dirty": unit * gridder.image(lambda at: weights[at] * samples.vis[at])}
+        planes["psf"] = gridder.image(weights.__getitem__)
+        if fit:
+            residual = gridder.residual(samples.vis, fit.model)
+            planes["residual"] = unit * gridder.image(lambda at: weights[at] * residual[at])
+            scale = samples.weight_unit * samples.unit**2 / (2 * samples.count)
+            facts.reduced_chi_square = scale * samples.chi_square(residual)
+        planes = {kind: crew.sum_image(plane) for kind, plane in planes.items()}
         if not crew.leads:
             return
         beam = fit_beam(planes["psf"], grid.cell)
         facts.major, facts.minor, facts.angle = astuple(beam)
         self.facts[band] = facts
-        if model is not None:
-            planes["model"], facts.flux = model, float(model.sum(dtype=np.float64))
+        if fit:
+            planes["model"] = unit * fit.model
+            facts.flux = float(planes["model"].sum(dtype=np.float64))
+            report = fit.report * [samples.unit, samples.unit, 1]
+            columns = [np.full(len(report), band), samples.blocks.keys, samples.blocks.counts]
+            self._blocks.append(np.column_stack([*columns, report]))
             facts.residual_rms = float(np.sqrt(np.mean(np.square(planes["residual"], dtype=float))))
             facts.residual_peak = float(np.abs(planes["residual"]).max())
         with self._lock:
@@ -114,6 +126,8 @@ class Products:
         """Share all bands' facts, write what is left, and return the MFS beam."""
         rows = self.team.sum([astuple(facts) for facts in self.facts]).tolist()
         self.facts = [BandFacts(*row) for row in rows]
+        own = np.vstack(self._blocks)
+        self._blocks = [self.team.concatenate(own.ravel()).reshape(-1, own.shape[1])]
         weight = sum(facts.weight for facts in self.facts)
         planes = {
             kind: (self.team.sum(self._sums.pop(kind)) / weight).astype(np.float32)
@@ -144,7 +158,7 @@ class Products:
     def describe(self, band: int) -> dict[str, Any]:
         """Return a band's entry in the summary."""
         facts, bands = self.facts[band], self.plan.bands
-        entry = {
+        entry: dict[str, Any] = {
             "frequency": float(bands.centre[band]),
             "width": float(bands.width[band]),
             "samples": int(facts.samples),
@@ -154,6 +168,13 @@ class Products:
             entry["flux"] = facts.flux
             for name in ("reduced_chi_square", "residual_rms", "residual_peak"):
                 entry[name] = getattr(facts, name) if facts.samples else None
+            entry["blocks"] = [
+                self.plan.blocking.describe(int(key))
+                | {"samples": int(count), **dict(zip(REPORT, report, strict=True))}
+                for _, key, count, *report in self._blocks[0][
+                    self._blocks[0][:, 0] == band
+                ].tolist()
+            ]
         return entry
 
     def _restored(self, planes: dict[str, Single], beam: Beam) -> dict[str, Single]:
@@ -188,18 +209,10 @@ def describe_beam(beam: Beam) -> dict[str, float]:
     }
 
 
-def _frame(plan: Plan) -> Frame:
+def _warn_of_frames(plan: Plan) -> None:
     observation = plan.observation
     if observation.centre.frame not in CELESTIAL_FRAMES:
         log.warning("The phase centre is in %s, which FITS cannot name.", observation.centre.frame)
     frames = {part.window.frame for part in observation.parts}
     if len(frames) > 1:
         log.warning("The windows' frequencies are in different frames, so SPECSYS is left out.")
-    return Frame(
-        plan.grid,
-        observation.centre,
-        frames.pop() if len(frames) == 1 else None,
-        min(each.start for each in observation.coverage),
-        observation.field_name,
-        observation.parts[0].ms.telescope,
-    )

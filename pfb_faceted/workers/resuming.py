@@ -1,14 +1,18 @@
 """Saving a run's solves, and taking them up again."""
 
 import logging
+import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, fields
 from typing import Any
+
+import numpy as np
 
 from pfb_faceted.errors import OptionError, OutputError
 from pfb_faceted.io.checkpoint import Checkpoints, Manifest
 from pfb_faceted.parallel.layout import Layout
 from pfb_faceted.samples import Samples
+from pfb_faceted.solvers.problem import Guide
 from pfb_faceted.state import Patch
 from pfb_faceted.workers.options import flag_of
 from pfb_faceted.workers.plan import Plan
@@ -41,10 +45,15 @@ def check_resumable(checkpoints: Checkpoints, settings: SaraSettings, identity: 
     return bool(saved)
 
 
-def identity_of(command: str, settings: SaraSettings, plan: Plan) -> Manifest:
+def identity_of(command: str, settings: SaraSettings, plan: Plan, guide: Guide) -> Manifest:
     """Return the settings on which the model depends, as JSON values."""
     planned = {name: value for name, value in plan.describe().items() if name != "samples"}
     chosen = {name: value for name, value in asdict(settings).items() if name not in _FREE}
+    if guide.mask:
+        checksum = 0
+        for band in range(len(plan.bands)):
+            checksum = zlib.crc32(np.packbits(guide.mask(band)).tobytes(), checksum)
+        chosen["mask"] = f"with the checksum {checksum:08x}"
     values = {"command": command} | chosen | planned
     return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 

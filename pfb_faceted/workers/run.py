@@ -85,7 +85,9 @@ class Run:
 
     def read(self) -> dict[int, Samples]:
         """Return the samples of this rank's bands, and say what was left out."""
-        reader = BandReader(self.plan.observation, self.plan.bands, self.plan.grid)
+        reader = BandReader(
+            self.plan.observation, self.plan.bands, self.plan.grid, self.plan.blocking
+        )
         crews = {post.roster.bands[i]: post.crew for post in self.posts for i in post.own_bands}
         with self.timing("reading"):
             samples = reader.read(crews)
@@ -97,6 +99,10 @@ class Run:
         for name, column in {part.ms.name: part.column for part in parts}.items():
             weights = "WEIGHT" if row_weights[names == name].any() else "WEIGHT_SPECTRUM"
             log.info("Read %s and %s of %s.", column, weights, name)
+        for name, count in reader.huge_values(self.world).items():
+            log.warning(
+                "%s has %d unflagged values far above all the rest; flag them.", name, count
+            )
         return samples
 
     def _report_losses(self, kept: int) -> None:

@@ -2,9 +2,13 @@
 
 from dataclasses import MISSING, dataclass
 
+from pfb_faceted.errors import OptionError
 from pfb_faceted.workers.options import (
     ARCSECONDS,
+    BEAM,
+    DIRECTION,
     DURATION,
+    EDGES,
     HERTZ,
     NUMBERS,
     SWITCH,
@@ -59,6 +63,12 @@ class Reading(_Threaded):
     )
     nband: int | None = option(
         _COUNT, None, "Bands in the cube. Default: about one for each 5 % in frequency, up to 16."
+    )
+    band_edges: tuple[float, ...] = option(
+        EDGES, (), "In place of --nband: the bands' limits. Channels outside them are not used."
+    )
+    phase_centre: tuple[float, float] | None = option(
+        DIRECTION, None, "The image's centre, in the first set's frame. Default: that set's."
     )
     fields: tuple[str, ...] = option(
         several(text("FIELD", "a field's name or number")),
@@ -130,6 +140,42 @@ class SaraSettings(Roles, Checkpointing, DirtySettings):
         1.0,
         "Above 1 gives a smoother, emptier model; below 1 a closer fit. For the fast solver.",
     )
+    initial_model: str | None = option(
+        text("PREFIX|FITS", "the prefix of a run of ours or WSClean's, or a FITS model"),
+        None,
+        "Start from a model in Jy/pixel, on any grid and bands.",
+    )
+    mask: str | None = option(
+        text("FITS|REG", "the path of a FITS image or cube, or of a DS9 region file"),
+        None,
+        "Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.",
+    )
+    blocks: str = option(
+        choice("scan", "set", "snapshot", "uv"),
+        "scan",
+        "What has a noise level or bound of its own, within each window and band.",
+        expert=True,
+    )
+    snapshot: float = option(DURATION, 600.0, "The length of a snapshot block.", expert=True)
+    uv_tiles: int = option(
+        integer(1, 256), 4, "Tiles along each side of the uv half-plane's blocks.", expert=True
+    )
+    trust_weights: bool = option(
+        SWITCH, False, "Learn no weights for blocks, tracks or outliers.", expert=True
+    )
+    bounds: str = option(
+        choice("chi-square", "nnls", "model"),
+        "chi-square",
+        "pdfb's first bounds: from the noise, or the residual of NNLS or of --initial-model.",
+        expert=True,
+    )
+    fixed_bounds: bool = option(SWITCH, False, "Do not adapt pdfb's bounds.", expert=True)
+    reweighting: str = option(
+        choice("log-sum", "adaptive-ppd"),
+        "log-sum",
+        "pdfb's floors: the noise, or a falling share of each basis's peak.",
+        expert=True,
+    )
     solver: str = option(
         choice("fast", "pdfb"), "fast", "pdfb is the published, far slower one.", expert=True
     )
@@ -160,6 +206,17 @@ class SaraSettings(Roles, Checkpointing, DirtySettings):
     cold_start: bool = option(
         SWITCH, False, "Do not start the fast solver from the bright compact sources.", expert=True
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bounds == "model" and not self.initial_model:
+            raise OptionError("--bounds model needs a model; give --initial-model.")
+        chosen = self.bounds, self.reweighting, self.fixed_bounds
+        if self.solver != "pdfb" and chosen != ("chi-square", "log-sum", False):
+            raise OptionError(
+                "--bounds, --fixed-bounds and --reweighting belong to the published solver;"
+                " add --solver pdfb."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -201,6 +258,26 @@ class InfoSettings(Roles, Faceting, Reading):
     """Settings of `info`."""
 
     ranks: int = option(_COUNT, 1, "Show the layout, memory and traffic of this many MPI ranks.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RestoreSettings(Writing):
+    """Settings of `restore`."""
+
+    model: str = option(
+        text("PREFIX", "the prefix of a run of ours or WSClean's"),
+        MISSING,
+        "The run whose model and residual images are restored.",
+    )
+    beam: tuple[float, float, float] | None = option(
+        BEAM, None, "FWHMs in arcsec and an angle in degrees. Default: each band's fitted beam."
+    )
+    common_beam: bool = option(SWITCH, False, "Use the smallest beam that holds every band's.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.beam and self.common_beam:
+            raise OptionError("--beam and --common-beam exclude each other; give one.")
 
 
 @dataclass(frozen=True, kw_only=True)

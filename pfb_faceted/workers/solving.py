@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pfb_faceted.geometry import Single
-from pfb_faceted.solvers.problem import Place, Problem, Solver, Tuning
+from pfb_faceted.solvers.problem import REPORT, BandResult, Place, Problem, Solver, Tuning
+from pfb_faceted.state import Patch
 from pfb_faceted.workers.result import Progress
 from pfb_faceted.workers.resuming import Keeper
 from pfb_faceted.workers.stopping import Stopper
@@ -28,11 +28,10 @@ class Scheme:
 
 @dataclass(frozen=True)
 class Solution:
-    """(own band, y, x) planes in Jy/pixel, and each band's noise in Jy/beam."""
+    """Where the solve ended, and a result in the problem's units for each of `own_bands`."""
 
-    model: Single
     place: Place
-    noise: list[float]
+    bands: list[BandResult]
 
 
 def solve(problem: Problem, scheme: Scheme, keeper: Keeper, tell: Progress) -> Solution | None:
@@ -40,22 +39,47 @@ def solve(problem: Problem, scheme: Scheme, keeper: Keeper, tell: Progress) -> S
     layout, saved = problem.layout, keeper.manifest
     place = Place(**saved["place"]) if saved else Place()
     if not problem.size:
-        place = Place(finished=True, converged=True, variances=[0.0] * layout.nband)
+        place = Place(finished=True, converged=True, noise=[0.0] * layout.nband)
     if place.finished:
-        model = layout.new_frame()
-        keeper.fill(layout.patches("model", layout.borders.core(model)))
-    else:
-        tell(0, "preparing")
-        solver = _solver_class(scheme.solver)(problem, scheme.tuning, place)
-        keeper.fill(solver.state())
-        if not _iterate(solver, scheme, keeper, tell):
-            return None
-        model = solver.loop.model
-        del solver
-        patches = layout.patches("model", layout.borders.core(model))
-        keeper.save(_facts(problem, place), patches, must=False)
-    planes = layout.planes(model) * np.float32(problem.unit)
-    return Solution(planes, place, problem.image_noise(place.variances).tolist())
+        results = [_blank(problem, index) for index in range(len(layout.own_bands))]
+        keeper.fill(_patches(problem, results))
+        return Solution(place, results)
+    tell(0, "preparing")
+    solver = _solver_class(scheme.solver)(problem, scheme.tuning, place)
+    keeper.fill(solver.state())
+    if not _iterate(solver, scheme, keeper, tell):
+        return None
+    # A band without data keeps what the priors have given it.
+    results = [
+        solver.result(index, plane)
+        if index in problem.bands
+        else replace(_blank(problem, index), model=plane)
+        for index, plane in enumerate(layout.planes(solver.loop.model))
+    ]
+    del solver
+    keeper.save(_facts(problem, place), _patches(problem, results), must=False)
+    return Solution(place, results)
+
+
+def _blank(problem: Problem, index: int) -> BandResult:
+    model = np.zeros(problem.grid.shape, np.float32)
+    if (band := problem.bands.get(index)) is None:
+        return BandResult(model, np.zeros(0, np.float32), np.zeros((0, len(REPORT))))
+    weight = band.store.new(len(band.vis), np.float32)
+    return BandResult(model, weight, np.zeros((len(band.blocks), len(REPORT))))
+
+
+def _patches(problem: Problem, results: list[BandResult]) -> list[Patch]:
+    offsets = {index: band.offset for index, band in problem.bands.items()}
+    return [
+        patch.under(f"result/{band}")
+        for index, (band, result) in enumerate(zip(problem.layout.own_bands, results, strict=True))
+        for patch in (
+            Patch("model", (0, 0), result.model),
+            Patch("weight", (offsets.get(index, 0),), result.weight),
+            Patch("report", (0, 0), result.report),
+        )
+    ]
 
 
 def _solver_class(name: str) -> Callable[[Problem, Tuning, Place], Solver]:

@@ -1,0 +1,112 @@
+"""Reading the planes of one kind from a run of ours or of WSClean, or from one FITS file."""
+
+import glob
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+from astropy.wcs import WCS
+
+from pfb_faceted.errors import InputError
+from pfb_faceted.geometry import Single
+from pfb_faceted.operators.beam import Beam
+
+
+@dataclass(frozen=True)
+class Plane:
+    """One (y, x) plane of a file's first Stokes parameter, which is read when asked for."""
+
+    path: str
+    unit: int
+    index: tuple[int, ...]
+    header: fits.Header
+    frequency: float | None
+    width: float | None
+    beam: Beam | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.header["NAXIS2"], self.header["NAXIS1"]
+
+    def read(self) -> Single:
+        with _opened(self.path) as units:
+            return np.array(units[self.unit].section[self.index], np.float32)
+
+    def wcs(self) -> WCS | None:
+        """Return its celestial coordinates, if it has any."""
+        with _reading(self.path):
+            world = WCS(self.header)
+            return world.celestial if world.has_celestial else None
+
+
+def find_planes(name: str, kind: str) -> list[Plane]:
+    """Return the planes of a file, or of the run with that prefix, in ascending frequency."""
+    if Path(name).is_file():
+        paths = [name]
+    else:
+        endings = f"-cube-{kind}", f"-[0-9][0-9][0-9][0-9]-{kind}", f"-{kind}"
+        found = (sorted(glob.glob(f"{glob.escape(name)}{ending}.fits")) for ending in endings)
+        paths = next(filter(None, found), [])
+    if not paths:
+        raise InputError(f"Neither {name} nor {name}-…{kind}.fits exists; check the path.")
+    planes = [plane for path in paths for plane in _planes_of(path)]
+    return sorted(planes, key=lambda plane: plane.frequency or 0)
+
+
+@contextmanager
+def _reading(path: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AstropyWarning)
+            yield
+    except (OSError, LookupError, ValueError, TypeError, fits.VerifyError) as error:
+        cause = getattr(error, "strerror", None) or "it holds no whole image with a valid header"
+        raise InputError(f"Cannot read {path} ({cause}); give a FITS image or cube.") from error
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[fits.HDUList]:
+    # astropy would take a name that looks like an address for one.
+    with _reading(path), open(path, "rb") as file, fits.open(file, memmap=False) as units:
+        yield units
+
+
+def _planes_of(path: str) -> list[Plane]:
+    with _opened(path) as units:
+        images = [n for n, each in enumerate(units) if each.is_image and len(each.shape) > 1]
+        header, outer = units[images[0]].header, units[images[0]].shape[:-2]
+        kinds = [str(header.get(f"CTYPE{len(outer) + 2 - axis}", "")) for axis in range(len(outer))]
+        sizes = [1 if kind == "STOKES" else size for kind, size in zip(kinds, outer, strict=True)]
+        indices = list(np.ndindex(*sizes))
+        axes = _spectral_axis(units, header, len(indices))
+        beams = _beams(units, header, len(indices))
+        rows = zip(indices, axes, beams, strict=True)
+        return [Plane(path, images[0], index, header, *axis, beam) for index, axis, beam in rows]
+
+
+def _spectral_axis(
+    units: fits.HDUList, header: fits.Header, count: int
+) -> list[tuple[float | None, float | None]]:
+    if "FREQUENCIES" in units:
+        return [(float(row["FREQ"]), float(row["WIDTH"])) for row in units["FREQUENCIES"].data]
+    numbers = [n for n in (3, 4) if str(header.get(f"CTYPE{n}", "")).startswith("FREQ")]
+    if not numbers:
+        return [(None, None)] * count
+    axis = WCS(header).sub(numbers[:1])
+    centres, lows, highs = (
+        axis.wcs_pix2world(np.arange(count) + at, 0)[0] for at in (0, -0.5, 0.5)
+    )
+    return list(zip(centres.tolist(), np.abs(highs - lows).tolist(), strict=True))
+
+
+def _beams(units: fits.HDUList, header: fits.Header, count: int) -> list[Beam | None]:
+    degrees = [[header.get(key, 0) for key in ("BMAJ", "BMIN", "BPA")]] * count
+    if "BEAMS" in units:
+        rows = units["BEAMS"].data[:count]
+        degrees = [[row["BMAJ"] / 3600, row["BMIN"] / 3600, row["BPA"]] for row in rows]
+    return [Beam(*np.radians(row, dtype=float).tolist()) if row[1] > 0 else None for row in degrees]

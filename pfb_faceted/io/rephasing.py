@@ -1,0 +1,98 @@
+"""Moving visibilities to another phase centre."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import erfa
+import numpy as np
+
+from pfb_faceted.errors import OptionError
+from pfb_faceted.geometry import ARCSEC, LIGHT_SPEED, Double, PhaseCentre
+from pfb_faceted.io.selection import Part, Selection
+
+log = logging.getLogger(__name__)
+
+# astropy's names. J2000 and ICRS count as one: pipelines relabel them without moving anything.
+_FRAMES = {
+    "J2000": "fk5",
+    "ICRS": "fk5",
+    "B1950": "fk4",
+    "B1950_VLA": "fk4",
+    "GALACTIC": "galactic",
+}
+
+
+def centre_for(parts: Sequence[Part], selection: Selection) -> PhaseCentre:
+    """Return the chosen centre, or else that of the first part."""
+    first = parts[0].ms.phase_centre(parts[0].groups[0].field)
+    if selection.centre is None:
+        return first
+    ra, dec = np.radians(selection.centre).tolist()
+    return PhaseCentre(ra, dec, first.frame)
+
+
+class Rephaser:
+    """Rotates the UVW of one part's fields, each of which is in the frame of its phase centre."""
+
+    def __init__(self, part: Part, target: PhaseCentre) -> None:
+        centres = {group.field: part.ms.phase_centre(group.field) for group in part.groups}
+        self._rotations = {
+            field: _axes(target, target.frame) @ _axes(centre, target.frame).T
+            for field, centre in centres.items()
+            if centre != target
+        }
+
+    def turn(self, chunk: dict[str, Any]) -> Double | None:
+        """Replace a chunk's UVW. Return each row's delay in metres, if any has one: its values
+        must be multiplied by exp(2πi delay / wavelength)."""
+        if not self._rotations:
+            return None
+        old, new = chunk["UVW"], chunk["UVW"].copy()
+        for field, rotation in self._rotations.items():
+            rows = (chunk["FIELD_ID"] == field) & np.isfinite(old).all(axis=1)
+            new[rows] = old[rows] @ rotation.T
+        chunk["UVW"] = new
+        return np.nan_to_num(old[:, 2]) - np.nan_to_num(new[:, 2])
+
+
+def check_centres(parts: Sequence[Part], target: PhaseCentre, *, is_chosen: bool) -> None:
+    """Say what is rephased. Unless the user chose the centre, refuse fields that cannot overlap."""
+    fields = {(part.ms, group.field): part for part in parts for group in part.groups}
+    for (ms, field), part in fields.items():
+        if (centre := ms.phase_centre(field)) == target:
+            continue
+        gap = float(erfa.sepp(_axes(centre, target.frame)[2], _axes(target, target.frame)[2]))
+        beam = 1.2 * LIGHT_SPEED / part.frequency.min() / (ms.dish_diameter or 1e-9)
+        if gap > min(beam, 1) and not is_chosen:
+            raise OptionError(
+                f"The phase centres are more than a primary beam apart: field {field} of {ms.name}"
+                f" is at {centre} and the first at {target}; image them apart, or give"
+                " --phase-centre."
+            )
+        log.info("Rephasing field %d of %s by %.6g arcsec.", field, ms.name, gap / ARCSEC)
+        if gap > beam / 10 and not is_chosen:
+            log.warning(
+                "Field %d of %s may have another pointing; no beam is applied.", field, ms.name
+            )
+
+
+def _axes(centre: PhaseCentre, frame: str) -> Double:
+    """Return the unit vectors of u, v and w as rows, in `frame`."""
+    towards = erfa.s2c(centre.ra, centre.dec)
+    east = np.array([-np.sin(centre.ra), np.cos(centre.ra), 0])
+    axes = np.stack([east, np.cross(towards, east), towards])
+    if _FRAMES.get(centre.frame, centre.frame) == _FRAMES.get(frame, frame):
+        return axes
+    if not {centre.frame, frame} <= _FRAMES.keys():
+        raise OptionError(
+            f"The phase centre {centre} cannot be converted to {frame}; image the sets apart."
+        )
+    from astropy.coordinates import SkyCoord
+
+    # FK4's aberration terms make this no pure rotation, so the axes come from two close points.
+    points = erfa.c2s(np.stack([towards, towards + 1e-4 * east]))
+    moved = SkyCoord(*points, unit="rad", frame=_FRAMES[centre.frame]).transform_to(_FRAMES[frame])
+    towards, beside = erfa.s2c(moved.spherical.lon.rad, moved.spherical.lat.rad)
+    north = erfa.pn(np.cross(towards, beside))[1]
+    return np.stack([np.cross(north, towards), north, towards])

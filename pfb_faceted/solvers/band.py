@@ -1,0 +1,116 @@
+"""One band in the fast solver: its samples, their averaged stand-in and their weights."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pfb_faceted.geometry import Complex, Index, Single
+from pfb_faceted.operators.averaging import Averager
+from pfb_faceted.operators.uv_cells import weighted_median
+from pfb_faceted.solvers.noise import Misfit, NoiseMeter
+from pfb_faceted.solvers.problem import Problem
+from pfb_faceted.solvers.sources import SourceFitter
+from pfb_faceted.solvers.weights import LearnedWeights, Tracks
+from pfb_faceted.state import Patch
+from pfb_faceted.terms.least_squares import LeastSquares
+
+
+class Band:
+    """A major cycle calls `measure`, perhaps `refit`, and then `aim`.
+
+    Attributes:
+        misfit, tracks: what the last `measure` found.
+        residual: that of this rank's cells.
+    """
+
+    misfit: Misfit
+    tracks: Tracks
+    residual: Complex
+
+    def __init__(self, problem: Problem, index: int) -> None:
+        self.samples, self.gridder = problem.bands[index], problem.gridders[index]
+        self.cells = Averager(problem.grid, self.samples)
+        self.meter = NoiseMeter(problem.grid, self.samples, self.cells)
+        self.weights = LearnedWeights(self.samples)
+        self.fit = LeastSquares(problem.grid, self.cells, problem.nthreads)
+        self.sources = SourceFitter(problem.grid, self.fit, self.cells)
+        self._aimed = np.zeros_like(self.fit.target)
+
+    def state(self) -> Iterator[Patch]:
+        yield from self.weights.state()
+        yield Patch("aimed", (self.fit.own.start,), self._aimed)
+        yield Patch("points", (0, 0), self.sources.points)
+
+    def with_points(self, plane: Single) -> Single:
+        """Return a plane of the model together with the points between its pixels."""
+        if self.sources.points[:, 0].any():
+            plane = plane.copy()
+            self.sources.kernel.add(self.sources.points, plane)
+        return plane
+
+    def measure(self, plane: Single, outlying: float, *, gradient: bool) -> None:
+        """Take the exact residual and, if asked, what its exact gradient adds to the quick one."""
+        fit, weight = self.fit, self.weights.weight
+        residual = self.gridder.residual(self.samples.vis, self.with_points(plane))
+        self.tracks = self.weights.apply(residual, outlying)
+        means = self.cells.mean(residual, weight)
+        self.misfit = self.meter.measure(
+            residual, weight, means if self.meter.cells is self.cells else None
+        )
+        self.weights.report[...] = self.misfit.report(self.weights.block_factors)
+        self.residual, fit.weight[...] = means[0][fit.own], means[1][fit.own]
+        if gradient:
+            offset = -self.gridder.image(lambda at: weight[at] * residual[at])
+            fit.operator.add_adjoint(fit.weight * self.residual, offset)
+            offset = self.samples.crew.sum_image(offset)
+            fit.offset = offset if self.samples.crew.leads else None
+
+    def refit(self, peaks: Index, plane: Single, *, is_smooth: bool) -> tuple[Single, float]:
+        """See `SourceFitter.refit`."""
+        return self.sources.refit(
+            peaks, plane, self.residual, self.misfit.band_scatter, is_smooth=is_smooth
+        )
+
+    def aim(self, plane: Single) -> None:
+        """Set the stand-in's data so that `plane` leaves the present residual."""
+        self._aimed[...] = self.fit.operator.forward(plane)
+        self.fit.target[...] = self._aimed + self.residual
+
+    def moved(self, plane: Single) -> float:
+        """Return Σ weight |change|² of the model's visibilities since `aim`."""
+        change = np.abs(self.fit.operator.forward(plane) - self._aimed)
+        return float(self.samples.crew.sum(self.fit.weight @ np.square(change, dtype=float)))
+
+    def unfitted(self) -> float:
+        """Return the mean square of the pixels that would fit the residual at the least cost."""
+        squares = (self.fit.metric * self.fit.trust) @ np.square(np.abs(self.residual), dtype=float)
+        return float(self.samples.crew.sum(squares)) / np.prod(self.sources.grid.shape).item()
+
+    def median_uv(self) -> float:
+        """Return the uv distance within which half the weight lies."""
+        return weighted_median(np.hypot(*self.cells.uvw.T[:2]), self.cells.weight)
+
+    def source_images(self) -> Single:
+        return self.sources.images(self.residual)
+
+    @property
+    def source_precision(self) -> float:
+        """The inverse variance of the first of `source_images`."""
+        return 1 / (self.sources.variance * self.misfit.band_scatter)
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.tracks.weight.sum())
+
+    @property
+    def power(self) -> float:
+        """χ² with the outliers capped, but no track weighed down."""
+        return float(self.tracks.total @ self.samples.tracks.counts)
+
+    @property
+    def coherent(self) -> float:
+        """The variance that the tracks' mean residuals imply, which sets the image's errors."""
+        tracks = self.tracks
+        return float(
+            np.average(tracks.coherent * self.weights.track_factors, weights=tracks.weight)
+        )

@@ -1,0 +1,150 @@
+"""Learning one band's weights from its residuals: by block, by track and by sample."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.geometry import Complex, Double, Single
+from pfb_faceted.operators.jit import kernel
+from pfb_faceted.samples import Samples
+from pfb_faceted.solvers.noise import Misfit
+from pfb_faceted.solvers.problem import REPORT
+from pfb_faceted.state import Patch
+
+# The mean of an exponential variable over its geometric mean, which outliers hardly move.
+_OVER_GEOMETRIC = math.exp(np.euler_gamma)
+# A power is an outlier above this many times its level; noise gets there once in nine million.
+OUTLYING = 16.0
+# A track is distrusted above these multiples of the typical one's power, and of its coherent power.
+_NOISY, _MISCALIBRATED = 4.0, 8.0
+# Standard deviations by which a block's level must differ from the band's to be believed.
+_SIGNIFICANT = 4.0
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """(track,) means of weight · |residual|², without the tracks' own factors.
+
+    Attributes:
+        total: over the samples.
+        coherent: of the weighted mean residual, which calibration errors dominate.
+        weight: the sums of the weights, with the factors.
+    """
+
+    total: Double
+    coherent: Double
+    weight: Double
+
+
+class LearnedWeights:
+    """The sets' weights, times a factor for each block, each track and each outlying sample.
+
+    All the factors are exactly one for data whose weights are right up to a common factor.
+
+    Attributes:
+        weight: (sample,) as of the last `apply`.
+        levels: (block,) the typical power of a residual, under the weights without the factors.
+        report: `Misfit.report` of the last residual.
+    """
+
+    def __init__(self, samples: Samples) -> None:
+        self.samples, self._offset = samples, samples.offset
+        self.weight: Single = samples.column(samples.weight.__getitem__, np.float32)
+        self.block_factors, self.levels = (
+            np.ones(len(samples.blocks)),
+            np.zeros(len(samples.blocks)),
+        )
+        self.track_factors = np.ones(len(samples.tracks))
+        self.report = np.zeros((len(samples.blocks), len(REPORT)))
+
+    def state(self) -> Iterator[Patch]:
+        yield Patch("weight", (self._offset,), self.weight)
+        yield Patch("block_factors", (0,), self.block_factors)
+        yield Patch("block_levels", (0,), self.levels)
+        yield Patch("report", (0, 0), self.report)
+        yield Patch("track_factors", (0,), self.track_factors)
+
+    def apply(self, residual: Complex, outlying: float) -> Tracks:
+        """Set `weight`. A sample's factor caps its power at `outlying` times its level.
+
+        That level is its block's, or its track's if higher, so that sky which the model still
+        lacks is not taken for outliers.
+        """
+        samples, tracks = self.samples, self.samples.tracks
+        logs, sums = np.zeros((len(tracks), 2)), np.zeros((len(tracks), 4))
+        for at in samples.spans():
+            power = samples.weight[at] * np.square(np.abs(residual[at]), dtype=float)
+            _add_logs(tracks.labels[at], np.log(np.maximum(power, 1e-300)), logs)
+        logs = samples.crew.sum(logs)
+        typical = _OVER_GEOMETRIC * np.exp(logs[:, 0] / np.maximum(logs[:, 1], 1))
+        limits = outlying * typical, outlying * np.maximum(self.levels, 1e-300)
+        for at in samples.spans():
+            labels = tracks.labels[at], samples.blocks.labels[at]
+            factors = self.track_factors, self.block_factors
+            _weigh(
+                *labels, residual[at], samples.weight[at], *limits, *factors, self.weight[at], sums
+            )
+        real, imaginary, squares, weight = samples.crew.sum(sums).T
+        coherent = (real**2 + imaginary**2) / weight
+        return Tracks(squares / tracks.counts, coherent, weight * self.track_factors)
+
+    def learn_blocks(self, misfit: Misfit) -> None:
+        """Weigh each block by its noise and errors together, where those differ significantly."""
+        self.levels[:] = np.maximum(misfit.total, misfit.variance) / self.block_factors
+        logs = np.log(self.levels)
+        logs -= np.average(logs, weights=misfit.counts)
+        belief = 1 - _SIGNIFICANT**2 / np.maximum(logs**2 * misfit.counts, _SIGNIFICANT**2)
+        self.block_factors[:] = np.exp(-belief * logs)
+
+    def learn_tracks(self, tracks: Tracks, noise: float) -> None:
+        """Weigh down the tracks that are far noisier, or far worse calibrated, than most."""
+        counts = self.samples.tracks.counts
+        usual = [
+            max(np.median(each), noise) for each in (tracks.total, tracks.coherent / np.log(2))
+        ]
+        noisy = tracks.total / (usual[0] * (_NOISY + OUTLYING / counts))
+        excess = np.maximum(noisy, tracks.coherent / (_MISCALIBRATED * usual[1]))
+        # The square, because the model has absorbed part of a bad track's error.
+        self.track_factors[:] = np.maximum(excess, 1) ** -2
+
+
+@kernel("void(i4[::1], f8[::1], f8[:,::1])")
+def _add_logs(tracks: Any, logs: Double, sums: Double) -> None:
+    """Sum and count, leaving out the exact zeros that a correlator's dropouts give."""
+    for sample, track in enumerate(tracks):
+        if logs[sample] > -690:
+            sums[track, 0] += logs[sample]
+            sums[track, 1] += 1
+
+
+@kernel(
+    "void(i4[::1], i4[::1], c8[::1], f4[::1], f8[::1], f8[::1], f8[::1], f8[::1], f4[::1],"
+    " f8[:,::1])"
+)
+def _weigh(
+    tracks: Any,
+    blocks: Any,
+    residual: Complex,
+    given: Single,
+    track_limits: Double,
+    block_limits: Double,
+    track_factors: Double,
+    block_factors: Double,
+    weight: Single,
+    sums: Double,
+) -> None:
+    for sample, track in enumerate(tracks):
+        real, imaginary = np.float64(residual[sample].real), np.float64(residual[sample].imag)
+        square, block = real**2 + imaginary**2, blocks[sample]
+        limit, share = max(track_limits[track], block_limits[block]), np.float64(given[sample])
+        if share * square > limit:
+            share = limit / square
+        share *= block_factors[block]
+        weight[sample] = max(share * track_factors[track], 1e-36)
+        sums[track, 0] += share * real
+        sums[track, 1] += share * imaginary
+        sums[track, 2] += share * square
+        sums[track, 3] += share

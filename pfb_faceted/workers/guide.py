@@ -1,0 +1,87 @@
+"""`--initial-model` and `--mask`, on the grid and bands of a plan."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfb_faceted.errors import InputError
+from pfb_faceted.geometry import Double, Single
+from pfb_faceted.solvers.problem import Guide
+from pfb_faceted.workers.plan import Plan
+from pfb_faceted.workers.settings import SaraSettings
+
+
+def guide_of(settings: SaraSettings, plan: Plan) -> Guide:
+    """Open the files, and refuse those that do not fit."""
+    return Guide(
+        _start(settings.initial_model, plan) if settings.initial_model else None,
+        _mask(settings.mask, plan) if settings.mask else None,
+    )
+
+
+def _start(name: str, plan: Plan) -> Callable[[int], Single]:
+    """Between its planes the model is interpolated; beyond them it is the nearest."""
+    from pfb_faceted.io.fits_series import find_planes
+    from pfb_faceted.io.regridding import model_on
+
+    planes, frame = find_planes(name, "model"), plan.frame
+    if "beam" in str(planes[0].header.get("BUNIT", "")).lower():
+        raise InputError(
+            f"{planes[0].path} is in Jy/beam; give --initial-model a model in Jy/pixel."
+        )
+    places = _places([plane.frequency for plane in planes], plan, name)
+    regridded = lru_cache(2)(lambda index: model_on(frame, planes[index]))
+
+    def start(band: int) -> Single:
+        lower, share = divmod(float(places[band]), 1)
+        model = (1 - share) * regridded(int(lower))
+        return model + share * regridded(int(lower) + 1) if share else model
+
+    is_empty = not any(start(band).any() for band in range(len(plan.bands)))
+    if is_empty and any((plane.read() > 0).any() for plane in planes):
+        raise InputError(
+            f"No flux of {name} lies in the image; check --initial-model and the field."
+        )
+    return start
+
+
+def _mask(path: str, plan: Plan) -> Callable[[int], NDArray[np.bool_]]:
+    """A band takes the plane that is nearest in frequency."""
+    from pfb_faceted.io.fits_series import find_planes
+    from pfb_faceted.io.regridding import mask_on, regions_on
+
+    frame, nearest = plan.frame, np.zeros(len(plan.bands), int)
+    if _is_fits(path):
+        planes = find_planes(path, "mask")
+        nearest = np.rint(_places([plane.frequency for plane in planes], plan, path)).astype(int)
+        read = lru_cache(2)(lambda index: mask_on(frame, planes[index]))
+    else:
+        read = lru_cache(1)(lambda _: regions_on(frame, path))
+    if not any(read(index).any() for index in set(nearest.tolist())):
+        raise InputError(f"{path} leaves no pixel of the image; check --mask and the field.")
+    return lambda band: read(int(nearest[band]))
+
+
+def _is_fits(path: str) -> bool:
+    try:
+        with open(path, "rb") as file:
+            return file.read(8).startswith((b"SIMPLE", b"\x1f\x8b"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path} ({error.strerror}); check --mask.") from error
+
+
+def _places(frequencies: list[float | None], plan: Plan, name: str) -> Double:
+    """Return each band's fractional place among a file's planes."""
+    count, nband = len(frequencies), len(plan.bands)
+    if count == 1:
+        return np.zeros(nband)
+    if all(frequencies):
+        return np.interp(plan.bands.centre, np.array(frequencies, float), np.arange(count)).round(6)
+    if count != nband:
+        raise InputError(
+            f"{name} has {count} planes without frequencies, and the run {nband} bands; give it a"
+            " FREQ axis, one plane, or one for each band."
+        )
+    return np.arange(count, dtype=float)
