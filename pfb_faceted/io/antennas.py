@@ -1,6 +1,7 @@
 """Array layouts: idealised ones, and tables of positions."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import erfa
@@ -14,7 +15,7 @@ _WGS84 = 1
 _VLA_SITE = np.radians(-107.618), np.radians(34.079), 2124.0
 _VLA_ARM_METRES = {"vla-a": 21000.0, "vla-b": 6400.0, "vla-c": 1950.0, "vla-d": 600.0}
 _DEFAULT_DIAMETER = 25.0
-_COLUMNS = ("x", "y", "z", r"(dish_?)?diam\w*", r"name|station|ant\w*")
+_COLUMNS = ("x", "y", "z", r"(dish)?diam\w*", r"name|station|ant\w*")
 _WANTED = "--array vla-a, vla-b, vla-c, vla-d or a table of ITRF X Y Z in metres"
 
 
@@ -43,8 +44,10 @@ def read_antennas(source: str) -> Antennas:
         return _idealised_vla(_VLA_ARM_METRES[source.lower()])
     rows: list[tuple[list[float], float, str]] = []
     order: list[int] = []
-    for number, line in enumerate(read_text(source, _WANTED).split("\n"), 1):
-        if not rows and (named := _column_order(_words(line.lstrip("# ")))):
+    for number, line in enumerate(
+        unicodedata.normalize("NFKC", read_text(source, _WANTED)).split("\n"), 1
+    ):
+        if not rows and (named := _column_order(line.lstrip("# "))):
             order = named
             continue
         words = _words(line)
@@ -52,7 +55,7 @@ def read_antennas(source: str) -> Antennas:
             words = [words[column] for column in order if column < len(words)]
         if (row := _row(words, len(rows))) is not None:
             rows.append(row)
-        elif words and (rows or (len(words) > 2 and _is_number(words[0]) and _is_number(words[1]))):
+        elif words and (rows or order or sum(bool(re.search(r"\d{4}[.,]", w)) for w in words) > 1):
             raise InputError(f"Line {number} of {source} does not start with X Y Z; correct it.")
     if len(rows) < 2:
         raise InputError(f"{source} lists fewer than two antennas; give {_WANTED}.")
@@ -70,9 +73,10 @@ def _words(line: str) -> list[str]:
     return [word for word in re.split(r"[,;\s]+", line) if word]
 
 
-def _column_order(heading: list[str]) -> list[int]:
+def _column_order(heading: str) -> list[int]:
     """Return where a heading puts X, Y, Z, the diameter and the name; nothing if it is none."""
-    names = [re.sub(r"[\[(].*|^itrf_?|_m$", "", word.lower()) for word in heading]
+    cells = re.split(r"[,;\t]" if re.search(r"[,;\t]", heading) else r"\s+", heading.lower())
+    names = [re.sub(r'[\[(].*|itrf|_m$|[\s_"]', "", cell) for cell in cells]
     names = [name for name in names if name]
     places = [[at for at, name in enumerate(names) if re.fullmatch(p, name)] for p in _COLUMNS]
     return [each[0] for each in places if each] if all(places[:3]) else []

@@ -16,7 +16,10 @@ def read_config(path: str, names: Collection[str]) -> dict[str, Any]:
     YAML's own typing is not used: it would read the field 0137 as octal and 1e-3 as a string.
     """
     try:
-        root = yaml.compose(read_text(path, "--config a YAML file"), yaml.BaseLoader)
+        root = yaml.compose(
+            read_text(path, "--config a YAML file").replace("\N{NO-BREAK SPACE}", " "),
+            yaml.BaseLoader,
+        )
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f" at line {mark.line + 1}" if mark else ""
