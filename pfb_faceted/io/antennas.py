@@ -68,7 +68,7 @@ def read_antennas(source: str) -> Antennas:
 def _words(line: str) -> list[str]:
     line = line.partition("#")[0].replace("\N{MINUS SIGN}", "-").replace('"', "").strip()
     # Where something else parts the columns, a comma inside a number is a decimal point.
-    if re.match(r"[-+]?\d+,\d+[;\s]", line):
+    if re.match(r"[-+]?\d+,\d+([eE][-+]?\d+)?[;\s]", line):
         line = line.replace(",", ".")
     return [word for word in re.split(r"[,;\s]+", line) if word]
 

@@ -17,6 +17,9 @@ _REFINEMENT = 4
 # The w-term's phase at the corner, in radians, across a cell.
 _W_PHASE = 1.0
 _LAYERS = 2**14
+# With more samples than pixels, the cells dominate the cost, and are this much wider and deeper.
+# That loses up to a tenth of the sensitivity at the field's edge.
+_WIDER, _DEEPER = 1.5, 2.0
 
 
 class Averager:
@@ -32,8 +35,9 @@ class Averager:
     """
 
     def __init__(self, grid: ImageGrid, samples: Samples, coarseness: float = 1) -> None:
-        self.samples, oversampling = samples, _OVERSAMPLING / coarseness
-        layers = grid.w_phase(1) / _W_PHASE / coarseness
+        wider, deeper = (_WIDER, _DEEPER) if samples.count > grid.ny * grid.nx else (1, 1)
+        self.samples, oversampling = samples, _OVERSAMPLING / wider / coarseness
+        layers = grid.w_phase(1) / _W_PHASE / deeper / coarseness
 
         def keys(at: slice) -> Index:
             uvw = samples.uvw[at]
@@ -46,7 +50,7 @@ class Averager:
 
         def finer_keys(at: slice) -> Index:
             labels, crowded = cells.labels[at] * np.intp(64), cells.spread(is_crowded, at)
-            fine = cell_of(grid, samples.uvw[at][crowded], oversampling * _REFINEMENT)
+            fine = cell_of(grid, samples.uvw[at][crowded], oversampling * wider * _REFINEMENT)
             labels[crowded] += part_of(fine)
             return labels
 

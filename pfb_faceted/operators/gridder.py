@@ -9,11 +9,19 @@ from pfb_faceted.geometry import LIGHT_SPEED, Complex, Double, ImageGrid, Single
 from pfb_faceted.groups import Column
 from pfb_faceted.store import Store
 
-ACCURACY = 1e-5
+ACCURACY, ROUGH = 1e-5, 1e-2
+# The gridder's errors over the rms of the residual.
+ERROR_SHARE = 0.05
 # Coordinates are in wavelengths, so the gridder sees one channel with a wavelength of a metre.
 _ONE_CHANNEL = np.array([LIGHT_SPEED])
-_SWAP = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
 _ONE_BIN = np.array([0]), np.array([1])
+
+
+def accuracy_for(misfit: float, signal: float) -> float:
+    """Return an accuracy whose errors vanish in a residual, given its χ² and that of the data."""
+    if not (0 < misfit < np.inf and 0 < signal < np.inf):
+        return ACCURACY
+    return float(np.clip(ERROR_SHARE * np.sqrt(misfit / signal), ACCURACY, ROUGH))
 
 
 class Measurement(Protocol):
@@ -33,7 +41,9 @@ class Gridder:
 
     Args:
         uvw: (sample, 3) in wavelengths.
-        accuracy: the relative rms error; at least 1e-6.
+
+    Attributes:
+        accuracy: the relative rms error, at least 1e-6. It may be changed between calls.
     """
 
     def __init__(
@@ -46,8 +56,15 @@ class Gridder:
     ) -> None:
         self.grid, self.uvw, self.store = grid, uvw, store or Store()
         deepest = max((np.abs(uvw[at, 2]).max() for at in self.store.spans(len(uvw))), default=0)
-        self._stacks = grid.w_phase(deepest) > accuracy / 10
-        self._options = {"epsilon": accuracy, "nthreads": nthreads, "do_wstacking": self._stacks}
+        self.accuracy, self._nthreads, self._w_phase = accuracy, nthreads, grid.w_phase(deepest)
+
+    @property
+    def _stacks(self) -> bool:
+        return self._w_phase > self.accuracy / 10
+
+    @property
+    def _options(self) -> dict[str, object]:
+        return {"epsilon": self.accuracy, "nthreads": self._nthreads, "do_wstacking": self._stacks}
 
     def forward(self, image: Single) -> Complex:
         values = self.store.new(len(self.uvw), np.complex64)
@@ -85,7 +102,9 @@ class Gridder:
 
     def _coordinates(self, at: slice) -> Double:
         """Return (-v, u, w), with which the gridder's image is the FITS plane."""
-        return self.uvw[at] @ _SWAP
+        uvw, swapped = self.uvw[at], self.uvw[at].copy()
+        swapped[:, 0], swapped[:, 1] = -uvw[:, 1], uvw[:, 0]
+        return swapped
 
     def _pixel_gain(self) -> Single:
         """Return n where the gridder divides by it, and zero beyond the horizon."""

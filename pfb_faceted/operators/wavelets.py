@@ -10,6 +10,8 @@ coefficient row holds its three details side by side, each padded to whole vecto
 of PyWavelets' horizontal, vertical and diagonal.
 """
 
+import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -67,15 +69,27 @@ def padded(width: int) -> int:
 
 def aligned_zeros(*shape: int) -> Single:
     """Return zeros that start on a cache line, so that whole vectors do not straddle two."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     raw = np.zeros(size + 16, np.float32)
     start = -raw.ctypes.data % 64 // 4
     return raw[start : start + size].reshape(shape)
 
 
-def scratch_for(frame: Single) -> Single:
-    """Return the zeroed rows that one thread needs to analyse or synthesise `frame`."""
-    return aligned_zeros(4, padded(frame.shape[2] // 2) + 2 * LANES + _MARGIN)
+class Scratch(threading.local):
+    """Each thread's rows for analysing and synthesising. They are kept, to stay in its cache."""
+
+    def __init__(self) -> None:
+        self._kept: dict[tuple[object, ...], Single] = {}
+
+    def rows(self, use: object, *shape: int) -> Single:
+        """Return an array that was zero before its first use; later calls find what it left."""
+        if (key := (use, *shape)) not in self._kept:
+            self._kept[key] = aligned_zeros(*shape)
+        return self._kept[key]
+
+    def lines(self, use: object, frame: Single) -> Single:
+        """Return the `scratch` of the kernels. They rely on zeros beyond what one `use` writes."""
+        return self.rows(use, 4, padded(frame.shape[2] // 2) + 2 * LANES + _MARGIN)
 
 
 @inlined

@@ -30,6 +30,7 @@ class Stage:
         source: the input frame; None at the first level, which reads the image.
         borders: owns `output`; its tile is the box of this rank's coefficients.
         output: the frame of the approximation, which the next level reads.
+        coarse: its tile.
     """
 
     index: int
@@ -38,10 +39,7 @@ class Stage:
     source: Single | None
     borders: Borders
     output: Single
-
-    @property
-    def coarse(self) -> Single:
-        return self.borders.core(self.output)
+    coarse: Single
 
     @property
     def detail_shape(self) -> tuple[int, int]:
@@ -61,6 +59,7 @@ class Dictionary:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.stages: list[Stage] = []
+        self.scratch = wavelets.Scratch()
         for name in wavelets.WAVELETS:
             self._add_basis(name)
         self._levels = [self.stages[level :: wavelets.LEVELS] for level in range(wavelets.LEVELS)]
@@ -80,7 +79,9 @@ class Dictionary:
             )
             output = wavelets.aligned_zeros(layout.nband, *borders.frame.shape)
             start = _first_tap(borders.tile, frame, length)
-            self.stages.append(Stage(len(self.stages), taps, start, source, borders, output))
+            self.stages.append(
+                Stage(len(self.stages), taps, start, source, borders, output, borders.core(output))
+            )
             source, frame = output, borders.frame
 
     def analyse(self, frame: Single, visit: Visit) -> None:
@@ -111,7 +112,7 @@ class Dictionary:
         threads = self.layout.threads
         for depth in range(wavelets.LEVELS - 1, 0, -1):
             tasks = [
-                partial(_expand, stage, details[stage.index], stage.source, rows, add=False)
+                partial(self._expand, stage, details[stage.index], stage.source, rows, add=False)
                 for stage in self._levels[depth]
                 if stage.source is not None
                 for rows in strips(stage.source.shape[1], 4 * _STRIP)
@@ -121,23 +122,22 @@ class Dictionary:
 
         def finish(rows: tuple[int, int]) -> None:
             for stage in self._levels[0]:
-                _expand(stage, details[stage.index], frame, rows, add=True)
+                self._expand(stage, details[stage.index], frame, rows, add=True)
 
         threads.map(finish, strips(frame.shape[1], _STRIP))
+
+    def _expand(
+        self, stage: Stage, details: Single, target: Single, rows: tuple[int, int], *, add: bool
+    ) -> None:
+        strip = target[:, slice(*rows)]
+        if stage.borders.tile.size:
+            start = (stage.start[0] - rows[0], stage.start[1])
+            scratch = self.scratch.lines(("up", stage.index), target)
+            wavelets.synthesise(strip, stage.taps, start, stage.coarse, details, scratch, add)
+        elif not add:
+            strip[...] = 0
 
 
 def _first_tap(coefficients: Box, frame: Box, length: int) -> tuple[int, int]:
     reach = length - 2
     return 2 * coefficients.top - reach - frame.top, 2 * coefficients.left - reach - frame.left
-
-
-def _expand(
-    stage: Stage, details: Single, target: Single, rows: tuple[int, int], *, add: bool
-) -> None:
-    strip = target[:, slice(*rows)]
-    if stage.borders.tile.size:
-        start = (stage.start[0] - rows[0], stage.start[1])
-        scratch = wavelets.scratch_for(target)
-        wavelets.synthesise(strip, stage.taps, start, stage.coarse, details, scratch, add)
-    elif not add:
-        strip[...] = 0

@@ -35,6 +35,10 @@ def finish_all(waits: Iterable[Wait]) -> None:
         wait()
 
 
+def _done() -> None:
+    """The wait of a single process."""
+
+
 class Borders:
     """The overlaps between each rank's frame and the others' tiles (Thouvenin et al., Figure 4).
 
@@ -54,11 +58,15 @@ class Borders:
 
     def fill(self, frame: Single) -> Wait:
         """Begin to copy the neighbours' pixels into this frame's border."""
+        if self.team.size == 1:
+            return _done
         lent, borrowed = self._views(frame)
         return transfer(self.team, lent, borrowed, add=False)
 
     def fold(self, frame: Single) -> Wait:
         """Begin to add the border to the neighbours' pixels and clear it: the adjoint of `fill`."""
+        if self.team.size == 1:
+            return _done
         lent, borrowed = self._views(frame)
         leaving = [(peer, view.copy()) for peer, view in borrowed]
         for _, view in borrowed:

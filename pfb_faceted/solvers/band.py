@@ -6,11 +6,12 @@ import numpy as np
 
 from pfb_faceted.geometry import Complex, Index, Single
 from pfb_faceted.operators.averaging import Averager
+from pfb_faceted.operators.gridder import ACCURACY, accuracy_for
 from pfb_faceted.operators.uv_cells import weighted_median
 from pfb_faceted.solvers.noise import Misfit, NoiseMeter
 from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.solvers.sources import SourceFitter
-from pfb_faceted.solvers.weights import LearnedWeights, Tracks
+from pfb_faceted.solvers.weights import MISCALIBRATED, LearnedWeights, Tracks
 from pfb_faceted.state import Patch
 from pfb_faceted.terms.least_squares import LeastSquares
 
@@ -34,11 +35,14 @@ class Band:
         self.weights = LearnedWeights(self.samples)
         self.fit = LeastSquares(problem.grid, self.cells, problem.nthreads)
         self.sources = SourceFitter(problem.grid, self.fit, self.cells)
+        # `power` at the last `measure`, at its greatest, which is that of the data, and before.
+        self.powers = np.zeros(3)
         self._aimed = np.zeros_like(self.fit.target)
 
     def state(self) -> Iterator[Patch]:
         yield from self.weights.state()
         yield Patch("aimed", (self.fit.own.start,), self._aimed)
+        yield Patch("powers", (0,), self.powers)
         yield Patch("points", (0, 0), self.sources.points)
 
     def with_points(self, plane: Single) -> Single:
@@ -51,8 +55,10 @@ class Band:
     def measure(self, plane: Single, outlying: float, *, gradient: bool) -> None:
         """Take the exact residual and, if asked, what its exact gradient adds to the quick one."""
         fit, weight = self.fit, self.weights.weight
+        self.gridder.accuracy = ACCURACY if gradient else accuracy_for(*self.powers[:2])
         residual = self.gridder.residual(self.samples.vis, self.with_points(plane))
         self.tracks = self.weights.apply(residual, outlying)
+        self.powers[:] = self.power, max(self.powers[1], self.power), self.powers[0]
         means = self.cells.mean(residual, weight)
         self.misfit = self.meter.measure(
             residual, weight, means if self.meter.cells is self.cells else None
@@ -109,8 +115,11 @@ class Band:
 
     @property
     def coherent(self) -> float:
-        """The variance that the tracks' mean residuals imply, which sets the image's errors."""
-        tracks = self.tracks
-        return float(
-            np.average(tracks.coherent * self.weights.track_factors, weights=tracks.weight)
-        )
+        """The variance that the tracks' mean residuals imply, which sets the image's errors.
+
+        The worst tracks are capped, as their weights soon will be. On a bright sky they are also
+        the short baselines, on which the iteration itself has not yet settled.
+        """
+        coherent = self.tracks.coherent * self.weights.track_factors
+        capped = np.minimum(coherent, MISCALIBRATED * np.median(coherent) / np.log(2))
+        return float(np.average(capped, weights=self.tracks.weight))

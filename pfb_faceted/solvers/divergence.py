@@ -16,8 +16,8 @@ class Lookout:
     """Keeps a copy of the latest good iterate.
 
     Args:
-        iterate: the arrays that make up the model, which must never be replaced.
         limit: the factor over the least misfit at which the solve has diverged.
+        iterate: the arrays that make up the model, which must never be replaced.
     """
 
     def __init__(self, place: Place, iterate: Iterable[Patch], limit: float) -> None:
@@ -28,11 +28,14 @@ class Lookout:
         for patch, kept in zip(self._iterate, self._kept, strict=True):
             yield Patch(f"best/{patch.name}", patch.origin, kept)
 
-    def has_diverged(self, misfit: float) -> bool:
-        """Judge the present iterate. If it has diverged, put back the best and finish the solve."""
+    def has_diverged(self, misfit: float, tolerated: float = 0.0) -> bool:
+        """Judge the present iterate. If it has diverged, put back the best and finish the solve.
+
+        A misfit under `tolerated` may be a swing that will die down.
+        """
         place = self._place
         least = misfit if place.least_misfit is None else min(misfit, place.least_misfit)
-        if not math.isfinite(misfit) or misfit > self._limit * least:
+        if not math.isfinite(misfit) or misfit > max(self._limit * least, tolerated):
             for patch, kept in zip(self._iterate, self._kept, strict=True):
                 patch.values[...] = kept
             place.diverged, place.finished, place.converged = True, True, False

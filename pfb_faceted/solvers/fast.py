@@ -30,13 +30,16 @@ SETTLING_CYCLES = 7
 # The cycles from which the model, the blocks' residuals and the tracks' residuals mean something.
 # Before them, the residuals are unfitted sky and say nothing of the calibration.
 FIRST_REWEIGHT, FIRST_TRACK_WEIGHTS, FIRST_ERROR_ESTIMATE = 2, 3, 4
+# Nor do the tracks' while χ² still moves by this factor in a cycle.
+STEADY = 1.5
 RELAXATION = 1.5
 LOW_RANK_SHARE = 0.5
 # The quick gradient is good enough for any tolerance above this.
 EXACT_GRADIENT_BELOW = 1e-3
 # A change that moves χ² by less than this cannot be seen in the data.
 UNSEEN = 25.0
-DIVERGED = 10.0
+# Divergence is this many times the least χ², unless that is under this share of the data's own.
+DIVERGED, SWING = 10.0, 1e-2
 
 
 class FastSolver:
@@ -104,7 +107,12 @@ class FastSolver:
             planes = self._start()
         else:
             self._measure(planes := layout.planes(self.loop.model))
-        if self._lookout.has_diverged(problem.total(b.power for b in self.bands.values())):
+        power, signal = (problem.total(b.powers[i] for b in self.bands.values()) for i in (0, 1))
+        if self._lookout.has_diverged(
+            power, SWING * signal * (place.cycles + 1 < self._most_cycles)
+        ):
+            # The weights and the report must be those of the iterate that is kept.
+            self._measure(layout.planes(self.loop.model))
             return
         if place.cycles <= self._settling:
             self._learn()
@@ -156,11 +164,14 @@ class FastSolver:
         if place.cycles >= FIRST_ERROR_ESTIMATE:
             excess = problem.total(band.coherent / self._variance(i) for i, band in bands.items())
             place.error_level = max(excess / count, 1) ** 0.5
-        if self.tuning.learn_weights and FIRST_REWEIGHT <= place.cycles < self._settling:
-            for index, band in bands.items():
-                band.weights.learn_blocks(band.misfit)
-                if place.cycles >= FIRST_TRACK_WEIGHTS:
-                    band.weights.learn_tracks(band.tracks, self._variance(index))
+        if not self.tuning.learn_weights or not FIRST_REWEIGHT <= place.cycles < self._settling:
+            return
+        now, before = (problem.total(b.powers[i] for b in bands.values()) for i in (0, 2))
+        is_steady = before < STEADY * now < STEADY**2 * before
+        for index, band in bands.items():
+            band.weights.learn_blocks(band.misfit)
+            if place.cycles >= FIRST_TRACK_WEIGHTS and is_steady:
+                band.weights.learn_tracks(band.tracks, self._variance(index))
 
     def _balance(self) -> None:
         """Set the terms' weights and the primal step from the noise."""

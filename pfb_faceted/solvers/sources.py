@@ -18,7 +18,7 @@ from pfb_faceted.terms.least_squares import LeastSquares
 
 MOST_SOURCES = 128
 # A source must stand this far above the noise, and above the rms of the sidelobes.
-_OVER_NOISE, _OVER_SIDELOBES = 30.0, 6.0
+_OVER_NOISE, _OVER_SIDELOBES = 30.0, 4.5
 # It must show this share of its peak on the longer baselines alone.
 _UNRESOLVED = 0.6
 # Peaks under this share of the highest may be its sidelobes, and wait for the next round.

@@ -19,7 +19,7 @@ _OVER_GEOMETRIC = math.exp(np.euler_gamma)
 # A power is an outlier above this many times its level; noise gets there once in nine million.
 OUTLYING = 16.0
 # A track is distrusted above these multiples of the typical one's power, and of its coherent power.
-_NOISY, _MISCALIBRATED = 4.0, 8.0
+_NOISY, MISCALIBRATED = 4.0, 8.0
 # Standard deviations by which a block's level must differ from the band's to be believed.
 _SIGNIFICANT = 4.0
 
@@ -106,7 +106,7 @@ class LearnedWeights:
             max(np.median(each), noise) for each in (tracks.total, tracks.coherent / np.log(2))
         ]
         noisy = tracks.total / (usual[0] * (_NOISY + OUTLYING / counts))
-        excess = np.maximum(noisy, tracks.coherent / (_MISCALIBRATED * usual[1]))
+        excess = np.maximum(noisy, tracks.coherent / (MISCALIBRATED * usual[1]))
         # The square, because the model has absorbed part of a bad track's error.
         self.track_factors[:] = np.maximum(excess, 1) ** -2
 

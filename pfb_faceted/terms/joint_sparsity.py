@@ -34,12 +34,12 @@ class JointSparsity:
         self.weights = [np.ones(shape, np.float32) for shape in shapes]
 
     def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
-        numbers = (step.size, step.relaxation, self.strength)
+        numbers, scratch = (step.size, step.relaxation, self.strength), self.dictionary.scratch
 
         def visit(stage: Stage, source: Single, start: tuple[int, int], rows: slice) -> None:
             dual, weights = self.duals[stage.index][:, rows], self.weights[stage.index][rows]
-            row = wavelets.aligned_zeros(len(dual), dual.shape[2])
-            arrays = stage.coarse[:, rows], row, wavelets.scratch_for(source)
+            row = scratch.rows("details", len(dual), dual.shape[2])
+            arrays = stage.coarse[:, rows], row, scratch.lines(stage.index, source)
             _update_details(source, stage.taps, start, *arrays, dual, weights, numbers)
 
         self.dictionary.analyse(extrapolated, visit)
@@ -65,7 +65,7 @@ class JointSparsity:
         def visit(stage: Stage, source: Single, start: tuple[int, int], rows: slice) -> None:
             weights = self.weights[stage.index][rows]
             details = np.empty((len(source), *weights.shape), np.float32)
-            scratch = wavelets.scratch_for(source)
+            scratch = self.dictionary.scratch.lines(stage.index, source)
             wavelets.analyse(source, stage.taps, start, stage.coarse[:, rows], details, scratch)
             weights[...] = _norms(details)
 

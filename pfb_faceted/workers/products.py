@@ -12,7 +12,7 @@ from pfb_faceted.io.fits_header import CELESTIAL_FRAMES, add_beam
 from pfb_faceted.io.fits_images import CubeFile, write_image
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.operators.beam import Beam, convolve, fit_beam
-from pfb_faceted.operators.gridder import Gridder
+from pfb_faceted.operators.gridder import ACCURACY, Gridder, accuracy_for
 from pfb_faceted.operators.weighting import Weighting, imaging_weights
 from pfb_faceted.samples import Samples
 from pfb_faceted.solvers.problem import REPORT, BandResult
@@ -20,6 +20,9 @@ from pfb_faceted.team import Team
 from pfb_faceted.workers.plan import Plan
 
 log = logging.getLogger(__name__)
+
+# Of the dirty image and PSF beside a model, and of the residual image, each over its own rms.
+_IMAGE_ACCURACY, _RESIDUAL_ACCURACY = 1e-4, 1e-3
 
 DIRTY_KINDS = ("dirty", "psf")
 ALL_KINDS = ("model", "image", "residual", *DIRTY_KINDS)
@@ -92,14 +95,20 @@ class Products:
         if not samples.count:
             return
         grid, crew, unit = self.plan.grid, samples.crew, np.float32(samples.unit)
-        gridder = Gridder(grid, samples.uvw, nthreads=nthreads, store=samples.store)
+        gridder = Gridder(
+            grid, samples.uvw, _IMAGE_ACCURACY if fit else ACCURACY, nthreads, samples.store
+        )
         natural = fit.weight if fit else samples.weight
         weights = imaging_weights(samples, natural, grid, self.weighting)
         facts = BandFacts(samples.count, samples.weight_unit * samples.total(natural.__getitem__))
         planes = {"dirty": unit * gridder.image(lambda at: weights[at] * samples.vis[at])}
         planes["psf"] = gridder.image(weights.__getitem__)
         if fit:
+            noise = np.sum(fit.report[:, :2] ** 2, axis=1) @ samples.blocks.counts / samples.count
+            signal = samples.chi_square(samples.vis, natural) * samples.weight_unit / facts.weight
+            gridder.accuracy = accuracy_for(noise / 100, signal)
             residual = gridder.residual(samples.vis, fit.model)
+            gridder.accuracy = _RESIDUAL_ACCURACY
             planes["residual"] = unit * gridder.image(lambda at: weights[at] * residual[at])
             scale = samples.weight_unit * samples.unit**2 / (2 * samples.count)
             facts.reduced_chi_square = scale * samples.chi_square(residual)
