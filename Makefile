@@ -8,7 +8,7 @@ demo: $(VENV)/.product
 	$(BIN)/pfb-faceted demo --overwrite
 
 test: $(VENV)/.development
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

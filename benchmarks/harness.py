@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -54,10 +55,20 @@ def yardstick(*arguments: object) -> dict[str, Any]:
 def simulated(name: str, case: str, **changes: object) -> tuple[Path, list[object]]:
     """Make a yardstick case; return its folder and the options that name its sets and grid."""
     folder = WORK / name
+    shutil.rmtree(folder, ignore_errors=True)
     facts = yardstick("simulate", case, folder, "--set", json.dumps(changes))
     sets = ["--ms", folder / "a.ms", "--ms", folder / "c.ms"]
     grid = ["--nx", facts["size"], "--cell-size", facts["cell_arcsec"], "--nband", facts["bands"]]
     return folder, sets + grid
+
+
+def image(folder: Path, name: str, *options: object, command: str = "hypersara") -> Cost:
+    """Run an imaging command with the prefix `folder / name`."""
+    return measure(*PROGRAM, command, *options, "--output-filename", folder / name, "--overwrite")
+
+
+def summary_of(folder: Path, name: str) -> dict[str, Any]:
+    return dict(json.loads((folder / f"{name}-summary.json").read_text()))
 
 
 def real_cases() -> dict[str, dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""Each step of an iteration beside its plain form, on one core.
+"""Each step of an iteration beside its plain form and the limits of one core.
 
 python benchmarks/kernels.py
 """
@@ -26,13 +26,24 @@ SHAPE = (8, 512, 512)
 GRID = ImageGrid(512, 512, 1.4e-6)
 
 
+def best(task: Callable[[], object]) -> float:
+    return min(timeit.repeat(task, number=1, repeat=5))
+
+
+def limits() -> tuple[float, float]:
+    """Return the bytes that a core reads and writes in a second, and its multiply-adds."""
+    stream, matrix = np.ones(2**26, np.float32), np.ones((1024, 1024), np.float32)
+    bandwidth = 2 * stream.nbytes / best(lambda: np.negative(stream, out=stream))
+    return bandwidth, len(matrix) ** 3 / best(lambda: matrix @ matrix)
+
+
 def compare(
-    name: str, ours: Callable[[], object], plain: str, theirs: Callable[[], object]
+    name: str, ours: Callable[[], object], plain: str, theirs: Callable[[], object], *floors: float
 ) -> None:
-    fast, slow = (
-        min(timeit.repeat(f, number=1, repeat=5)) / np.prod(SHAPE) * 1e9 for f in (ours, theirs)
-    )
-    print_row([name, f"{fast:.0f}", plain, f"{slow:.0f}", f"{slow / fast:.0f}"])
+    """`floors` are the seconds for a voxel that its traffic needs, and its arithmetic."""
+    fast, slow = (best(task) / np.prod(SHAPE) * 1e9 for task in (ours, theirs))
+    least = *(f"{1e9 * each:.1f}" for each in floors), f"{1e9 * max(floors) / fast:.0%}"
+    print_row([name, f"{fast:.1f}", *least, plain, f"{slow:.0f}", f"{slow / fast:.0f}"])
 
 
 def main() -> None:
@@ -60,16 +71,39 @@ def main() -> None:
         for plane, target in zip(cube, pull, strict=True):
             operator.add_adjoint(operator.forward(plane), target)
 
-    print_row(["Step", "ns/voxel", "Plain form", "ns/voxel", "Ratio"], is_heading=True)
-    step = Step(1.0)
+    bandwidth, pace = limits()
+    print(f"One core moves {bandwidth / 1e9:.0f} GB/s and does {pace / 1e9:.0f} GFMA/s.\n")
+    heading = ["Step", "ns/voxel", "Memory limit", "FMA limit", "Share of the limit"]
+    print_row([*heading, "Plain form", "ns/voxel", "Ratio"], is_heading=True)
+    step, bands, samples = Step(1.0), SHAPE[0], len(uvw) / cube[0].size
+    # The least traffic reads the image, and reads and writes the duals and the pull once.
+    duals = sum(dual.size for dual in sparsity.duals) / cube.size
+    taps = sum(4 * len(pywt.Wavelet(name).rec_lo) * 4 / 3 for name in WAVELETS)
     compare(
         "Sparsity",
         lambda: sparsity.update(cube, pull, step),
         "PyWavelets, float32, transforms alone",
         transforms,
+        4 * (3 + 2 * duals) / bandwidth,
+        (taps + 4 * duals) / pace,
     )
-    compare("Low rank", lambda: low_rank.update(cube, pull, step), "SVD, float32", decompositions)
-    compare("Data", lambda: both_ways(quick), "The exact operator", lambda: both_ways(exact))
+    # The Gram matrix needs a pass of its own, in double precision.
+    covered = sum(facet.box.size for facet in facets) / cube[0].size
+    floors = 4 * (4 + 3 * covered) / bandwidth, covered * (2 * bands + 7) / pace
+    compare(
+        "Low rank",
+        lambda: low_rank.update(cube, pull, step),
+        "SVD, float32",
+        decompositions,
+        *floors,
+    )
+    # Two real transforms of 1.25 n log2 n operations, and 16 complex taps each way.
+    padded = 1.25**2
+    operations = 2 * 1.25 * padded * np.log2(padded * cube[0].size) + 64 * samples
+    floors = (12 + 104 * samples) / bandwidth, operations / pace
+    compare(
+        "Data", lambda: both_ways(quick), "The exact operator", lambda: both_ways(exact), *floors
+    )
 
 
 if __name__ == "__main__":

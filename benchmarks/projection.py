@@ -8,7 +8,7 @@ from harness import print_row
 
 from pfb_faceted.geometry import interleave
 from pfb_faceted.parallel.roster import Ranks, assign
-from pfb_faceted.workers.memory import load_of
+from pfb_faceted.workers.memory import Job, load_of
 
 SHAPE, COUNTS, SUBCUBES = (1536, 2560), np.full(480, 10**6), 16
 
@@ -17,7 +17,7 @@ if __name__ == "__main__":
     print_row(heading, is_heading=True)
     for ranks in (Ranks(16), Ranks(96), Ranks(480), Ranks(480, 240)):
         rosters = assign(interleave(len(COUNTS), SUBCUBES), COUNTS, SHAPE, ranks)
-        loads = [load_of(rank, rosters, COUNTS, 1, solving=True) for rank in range(ranks.count)]
+        loads = [load_of(rank, Job("fast", rosters, COUNTS), 1) for rank in range(ranks.count)]
         print_row(
             [
                 ranks.count,

@@ -9,7 +9,7 @@ from typing import Any
 
 from astropy.io import fits
 from casacore import tables
-from harness import PROGRAM, compile_kernels, measure, print_row, simulated, yardstick
+from harness import compile_kernels, image, print_row, simulated, yardstick
 
 # The yardstick's case, what is changed in it, and a factor on the flux.
 ROWS: dict[str, tuple[str, dict[str, Any], float]] = {
@@ -36,9 +36,7 @@ def race(name: str) -> None:
     folder, options = simulated(name, case, **changes)
     rescale(folder, factor)
     clean = yardstick("wsclean", folder)
-    cost = measure(
-        *PROGRAM, "hypersara", *options, "--output-filename", folder / "ours", "--overwrite"
-    )
+    cost = image(folder, "ours", *options)
     ours, theirs = (yardstick("score", folder, folder / prefix) for prefix in ("ours", "wsclean"))
     print_row(
         [

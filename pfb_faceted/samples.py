@@ -17,6 +17,25 @@ _DIGEST_MODULUS = 2**36
 _LARGEST = 1e15
 
 
+@dataclass(frozen=True)
+class Reduction:
+    """What is known of samples that are each the weighted mean of many in one uv cell.
+
+    Attributes:
+        cells: (sample, 2) row and column on the twice oversampled uv grid.
+        moments: (sample, 6, 6) int16 Legendre moments of the positions within the cell.
+        counts: (block,) numbers of the original samples.
+        variances: (block,) their mean weight · |noise|², in the sets' units.
+        freedom: (block,) the degrees of freedom behind those.
+    """
+
+    cells: NDArray[np.int32]
+    moments: NDArray[np.int16]
+    counts: Double
+    variances: Double
+    freedom: Double
+
+
 @dataclass
 class Samples:
     """This rank's run of the unflagged Stokes I samples of one band.
@@ -39,6 +58,7 @@ class Samples:
     blocks: Groups
     unit: float = 1.0
     weight_unit: float = 1.0
+    reduction: Reduction | None = None
 
     @property
     def crew(self) -> Team:

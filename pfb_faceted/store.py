@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from pfb_faceted.errors import OutputError
+
 # Samples at a time. Temporary arrays of this length stay in the processor's cache.
 SPAN = 2**16
 
@@ -41,7 +43,10 @@ class Store:
 
 
 class DiskStore(Store):
-    """Keeps columns in mapped files that have no name, so a killed run leaves none behind."""
+    """Keeps columns in mapped files that have no name, so a killed run leaves none behind.
+
+    Only one thread at a time may use it.
+    """
 
     def __init__(self, folder: Path, batch: int) -> None:
         self.folder, self.batch = folder, batch
@@ -49,12 +54,18 @@ class DiskStore(Store):
 
     def new(self, length: int, kind: DTypeLike) -> NDArray[Any]:
         size = max(length * np.dtype(kind).itemsize, 1)
-        with tempfile.TemporaryFile(dir=self.folder) as file:
-            file.truncate(size)
-            # A full disk is an OSError here, where it would be a SIGBUS at the first write.
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(file.fileno(), 0, size)
-            mapped = mmap.mmap(file.fileno(), size)
+        try:
+            with tempfile.TemporaryFile(dir=self.folder) as file:
+                file.truncate(size)
+                # A full disk is an OSError here, where it would be a SIGBUS at the first write.
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(file.fileno(), 0, size)
+                mapped = mmap.mmap(file.fileno(), size)
+        except OSError as error:
+            raise OutputError(
+                f"Cannot stream the samples through {self.folder} ({error.strerror}); give"
+                " --scratch a folder with room, or raise --max-memory."
+            ) from error
         self._maps.add(mapped)
         return np.frombuffer(mapped, kind, length)
 

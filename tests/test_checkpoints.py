@@ -154,7 +154,7 @@ def test_a_full_disk_leaves_the_previous_checkpoint(
             raise OSError(errno.ENOSPC, "")
 
     monkeypatch.setattr(checkpoint, "sync", sync)
-    stop_after(40)
+    stop_after(25)
     err = command(*JOINT, *target, "--resume", "--checkpoint-every", 1, code=2).err
     assert err.count("No space left") == 2
     assert {path: path.read_bytes() for path in tmp_path.glob("run.checkpoint/*")} == before

@@ -12,7 +12,7 @@ from observations import GRID, Fields, observe, write_set
 import pfb_faceted
 from pfb_faceted.cli.reference import reference_lines
 from pfb_faceted.workers import machine
-from pfb_faceted.workers.plan import default_band_count
+from pfb_faceted.workers.defaults import default_band_count
 
 PROGRAM = (sys.executable, "-m", "pfb_faceted")
 

@@ -23,7 +23,9 @@ def smooth(cube):
         (
             "hypersara",
             "--solver",
-            "pdfb",
+            "--fixed-bounds",
+            "--blocks",
+            "set",
             "--fixed-bounds",
             "--reweights",
             1,

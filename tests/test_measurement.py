@@ -4,7 +4,7 @@ from oracles import fourier_matrix
 from teams import samples_of
 
 from pfb_faceted.geometry import ImageGrid
-from pfb_faceted.operators.averaging import Averager
+from pfb_faceted.operators.averaging import Averager, small_cells
 from pfb_faceted.operators.gridder import ACCURACY, Gridder
 from pfb_faceted.operators.preconditioner import squared_norm
 from pfb_faceted.operators.w_screens import quick_operator
@@ -60,12 +60,16 @@ def test_norm_estimate_is_just_above_the_true_norm(count):
     assert 1 <= squared_norm(Gridder(grid, uvw), weight, grid.shape, Solo()) / exact < 1.06
 
 
-def test_averaged_samples_are_the_visibilities_at_their_centroids():
-    grid, uvw, image, _ = draw((16, 16), 1e-2, 0.5, 30_000)
+@pytest.mark.parametrize(("count", "limit"), [(30_000, 0.06), (300_000, 0.1)])
+def test_averaged_samples_are_the_visibilities_at_their_centroids(count, limit):
+    """The second has so many samples that its cells are wider."""
+    grid, uvw, image, _ = draw((16, 16), 1e-2, 0.5, count)
     uvw[:, :2] /= 4
     gridder, weight = Gridder(grid, uvw), np.random.default_rng(2).random(len(uvw), np.float32)
     samples = samples_of(uvw, gridder.forward(image), weight)
-    cells = Averager(grid, samples)
+    cells = Averager(samples, small_cells(grid, samples))
     assert len(cells.weight) < samples.count / 10
     assert cells.weight.sum() == pytest.approx(weight.sum())
-    assert error(cells.mean(samples.vis, weight)[0], Gridder(grid, cells.uvw).forward(image)) < 0.06
+    assert (
+        error(cells.mean(samples.vis, weight)[0], Gridder(grid, cells.uvw).forward(image)) < limit
+    )

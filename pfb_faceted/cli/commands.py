@@ -36,6 +36,9 @@ SUBCOMMANDS = (
     ),
     Subcommand("sara", settings.SaraSettings, "Image each band alone with SARA."),
     Subcommand("dirty", settings.DirtySettings, "Make dirty images and PSFs."),
+    Subcommand(
+        "reduce", settings.ReduceSettings, "Grid the visibilities into a small store to image from."
+    ),
     Subcommand("restore", settings.RestoreSettings, "Restore a run's model with another beam."),
     Subcommand("info", settings.InfoSettings, "Show what the sets hold, the plan and its memory."),
     Subcommand(
@@ -97,7 +100,7 @@ def _run(subcommand: Subcommand, given: dict[str, Any]) -> None:
     from pfb_faceted.io.config import read_config
     from pfb_faceted.report.text import info_lines
 
-    if launched_as()[0] and not issubclass(subcommand.settings, settings.DirtySettings):
+    if launched_as()[0] and not issubclass(subcommand.settings, settings.RunSettings):
         return  # The other commands are the work of one process.
     values: dict[str, Any] = dict.fromkeys(each.name for each in subcommand.options)
     if (path := given.pop("config")) is not None:

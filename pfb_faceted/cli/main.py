@@ -1,5 +1,6 @@
 """The entry point: every mistake ends as one line and exit code 2."""
 
+import gc
 import os
 import signal
 import sys
@@ -50,4 +51,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Until there is a solve to save, SIGTERM is Ctrl-C, which clears the staged files away.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    sys.exit(run(sys.argv[1:]))
+    # The libraries make a million lasting objects; sifting those again and again takes a second.
+    gc.set_threshold(100_000)
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

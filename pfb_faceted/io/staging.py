@@ -9,6 +9,9 @@ from pathlib import Path
 from pfb_faceted.errors import OutputError
 from pfb_faceted.team import Solo, Team
 
+# The file that marks a folder as a store of ours.
+MANIFEST = "pfb-faceted.json"
+
 
 class Outputs:
     """The files PREFIX + suffix of one run.
@@ -37,10 +40,10 @@ class Outputs:
         return tuple(map(self.final, self.suffixes))
 
     def check(self, *, overwrite: bool) -> None:
-        """Refuse to replace anything unasked, or a folder that is not a Measurement Set."""
+        """Refuse to replace anything unasked, or a folder that is no set or store."""
         with self._reporting():
             for path in filter(Path.exists, self.files):
-                if path.is_dir() and not (path / "table.dat").exists():
+                if path.is_dir() and not any((path / n).exists() for n in ("table.dat", MANIFEST)):
                     raise OutputError(f"{path} is a folder; move it or change --output-filename.")
                 if not overwrite:
                     raise OutputError(

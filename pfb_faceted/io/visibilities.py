@@ -1,7 +1,7 @@
 """Reading Stokes I samples into bands."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pfb_faceted.io.blocks import Blocking
 from pfb_faceted.io.observation import MASK_COLUMNS, Observation, require, shares_of, usable_mask
 from pfb_faceted.io.rephasing import Rephaser
 from pfb_faceted.samples import Samples
+from pfb_faceted.store import Store
 from pfb_faceted.team import Team
 
 LOSSES = ("not_finite", "bad_weight", "beyond_grid")
@@ -23,9 +24,9 @@ _FEW, _GAP = 0.05, 3
 class _Collector:
     """Fills one band's arrays. They have room for the whole band, but untouched pages are free."""
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, store: Store) -> None:
         kinds = ((np.float64, 3), np.complex64, np.float32, np.int64, np.int64)
-        self._arrays = [np.empty(capacity, kind) for kind in kinds]
+        self._store, self._arrays = store, [store.new(capacity, kind) for kind in kinds]
         self._size = 0
 
     def add(self, *columns: NDArray[Any]) -> None:
@@ -34,10 +35,17 @@ class _Collector:
         for array, column in zip(self._arrays, columns, strict=True):
             array[new] = column
         self._size = new.stop
+        self._store.release()
 
     def samples(self, crew: Team) -> Samples:
         uvw, vis, weight, tracks, blocks = (array[: self._size] for array in self._arrays)
-        return Samples(uvw, vis, weight, Groups.of(tracks, crew), Groups.of(blocks, crew))
+        return Samples(
+            uvw,
+            vis,
+            weight,
+            Groups.of(tracks, crew, self._store),
+            Groups.of(blocks, crew, self._store),
+        )
 
 
 def band_counts(observation: Observation, bands: Bands) -> NDArray[np.intp]:
@@ -69,7 +77,9 @@ class BandReader:
         ordered = sorted(scans, key=lambda scan: (names.index(scan[0]), scan[1]))
         self._scan_numbers = {scan: number for number, scan in enumerate(ordered)}
 
-    def read(self, crews: Mapping[int, Team]) -> dict[int, Samples]:
+    def read(
+        self, crews: Mapping[int, Team], new_store: Callable[[], Store] = Store
+    ) -> dict[int, Samples]:
         """Return the samples of each band that is given its crew; a flagged band has none."""
         coverage = self.observation.coverage
         band_of = [self.bands.index_of(each.part.window.frequency) for each in coverage]
@@ -80,7 +90,7 @@ class BandReader:
             sizes = [
                 int(c.counts[of == band].sum()) for c, of in zip(coverage, band_of, strict=True)
             ]
-            collectors[band] = _Collector(sum(sizes))
+            collectors[band] = _Collector(sum(sizes), new_store())
             for index, share in enumerate(shares_of(sizes, crew)):
                 if sizes[index]:
                     passes[index, share].append(band)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.geometry import Complex, Double, ImageGrid, Index, Single, split_evenly
+from pfb_faceted.groups import Groups
 from pfb_faceted.operators.jit import kernel
 from pfb_faceted.operators.uv_cells import cell_of, is_mirrored, part_of
 from pfb_faceted.samples import Samples
@@ -20,13 +21,45 @@ _LAYERS = 2**14
 # With more samples than pixels, the cells dominate the cost, and are this much wider and deeper.
 # That loses up to a tenth of the sensitivity at the field's edge.
 _WIDER, _DEEPER = 1.5, 2.0
+# So few samples cost little in any case.
+_CHEAP = 2**18
+
+
+def small_cells(grid: ImageGrid, samples: Samples, coarseness: float = 1) -> Groups:
+    """Return the cells of the minor cycles, or ones that are wider by a factor."""
+    wider, deeper = (_WIDER, _DEEPER) if samples.count > max(grid.ny * grid.nx, _CHEAP) else (1, 1)
+    layers = grid.w_phase(1) / _W_PHASE / deeper / coarseness
+    oversampling = _OVERSAMPLING / coarseness
+    return cut(grid, samples, oversampling / wider, oversampling * _REFINEMENT, layers)
+
+
+def cut(
+    grid: ImageGrid, samples: Samples, oversampling: float, finer: float, layers: float
+) -> Groups:
+    """Group samples by their `cell_of`, and by `layers` in each wavelength of w.
+
+    Crowded cells are cut again, with the oversampling `finer`.
+    """
+
+    def keys(at: slice) -> Index:
+        uvw = samples.uvw[at]
+        depth = np.rint(np.where(is_mirrored(uvw), -layers, layers) * uvw[:, 2])
+        layer = depth.clip(1 - _LAYERS // 2, _LAYERS // 2 - 1).astype(np.intp)
+        return cell_of(grid, uvw, oversampling) * _LAYERS + layer
+
+    cells = samples.grouped(keys)
+    is_crowded = cells.counts > _CROWDED * cells.counts.mean()
+
+    def finer_keys(at: slice) -> Index:
+        labels, crowded = cells.labels[at] * np.intp(64), cells.spread(is_crowded, at)
+        labels[crowded] += part_of(cell_of(grid, samples.uvw[at][crowded], finer))
+        return labels
+
+    return samples.grouped(finer_keys) if is_crowded.any() else cells
 
 
 class Averager:
-    """Weighted means of one band's samples over small cells of uvw space.
-
-    Args:
-        coarseness: the cells' width over the one that the minor cycles use.
+    """Weighted means of one band's samples over cells of uvw space.
 
     Attributes:
         uvw: (cell, 3) weighted centroids in the half-plane v ≥ 0, sorted along the uv plane.
@@ -34,27 +67,8 @@ class Averager:
         own: the run of cells that this rank of the band's crew fits.
     """
 
-    def __init__(self, grid: ImageGrid, samples: Samples, coarseness: float = 1) -> None:
-        wider, deeper = (_WIDER, _DEEPER) if samples.count > grid.ny * grid.nx else (1, 1)
-        self.samples, oversampling = samples, _OVERSAMPLING / wider / coarseness
-        layers = grid.w_phase(1) / _W_PHASE / deeper / coarseness
-
-        def keys(at: slice) -> Index:
-            uvw = samples.uvw[at]
-            depth = np.rint(np.where(is_mirrored(uvw), -layers, layers) * uvw[:, 2])
-            layer = depth.clip(1 - _LAYERS // 2, _LAYERS // 2 - 1).astype(np.intp)
-            return cell_of(grid, uvw, oversampling) * _LAYERS + layer
-
-        cells = samples.grouped(keys)
-        is_crowded = cells.counts > _CROWDED * cells.counts.mean()
-
-        def finer_keys(at: slice) -> Index:
-            labels, crowded = cells.labels[at] * np.intp(64), cells.spread(is_crowded, at)
-            fine = cell_of(grid, samples.uvw[at][crowded], oversampling * wider * _REFINEMENT)
-            labels[crowded] += part_of(fine)
-            return labels
-
-        self.cells = samples.grouped(finer_keys) if is_crowded.any() else cells
+    def __init__(self, samples: Samples, cells: Groups) -> None:
+        self.samples, self.cells = samples, cells
         sums = np.zeros((len(self.cells), 4))
         for at in samples.spans():
             _add_positions(self.cells.labels[at], samples.uvw[at], samples.weight[at], sums)

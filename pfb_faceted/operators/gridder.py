@@ -11,9 +11,10 @@ from pfb_faceted.store import Store
 
 ACCURACY, ROUGH = 1e-5, 1e-2
 # The gridder's errors over the rms of the residual.
-ERROR_SHARE = 0.05
+ERROR_SHARE = 0.02
 # Coordinates are in wavelengths, so the gridder sees one channel with a wavelength of a metre.
 _ONE_CHANNEL = np.array([LIGHT_SPEED])
+_SWAP = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
 _ONE_BIN = np.array([0]), np.array([1])
 
 
@@ -91,9 +92,8 @@ class Gridder:
             column = np.ascontiguousarray(values(at), np.complex64)[:, None]
             arguments = self._coordinates(at), _ONE_CHANNEL, column, *_ONE_BIN, *self.grid.shape
             # In single precision the crowded cells at the centre of the uv plane lose their digits.
-            plane += wgridder.dirty(*arguments, self.grid.cell, double_accum=True, **self._options)[
-                0
-            ]
+            planes = wgridder.dirty(*arguments, self.grid.cell, double_accum=True, **self._options)
+            plane += planes[0]
         gain = self._pixel_gain()
         return np.where(gain > 0, plane, np.float32(0)) * gain
 
@@ -102,9 +102,7 @@ class Gridder:
 
     def _coordinates(self, at: slice) -> Double:
         """Return (-v, u, w), with which the gridder's image is the FITS plane."""
-        uvw, swapped = self.uvw[at], self.uvw[at].copy()
-        swapped[:, 0], swapped[:, 1] = -uvw[:, 1], uvw[:, 0]
-        return swapped
+        return self.uvw[at] @ _SWAP
 
     def _pixel_gain(self) -> Single:
         """Return n where the gridder divides by it, and zero beyond the horizon."""

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 from ducc0 import fft
 from numpy.typing import NDArray
-from scipy import special
 
 from pfb_faceted.geometry import Complex, Double, ImageGrid, Single
 from pfb_faceted.operators.jit import inlined, kernel
+from pfb_faceted.operators.kaiser_bessel import KaiserBessel
 from pfb_faceted.operators.simd import lane, load_like, pack, pointer, store_whole
 
 _SUPPORT = 4
 _PADDING = 1.25
-# Beatty, Nishimura and Pauly's shape for that support and padding.
-_SHAPE = np.pi * np.sqrt((_SUPPORT / _PADDING * (_PADDING - 0.5)) ** 2 - 0.8)
+_KERNEL = KaiserBessel(_SUPPORT, _PADDING)
 
 
 class Nufft:
@@ -40,7 +39,7 @@ class Nufft:
         self.corners = np.stack([rows % self.padded[0], columns + 1], axis=1).astype(np.int32)
         self.taps = np.hstack([down, across, mirror[:, None]]).astype(np.float32)
         self.correction = [
-            _correction(*sizes) for sizes in zip(self.shape, self.padded, strict=True)
+            _KERNEL.correction(*sizes) for sizes in zip(self.shape, self.padded, strict=True)
         ]
 
     def forward(self, image: Single) -> Complex:
@@ -67,16 +66,9 @@ class Nufft:
 def _kernel_at(position: Double) -> tuple[NDArray[np.intp], Double]:
     """Return the first grid point under the kernel at each position, and its four values."""
     first = np.floor(position).astype(np.intp) - 1
-    knots = np.linspace(-1, 1, 1025)
-    table = special.i0(_SHAPE * np.sqrt(1 - knots**2)) / special.i0(_SHAPE)
+    table = _KERNEL.at(np.linspace(-_SUPPORT / 2, _SUPPORT / 2, 1025))
     offsets = (first - position)[:, None] + np.arange(_SUPPORT)
     return first, table[np.rint(512 + offsets * (1024 / _SUPPORT)).astype(np.intp)]
-
-
-def _correction(size: int, padded: int) -> Single:
-    """Return one over the kernel's transform at each pixel of an axis."""
-    root = np.sqrt(_SHAPE**2 - (np.pi * _SUPPORT * (np.arange(size) - size // 2) / padded) ** 2)
-    return (special.i0(_SHAPE) * root / (_SUPPORT * np.sinh(root))).astype(np.float32)
 
 
 @kernel("void(f4[:,:], f4[::1], f4[::1], f4[:,::1])")

@@ -32,7 +32,14 @@ def quick_operator(
 class Screened:
     """Σ_k gain_k · flat(screen_k · image), for the samples `own` of those with `w` wavelengths."""
 
-    def __init__(self, flat: Measurement, grid: ImageGrid, w: Double, own: slice) -> None:
+    def __init__(
+        self,
+        flat: Measurement,
+        grid: ImageGrid,
+        w: Double,
+        own: slice,
+        tolerance: float = _TOLERANCE,
+    ) -> None:
         self.flat = flat
         # Screens are tabulated evenly in l² + m², from the centre to the corner.
         reach = float(np.abs(w).max())
@@ -47,7 +54,7 @@ class Screened:
         probes, likelihood = (edges[1:] + edges[:-1]) / 2, np.sqrt(counts / len(w))
         waves = _real_waves(depth, probes, likelihood)
         _, values, mixes = np.linalg.svd(np.sqrt(share)[:, None] * waves, full_matrices=False)
-        rank = int(np.sum(np.cumsum(values[::-1] ** 2) > _TOLERANCE**2))
+        rank = int(np.sum(np.cumsum(values[::-1] ** 2) > tolerance**2))
         mixes = mixes[:rank].T / values[:rank]
 
         screens = _real_waves(_n_minus_one(knots), probes, likelihood) @ mixes

@@ -39,6 +39,8 @@ def info_lines(summary: Mapping[str, Any]) -> Iterator[str]:
 def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
     yield "Plan: " + plan_line(plan, plan["memory"], len(plan["ranks"]))
     yield f"  memory allowed here: {plan['memory_allowed'] / 1e9:.1f} GB"
+    if any(rank["batch"] for rank in plan["ranks"]):
+        yield "  the samples do not fit, and are streamed"
     down, across = plan["facets"]
     yield f"  {down} x {across} facets, {_count(plan['subcubes'], 'sub-cube')}"
     yield f"  unflagged cross-correlations: {plan['usable_share']:.1%} of the selection"

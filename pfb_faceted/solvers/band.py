@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pfb_faceted.geometry import Complex, Index, Single
-from pfb_faceted.operators.averaging import Averager
+from pfb_faceted.geometry import Complex, ImageGrid, Index, Single
+from pfb_faceted.operators.averaging import Averager, small_cells
 from pfb_faceted.operators.gridder import ACCURACY, accuracy_for
 from pfb_faceted.operators.uv_cells import weighted_median
-from pfb_faceted.solvers.noise import Misfit, NoiseMeter
+from pfb_faceted.solvers.noise import Misfit, NoiseMeter, StoredNoise
 from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.solvers.sources import SourceFitter
 from pfb_faceted.solvers.weights import MISCALIBRATED, LearnedWeights, Tracks
@@ -30,14 +30,25 @@ class Band:
 
     def __init__(self, problem: Problem, index: int) -> None:
         self.samples, self.gridder = problem.bands[index], problem.gridders[index]
-        self.cells = Averager(problem.grid, self.samples)
-        self.meter = NoiseMeter(problem.grid, self.samples, self.cells)
+        self.cells = self._average(problem.grid)
         self.weights = LearnedWeights(self.samples)
         self.fit = LeastSquares(problem.grid, self.cells, problem.nthreads)
         self.sources = SourceFitter(problem.grid, self.fit, self.cells)
         # `power` at the last `measure`, at its greatest, which is that of the data, and before.
         self.powers = np.zeros(3)
         self._aimed = np.zeros_like(self.fit.target)
+
+    def _average(self, grid: ImageGrid) -> Averager:
+        cells = Averager(self.samples, small_cells(grid, self.samples))
+        self._meter = NoiseMeter(grid, self.samples, cells)
+        return cells
+
+    def _misfit(self, residual: Complex, means: tuple[Complex, Single]) -> Misfit:
+        known = means if self._meter.cells is self.cells else None
+        return self._meter.measure(residual, self.weights.weight, known)
+
+    def learn_tracks(self, noise: float) -> None:
+        self.weights.learn_tracks(self.tracks, noise)
 
     def state(self) -> Iterator[Patch]:
         yield from self.weights.state()
@@ -60,9 +71,7 @@ class Band:
         self.tracks = self.weights.apply(residual, outlying)
         self.powers[:] = self.power, max(self.powers[1], self.power), self.powers[0]
         means = self.cells.mean(residual, weight)
-        self.misfit = self.meter.measure(
-            residual, weight, means if self.meter.cells is self.cells else None
-        )
+        self.misfit = self._misfit(residual, means)
         self.weights.report[...] = self.misfit.report(self.weights.block_factors)
         self.residual, fit.weight[...] = means[0][fit.own], means[1][fit.own]
         if gradient:
@@ -123,3 +132,25 @@ class Band:
         coherent = self.tracks.coherent * self.weights.track_factors
         capped = np.minimum(coherent, MISCALIBRATED * np.median(coherent) / np.log(2))
         return float(np.average(capped, weights=self.tracks.weight))
+
+
+class _ReducedBand(Band):
+    """Its samples are cells already, and each stands in for a track. None is distrusted."""
+
+    def _average(self, grid: ImageGrid) -> Averager:
+        self._noise = StoredNoise(self.samples)
+        return Averager(self.samples, self.samples.tracks)
+
+    def _misfit(self, residual: Complex, means: tuple[Complex, Single]) -> Misfit:
+        return self._noise.unreduced(self._noise.measure(residual, self.weights.weight))
+
+    def learn_tracks(self, noise: float) -> None:
+        pass
+
+    @property
+    def coherent(self) -> float:
+        return float(np.median(self.tracks.coherent) / np.log(2))
+
+
+def band_of(problem: Problem, index: int) -> Band:
+    return (_ReducedBand if problem.bands[index].reduction else Band)(problem, index)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pfb_faceted.geometry import Double, Single
 from pfb_faceted.operators.preconditioner import squared_norm
-from pfb_faceted.solvers.noise import Misfit, NoiseMeter
+from pfb_faceted.solvers.noise import POOLED, Misfit, NoiseMeter, StoredNoise, noise_bound
 from pfb_faceted.solvers.problem import REPORT, Problem
 from pfb_faceted.state import Patch
 from pfb_faceted.terms.l2_balls import L2Balls
@@ -18,8 +18,6 @@ from pfb_faceted.terms.l2_balls import L2Balls
 # The paper's P, γ₂ and γ₃, as its authors later set them.
 _PATIENCE, _DEAD_BAND, _SHARE = 100, 0.01, 0.618
 _NNLS_ITERATIONS, _NNLS_TOLERANCE = 1000, 1e-3
-# A block's noise is pooled with the band's as if that were measured on so many differences.
-_POOLED = 2
 
 
 class BoundedBand:
@@ -35,9 +33,11 @@ class BoundedBand:
 
     def __init__(self, problem: Problem, index: int) -> None:
         self.samples, self.gridder = problem.bands[index], problem.gridders[index]
-        self.fit, self._meter = (
-            L2Balls(self.gridder, self.samples),
-            NoiseMeter(problem.grid, self.samples),
+        self.fit = L2Balls(self.gridder, self.samples)
+        self._meter = (
+            StoredNoise(self.samples)
+            if self.samples.reduction
+            else NoiseMeter(problem.grid, self.samples)
         )
         weight = self.samples.weight.astype(float)
         self.norm = squared_norm(self.gridder, weight, problem.grid.shape, self.samples.crew)
@@ -63,18 +63,14 @@ class BoundedBand:
     def _pooled_variances(self) -> Double:
         freedom, logs = self.misfit.freedom, np.log(self.misfit.scatter)
         return np.exp(
-            (freedom * logs + _POOLED * np.log(self.misfit.band_scatter)) / (freedom + _POOLED)
+            (freedom * logs + POOLED * np.log(self.misfit.band_scatter)) / (freedom + POOLED)
         )
 
     def bound_by_noise(self, variance: float | None) -> None:
-        """Set each bound two standard deviations above the noise's norm.
-
-        Without a `variance` the noise is the measured one, whose error then counts too.
-        """
-        misfit, counts = self.misfit, self.misfit.counts
-        freedom, variances = misfit.freedom + _POOLED, self._pooled_variances()
-        spread = np.sqrt(counts if variance else counts + counts**2 / freedom)
-        self.fit.bounds[:] = np.sqrt((variance or variances) * (counts + 2 * spread))
+        """Set the bounds from a given `variance`, or else from the measured one."""
+        variances = variance or self._pooled_variances()
+        freedom = np.inf if variance else self.misfit.freedom
+        self.fit.bounds[:] = noise_bound(variances, self.misfit.counts, freedom)
 
     def bound_by(self, model: Single) -> None:
         self.inspect(model)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pfb_faceted.geometry import Single
-from pfb_faceted.solvers.band import Band
+from pfb_faceted.solvers.band import band_of
 from pfb_faceted.solvers.divergence import Lookout
 from pfb_faceted.solvers.emptiness import Emptiness
 from pfb_faceted.solvers.primal_dual import PrimalDual
@@ -16,7 +16,7 @@ from pfb_faceted.solvers.weights import OUTLYING
 from pfb_faceted.state import Patch
 from pfb_faceted.terms.data import DataTerm
 
-MOST_CYCLES, ITERATIONS, TOLERANCE = 20, 30, 5e-3
+MOST_CYCLES, ITERATIONS, TOLERANCE = 20, 24, 5e-3
 # The priors' weight, over the noise of the natural dirty image.
 STRENGTH = 0.35
 # What the priors may take from a pixel in one iteration, over that noise. It falls from the
@@ -33,6 +33,8 @@ FIRST_REWEIGHT, FIRST_TRACK_WEIGHTS, FIRST_ERROR_ESTIMATE = 2, 3, 4
 # Nor do the tracks' while χ² still moves by this factor in a cycle.
 STEADY = 1.5
 RELAXATION = 1.5
+# Iterations for each update of the priors, whose duals change far more slowly than the data's.
+PRIOR_PERIOD = 4
 LOW_RANK_SHARE = 0.5
 # The quick gradient is good enough for any tolerance above this.
 EXACT_GRADIENT_BELOW = 1e-3
@@ -54,7 +56,7 @@ class FastSolver:
 
     def __init__(self, problem: Problem, tuning: Tuning, place: Place) -> None:
         self.problem, self.tuning, self.place, layout = problem, tuning, place, problem.layout
-        self.bands = problem.per_band(lambda index: Band(problem, index))
+        self.bands = problem.per_band(lambda index: band_of(problem, index))
         self.priors = Priors(layout, tuning)
         self._emptiness = Emptiness(problem, problem.per_band(lambda i: self.bands[i].median_uv()))
         data = DataTerm(layout, {index: band.fit for index, band in self.bands.items()})
@@ -83,7 +85,8 @@ class FastSolver:
         if place.diverged:
             return
         place.steps, place.iterations = place.steps + 1, place.iterations + 1
-        self.loop.step(RELAXATION if place.steps < self._iterations else 1.0)
+        relaxation = RELAXATION if place.steps < self._iterations else 1.0
+        self.loop.step(relaxation, 1 if self._is_exact else PRIOR_PERIOD, place.steps - 1)
         if place.steps == self._iterations:
             self._end_cycle()
 
@@ -171,7 +174,7 @@ class FastSolver:
         for index, band in bands.items():
             band.weights.learn_blocks(band.misfit)
             if place.cycles >= FIRST_TRACK_WEIGHTS and is_steady:
-                band.weights.learn_tracks(band.tracks, self._variance(index))
+                band.learn_tracks(self._variance(index))
 
     def _balance(self) -> None:
         """Set the terms' weights and the primal step from the noise."""

@@ -7,13 +7,17 @@ import numpy as np
 from scipy.special import gammaln
 
 from pfb_faceted.geometry import Complex, Double, ImageGrid, Single
-from pfb_faceted.operators.averaging import Averager
+from pfb_faceted.operators.averaging import Averager, small_cells
 from pfb_faceted.operators.gridder import ACCURACY
 from pfb_faceted.operators.jit import kernel
 from pfb_faceted.samples import Samples
 
 # Differences enough to give the noise to 5 %.
 _ENOUGH = 100
+# The share of an unfitted sky's power that lies in the differences within cells.
+_LEAK = 0.05
+# A block's noise is pooled with the band's as if that were measured on so many differences.
+POOLED = 2
 
 
 @dataclass(frozen=True)
@@ -64,11 +68,11 @@ class NoiseMeter:
     """Measures residuals of `samples`, in `cells` or in coarser ones if those hold too few."""
 
     def __init__(self, grid: ImageGrid, samples: Samples, cells: Averager | None = None) -> None:
-        self.samples, self.cells, coarseness = samples, cells or Averager(grid, samples), 1
-        enough = min(_ENOUGH, samples.count // 2)
+        self.samples, self.cells = samples, cells or Averager(samples, small_cells(grid, samples))
+        enough, coarseness = min(_ENOUGH, samples.count // 2), 1
         while samples.count - len(self.cells.weight) < enough and coarseness < 1e9:
             coarseness *= 2
-            self.cells = Averager(grid, samples, coarseness)
+            self.cells = Averager(samples, small_cells(grid, samples, coarseness))
 
     def measure(
         self, residual: Complex, weight: Single, means: tuple[Complex, Single] | None = None
@@ -85,6 +89,34 @@ class NoiseMeter:
         typical = weights / blocks.counts
         total, scatter = (np.maximum(each, ACCURACY**2 * typical) for each in (total, scatter))
         return Misfit(total, scatter, freedom, blocks.counts, typical)
+
+
+class StoredNoise:
+    """The meter of reduced data, whose noise was measured within their cells before averaging."""
+
+    def __init__(self, samples: Samples) -> None:
+        assert samples.reduction
+        self.samples, self._reduction = samples, samples.reduction
+
+    def measure(self, residual: Complex, weight: Single) -> Misfit:
+        samples, blocks = self.samples, self.samples.blocks
+        total = blocks.sum(weight * np.square(np.abs(residual), dtype=float)) / blocks.counts
+        weights, unit = blocks.sum(weight), samples.unit**2 * samples.weight_unit
+        scatter = self._reduction.variances / unit * weights / blocks.sum(samples.weight)
+        typical = weights / blocks.counts
+        total, scatter = (np.maximum(each, ACCURACY**2 * typical) for each in (total, scatter))
+        return Misfit(total, scatter, self._reduction.freedom, blocks.counts, typical)
+
+    def unreduced(self, misfit: Misfit) -> Misfit:
+        """Return what `NoiseMeter` would give for the original samples.
+
+        That includes the unfitted sky in its scatter, which usefully lengthens the first steps.
+        """
+        counts = self._reduction.counts
+        total = misfit.scatter + (misfit.total - misfit.scatter) * misfit.counts / counts
+        weight = misfit.weight * misfit.counts / counts
+        scatter = misfit.scatter + _LEAK * np.maximum(total - misfit.scatter, 0)
+        return Misfit(total, scatter, misfit.freedom, counts, weight)
 
 
 @kernel("void(i4[::1], i4[::1], f8[:,::1], c8[::1], f4[::1], c8[::1], f4[::1], f8[:,::1])")
@@ -107,6 +139,14 @@ def _add_squares(
         row[1] += share * ((real - means[cell].real) ** 2 + (imaginary - means[cell].imag) ** 2)
         row[2] += max(1 - share / cell_weights[cell], 0)
         row[3] += share
+
+
+def noise_bound(variance: Any, count: Any, freedom: Any = np.inf) -> Any:
+    """Return the norm of `count` values of noise plus two standard deviations.
+
+    The error of a variance that was measured with so many degrees of `freedom` counts too.
+    """
+    return np.sqrt(variance * (count + 2 * np.sqrt(count + count**2 / (freedom + POOLED))))
 
 
 def chi_factor(bands: int) -> float:

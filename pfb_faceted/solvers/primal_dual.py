@@ -14,6 +14,10 @@ from pfb_faceted.terms.base import Step, Term
 from pfb_faceted.terms.data import DataTerm
 from pfb_faceted.threads import strips
 
+# Factors on the dual steps of the data, and of the priors over a whole period. The two then act
+# on different time scales, so their shares may sum to more than one. At 2.5 the priors oscillate.
+_GAINS_WITH_PERIOD = 1.6, 1.2
+
 
 class PrimalDual:
     """Minimises Σ_i f_i(K_i X) over X ≥ 0 (Thouvenin et al., Algorithm 2).
@@ -47,26 +51,35 @@ class PrimalDual:
             primal_step,
         )
         self.shares = [0.99 * share / sum(shares) for share in shares]
-        self.model, self.extrapolated, self._pull = (self.layout.new_frame() for _ in range(3))
+        self.model, self.extrapolated = self.layout.new_frame(), self.layout.new_frame()
+        self._pull, self._prior_pull = self.layout.new_frame(), self.layout.new_frame()
         self.price: Single = np.zeros(self.layout.borders.tile.shape, np.float32)
         self._allowed = allowed
         self._squares = np.zeros(2)
 
-    def step(self, relaxation: float = 1.0) -> None:
+    def step(self, relaxation: float = 1.0, period: int = 1, count: int = 0) -> None:
         """Iterate once. The priors work while the data term's planes travel.
 
         A `relaxation` in (1, 2) goes past each update. The model may then be slightly negative
         until a plain step follows.
+
+        The priors' duals move only if `count` is a multiple of `period`, and pull unchanged in
+        between. The fixed point is the same, but only a period of one is proven to reach it.
         """
-        data_step, *steps = (Step(share / self.primal_step, relaxation) for share in self.shares)
-        self.layout.borders.fill(self.extrapolated)()
+        data_gain, prior_gain = _GAINS_WITH_PERIOD if period > 1 else (1, 1)
+        data_size, *sizes = (share / self.primal_step for share in self.shares)
+        data_step = Step(data_gain * data_size, relaxation)
         data = self.data.updating(self.extrapolated, self._pull, data_step)
-        for prior, step in zip(self.priors, steps, strict=True):
-            next(data, None)
-            prior.update(self.extrapolated, self._pull, step)
+        if count % period == 0:
+            self._prior_pull[...] = 0
+            self.layout.borders.fill(self.extrapolated)()
+            for prior, size in zip(self.priors, sizes, strict=True):
+                next(data, None)
+                step = Step(prior_gain * size / period, relaxation)
+                prior.update(self.extrapolated, self._prior_pull, step)
+            self.layout.borders.fold(self._prior_pull)()
         for _ in data:
             pass
-        self.layout.borders.fold(self._pull)()
         self._squares = self._descend(relaxation)
 
     def last_change(self) -> float:
@@ -85,6 +98,7 @@ class PrimalDual:
         yield from self.model_state()
         yield from self.layout.patches("price", self.price[None])
         yield from self.layout.patches("extrapolated", self.layout.borders.core(self.extrapolated))
+        yield from self.layout.patches("prior_pull", self.layout.borders.core(self._prior_pull))
         yield from self.data.state()
         for prior in self.priors:
             yield from prior.state()
@@ -102,7 +116,8 @@ class PrimalDual:
 
     def _descend(self, relaxation: float) -> Double:
         tiles: list[Any] = [
-            self.layout.borders.core(f) for f in (self.model, self.extrapolated, self._pull)
+            self.layout.borders.core(f)
+            for f in (self.model, self.extrapolated, self._pull, self._prior_pull)
         ]
         tiles += [self.price[None], self._allowed]
 
@@ -113,11 +128,12 @@ class PrimalDual:
         return np.sum([(0.0, 0.0), *sums], axis=0)
 
 
-@kernel("UniTuple(f8,2)(f4[:,:,:], f4[:,:,:], f4[:,:,:], f4[:,:,:], b1[:,:,:], f4, f4)")
+@kernel("UniTuple(f8,2)(f4[:,:,:], f4[:,:,:], f4[:,:,:], f4[:,:,:], f4[:,:,:], b1[:,:,:], f4, f4)")
 def _descend(
     model: Single,
     extrapolated: Single,
     pull: Single,
+    prior_pull: Single,
     price: Single,
     allowed: Any,
     step: float,
@@ -131,8 +147,10 @@ def _descend(
             old, ahead = pointer(model[band, y]), pointer(extrapolated[band, y])
             slope, row_moved, row_size = pointer(pull[band, y]), zero, zero
             cost, is_allowed = pointer(price[0, y]), allowed[band % len(allowed), y]
+            more = pointer(prior_pull[band, y])
             for x in range(width):
-                new = max(old[x] - step * (slope[x] + cost[x]), zero) if is_allowed[x] else zero
+                new = old[x] - step * (slope[x] + more[x] + cost[x])
+                new = max(new, zero) if is_allowed[x] else zero
                 change = new - old[x]
                 relaxed = old[x] + relaxation * change
                 # Over-relaxed pixels approach zero geometrically, and subnormals are slow.

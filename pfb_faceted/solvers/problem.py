@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.geometry import Double, ImageGrid, Single
-from pfb_faceted.operators.gridder import Gridder
+from pfb_faceted.operators.exact import gridder_of
 from pfb_faceted.parallel.layout import Layout
 from pfb_faceted.samples import Samples
 from pfb_faceted.solvers.primal_dual import PrimalDual
@@ -106,7 +106,7 @@ class Problem:
         # Geometric means, which a few huge values do not move.
         self.weight_unit, self.unit = np.exp(sums[1::2] / np.maximum(sums[::2], 1)).tolist()
         self.per_band(lambda index: self.bands[index].rescale(self.unit, self.weight_unit))
-        self.gridders = self.per_band(self._gridder)
+        self.gridders = self.per_band(lambda i: gridder_of(grid, self.bands[i], self.nthreads))
 
     def _logs(self, index: int) -> Double:
         """Return the number and the sum of the logarithms of the weights, then of the values."""
@@ -116,10 +116,6 @@ class Problem:
                 logs = np.log(sizes[(sizes > 0) & (sizes < np.inf)])
                 row += len(logs), logs.sum(dtype=float)
         return band.crew.sum(sums.ravel())
-
-    def _gridder(self, index: int) -> Gridder:
-        band = self.bands[index]
-        return Gridder(self.grid, band.uvw, nthreads=self.nthreads, store=band.store)
 
     def allowed(self, index: int) -> NDArray[np.bool_]:
         """Return the mask of one of this rank's bands."""

@@ -15,10 +15,10 @@ from pfb_faceted.samples import Samples
 from pfb_faceted.solvers.problem import BandResult, Problem, Tuning
 from pfb_faceted.team import Team
 from pfb_faceted.workers.guide import guide_of
-from pfb_faceted.workers.products import ALL_KINDS, Products
+from pfb_faceted.workers.imaging import ImagingRun
+from pfb_faceted.workers.products import Products
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.resuming import Keeper, check_resumable, identity_of
-from pfb_faceted.workers.run import Run
 from pfb_faceted.workers.settings import HyperSaraSettings, SaraSettings
 from pfb_faceted.workers.solving import Scheme, solve
 from pfb_faceted.workers.stopping import Stopper
@@ -51,13 +51,15 @@ def sara(settings: SaraSettings, progress: Progress = no_progress) -> Result:
 def deconvolve(command: str, settings: SaraSettings, ranks: Team, progress: Progress) -> Result:
     """Do either, with the given team."""
     with ranks.guard():
-        return _Deconvolution(Run(command, settings, ALL_KINDS, ranks), settings).go(progress)
+        return _Deconvolution(ImagingRun(command, settings, ranks, settings.solver), settings).go(
+            progress
+        )
 
 
 class _Deconvolution:
     """Works through this rank's sub-cubes. Each rank fills in the rows of those that it leads."""
 
-    def __init__(self, run: Run, settings: SaraSettings) -> None:
+    def __init__(self, run: ImagingRun, settings: SaraSettings) -> None:
         self.run, self.checkpoints = run, Checkpoints(run.outputs.prefix)
         self.guide = guide_of(settings, run.plan)
         self.identity = identity_of(run.command, settings, run.plan, self.guide)
@@ -67,7 +69,7 @@ class _Deconvolution:
         if settings.resume:
             found = "Resuming from" if self.resumes else "Starting afresh: there is no"
             log.info("%s %s.", found, self.checkpoints.folder)
-        stopper = Stopper(run.world, run.began, settings.time_limit)
+        stopper = Stopper(run.world, run.accounts.began, settings.time_limit)
         tuning = _tuning(settings, run.plan.facets)
         self.scheme = Scheme(settings.solver, tuning, settings.checkpoint_every, stopper)
         self.endings = np.zeros((len(run.plan.subcubes), 1 + len(_ENDING)))
@@ -76,7 +78,7 @@ class _Deconvolution:
 
     def go(self, progress: Progress) -> Result:
         run = self.run
-        with run.writing() as products:
+        with run.imaging() as products:
             progress(0, "reading")
             samples = run.read()
             if run.world.leads and not self.resumes:

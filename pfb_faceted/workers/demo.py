@@ -13,10 +13,10 @@ from pfb_faceted.io.fits_sky import read_sky
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.report.panels import draw_comparison
 from pfb_faceted.team import Solo
+from pfb_faceted.workers.accounts import SUMMARY
 from pfb_faceted.workers.deconvolve import deconvolve
 from pfb_faceted.workers.products import ALL_KINDS, image_suffixes
 from pfb_faceted.workers.result import Progress, Result, no_progress
-from pfb_faceted.workers.run import SUMMARY
 from pfb_faceted.workers.settings import DemoSettings, HyperSaraSettings, SimulateSettings
 from pfb_faceted.workers.simulate import SUFFIXES, simulate
 

@@ -1,18 +1,17 @@
 """`dirty`: dirty images and PSFs."""
 
 from pfb_faceted.parallel.launch import world
-from pfb_faceted.workers.products import DIRTY_KINDS
+from pfb_faceted.workers.imaging import ImagingRun
 from pfb_faceted.workers.result import Progress, Result, no_progress
-from pfb_faceted.workers.run import Run
 from pfb_faceted.workers.settings import DirtySettings
 
 
 def dirty(settings: DirtySettings, progress: Progress = no_progress) -> Result:
     """Write the dirty image and PSF of each band, their MFS means and their cubes."""
     with (ranks := world()).guard():
-        run = Run("dirty", settings, DIRTY_KINDS, ranks)
+        run = ImagingRun("dirty", settings, ranks, "image")
         run.outputs.check(overwrite=settings.overwrite)
-        with run.writing() as products:
+        with run.imaging() as products:
             progress(0, "reading")
             samples, done = run.read(), []
 

@@ -7,15 +7,16 @@ from pfb_faceted.io.measurement_set import MeasurementSet
 from pfb_faceted.io.selection import as_ranges
 from pfb_faceted.team import Solo
 from pfb_faceted.workers import machine
-from pfb_faceted.workers.memory import Load, load_of
+from pfb_faceted.workers.memory import Load, budget_of, load_of
 from pfb_faceted.workers.plan import Plan, make_plan
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.settings import InfoSettings
+from pfb_faceted.workers.supply import names_a_store
 
 
 def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
     """Describe the sets and, once the field is clear, the plan of `hypersara`. Writes nothing."""
-    sets = list(map(MeasurementSet, settings.ms))
+    sets = [] if names_a_store(settings) else list(map(MeasurementSet, settings.ms))
     summary: dict[str, Any] = {"sets": list(map(_describe_set, sets)), "plan": None}
     is_narrowed = settings.fields or settings.scans or settings.spws
     if is_narrowed or all(len(each["fields"]) < 2 for each in summary["sets"]):
@@ -54,25 +55,24 @@ def _describe_set(ms: MeasurementSet) -> dict[str, Any]:
 
 
 def _describe_plan(plan: Plan, settings: InfoSettings) -> dict[str, Any]:
-    observation, counts = plan.observation, plan.counts
-    selected = sum(int(part.chosen.sum()) * part.rows for part in observation.parts)
-    rosters = plan.rosters(settings, settings.ranks)
+    job = plan.job("fast", settings, settings.ranks)
     nthreads = settings.nthreads or max(machine.cores() // settings.ranks, 1)
-    loads = [load_of(n, rosters, counts, nthreads, solving=True) for n in range(settings.ranks)]
-    return plan.describe() | {
-        "usable_share": observation.samples / selected,
-        "longest_baseline": observation.longest,
-        "w_phase": plan.grid.w_phase(max(each.deepest for each in observation.coverage)),
-        "bands": [
-            {"frequency": float(centre), "width": float(width), "samples": int(count)}
-            for centre, width, count in zip(
-                plan.bands.centre, plan.bands.width, counts, strict=True
-            )
-        ],
-        "memory": sum(load.memory for load in loads),
-        "memory_allowed": machine.memory(),
-        "ranks": list(map(describe_load, loads)),
-    }
+    loads = [load_of(n, job, nthreads, budget_of(settings, 1)) for n in range(settings.ranks)]
+    return (
+        plan.describe()
+        | plan.supply.describe()
+        | {
+            "bands": [
+                {"frequency": float(centre), "width": float(width), "samples": int(count)}
+                for centre, width, count in zip(
+                    plan.bands.centre, plan.bands.width, plan.counts, strict=True
+                )
+            ],
+            "memory": sum(load.memory for load in loads),
+            "memory_allowed": machine.memory(),
+            "ranks": list(map(describe_load, loads)),
+        }
+    )
 
 
 def describe_load(load: Load) -> dict[str, Any]:

@@ -8,27 +8,53 @@ import numpy as np
 from pfb_faceted.errors import OptionError
 from pfb_faceted.geometry import Box, Index
 from pfb_faceted.parallel.roster import Roster
+from pfb_faceted.store import Store
 from pfb_faceted.workers import machine
+from pfb_faceted.workers.settings import Budget
 
 _INTERPRETER = 290e6
 # Bytes that last the whole solve. A voxel of a tile has 9.2 wavelet duals, 2.7 approximations,
-# 1.5 low-rank duals and 4 planes; a pixel of a tile has the wavelet weights.
-_PER_VOXEL, _PER_PIXEL, _PER_SAMPLE, _PER_CELL = 70, 38, 57, 64
+# 1.5 low-rank duals and 6 planes; a pixel of a tile has the wavelet weights.
+_PER_VOXEL, _PER_PIXEL, _PER_SAMPLE, _PER_CELL = 76, 38, 57, 64
 # A voxel of an own band has the offset; with several ranks, also the planes in transit.
 _PER_OWN_VOXEL, _IN_TRANSIT = 4, 8
 # A cell's centroid and weight, which every rank of its crew holds.
 _PER_SHARED_CELL = 40
 # Bytes that a thread needs while it works on one band, and those of the MFS sums.
-_BUSY_PER_PIXEL, _BUSY_PER_SAMPLE = 70, 70
+_BUSY_PER_PIXEL, _BUSY_PER_SAMPLE, _PER_BATCHED_SAMPLE = 70, 14, 70
 _CELLS_PER_PIXEL = 2
+# The sums of a cell while its band is reduced; its moments and its row when it is imaged.
+_PER_SUMMED_CELL, _PER_REDUCED_CELL = 700, 330
+# A chunk of a set and its copies, which streamed samples do not outweigh.
+_READING = 150e6
+_LEAST_BATCH = 2**17
 # Pixels that cross an edge in an iteration, for each along it: 14 of the image, and 49 of the
 # approximations of the eight bases.
 _BORDER_DEPTH = 63
 
 
 @dataclass(frozen=True)
+class Job:
+    """What the ranks are to do: `task` is image, reduce, fast or pdfb."""
+
+    task: str
+    rosters: Sequence[Roster]
+    counts: Index
+    is_reduced: bool = False
+
+    @property
+    def can_stream(self) -> bool:
+        """pdfb has a dual for each sample, and needs them all in each iteration."""
+        return self.task != "pdfb" and not self.is_reduced
+
+
+@dataclass(frozen=True)
 class Load:
-    """What a rank holds, its peak bytes, and the most that it sends in an iteration."""
+    """What a rank holds, its peak bytes, and the most that it sends in an iteration.
+
+    Attributes:
+        batch: the samples that a thread takes at a time, if they are streamed.
+    """
 
     subcubes: list[int]
     tile: Box
@@ -36,30 +62,39 @@ class Load:
     samples: int
     memory: int
     traffic: int
+    batch: int | None
 
 
-def load_of(
-    rank: int, rosters: Sequence[Roster], counts: Index, nthreads: int, *, solving: bool
-) -> Load:
-    """Return the load of a rank, given the (band,) numbers of samples."""
-    shares = [_Share(roster, rank, counts) for roster in rosters if rank in roster.ranks]
+def load_of(rank: int, job: Job, nthreads: int, budget: float = np.inf) -> Load:
+    """Return the load of a rank, which streams its samples if it must to keep to `budget` bytes."""
+    shares = [_Share(roster, rank, job) for roster in job.rosters if rank in roster.ranks]
     samples = sum(share.samples.sum() for share in shares)
-    largest = max(shares, key=lambda share: share.working(nthreads, solving=solving))
+    largest = max(shares, key=lambda share: share.working(nthreads))
+    busy, most = min(nthreads, len(largest.bands)), largest.samples.max(initial=0)
+    fixed, batch = _INTERPRETER + largest.working(nthreads), None
+    memory = fixed + (_PER_SAMPLE + _PER_REDUCED_CELL * job.is_reduced) * samples
+    memory += busy * (_BUSY_PER_SAMPLE * most + _PER_BATCHED_SAMPLE * min(most, Store.batch))
+    if memory > budget and job.can_stream and busy:
+        each = busy * (_PER_BATCHED_SAMPLE + _PER_SAMPLE)
+        fitting = int(np.clip((budget - fixed) / each, _LEAST_BATCH, Store.batch))
+        if (streamed := max(fixed + each * fitting, _INTERPRETER + _READING)) < memory:
+            memory, batch = streamed, fitting
     return Load(
         [share.roster.index for share in shares],
         largest.tile,
         [band for share in shares for band in share.bands],
         int(samples),
-        int(_INTERPRETER + _PER_SAMPLE * samples + largest.working(nthreads, solving=solving)),
+        int(memory),
         largest.traffic(),
+        batch,
     )
 
 
 class _Share:
     """One rank's part of one sub-cube."""
 
-    def __init__(self, roster: Roster, rank: int, counts: Index) -> None:
-        self.roster, self.member = roster, roster.ranks.index(rank)
+    def __init__(self, roster: Roster, rank: int, job: Job) -> None:
+        self.task, self.roster, self.member = job.task, roster, roster.ranks.index(rank)
         last = roster.tiles[-1]
         self.image = Box(0, last.bottom, 0, last.right)
         self.tile = (
@@ -70,21 +105,27 @@ class _Share:
         ]
         self.bands = [band for band, _ in pairs]
         self.crew = max((len(crew) for _, crew in pairs), default=1)
-        self.samples = counts[self.bands] / self.crew
+        self.samples = job.counts[self.bands] / self.crew
 
-    def working(self, nthreads: int, *, solving: bool) -> float:
-        pixels, nband = self.image.size, len(self.roster.bands)
-        busy = _BUSY_PER_PIXEL * pixels + _BUSY_PER_SAMPLE * self.samples.max(initial=0)
-        total = float(min(nthreads, len(self.bands)) * busy)
-        if not solving:
+    def working(self, nthreads: int) -> float:
+        """Return the bytes that do not grow with the samples, once those outnumber the pixels."""
+        pixels, nband, busy = (
+            self.image.size,
+            len(self.roster.bands),
+            min(nthreads, len(self.bands)),
+        )
+        cells = np.minimum(self.samples * self.crew, _CELLS_PER_PIXEL * pixels)
+        if self.task == "reduce":
+            return float(busy * _PER_SUMMED_CELL * cells.max(initial=0) / _CELLS_PER_PIXEL)
+        total = float(busy * _BUSY_PER_PIXEL * pixels)
+        if self.task == "image":
             return total
-        cells = np.minimum(self.samples * self.crew, _CELLS_PER_PIXEL * pixels).sum()
         in_transit = _IN_TRANSIT * (len(self.roster.ranks) > 1)
         total += (
             _PER_VOXEL + in_transit / 2
         ) * nband * self.tile.size + _PER_PIXEL * self.tile.size
         total += (_PER_OWN_VOXEL + in_transit) * len(self.bands) * pixels
-        return total + float(cells * (_PER_SHARED_CELL + _PER_CELL / self.crew))
+        return total + float(cells.sum() * (_PER_SHARED_CELL + _PER_CELL / self.crew))
 
     def traffic(self) -> int:
         tile, image = self.tile, self.image
@@ -95,11 +136,24 @@ class _Share:
         return 4 * (planes + _BORDER_DEPTH * edges * len(self.roster.bands))
 
 
-def check_memory(needed: float) -> None:
-    """Refuse a run whose ranks on this machine cannot fit."""
-    if needed > (available := machine.memory()):
+def budget_of(settings: Budget, ranks_on_node: int) -> float:
+    """Return a rank's bytes. Some of the machine is left for the pages of streamed samples."""
+    share = 0.9 * machine.memory() / ranks_on_node
+    return min(1e9 * settings.max_memory, share) if settings.max_memory else share
+
+
+def check_memory(job: Job, own: float, on_node: float, settings: Budget) -> None:
+    """Refuse a run that cannot fit, given the bytes of this rank and of all on its machine."""
+    remedy = "lower --nx, --ny or --nband, raise --subcubes, or use more nodes"
+    if job.task == "pdfb" and not job.is_reduced:
+        remedy = f"pdfb cannot stream its samples, so reduce them first, {remedy}"
+    if on_node > (available := machine.memory()):
         raise OptionError(
-            f"This run needs about {needed / 1e9:.1f} GB and the machine allows"
-            f" {available / 1e9:.1f} GB; lower --nx, --ny or --nband, raise --subcubes, select"
-            " fewer data, or use more nodes."
+            f"This run needs about {on_node / 1e9:.1f} GB and the machine allows"
+            f" {available / 1e9:.1f} GB; {remedy}."
+        )
+    if settings.max_memory and own > 1e9 * settings.max_memory:
+        raise OptionError(
+            f"A rank needs about {own / 1e9:.2f} GB, more than --max-memory; raise that, or"
+            f" {remedy}."
         )

@@ -15,6 +15,9 @@ ARCSECONDS = _ANGLES | {"arcmin": 60.0, "amin": 60.0, "'": 60.0, "deg": 3600.0}
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3}
 _SECONDS = {"s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+GIGABYTES = {"k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}
+GIGABYTES |= {f"{name}b": size for name, size in GIGABYTES.items()}
+GIGABYTES |= {f"{name}ib": 1024**power / 1e9 for power, name in enumerate("kmgt", 1)}
 _MOST_LISTED = 1_000_000
 
 

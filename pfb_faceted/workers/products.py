@@ -12,6 +12,7 @@ from pfb_faceted.io.fits_header import CELESTIAL_FRAMES, add_beam
 from pfb_faceted.io.fits_images import CubeFile, write_image
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.operators.beam import Beam, convolve, fit_beam
+from pfb_faceted.operators.exact import gridder_of
 from pfb_faceted.operators.gridder import ACCURACY, Gridder, accuracy_for
 from pfb_faceted.operators.weighting import Weighting, imaging_weights
 from pfb_faceted.samples import Samples
@@ -74,7 +75,8 @@ class Products:
         self.plan, self.outputs, self.weighting, self.kinds = plan, outputs, weighting, kinds
         self.team = team
         self.frame = plan.frame
-        _warn_of_frames(plan)
+        if (system := self.frame.centre.frame) not in CELESTIAL_FRAMES:
+            log.warning("The phase centre is in %s, which FITS cannot name.", system)
         self.facts = [BandFacts() for _ in range(len(plan.bands))]
         self._sums = {kind: np.zeros(plan.grid.shape) for kind in kinds if kind != "image"}
         # Rows of a band, a key, a number of samples and `Misfit.report`.
@@ -106,9 +108,9 @@ class Products:
         if fit:
             noise = np.sum(fit.report[:, :2] ** 2, axis=1) @ samples.blocks.counts / samples.count
             signal = samples.chi_square(samples.vis, natural) * samples.weight_unit / facts.weight
-            gridder.accuracy = accuracy_for(noise / 100, signal)
-            residual = gridder.residual(samples.vis, fit.model)
-            gridder.accuracy = _RESIDUAL_ACCURACY
+            exact = gridder_of(grid, samples, nthreads)
+            exact.accuracy, gridder.accuracy = accuracy_for(noise / 100, signal), _RESIDUAL_ACCURACY
+            residual = exact.residual(samples.vis, fit.model)
             planes["residual"] = unit * gridder.image(lambda at: weights[at] * residual[at])
             scale = samples.weight_unit * samples.unit**2 / (2 * samples.count)
             facts.reduced_chi_square = scale * samples.chi_square(residual)
@@ -178,7 +180,7 @@ class Products:
             for name in ("reduced_chi_square", "residual_rms", "residual_peak"):
                 entry[name] = getattr(facts, name) if facts.samples else None
             entry["blocks"] = [
-                self.plan.blocking.describe(int(key))
+                self.plan.supply.describe_block(int(key))
                 | {"samples": int(count), **dict(zip(REPORT, report, strict=True))}
                 for _, key, count, *report in self._blocks[0][
                     self._blocks[0][:, 0] == band
@@ -216,12 +218,3 @@ def describe_beam(beam: Beam) -> dict[str, float]:
         "minor_arcsec": beam.minor / ARCSEC,
         "angle_deg": float(np.degrees(beam.angle)),
     }
-
-
-def _warn_of_frames(plan: Plan) -> None:
-    observation = plan.observation
-    if observation.centre.frame not in CELESTIAL_FRAMES:
-        log.warning("The phase centre is in %s, which FITS cannot name.", observation.centre.frame)
-    frames = {part.window.frame for part in observation.parts}
-    if len(frames) > 1:
-        log.warning("The windows' frequencies are in different frames, so SPECSYS is left out.")

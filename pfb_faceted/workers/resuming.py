@@ -25,6 +25,8 @@ _FREE = {"ms", "output_filename", "overwrite", "nthreads", "facet_workers", "dat
     "weighting",
     "robustness",
     "taper",
+    "max_memory",
+    "scratch",
     *(each.name for each in fields(Checkpointing)),
 }
 

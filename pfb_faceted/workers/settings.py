@@ -9,6 +9,7 @@ from pfb_faceted.workers.options import (
     DIRECTION,
     DURATION,
     EDGES,
+    GIGABYTES,
     HERTZ,
     NUMBERS,
     SWITCH,
@@ -52,7 +53,7 @@ class Reading(_Threaded):
     ms: tuple[str, ...] = option(
         several(text("PATH", "the path of a Measurement Set")),
         MISSING,
-        "A Measurement Set. Repeat it for several.",
+        "A Measurement Set; repeat it for several. Or the store that reduce wrote.",
     )
     nx: int | None = option(
         _SIZE, None, "Image width in pixels. Default: --ny, or the primary beam within a limit."
@@ -89,7 +90,39 @@ class Reading(_Threaded):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DirtySettings(Writing, Reading):
+class Budget(Settings):
+    max_memory: float | None = option(
+        number("GB", "a positive size, as in 8, 8GB or 500MB", lambda x: x > 0, GIGABYTES),
+        None,
+        "Memory of each rank; samples that do not fit are streamed. Default: the machine's.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(Budget, Writing, Reading):
+    """Those of a command that all ranks share."""
+
+    scratch: str | None = option(
+        text("FOLDER", "the path of a folder"),
+        None,
+        "Where streamed samples are kept. Default: beside the outputs.",
+        expert=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReduceSettings(RunSettings):
+    """Settings of `reduce`."""
+
+    keep: float = option(
+        number("SHARE", "a number above 0 and at most 1", lambda x: 0 < x <= 1),
+        1.0,
+        "The paper's P: keep the heaviest uv cells that hold this share of the weight.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DirtySettings(RunSettings):
     """Settings of `dirty`."""
 
     weighting: str = option(
@@ -192,7 +225,7 @@ class SaraSettings(Roles, Checkpointing, DirtySettings):
     iterations: int | None = option(
         integer(1, 10_000_000),
         None,
-        "Iterations in a minor cycle (fast, default 30), or the most between reweightings"
+        "Iterations in a minor cycle (fast, default 24), or the most between reweightings"
         " (pdfb, default 2000).",
         expert=True,
     )
@@ -254,7 +287,7 @@ class HyperSaraSettings(Faceting, SaraSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InfoSettings(Roles, Faceting, Reading):
+class InfoSettings(Budget, Roles, Faceting, Reading):
     """Settings of `info`."""
 
     ranks: int = option(_COUNT, 1, "Show the layout, memory and traffic of this many MPI ranks.")

@@ -27,7 +27,7 @@ from pfb_faceted.operators.gridder import Gridder
 from pfb_faceted.operators.tracks import antenna_uvw, transit_time
 from pfb_faceted.threads import strips
 from pfb_faceted.workers import machine
-from pfb_faceted.workers.plan import PIXELS_PER_FRINGE, round_down
+from pfb_faceted.workers.defaults import PIXELS_PER_FRINGE, round_down
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.settings import SimulateSettings
 

@@ -1,0 +1,71 @@
+"""Choosing the grid and the bands from the data."""
+
+import logging
+import math
+
+import numpy as np
+
+from pfb_faceted.errors import OptionError
+from pfb_faceted.geometry import ARCSEC, LIGHT_SPEED, Bands, Double, ImageGrid
+from pfb_faceted.io.observation import Observation
+from pfb_faceted.workers.settings import Reading
+
+log = logging.getLogger(__name__)
+
+PIXELS_PER_FRINGE = 3
+_BAND_WIDTH, _MOST_BANDS = 0.05, 16
+# Limits on the default size, so that a first look takes minutes.
+_SMALLEST_SIDE, _LARGEST_SIDE, _MOST_VOXELS, _PIXELS_PER_SAMPLE = 128, 4096, 2**25, 16
+
+
+def bands_for(settings: Reading, observation: Observation) -> Bands:
+    (frequency, width), count = observation.channels(), settings.nband
+    if settings.band_edges:
+        return Bands.from_edges(frequency, width, np.array(settings.band_edges))
+    if count and count > len(frequency):
+        raise OptionError(
+            f"{count} bands need more than the {len(frequency)} selected channels; lower --nband."
+        )
+    return Bands.from_channels(frequency, width, count or default_band_count(frequency, width))
+
+
+def default_band_count(frequency: Double, width: Double) -> int:
+    """Return a band for each 5 % in frequency or separate window, equal in size if possible."""
+    runs = 1 + int(np.sum(np.diff(frequency) > 1.5 * np.maximum(width[1:], width[:-1])))
+    by_width = math.ceil(np.log(frequency[-1] / frequency[0]) / _BAND_WIDTH)
+    wanted = min(max(runs, by_width), _MOST_BANDS, len(frequency))
+    even = (n for n in range(wanted, wanted * 3 // 2 + 1) if len(frequency) % n == 0)
+    return next(even, wanted)
+
+
+def round_down(value: float) -> float:
+    """Return `value` cut to three significant digits, so that it can be typed again."""
+    step = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return float(f"{math.floor(value / step) * step:.3g}")
+
+
+def grid_for(settings: Reading, observation: Observation, bands: Bands) -> ImageGrid:
+    arcsec = settings.cell_size or round_down(1 / observation.longest / PIXELS_PER_FRINGE / ARCSEC)
+    nx = settings.nx or settings.ny or _default_side(observation, arcsec * ARCSEC, bands)
+    ny = settings.ny or nx
+    grid = ImageGrid(ny + ny % 2, nx + nx % 2, arcsec * ARCSEC)
+    if grid.shape != (ny, nx):
+        log.warning("Sizes must be even: %d x %d becomes %d x %d.", nx, ny, grid.nx, grid.ny)
+    return grid
+
+
+def _default_side(observation: Observation, cell: float, bands: Bands) -> int:
+    """Return the pixels across the primary beam's half-power width, within the limits."""
+    dishes = [part.ms.dish_diameter for part in observation.parts if part.ms.dish_diameter]
+    field = 1.2 * LIGHT_SPEED / bands.centre[0] / min(dishes) if dishes else np.inf
+    # The corners of a wider square would be past the horizon.
+    beam = min(field, np.sqrt(2)) / cell
+    affordable = min(_MOST_VOXELS / len(bands), _PIXELS_PER_SAMPLE * observation.samples) ** 0.5
+    wanted = min(max(min(beam, affordable, _LARGEST_SIDE), _SMALLEST_SIDE), np.sqrt(2) / cell)
+    side = max(32 * round(wanted / 32), 32)
+    if beam > side + 32:
+        log.info(
+            "The image covers %.2g %% of the primary beam's width; --nx widens it.",
+            100 * side / beam,
+        )
+    return side

@@ -1,0 +1,45 @@
+"""A run whose outputs are images."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pfb_faceted.geometry import ARCSEC
+from pfb_faceted.operators.weighting import Weighting
+from pfb_faceted.team import Team
+from pfb_faceted.workers.accounts import SUMMARY
+from pfb_faceted.workers.products import (
+    ALL_KINDS,
+    DIRTY_KINDS,
+    Products,
+    describe_beam,
+    image_suffixes,
+)
+from pfb_faceted.workers.result import Result
+from pfb_faceted.workers.run import Run
+from pfb_faceted.workers.settings import DirtySettings
+
+
+class ImagingRun(Run):
+    def __init__(self, command: str, settings: DirtySettings, world: Team, task: str) -> None:
+        self.command, self.kinds = command, DIRTY_KINDS if task == "image" else ALL_KINDS
+        taper = settings.taper * ARCSEC if settings.taper else None
+        self.weighting = Weighting(settings.weighting, settings.robustness, taper)
+        super().__init__(settings, world, task, self._suffixes)
+
+    def _suffixes(self, nband: int) -> list[str]:
+        return [*image_suffixes(nband, self.kinds), SUMMARY]
+
+    @contextmanager
+    def imaging(self) -> Iterator[Products]:
+        """Yield the images' writer; the files appear when the block succeeds."""
+        with self.writing():
+            yield Products(self.plan, self.outputs, self.weighting, self.kinds, self.world)
+
+    def finish(self, products: Products, facts: Callable[[], dict[str, Any]] = dict) -> Result:
+        """Write the last images and then the summary, which gains `facts()`."""
+        with self.timing("imaging"):
+            beam = products.finish()
+        bands = [products.describe(band) for band in range(len(self.plan.bands))]
+        summary = facts() | self.describe() | {"beam": describe_beam(beam), "bands": bands}
+        return self.accounts.close(self.command, summary, self.outputs, self.load.memory)

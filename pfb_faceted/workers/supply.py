@@ -1,0 +1,166 @@
+"""Where a run's samples come from: Measurement Sets, or a store of reduced data."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from pfb_faceted.errors import InputError, OptionError
+from pfb_faceted.geometry import ARCSEC, Bands, ImageGrid, Index
+from pfb_faceted.io.blocks import Blocking
+from pfb_faceted.io.fits_header import Frame
+from pfb_faceted.io.observation import Observation
+from pfb_faceted.io.staging import MANIFEST
+from pfb_faceted.io.visibilities import LOSSES, BandReader, band_counts
+from pfb_faceted.samples import Samples
+from pfb_faceted.store import Store
+from pfb_faceted.team import Team
+from pfb_faceted.workers.defaults import round_down
+from pfb_faceted.workers.options import flag_of
+from pfb_faceted.workers.settings import Reading
+
+log = logging.getLogger(__name__)
+
+Crews = Mapping[int, Team]
+# The rms error, in the cells of a source at the image's corner, that deserves a warning.
+_NOTABLE_W_ERROR = 0.01
+
+
+class Supply(Protocol):
+    """Samples that have been counted, but not read.
+
+    Attributes:
+        counts: (band,) numbers of samples.
+        losses: after `read`, the unflagged samples that were left out, by cause.
+    """
+
+    frame: Frame
+    bands: Bands
+    counts: Index
+    losses: dict[str, int]
+
+    def read(self, crews: Crews, new_store: Callable[[], Store], world: Team) -> dict[int, Samples]:
+        """Return the samples of the bands that are given a crew, and log what was read."""
+
+    def describe(self) -> dict[str, Any]:
+        """Return the `usable_share`, `longest_baseline` and `w_phase` that `info` shows."""
+
+    def describe_block(self, key: int) -> dict[str, Any]: ...
+
+
+class SetSupply:
+    def __init__(self, blocking: Blocking, grid: ImageGrid, bands: Bands) -> None:
+        self._blocking, self.observation, self.bands = blocking, blocking.observation, bands
+        self.frame = frame_of(self.observation, grid)
+        self.counts = band_counts(self.observation, bands)
+        self.losses: dict[str, int] = {}
+
+    def read(self, crews: Crews, new_store: Callable[[], Store], world: Team) -> dict[int, Samples]:
+        reader = BandReader(self.observation, self.bands, self.frame.grid, self._blocking)
+        samples = reader.read(crews, new_store)
+        losses = world.sum([reader.losses[cause] for cause in LOSSES])
+        self.losses = dict(zip(LOSSES, map(int, losses), strict=True))
+        self._report_losses(int(world.sum(sum(len(band.vis) for band in samples.values()))))
+        parts, row_weights = self.observation.parts, world.sum(reader.row_weights)
+        names = np.array([part.ms.name for part in parts])
+        for name, column in {part.ms.name: part.column for part in parts}.items():
+            weights = "WEIGHT" if row_weights[names == name].any() else "WEIGHT_SPECTRUM"
+            log.info("Read %s and %s of %s.", column, weights, name)
+        for name, count in reader.huge_values(world).items():
+            log.warning(
+                "%s has %d unflagged values far above all the rest; flag them.", name, count
+            )
+        if len({part.window.frame for part in parts}) > 1:
+            log.warning("The windows' frequencies are in different frames, so SPECSYS is left out.")
+        return samples
+
+    def _report_losses(self, kept: int) -> None:
+        cell = round_down(0.5 / self.observation.longest / ARCSEC)
+        causes = {
+            "not_finite": "are NaN or infinite; flag them",
+            "bad_weight": "have a zero, negative or non-finite weight; check the weights",
+            "beyond_grid": f"lie beyond the uv grid; --cell-size {cell:g} would keep them",
+        }
+        if not kept:
+            commonest = max(LOSSES, key=self.losses.__getitem__)
+            raise InputError(f"The unflagged samples all {causes[commonest]}.")
+        for reason, count in self.losses.items():
+            if count:
+                log.warning("Left out %d unflagged samples that %s.", count, causes[reason])
+
+    def describe(self) -> dict[str, Any]:
+        observation = self.observation
+        selected = sum(int(part.chosen.sum()) * part.rows for part in observation.parts)
+        return {
+            "usable_share": observation.samples / selected,
+            "longest_baseline": observation.longest,
+            "w_phase": self.frame.grid.w_phase(max(each.deepest for each in observation.coverage)),
+        }
+
+    def describe_block(self, key: int) -> dict[str, Any]:
+        return self._blocking.describe(key)
+
+
+def frame_of(observation: Observation, grid: ImageGrid) -> Frame:
+    frames = {part.window.frame for part in observation.parts}
+    return Frame(
+        grid,
+        observation.centre,
+        frames.pop() if len(frames) == 1 else None,
+        observation.start,
+        observation.field_name,
+        observation.parts[0].ms.telescope,
+    )
+
+
+def names_a_store(settings: Reading) -> bool:
+    return any(Path(path, MANIFEST).exists() for path in settings.ms)
+
+
+class StoreSupply:
+    def __init__(self, settings: Reading) -> None:
+        from pfb_faceted.io.reduced import ReducedStore
+
+        if len(settings.ms) > 1:
+            raise OptionError(
+                "A reduced store cannot be imaged with other data; give all the sets to one reduce."
+            )
+        self.store = store = ReducedStore(settings.ms[0])
+        self.frame, self.bands, self.counts = store.frame, store.bands, store.counts
+        self.losses = store.manifest["left_out"]
+        self._check(settings)
+
+    def _check(self, settings: Reading) -> None:
+        """The selection and the grid were settled by `reduce`; they may only be repeated."""
+        then = self.store.manifest["settings"] | self.store.manifest["plan"]
+        for each in fields(Reading):
+            value = getattr(settings, each.name)
+            is_free = each.name in ("ms", "nthreads") or value == each.default
+            if not is_free and not np.array_equal(value, then.get(each.name)):
+                raise OptionError(
+                    f"{self.store.folder} was reduced with another {flag_of(each.name)}; leave"
+                    " that out, or run reduce anew."
+                )
+
+    def read(self, crews: Crews, new_store: Callable[[], Store], world: Team) -> dict[int, Samples]:
+        log.info("Reading the reduced data of %s.", self.store.folder)
+        warn_of_w_term(self.store.manifest["bands"])
+        return {band: self.store.read(band, crew) for band, crew in crews.items()}
+
+    def describe(self) -> dict[str, Any]:
+        return dict(self.store.manifest["coverage"])
+
+    def describe_block(self, key: int) -> dict[str, Any]:
+        return {name: self.store.blocks[key][name] for name in ("set", "window")}
+
+
+def warn_of_w_term(bands: list[dict[str, Any]]) -> None:
+    if (error := max(band["w_error"] for band in bands)) > _NOTABLE_W_ERROR:
+        log.warning(
+            "The w-term puts errors of about %.0f %% into the reduced data of a source at the"
+            " image's corner; image the sets themselves, or reduce a smaller field.",
+            100 * error,
+        )
