@@ -16,7 +16,7 @@ LARGER = {
 
 
 def growth() -> None:
-    """The memory is that above a run on the smallest grid, so that the interpreter hides nothing."""
+    """Memory is counted above that of a tiny run, so that the interpreter hides nothing."""
     heading = ["Case", "CPU s", "Solving s", "Ratio", "Peak MB", "Above the least run", "Ratio"]
     print_row(heading, is_heading=True)
     folder, options = simulated("growth", "standard", size=32, bands=2, times=10)

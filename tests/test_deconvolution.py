@@ -23,7 +23,7 @@ def smooth(cube):
         (
             "hypersara",
             "--solver",
-            "--fixed-bounds",
+            "pdfb",
             "--blocks",
             "set",
             "--fixed-bounds",

@@ -7,9 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from rich import progress as bars
-from rich.console import Console
-
 from pfb_faceted.errors import printable
 from pfb_faceted.parallel.launch import launched_as
 from pfb_faceted.workers.result import Progress, no_progress
@@ -63,6 +60,9 @@ def showing_progress() -> Iterator[Progress]:
 
 @contextmanager
 def _bar() -> Iterator[Progress]:
+    from rich import progress as bars
+    from rich.console import Console
+
     clock = _Clock()
     columns = (
         bars.BarColumn(24),
