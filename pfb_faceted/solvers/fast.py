@@ -26,6 +26,9 @@ FIRST_THRESHOLD, LAST_THRESHOLD = 1.0, 0.03
 # Both are lower in proportion if the pixels have less far to go than this many times the noise.
 # On a faint or sparse sky it is the duals that have the longer way.
 FAR = 0.5
+# If they have farther to go, the two rise by these powers of the excess. They are for so many
+# bands, and go as the root of the number, since the joint prior shares its take among the bands.
+FIRST_POWER, LAST_POWER, NOMINAL_BANDS = 0.4, 0.2, 4
 SETTLING_CYCLES = 7
 # The cycles from which the model, the blocks' residuals and the tracks' residuals mean something.
 # Before them, the residuals are unfitted sky and say nothing of the calibration.
@@ -131,7 +134,7 @@ class FastSolver:
             band.samples.count * band.misfit.band_total / self._variance(index)
             for index, band in self.bands.items()
         )
-        place.misfit_before, place.misfit = place.misfit, problem.total(chi_squares) / problem.size
+        place.record(problem.total(chi_squares) / problem.size)
         self._before[...] = layout.borders.core(self.loop.model)
 
     def _start(self) -> Single:
@@ -182,10 +185,17 @@ class FastSolver:
         for index, band in self.bands.items():
             band.fit.scale = 2 * place.level**2 / self._variance(index)
         self.priors.set_strength(STRENGTH * level)
+        strength = sum(term.strength for term in self.priors.terms)
+        self.loop.primal_step = self._threshold() * level / strength
+
+    def _threshold(self) -> float:
+        place = self.place
         settled = min(place.cycles / self._settling, 1) if self._settling else 0.5
-        threshold = FIRST_THRESHOLD * (LAST_THRESHOLD / FIRST_THRESHOLD) ** settled * level
-        threshold *= float(np.clip(place.distance / (FAR * place.level), 0.02, 1))
-        self.loop.primal_step = threshold / sum(term.strength for term in self.priors.terms)
+        far, power = place.distance / (FAR * place.level), FIRST_POWER
+        power += (LAST_POWER - FIRST_POWER) * settled
+        factor = min(max(far, 0.02), max(far / place.error_level, 1) ** power)
+        factor *= (self.problem.layout.nband / NOMINAL_BANDS) ** 0.5
+        return factor * FIRST_THRESHOLD * (LAST_THRESHOLD / FIRST_THRESHOLD) ** settled
 
     def _reweight(self, planes: Single) -> None:
         place, level = self.place, self.place.level * self.place.error_level

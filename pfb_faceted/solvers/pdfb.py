@@ -102,7 +102,7 @@ class PdfbSolver:
             self._measure_noise()
         allowed = problem.total(np.sum(band.fit.bounds**2) for band in bands.values())
         total = problem.total(np.sum(band.norms**2) for band in bands.values())
-        place.misfit = (total / allowed) ** 0.5
+        place.record((total / allowed) ** 0.5)
         return max(total, allowed) if np.isfinite(total) else total
 
     def _measure_noise(self) -> None:

@@ -174,6 +174,7 @@ class Place:
         error_level: the factor by which calibration errors raise it.
         misfit: at the last look at the residual, in the solver's own measure.
         misfit_before: at the look before that.
+        history: the iteration and the misfit at each look.
     """
 
     cycles: int = 0
@@ -192,6 +193,12 @@ class Place:
     error_level: float = 1.0
     misfit: float = 0.0
     misfit_before: float = 0.0
+    history: list[list[float]] = field(default_factory=list)
+
+    def record(self, misfit: float) -> None:
+        self.misfit_before, self.misfit = self.misfit, misfit
+        if np.isfinite(misfit):
+            self.history.append([self.iterations, misfit])
 
 
 class Solver(Protocol):
