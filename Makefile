@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+TOOLCHAIN ?= .toolchain
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-toolchain lint docs
 
 demo: $(VENV)/.product
 	$(BIN)/pfb-faceted demo --overwrite
 
 test: $(VENV)/.development
 	$(BIN)/pytest --numprocesses 2
+
+test-toolchain: $(VENV)/.development $(TOOLCHAIN)/.installed
+	rm -rf $(TOOLCHAIN)/wheel
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir $(TOOLCHAIN)/wheel .
+	$(TOOLCHAIN)/bin/pip install --quiet --force-reinstall --no-deps $(TOOLCHAIN)/wheel/*.whl
+	PFB_FACETED_TOOLCHAIN=$(abspath $(TOOLCHAIN)) $(BIN)/pytest --numprocesses 2 tests/toolchain
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
@@ -18,6 +25,7 @@ lint: $(VENV)/.development
 
 docs: $(VENV)/.product
 	$(BIN)/python -m pfb_faceted.cli.reference > docs/options.md
+	$(BIN)/python -m pfb_faceted.cli.cabs
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
@@ -29,3 +37,8 @@ $(VENV)/.product: pyproject.toml | $(BIN)/pip
 $(VENV)/.development: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev,mpich]'
 	touch $@ $(VENV)/.product
+
+$(TOOLCHAIN)/.installed: pyproject.toml tests/toolchain/requirements.txt
+	$(PYTHON) -m venv $(TOOLCHAIN)
+	$(TOOLCHAIN)/bin/pip install --quiet --requirement tests/toolchain/requirements.txt '.[mpich]'
+	touch $@

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import tarfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ SHARED = Path(os.environ.get("PFB_FACETED_SHARED", ROOT.parent / "shared"))
 _CASES = SHARED / "data/ms/cases.json"
 CASES = json.loads(_CASES.read_text()) if _CASES.exists() else {}
 needs_shared = pytest.mark.skipif(not CASES, reason=f"the reference data are not in {SHARED}")
+needs_wsclean = pytest.mark.skipif(not shutil.which("wsclean"), reason="wsclean is not installed")
 
 
 @dataclass
@@ -39,7 +41,9 @@ def command(tmp_path, capsys):
             prefix = Path(words[words.index("--output-filename") + 1])
         else:
             prefix = tmp_path / f"out{next(count)}" / "run"
-            words += ["--output-filename", str(prefix)] * (name != "info")
+            words += ["--output-filename", str(prefix)] * (
+                name not in ("info", "predict", "report")
+            )
         outcome = Outcome(run(words), *capsys.readouterr(), prefix)
         assert outcome.code == code, outcome.err
         return outcome

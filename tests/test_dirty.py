@@ -1,12 +1,11 @@
 import os
-import shutil
 import subprocess
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from conftest import CASES, needs_shared
+from conftest import CASES, needs_shared, needs_wsclean
 from observations import CELL, GRID, SIZE
 from oracles import ARCSEC, cube_of, dirty_pixels, stokes_i
 
@@ -52,7 +51,7 @@ def wide_field(tmp_path_factory):
     return simulate(settings).files[0]
 
 
-@pytest.mark.skipif(not shutil.which("wsclean"), reason="WSClean is not installed")
+@needs_wsclean
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [

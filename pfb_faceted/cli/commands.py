@@ -14,11 +14,20 @@ from pfb_faceted.workers.options import Settings, flag_of
 
 @dataclass(frozen=True)
 class Subcommand:
-    """`name` is also that of the function in the public API."""
-
     name: str
     settings: type[Settings]
     help: str
+
+    @property
+    def function(self) -> str:
+        """Its name in the public API, where `report` is taken by the subpackage."""
+        return "write_report" if self.name == "report" else self.name
+
+    @property
+    def is_parallel(self) -> bool:
+        """Whether all ranks take part. The others are the work of one process."""
+        is_shared = issubclass(self.settings, settings.RunSettings | settings.PredictSettings)
+        return is_shared and self.name != "compare"
 
     @property
     def options(self) -> list[Field[Any]]:
@@ -36,10 +45,13 @@ SUBCOMMANDS = (
     ),
     Subcommand("sara", settings.SaraSettings, "Image each band alone with SARA."),
     Subcommand("dirty", settings.DirtySettings, "Make dirty images and PSFs."),
+    Subcommand("predict", settings.PredictSettings, "Write a model's visibilities into the sets."),
     Subcommand(
         "reduce", settings.ReduceSettings, "Grid the visibilities into a small store to image from."
     ),
     Subcommand("restore", settings.RestoreSettings, "Restore a run's model with another beam."),
+    Subcommand("compare", settings.CompareSettings, "Compare a run with WSClean's."),
+    Subcommand("report", settings.ReportSettings, "Show a run or a comparison on an HTML page."),
     Subcommand("info", settings.InfoSettings, "Show what the sets hold, the plan and its memory."),
     Subcommand(
         "simulate", settings.SimulateSettings, "Simulate a Measurement Set from a FITS sky."
@@ -98,19 +110,21 @@ def _option(setting: Field[Any]) -> click.Option:
 def _run(subcommand: Subcommand, given: dict[str, Any]) -> None:
     from pfb_faceted.cli.display import showing_progress
     from pfb_faceted.io.config import read_config
-    from pfb_faceted.report.text import info_lines
+    from pfb_faceted.report.text import aligned, comparison_rows, info_lines
 
-    if launched_as()[0] and not issubclass(subcommand.settings, settings.RunSettings):
-        return  # The other commands are the work of one process.
+    if launched_as()[0] and not subcommand.is_parallel:
+        return
     values: dict[str, Any] = dict.fromkeys(each.name for each in subcommand.options)
     if (path := given.pop("config")) is not None:
         values |= read_config(path, values.keys())
     values |= {name: value for name, value in given.items() if value not in (None, False, ())}
     chosen = subcommand.settings(**values)
     with showing_progress() as progress:
-        result = getattr(pfb_faceted, subcommand.name)(chosen, progress)
+        result = getattr(pfb_faceted, subcommand.function)(chosen, progress)
     if subcommand.name == "info":
         click.echo("\n".join(map(printable, info_lines(result.summary))))
+    if subcommand.name == "compare":
+        click.echo("\n".join(aligned(comparison_rows(result.summary))))
 
 
 @click.group(

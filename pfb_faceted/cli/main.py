@@ -46,13 +46,13 @@ def _dispatch(arguments: Sequence[str]) -> None:
         raise KeyboardInterrupt from None
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
     # Before numpy loads: BLAS would start a spinning thread for each core, and is not needed.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Until there is a solve to save, SIGTERM is Ctrl-C, which clears the staged files away.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # The libraries make a million lasting objects; sifting those again and again takes a second.
     gc.set_threshold(100_000)
-    code = run(sys.argv[1:])
+    code = run(sys.argv[1:] if arguments is None else arguments)
     gc.freeze()
     sys.exit(code)

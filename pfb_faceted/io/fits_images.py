@@ -51,6 +51,7 @@ class CubeFile:
             fits.Column("CHAN", "1J", array=np.arange(len(self.bands))),
             fits.Column("FREQ", "1D", "Hz", array=self.bands.centre),
             fits.Column("WIDTH", "1D", "Hz", array=self.bands.width),
+            fits.Column("LOWEST", "1D", "Hz", array=self.bands.lowest_channel),
         ]
         tables = [fits.BinTableHDU.from_columns(columns, name="FREQUENCIES")]
         if overall and "CASAMBM" in self.header:

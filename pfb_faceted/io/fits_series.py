@@ -13,13 +13,18 @@ from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
 from pfb_faceted.errors import InputError
-from pfb_faceted.geometry import Single
+from pfb_faceted.geometry import Bands, Single
+from pfb_faceted.io.fits_header import Frame
 from pfb_faceted.operators.beam import Beam
 
 
 @dataclass(frozen=True)
 class Plane:
-    """One (y, x) plane of a file's first Stokes parameter, which is read when asked for."""
+    """One (y, x) plane of a file's first Stokes parameter, which is read when asked for.
+
+    Attributes:
+        lowest: the frequency from which channels belong to it, where the file says.
+    """
 
     path: str
     unit: int
@@ -28,6 +33,7 @@ class Plane:
     frequency: float | None
     width: float | None
     beam: Beam | None
+    lowest: float | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,6 +52,10 @@ class Plane:
 
 def find_planes(name: str, kind: str) -> list[Plane]:
     """Return the planes of a file, or of the run with that prefix, in ascending frequency."""
+    if kind == "model" and Path(name, "coefficients").is_dir():
+        from pfb_faceted.io.mds import read_mds
+
+        return read_mds(name)
     if Path(name).is_file():
         paths = [name]
     else:
@@ -56,6 +66,33 @@ def find_planes(name: str, kind: str) -> list[Plane]:
         raise InputError(f"Neither {name} nor {name}-…{kind}.fits exists; check the path.")
     planes = [plane for path in paths for plane in _planes_of(path)]
     return sorted(planes, key=lambda plane: plane.frequency or 0)
+
+
+def find_model(name: str, flag: str) -> list[Plane]:
+    planes = find_planes(name, "model")
+    if "beam" in str(planes[0].header.get("BUNIT", "")).lower():
+        raise InputError(f"{planes[0].path} is in Jy/beam; give {flag} a model in Jy/pixel.")
+    return planes
+
+
+def grid_of(planes: list[Plane], flag: str) -> Frame:
+    if (frame := Frame.from_header(planes[0].header)) is None:
+        raise InputError(
+            f"{planes[0].path} is not on a centred SIN grid; give {flag} a run's prefix."
+        )
+    return frame
+
+
+def bands_of(planes: list[Plane], flag: str) -> Bands:
+    if not all(plane.frequency for plane in planes):
+        raise InputError(f"{planes[0].path} has no FREQ axis; give {flag} a run's prefix.")
+    centre, width = np.array([(plane.frequency, plane.width) for plane in planes]).T
+    return Bands(centre, width, centre - width / 2)
+
+
+def find_mean(name: str, kind: str) -> Plane:
+    """Return a run's MFS image, or that of its only band."""
+    return find_planes(f"{name}-MFS" if len(find_planes(name, kind)) > 1 else name, kind)[0]
 
 
 @contextmanager
@@ -85,8 +122,12 @@ def _planes_of(path: str) -> list[Plane]:
         indices = list(np.ndindex(*sizes))
         axes = _spectral_axis(units, header, len(indices))
         beams = _beams(units, header, len(indices))
-        rows = zip(indices, axes, beams, strict=True)
-        return [Plane(path, images[0], index, header, *axis, beam) for index, axis, beam in rows]
+        has_edges = "FREQUENCIES" in units and "LOWEST" in units["FREQUENCIES"].columns.names
+        edges = units["FREQUENCIES"].data["LOWEST"].tolist() if has_edges else [None] * len(axes)
+        return [
+            Plane(path, images[0], index, header, *axis, beam, lowest)
+            for index, axis, beam, lowest in zip(indices, axes, beams, edges, strict=True)
+        ]
 
 
 def _spectral_axis(

@@ -79,9 +79,10 @@ class MeasurementSet:
                     f"{self.name} is not a Measurement Set; give --ms the set's own folder."
                 )
             self.identity = location.resolve()
-            self._location = self._plain_path(location)
-            if self._is_locked():
-                self._location = self._unlocked_view()
+            self.location = self._plain_path(location)
+            self.is_locked = self._is_locked()
+            if self.is_locked:
+                self.location = self._unlocked_view()
             with self._table() as table:
                 self.columns: list[str] = table.colnames()
                 self.groups = _row_groups(table)
@@ -126,7 +127,7 @@ class MeasurementSet:
 
     @contextmanager
     def _table(self, subtable: str = "") -> Iterator[Any]:
-        path = str(self._location / subtable)
+        path = str(self.location / subtable)
         with self._reading(), tables.table(path, ack=False, lockoptions="usernoread") as table:
             yield table
 
@@ -176,6 +177,23 @@ class MeasurementSet:
         with self._table("OBSERVATION") as table:
             return str(table.getcell("TELESCOPE_NAME", 0)) if table.nrows() else ""
 
+    @cached_property
+    def antenna_names(self) -> list[str]:
+        with self._table("ANTENNA") as table:
+            return list(table.getcol("NAME")) if table.nrows() else []
+
+    def times(self, groups: Sequence[RowGroup]) -> Double:
+        """Return the distinct times of groups that share a window, in ascending order."""
+        query = f"SELECT DISTINCT TIME FROM $1 WHERE {_where(groups)}"
+        with self._table() as table, tables.taql(query, tables=[table]) as result:
+            return np.sort(result.getcol("TIME"))
+
+    def write_view(self, windows: Sequence[Sequence[RowGroup]], path: Path) -> None:
+        """Write a table that refers to some groups of each window, and holds no data itself."""
+        query = " OR ".join(f"({_where(groups)})" for groups in windows)
+        with self._table() as table, table.query(query, name=str(path)) as rows:
+            rows.flush()
+
     def is_visibility_column(self, column: str) -> bool:
         with self._table() as table:
             return column in self.columns and "complex" in table.coldatatype(column)
@@ -190,7 +208,7 @@ class MeasurementSet:
         """Yield columns of groups that share a window, at most CHUNK_BYTES at a time.
 
         Only the ascending `channels` are read, and the rows between two fractions of their
-        number. A column that has no cells in those rows is left out.
+        number. A column that has no cells in those rows is left out. ROWID gives their numbers.
         """
         window, total = self.window(groups[0].description), sum(group.rows for group in groups)
         count, (first, last) = len(window.frequency), (round(total * end) for end in share)
@@ -202,11 +220,12 @@ class MeasurementSet:
         is_wanted = np.isin(np.arange(count), channels)
         channel_edges = [0, *(np.flatnonzero(np.diff(is_wanted)) + 1).tolist(), count]
         runs = np.flatnonzero(is_wanted[channel_edges[:-1]]).tolist()
+        columns, has_numbers = [name for name in columns if name != "ROWID"], "ROWID" in columns
         shapes = {name: {"dims": ("chan", "corr")} for name in columns if name not in _PER_ROW}
         logging.getLogger("daskms").setLevel(logging.ERROR)
         with self._reading():
             (rows,) = xds_from_table(
-                str(self._location),
+                str(self.location),
                 columns=list(columns),
                 group_cols=["DATA_DESC_ID"],
                 taql_where=_where(groups),
@@ -214,6 +233,8 @@ class MeasurementSet:
                 chunks={"row": _lengths(row_edges), "chan": _lengths(channel_edges)},
             )
             arrays = {name: rows.data_vars[name].data for name in columns if name in rows.data_vars}
+            if has_numbers:
+                arrays["ROWID"] = rows.ROWID.data
             for name in shapes.keys() & arrays.keys():
                 if arrays[name].shape[1:] != (count, len(window.correlations)):
                     raise ValueError(f"the shape of {name} is not that of window {window.index}")

@@ -144,7 +144,7 @@ def require(chunk: dict[str, Any], columns: Sequence[str], part: Part) -> None:
     """Refuse a column that is declared but has no cells."""
     for name in columns:
         if name not in chunk:
-            remedy = "name another --data-column" if name == part.column else "fill it"
+            remedy = "name another --data-column" if name in part.columns else "fill it"
             raise InputError(f"The column {name} of {part.ms.name} is empty; {remedy}.")
 
 

@@ -2,8 +2,8 @@
 
 import logging
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import dataclass, replace
+from itertools import cycle, groupby
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,17 +29,22 @@ class Selection:
     uv_range: tuple[float, float] | None = None
     data_column: str | None = None
     centre: tuple[float, float] | None = None
+    gain_tables: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Part:
-    """The chosen rows and channels of one window of one set."""
+    """The chosen rows and channels of one window of one set.
+
+    The data are the first of `columns`, corrected by `gain_table`, less the others.
+    """
 
     ms: MeasurementSet
     groups: tuple[RowGroup, ...]
     window: Window
     chosen: NDArray[np.bool_]
-    column: str
+    columns: tuple[str, ...]
+    gain_table: str | None = None
 
     @property
     def rows(self) -> int:
@@ -55,8 +60,10 @@ def select(sets: Sequence[MeasurementSet], selection: Selection) -> list[Part]:
     _check_distinct(sets)
     _check_names(sets, selection)
     parts: list[Part] = []
-    for ms in sets:
-        found = _parts_of(ms, selection)
+    if len(selection.gain_tables) not in (0, 1, len(sets)):
+        raise OptionError("--gain-table does not match --ms; give it once, or once for each set.")
+    for ms, gain_table in zip(sets, cycle(selection.gain_tables or [None])):
+        found = [replace(part, gain_table=gain_table) for part in _parts_of(ms, selection)]
         if not found and len(sets) > 1:
             log.warning("%s has nothing in the selection; going on without it.", ms.name)
         parts += found
@@ -111,7 +118,7 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[Part]:
                     f"Window {window.index} of {ms.name} holds {' '.join(window.correlations)},"
                     " which do not give Stokes I; leave it out with --spws."
                 )
-            parts.append(Part(ms, tuple(members), window, chosen, _data_column(ms, selection)))
+            parts.append(Part(ms, tuple(members), window, chosen, _data_columns(ms, selection)))
     if not selection.fields and len({g.field for part in parts for g in part.groups}) > 1:
         raise OptionError(
             f"{ms.name} holds several fields; choose with --fields from {_fields([ms])}."
@@ -119,16 +126,18 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[Part]:
     return parts
 
 
-def _data_column(ms: MeasurementSet, selection: Selection) -> str:
-    default = "CORRECTED_DATA" if "CORRECTED_DATA" in ms.columns else "DATA"
-    column = selection.data_column or default
-    if not ms.is_visibility_column(column):
-        there = ", ".join(filter(ms.is_visibility_column, ms.columns)) or "none"
-        raise OptionError(
-            f"{ms.name} has no visibility column {column!r};"
-            f" give --data-column one that it has: {there}."
-        )
-    return column
+def _data_columns(ms: MeasurementSet, selection: Selection) -> tuple[str, ...]:
+    is_corrected = "CORRECTED_DATA" in ms.columns and not selection.gain_tables
+    text = selection.data_column or ("CORRECTED_DATA" if is_corrected else "DATA")
+    columns = [text] if text in ms.columns else [name.strip() for name in text.split("-")]
+    for column in columns:
+        if not ms.is_visibility_column(column):
+            there = ", ".join(filter(ms.is_visibility_column, ms.columns)) or "none"
+            raise OptionError(
+                f"{ms.name} has no visibility column {column!r};"
+                f" give --data-column one that it has: {there}."
+            )
+    return tuple(columns)
 
 
 def _fields(sets: Sequence[MeasurementSet]) -> str:

@@ -11,6 +11,7 @@ from pfb_faceted.team import Solo, Team
 
 # The file that marks a folder as a store of ours.
 MANIFEST = "pfb-faceted.json"
+_MARKS = ("table.dat", ".zgroup", MANIFEST)
 
 
 class Outputs:
@@ -43,7 +44,7 @@ class Outputs:
         """Refuse to replace anything unasked, or a folder that is no set or store."""
         with self._reporting():
             for path in filter(Path.exists, self.files):
-                if path.is_dir() and not any((path / n).exists() for n in ("table.dat", MANIFEST)):
+                if path.is_dir() and not any((path / n).exists() for n in _MARKS):
                     raise OutputError(f"{path} is a folder; move it or change --output-filename.")
                 if not overwrite:
                     raise OutputError(

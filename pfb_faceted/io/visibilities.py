@@ -2,21 +2,25 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pfb_faceted.errors import OptionError
 from pfb_faceted.geometry import LIGHT_SPEED, Bands, Complex, Double, ImageGrid, Index, Single
 from pfb_faceted.groups import Groups
 from pfb_faceted.io.blocks import Blocking
+from pfb_faceted.io.gain_table import GainTable
 from pfb_faceted.io.observation import MASK_COLUMNS, Observation, require, shares_of, usable_mask
 from pfb_faceted.io.rephasing import Rephaser
+from pfb_faceted.io.selection import Part
 from pfb_faceted.samples import Samples
 from pfb_faceted.store import Store
 from pfb_faceted.team import Team
 
-LOSSES = ("not_finite", "bad_weight", "beyond_grid")
+LOSSES = ("flagged_gain", "not_finite", "bad_weight", "beyond_grid")
 # Huge values are at most this share of all, beyond a gap of so many factors of two.
 _FEW, _GAP = 0.05, 3
 
@@ -70,6 +74,7 @@ class BandReader:
         self.observation, self.bands, self.grid, self.blocking = observation, bands, grid, blocking
         # For each part, the values whose sizes have each binary exponent.
         self._sizes = np.zeros((len(observation.parts), 256))
+        self._gains = list(map(_gains_of, observation.parts))
         self.losses: Counter[str] = Counter()
         self.row_weights = np.zeros(len(observation.parts), bool)
         scans = {(part.ms.name, group.scan) for part in observation.parts for group in part.groups}
@@ -107,9 +112,8 @@ class BandReader:
         collectors: dict[int, _Collector],
     ) -> None:
         part = self.observation.parts[index]
-        required = [*MASK_COLUMNS, "SCAN_NUMBER", part.column] + ["TIME"] * (
-            self.blocking.kind == "snapshot"
-        )
+        required = [*MASK_COLUMNS, "SCAN_NUMBER", "TIME", *part.columns]
+        gains = self._gains[index]
         rephaser = Rephaser(part, self.observation.centre)
         weights = [name for name in ("WEIGHT_SPECTRUM", "WEIGHT") if name in part.ms.columns]
         frequency = part.window.frequency[channels]
@@ -122,11 +126,13 @@ class BandReader:
             require(chunk, required, part)
             delay = rephaser.turn(chunk)
             mask = usable_mask(chunk, part, channels, self.observation.selection)
-            tracks, chunk["data"] = self._track_keys(part.ms.name, chunk), chunk[part.column]
+            tracks = self._track_keys(part.ms.name, chunk)
+            if gains:
+                self._correct(chunk, gains.stokes_factors(chunk, channels), mask)
             for band in set(band_of.tolist()):
                 rows, columns = np.nonzero(mask & (band_of == band))
                 uvw = chunk["UVW"][rows] * (frequency[columns, None] / LIGHT_SPEED)
-                vis, weight = _stokes_i(chunk, part.window.hands, rows, columns)
+                vis, weight = _stokes_i(chunk, part, rows, columns)
                 if delay is not None:
                     vis *= np.exp(2j * np.pi / LIGHT_SPEED * delay[rows] * frequency[columns])
                 # One orientation for each baseline, whichever antenna the set names first.
@@ -138,6 +144,13 @@ class BandReader:
                 blocks = self.blocking.keys(index, chunk, rows, uvw)
                 collectors[band].add(uvw, vis, weight, tracks[rows], blocks)
                 self._sizes[index] += np.bincount(np.abs(vis).view(np.int32) >> 23, minlength=256)
+
+    def _correct(self, chunk: dict[str, Any], factors: Complex, mask: NDArray[np.bool_]) -> None:
+        """Leave out the samples whose gains are flagged, or which need a flagged cross-hand."""
+        is_lost = (np.isnan(factors) | (chunk["FLAG"] & (factors != 0))).any(axis=2)
+        self.losses["flagged_gain"] += int((mask & is_lost).sum())
+        mask &= ~is_lost
+        chunk["factors"] = factors
 
     def huge_values(self, team: Team) -> Counter[str]:
         """Count, by set, a few values that a wide gap parts from the rest. A sky has no gaps."""
@@ -171,16 +184,28 @@ class BandReader:
         return (numbers[inverse] << 32) + (first << 16) + second
 
 
+def _gains_of(part: Part) -> GainTable | None:
+    gains = GainTable(part.gain_table, part) if part.gain_table else None
+    if gains and gains.directions > 1:
+        raise OptionError(f"{gains.name} is direction-dependent; give --gain-table another term.")
+    return gains
+
+
 def _stokes_i(
-    chunk: dict[str, Any], hands: list[int], rows: NDArray[np.intp], columns: NDArray[np.intp]
+    chunk: dict[str, Any], part: Part, rows: Index, columns: Index
 ) -> tuple[Complex, Single]:
-    """Return the mean of the hands and its inverse variance, which is NaN if a hand has none."""
-    data = chunk["data"]
+    """Return Stokes I and its inverse variance, which is NaN if a correlation in it has none."""
+    (data, *others), hands = (chunk[name] for name in part.columns), part.window.hands
     weights = np.broadcast_to(chunk["WEIGHT_SPECTRUM"], data.shape)
     total, variance = np.zeros(len(rows), np.complex64), np.zeros(len(rows))
     with np.errstate(all="ignore"):
-        for hand in hands:
-            weight = weights[rows, columns, hand].astype(np.float64)
-            total += data[rows, columns, hand] / len(hands)
-            variance += np.where(np.isfinite(weight) & (weight > 0), 1 / weight, np.nan)
-        return total, (len(hands) ** 2 / variance).astype(np.float32)
+        for index in range(data.shape[2]) if "factors" in chunk else hands:
+            at = rows, columns, index
+            factor = chunk["factors"][at] if "factors" in chunk else np.float32(1 / len(hands))
+            weight = weights[at].astype(np.float64)
+            own = np.where(np.isfinite(weight) & (weight > 0), np.abs(factor) ** 2 / weight, np.nan)
+            np.add(total, factor * data[at], out=total, where=factor != 0)
+            np.add(variance, own, out=variance, where=factor != 0)
+        for other, hand in product(others, hands):
+            total -= other[rows, columns, hand] / len(hands)
+        return total, (1 / variance).astype(np.float32)

@@ -1,9 +1,31 @@
-"""Plans and inventories as text."""
+"""Plans, inventories and results as lines and tables."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from pfb_faceted.io.selection import as_ranges
+
+_BAND_COLUMNS = {
+    "frequency": ("MHz", 1e6, ".3f"),
+    "samples": ("Samples", 1, ",.0f"),
+    "flux": ("Flux, Jy", 1, ".4g"),
+    "residual_rms": ("Residual rms, Jy/beam", 1, ".3g"),
+    "residual_peak": ("Residual peak, Jy/beam", 1, ".3g"),
+    "reduced_chi_square": ("Reduced χ²", 1, ".4g"),
+}
+_MEASURES = {
+    "wall": ("Wall time, s", 1),
+    "cpu": ("CPU time, s", 1),
+    "peak_memory": ("Peak memory, MB", 1e6),
+    "flux": ("Model flux, Jy", 1),
+    "residual_rms": ("Residual rms, Jy/beam", 1),
+    "residual_peak": ("Residual peak, Jy/beam", 1),
+    "residual_kurtosis": ("Residual's excess kurtosis", 1),
+    "dynamic_range": ("Dynamic range", 1),
+    "similarity_db": ("Similarity to the other, dB", 1),
+    "model_db": ("Model's SNR, dB", 1),
+    "smoothed_db": ("Smoothed model's SNR, dB", 1),
+}
 
 
 def plan_line(plan: Mapping[str, Any], memory: float, ranks: int) -> str:
@@ -71,10 +93,46 @@ def rank_lines(ranks: Sequence[Mapping[str, Any]]) -> Iterator[str]:
                 f"{rank['traffic'] / 1e6:.1f}",
             ]
         )
+    yield from aligned(rows)
+    yield "  GB is the rank's peak memory; MB sent is for one iteration."
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield "  " + "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
-    yield "  GB is the rank's peak memory; MB sent is for one iteration."
+
+
+def comparison_rows(comparison: Mapping[str, Any]) -> list[list[str]]:
+    """Return a heading, and a row for each measure that either imager has."""
+    rows = [["", *comparison["imagers"]]]
+    for key, (label, unit) in _MEASURES.items():
+        values = [each.get(key) for each in comparison["imagers"].values()]
+        if any(value is not None for value in values):
+            rows.append([label, *("-" if v is None else f"{v / unit:.4g}" for v in values)])
+    return rows
+
+
+def band_rows(summary: Mapping[str, Any]) -> list[list[str]]:
+    columns = {key: each for key, each in _BAND_COLUMNS.items() if key in summary["bands"][0]}
+    rows = [["Band", *(label for label, _, _ in columns.values())]]
+    for index, band in enumerate(summary["bands"]):
+        cells = (
+            "-" if band[k] is None else format(band[k] / unit, style)
+            for k, (_, unit, style) in columns.items()
+        )
+        rows.append([str(index), *cells])
+    return rows
+
+
+def setting_rows(summary: Mapping[str, Any]) -> list[list[str]]:
+    """Return the options that have a value, and then the libraries' versions."""
+    rows = [["Option", "Value"]]
+    for name, value in summary["settings"].items():
+        if value is not None and value is not False and value != []:
+            words = value if isinstance(value, list) else [value]
+            rows.append(["--" + name.replace("_", "-"), " ".join(map(str, words))])
+    return [*rows, ["Versions", ", ".join(map(" ".join, summary["versions"].items()))]]
 
 
 def _count(number: int, noun: str) -> str:

@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from pfb_faceted import __version__
+from pfb_faceted.errors import InputError
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.team import Team
 from pfb_faceted.threads import Threads
@@ -20,6 +22,20 @@ from pfb_faceted.workers.settings import Writing
 
 SUMMARY, SUMMARY_VERSION = "-summary.json", 1
 _LIBRARIES = ("numpy", "scipy", "numba", "codex-africanus", "ducc0", "dask-ms", "python-casacore")
+
+
+def read_summary(prefix: str, suffix: str = SUMMARY) -> dict[str, Any]:
+    """Return the summary of the run that --run names."""
+    path = Path(prefix + suffix)
+    try:
+        summary = dict(json.loads(path.read_text()))
+        is_newer = summary["format_version"] > SUMMARY_VERSION
+    except (OSError, ValueError, TypeError, KeyError) as error:
+        cause = getattr(error, "strerror", None) or "it is no summary of ours"
+        raise InputError(f"Cannot read {path} ({cause}); give --run a run's prefix.") from error
+    if is_newer:
+        raise InputError(f"{path} is from a later release; upgrade pfb-faceted.")
+    return summary
 
 
 class Accounts:

@@ -1,12 +1,12 @@
 """`hypersara` and `sara`: from Measurement Sets to a deconvolved cube."""
 
 import logging
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfb_faceted.errors import StoppedError
+from pfb_faceted.errors import OptionError, StoppedError
 from pfb_faceted.geometry import Double
 from pfb_faceted.io.checkpoint import Checkpoints
 from pfb_faceted.parallel.launch import world
@@ -19,9 +19,13 @@ from pfb_faceted.workers.imaging import ImagingRun
 from pfb_faceted.workers.products import Products
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.resuming import Keeper, check_resumable, identity_of
-from pfb_faceted.workers.settings import HyperSaraSettings, SaraSettings
+from pfb_faceted.workers.settings import HyperSaraSettings, PredictSettings, SaraSettings, Selecting
 from pfb_faceted.workers.solving import Scheme, solve
 from pfb_faceted.workers.stopping import Stopper
+from pfb_faceted.workers.supply import SetSupply
+
+if TYPE_CHECKING:
+    from pfb_faceted.workers.predict import Prediction
 
 log = logging.getLogger(__name__)
 
@@ -61,6 +65,7 @@ class _Deconvolution:
 
     def __init__(self, run: ImagingRun, settings: SaraSettings) -> None:
         self.run, self.checkpoints = run, Checkpoints(run.outputs.prefix)
+        self.prediction = _prediction(settings, run)
         self.guide = guide_of(settings, run.plan)
         self.identity = identity_of(run.command, settings, run.plan, self.guide)
         self.resumes = check_resumable(self.checkpoints, settings, self.identity)
@@ -74,6 +79,8 @@ class _Deconvolution:
         self.scheme = Scheme(settings.solver, tuning, settings.checkpoint_every, stopper)
         self.endings = np.zeros((len(run.plan.subcubes), 1 + len(_ENDING)))
         self._done = 0.0
+        # Rows of a sub-cube, an iteration and the misfit then.
+        self.history: list[list[float]] = []
         self.noise = np.zeros(len(run.plan.bands))
 
     def go(self, progress: Progress) -> Result:
@@ -97,6 +104,8 @@ class _Deconvolution:
         if run.world.leads:
             self.checkpoints.remove()
         run.world.barrier()
+        if self.prediction:
+            self.prediction.run(lambda _, status: progress(1, status))
         return result
 
     def _solve_all(
@@ -121,6 +130,7 @@ class _Deconvolution:
             with run.timing("imaging"):
                 self._add_images(products, own, solution.bands)
             if layout.team.leads:
+                self.history += [[index, *entry] for entry in solution.place.history]
                 self.noise[bands] = np.multiply(solution.place.noise, problem.unit)
                 self.endings[index] = [True, *(getattr(solution.place, key) for key in _ENDING)]
 
@@ -132,13 +142,19 @@ class _Deconvolution:
         threads.map(lambda band: products.add(band, samples[band], fits[band], each), samples)
 
     def _report(self, products: Products, endings: Double, noise: Double) -> dict[str, Any]:
-        subcubes = []
-        for bands, row in zip(self.run.plan.subcubes, endings[:, 1:], strict=True):
+        subcubes, history = [], self.run.world.concatenate(np.ravel(self.history)).reshape(-1, 3)
+        for index, (bands, row) in enumerate(
+            zip(self.run.plan.subcubes, endings[:, 1:], strict=True)
+        ):
             facts = {
                 key: kind(value) for (key, kind), value in zip(_ENDING.items(), row, strict=True)
             }
             facts["converged"] = facts["converged"] and not _left_a_source(products, bands)
-            subcubes.append({"bands": bands, **facts, "noise": noise[bands].tolist()})
+            facts |= {
+                "noise": noise[bands].tolist(),
+                "history": history[history[:, 0] == index, 1:].tolist(),
+            }
+            subcubes.append({"bands": bands, **facts})
         converged = all(each["converged"] for each in subcubes)
         if diverged := any(each["diverged"] for each in subcubes):
             log.warning(
@@ -148,6 +164,23 @@ class _Deconvolution:
             log.warning("The solve did not converge; look at the residual before using the model.")
         verdicts = {"converged": converged, "diverged": diverged, "resumed": self.resumes}
         return verdicts | {"subcubes": subcubes}
+
+
+def _prediction(settings: SaraSettings, run: ImagingRun) -> "Prediction | None":
+    if not settings.model_column:
+        return None
+    from pfb_faceted.workers.predict import Prediction
+
+    if not isinstance(supply := run.plan.supply, SetSupply):
+        raise OptionError("Reduced data have no columns; run predict on the sets afterwards.")
+    if any(settings.model_column in part.columns for part in supply.observation.parts):
+        raise OptionError("--model-column is also read as data; give it another name.")
+    chosen = {each.name: getattr(settings, each.name) for each in fields(Selecting)}
+    chosen |= {"freq_range": supply.observation.selection.freq_range}
+    model = str(run.outputs.final("-cube-model.fits"))
+    return Prediction(
+        PredictSettings(model=model, model_column=settings.model_column, **chosen), run.world
+    )
 
 
 def _tuning(settings: SaraSettings, facets: tuple[int, int]) -> Tuning:

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.errors import InputError
-from pfb_faceted.geometry import Double, Single
+from pfb_faceted.geometry import Bands, Double, Single
+from pfb_faceted.io.fits_header import Frame
 from pfb_faceted.solvers.problem import Guide
 from pfb_faceted.workers.plan import Plan
 from pfb_faceted.workers.settings import SaraSettings
@@ -16,22 +17,20 @@ from pfb_faceted.workers.settings import SaraSettings
 def guide_of(settings: SaraSettings, plan: Plan) -> Guide:
     """Open the files, and refuse those that do not fit."""
     return Guide(
-        _start(settings.initial_model, plan) if settings.initial_model else None,
+        model_in_bands(settings.initial_model, "--initial-model", plan.frame, plan.bands)
+        if settings.initial_model
+        else None,
         _mask(settings.mask, plan) if settings.mask else None,
     )
 
 
-def _start(name: str, plan: Plan) -> Callable[[int], Single]:
+def model_in_bands(name: str, flag: str, frame: Frame, bands: Bands) -> Callable[[int], Single]:
     """Between its planes the model is interpolated; beyond them it is the nearest."""
-    from pfb_faceted.io.fits_series import find_planes
+    from pfb_faceted.io.fits_series import find_model
     from pfb_faceted.io.regridding import model_on
 
-    planes, frame = find_planes(name, "model"), plan.frame
-    if "beam" in str(planes[0].header.get("BUNIT", "")).lower():
-        raise InputError(
-            f"{planes[0].path} is in Jy/beam; give --initial-model a model in Jy/pixel."
-        )
-    places = _places([plane.frequency for plane in planes], plan, name)
+    planes = find_model(name, flag)
+    places = _places([plane.frequency for plane in planes], bands, name)
     regridded = lru_cache(2)(lambda index: model_on(frame, planes[index]))
 
     def start(band: int) -> Single:
@@ -39,11 +38,9 @@ def _start(name: str, plan: Plan) -> Callable[[int], Single]:
         model = (1 - share) * regridded(int(lower))
         return model + share * regridded(int(lower) + 1) if share else model
 
-    is_empty = not any(start(band).any() for band in range(len(plan.bands)))
+    is_empty = not any(start(band).any() for band in range(len(bands)))
     if is_empty and any((plane.read() > 0).any() for plane in planes):
-        raise InputError(
-            f"No flux of {name} lies in the image; check --initial-model and the field."
-        )
+        raise InputError(f"No flux of {name} lies in the image; check {flag} and the field.")
     return start
 
 
@@ -55,7 +52,9 @@ def _mask(path: str, plan: Plan) -> Callable[[int], NDArray[np.bool_]]:
     frame, nearest = plan.frame, np.zeros(len(plan.bands), int)
     if _is_fits(path):
         planes = find_planes(path, "mask")
-        nearest = np.rint(_places([plane.frequency for plane in planes], plan, path)).astype(int)
+        nearest = np.rint(_places([plane.frequency for plane in planes], plan.bands, path)).astype(
+            int
+        )
         read = lru_cache(2)(lambda index: mask_on(frame, planes[index]))
     else:
         read = lru_cache(1)(lambda _: regions_on(frame, path))
@@ -72,13 +71,13 @@ def _is_fits(path: str) -> bool:
         raise InputError(f"Cannot read {path} ({error.strerror}); check --mask.") from error
 
 
-def _places(frequencies: list[float | None], plan: Plan, name: str) -> Double:
+def _places(frequencies: list[float | None], bands: Bands, name: str) -> Double:
     """Return each band's fractional place among a file's planes."""
-    count, nband = len(frequencies), len(plan.bands)
+    count, nband = len(frequencies), len(bands)
     if count == 1:
         return np.zeros(nband)
     if all(frequencies):
-        return np.interp(plan.bands.centre, np.array(frequencies, float), np.arange(count)).round(6)
+        return np.interp(bands.centre, np.array(frequencies, float), np.arange(count)).round(6)
     if count != nband:
         raise InputError(
             f"{name} has {count} planes without frequencies, and the run {nband} bands; give it a"

@@ -17,7 +17,7 @@ from pfb_faceted.workers.products import (
 )
 from pfb_faceted.workers.result import Result
 from pfb_faceted.workers.run import Run
-from pfb_faceted.workers.settings import DirtySettings
+from pfb_faceted.workers.settings import DirtySettings, SaraSettings
 
 
 class ImagingRun(Run):
@@ -25,10 +25,11 @@ class ImagingRun(Run):
         self.command, self.kinds = command, DIRTY_KINDS if task == "image" else ALL_KINDS
         taper = settings.taper * ARCSEC if settings.taper else None
         self.weighting = Weighting(settings.weighting, settings.robustness, taper)
+        self._has_mds = isinstance(settings, SaraSettings) and settings.mds
         super().__init__(settings, world, task, self._suffixes)
 
     def _suffixes(self, nband: int) -> list[str]:
-        return [*image_suffixes(nband, self.kinds), SUMMARY]
+        return [*image_suffixes(nband, self.kinds), *[".mds"] * self._has_mds, SUMMARY]
 
     @contextmanager
     def imaging(self) -> Iterator[Products]:
@@ -40,6 +41,12 @@ class ImagingRun(Run):
         """Write the last images and then the summary, which gains `facts()`."""
         with self.timing("imaging"):
             beam = products.finish()
+        if self._has_mds and self.world.leads:
+            from pfb_faceted.io.fits_series import find_planes
+            from pfb_faceted.io.mds import write_mds
+
+            planes = find_planes(str(self.outputs.staged("-cube-model.fits")), "model")
+            write_mds(self.outputs.staged(".mds"), self.plan.frame, planes)
         bands = [products.describe(band) for band in range(len(self.plan.bands))]
         summary = facts() | self.describe() | {"beam": describe_beam(beam), "bands": bands}
         return self.accounts.close(self.command, summary, self.outputs, self.load.memory)

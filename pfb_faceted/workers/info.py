@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from pfb_faceted.io.measurement_set import MeasurementSet
+from pfb_faceted.io.pfb_store import open_set
 from pfb_faceted.io.selection import as_ranges
 from pfb_faceted.team import Solo
 from pfb_faceted.workers import machine
@@ -16,7 +17,7 @@ from pfb_faceted.workers.supply import names_a_store
 
 def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
     """Describe the sets and, once the field is clear, the plan of `hypersara`. Writes nothing."""
-    sets = [] if names_a_store(settings) else list(map(MeasurementSet, settings.ms))
+    sets = [] if names_a_store(settings) else list(map(open_set, settings.ms))
     summary: dict[str, Any] = {"sets": list(map(_describe_set, sets)), "plan": None}
     is_narrowed = settings.fields or settings.scans or settings.spws
     if is_narrowed or all(len(each["fields"]) < 2 for each in summary["sets"]):

@@ -18,6 +18,7 @@ _SECONDS = {"s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 GIGABYTES = {"k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}
 GIGABYTES |= {f"{name}b": size for name, size in GIGABYTES.items()}
 GIGABYTES |= {f"{name}ib": 1024**power / 1e9 for power, name in enumerate("kmgt", 1)}
+_QUANTITY = "Union[float, str]"
 _MOST_LISTED = 1_000_000
 
 
@@ -28,12 +29,14 @@ class Kind:
     Attributes:
         expected: completes "give ..." in a message.
         read: turns text or a Python value into the setting, or raises ValueError or TypeError.
+        dtype: its type in a Stimela cab.
         words: how many it takes on the command line; none for a switch.
     """
 
     metavar: str
     expected: str
     read: Callable[[Any], Any]
+    dtype: str
     words: int = 1
     repeatable: bool = False
 
@@ -93,7 +96,7 @@ def number(
             raise ValueError
         return result
 
-    return Kind(metavar, expected, read)
+    return Kind(metavar, expected, read, _QUANTITY if units else "float")
 
 
 def integer(low: int, high: int) -> Kind:
@@ -105,7 +108,7 @@ def integer(low: int, high: int) -> Kind:
             raise ValueError
         return int(result)
 
-    return Kind("N", f"a whole number from {low} to {high}", read)
+    return Kind("N", f"a whole number from {low} to {high}", read, "int")
 
 
 def choice(*names: str) -> Kind:
@@ -114,6 +117,7 @@ def choice(*names: str) -> Kind:
         "|".join(names),
         f"one of {', '.join(names)}",
         lambda value: names[names.index(str(value).strip().lower())],
+        "str",
     )
 
 
@@ -127,7 +131,9 @@ def pair(kind: Kind, metavar: str, *, ordered: bool = False) -> Kind:
         return first, second
 
     order = ", the lower first" if ordered else ""
-    return Kind(metavar, f"two values{order}, each {kind.expected}", read, words=2)
+    return Kind(
+        metavar, f"two values{order}, each {kind.expected}", read, f"List[{kind.dtype}]", words=2
+    )
 
 
 def several(kind: Kind) -> Kind:
@@ -136,7 +142,7 @@ def several(kind: Kind) -> Kind:
     def read(value: Any) -> tuple[Any, ...]:
         return tuple(map(kind.read, _as_list(value)))
 
-    return Kind(kind.metavar, kind.expected, read, repeatable=True)
+    return Kind(kind.metavar, kind.expected, read, f"List[{kind.dtype}]", repeatable=True)
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -218,16 +224,34 @@ def _seconds(value: Any) -> float:
     return seconds
 
 
-def text(metavar: str, expected: str) -> Kind:
+def text(metavar: str, expected: str, dtype: str = "str") -> Kind:
     """A name or a path, taken as it is."""
-    return Kind(metavar, expected, _text)
+    return Kind(metavar, expected, _text, dtype)
 
 
-DURATION = Kind("TIME", "a positive time, as in 3600, 90m, 2h or 1:30:00", _seconds)
-BEAM = Kind("MAJOR MINOR PA", "two widths, the larger first, and an angle", _beam, words=3)
-DIRECTION = Kind(
-    "RA DEC", "degrees, or sexagesimal as in 12h30m49.4s +12d23m28s", _direction, words=2
+def _column(value: Any) -> str:
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]{0,63}", name := _text(value)):
+        raise ValueError
+    return name
+
+
+_QUANTITIES = f"List[{_QUANTITY}]"
+COLUMN = Kind("NAME", "a column's name of letters, digits and underscores", _column, "str")
+DURATION = Kind("TIME", "a positive time, as in 3600, 90m, 2h or 1:30:00", _seconds, _QUANTITY)
+BEAM = Kind(
+    "MAJOR MINOR PA", "two widths, the larger first, and an angle", _beam, _QUANTITIES, words=3
 )
-EDGES = Kind("LIST", "two or more ascending frequencies, as in 1GHz,1.2GHz,2GHz", _edges)
-SWITCH = Kind("", "true or false", _switch, words=0)
-NUMBERS = Kind("LIST", "numbers or ranges, as in 1,4~7", _numbers, repeatable=True)
+DIRECTION = Kind(
+    "RA DEC",
+    "degrees, or sexagesimal as in 12h30m49.4s +12d23m28s",
+    _direction,
+    _QUANTITIES,
+    words=2,
+)
+EDGES = Kind(
+    "LIST", "two or more ascending frequencies, as in 1GHz,1.2GHz,2GHz", _edges, _QUANTITIES
+)
+SWITCH = Kind("", "true or false", _switch, "bool", words=0)
+NUMBERS = Kind(
+    "LIST", "numbers or ranges, as in 1,4~7", _numbers, "List[Union[int, str]]", repeatable=True
+)

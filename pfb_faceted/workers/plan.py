@@ -11,6 +11,7 @@ from pfb_faceted.io.blocks import Blocking
 from pfb_faceted.io.fits_header import Frame
 from pfb_faceted.io.measurement_set import MeasurementSet
 from pfb_faceted.io.observation import survey
+from pfb_faceted.io.pfb_store import open_set
 from pfb_faceted.io.selection import Selection
 from pfb_faceted.parallel.roster import Ranks, assign
 from pfb_faceted.team import Team
@@ -86,6 +87,7 @@ def selection_of(settings: Reading) -> Selection:
         settings.uv_range,
         settings.data_column,
         settings.phase_centre,
+        settings.gain_table,
     )
 
 
@@ -105,9 +107,7 @@ def make_plan(settings: Reading, team: Team, sets: list[MeasurementSet] | None =
 
 
 def _survey(settings: Reading, team: Team, sets: list[MeasurementSet] | None) -> Supply:
-    observation = survey(
-        sets or list(map(MeasurementSet, settings.ms)), selection_of(settings), team
-    )
+    observation = survey(sets or list(map(open_set, settings.ms)), selection_of(settings), team)
     bands, blocking = bands_for(settings, observation), Blocking(observation)
     if isinstance(settings, SaraSettings):
         blocking = Blocking(observation, settings.blocks, settings.snapshot, settings.uv_tiles)

@@ -6,10 +6,10 @@ import numpy as np
 from astropy.io import fits
 
 from pfb_faceted.errors import InputError
-from pfb_faceted.geometry import ARCSEC, Bands, Single
+from pfb_faceted.geometry import ARCSEC, Single
 from pfb_faceted.io.fits_header import Frame, add_beam
 from pfb_faceted.io.fits_images import CubeFile, write_image
-from pfb_faceted.io.fits_series import Plane, find_planes
+from pfb_faceted.io.fits_series import Plane, bands_of, find_planes, grid_of
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.operators.beam import Beam, common_beam, convolve, fit_beam, widen
 from pfb_faceted.workers.products import describe_beam, image_suffixes
@@ -28,7 +28,7 @@ def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Resu
         raise InputError(
             f"{settings.model} has no residual for each model; give --model a run's prefix."
         )
-    frame, bands = _frame_of(models), _bands_of(models)
+    frame, bands = grid_of(models, "--model"), bands_of(models, "--model")
     outputs = Outputs(settings.output_filename, image_suffixes(len(bands), ("image",)))
     outputs.check(overwrite=settings.overwrite)
     fitted = _fitted_beams(settings.model, residuals, frame.grid.cell)
@@ -66,7 +66,7 @@ def _write_mfs(
 ) -> Beam:
     name, cell = f"{settings.model}-MFS", frame.grid.cell
     (model,), (residual,) = (find_planes(name, kind) for kind in ("model", "residual"))
-    (own,), band = _fitted_beams(name, [residual], cell), _bands_of([model])
+    (own,), band = _fitted_beams(name, [residual], cell), bands_of([model], "--model")
     header = frame.header("Jy/beam", band.centre[0], band.width[0])
     _write(outputs, -2, _restored(model, residual, own, chosen or own, cell), header, chosen or own)
     return chosen or own
@@ -95,18 +95,3 @@ def _fitted_beams(name: str, residuals: list[Plane], cell: float) -> list[Beam]:
     if len(beams := [plane.beam for plane in residuals if plane.beam]) == len(residuals):
         return beams
     return [fit_beam(plane.read(), cell) for plane in find_planes(name, "psf")]
-
-
-def _frame_of(models: list[Plane]) -> Frame:
-    if (frame := Frame.from_header(models[0].header)) is None:
-        raise InputError(
-            f"{models[0].path} is not on a centred SIN grid; give --model a run's prefix."
-        )
-    return frame
-
-
-def _bands_of(planes: list[Plane]) -> Bands:
-    if not all(plane.frequency for plane in planes):
-        raise InputError(f"{planes[0].path} has no FREQ axis; give --model a run's prefix.")
-    centre, width = np.array([(plane.frequency, plane.width) for plane in planes]).T
-    return Bands(centre, width, centre - width / 2)

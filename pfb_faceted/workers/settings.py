@@ -6,6 +6,7 @@ from pfb_faceted.errors import OptionError
 from pfb_faceted.workers.options import (
     ARCSECONDS,
     BEAM,
+    COLUMN,
     DIRECTION,
     DURATION,
     EDGES,
@@ -31,7 +32,10 @@ _ANGLE = number(
 )
 _FREQUENCY = number("HZ", "a frequency, as in 1.4e9 or 1.4GHz", lambda x: x >= 0, HERTZ)
 _DISTANCE = number("", "in wavelengths, as in 500 or 2klambda", lambda x: x >= 0, WAVELENGTHS)
-_SPECTRUM = text("X|FITS", "a number, or a FITS map the size of the sky")
+_SPECTRUM = text("X|FITS", "a number, or a FITS map the size of the sky", "Union[float, str]")
+_SETS = several(text("PATH", "the path of a Measurement Set", "MS"))
+_RUN = text("PREFIX", "the prefix of a run")
+_MODEL = text("PREFIX|FILE", "the prefix of a run of ours or WSClean's, a FITS model or a .mds")
 _PREFIX = text("PREFIX", "the start of the outputs' paths, as in out/obs")
 
 
@@ -49,11 +53,26 @@ class Writing(_Threaded):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading(_Threaded):
+class Selecting(_Threaded):
+    ms: tuple[str, ...] = option(_SETS, MISSING, "A Measurement Set. Repeat it for several.")
+    fields: tuple[str, ...] = option(
+        several(text("FIELD", "a field's name or number", "Union[int, str]")),
+        (),
+        "The field's name or number; needed when a set holds several.",
+    )
+    spws: tuple[int, ...] = option(NUMBERS, (), "Spectral windows, as in 0,2~5. Default: all.")
+    scans: tuple[int, ...] = option(NUMBERS, (), "Scan numbers, as in 1,4~7. Default: all.")
+    freq_range: tuple[float, float] | None = option(
+        pair(_FREQUENCY, "LOW HIGH", ordered=True), None, "Channels to use, in Hz or with a unit."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Selecting):
     ms: tuple[str, ...] = option(
-        several(text("PATH", "the path of a Measurement Set")),
+        _SETS,
         MISSING,
-        "A Measurement Set; repeat it for several. Or the store that reduce wrote.",
+        "A Measurement Set, or a store of reduce or of pfb-imaging. Repeat it for several.",
     )
     nx: int | None = option(
         _SIZE, None, "Image width in pixels. Default: --ny, or the primary beam within a limit."
@@ -71,18 +90,16 @@ class Reading(_Threaded):
     phase_centre: tuple[float, float] | None = option(
         DIRECTION, None, "The image's centre, in the first set's frame. Default: that set's."
     )
-    fields: tuple[str, ...] = option(
-        several(text("FIELD", "a field's name or number")),
-        (),
-        "The field's name or number; needed when a set holds several.",
-    )
     data_column: str | None = option(
-        text("NAME", "a column's name"), None, "Default: CORRECTED_DATA if present, else DATA."
+        text("NAME", "a column's name"),
+        None,
+        "A column, or a difference as in DATA-MODEL_DATA. Default: CORRECTED_DATA if it is there"
+        " and no gains are given, else DATA.",
     )
-    spws: tuple[int, ...] = option(NUMBERS, (), "Spectral windows, as in 0,2~5. Default: all.")
-    scans: tuple[int, ...] = option(NUMBERS, (), "Scan numbers, as in 1,4~7. Default: all.")
-    freq_range: tuple[float, float] | None = option(
-        pair(_FREQUENCY, "LOW HIGH", ordered=True), None, "Channels to use, in Hz or with a unit."
+    gain_table: tuple[str, ...] = option(
+        several(text("PATH", "the path of QuartiCal's gains, as in gains.qc/G-net")),
+        (),
+        "QuartiCal's gains, to apply while reading: one table for all sets, or one for each.",
     )
     uv_range: tuple[float, float] | None = option(
         pair(_DISTANCE, "LOW HIGH", ordered=True), None, "uv distances to use, in wavelengths."
@@ -174,15 +191,19 @@ class SaraSettings(Roles, Checkpointing, DirtySettings):
         "Above 1 gives a smoother, emptier model; below 1 a closer fit. For the fast solver.",
     )
     initial_model: str | None = option(
-        text("PREFIX|FITS", "the prefix of a run of ours or WSClean's, or a FITS model"),
+        _MODEL,
         None,
         "Start from a model in Jy/pixel, on any grid and bands.",
     )
     mask: str | None = option(
-        text("FITS|REG", "the path of a FITS image or cube, or of a DS9 region file"),
+        text("FITS|REG", "the path of a FITS image or cube, or of a DS9 region file", "File"),
         None,
         "Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.",
     )
+    model_column: str | None = option(
+        COLUMN, None, "Predict the model into this column of the sets at the end."
+    )
+    mds: bool = option(SWITCH, False, "Also write the model as pfb-imaging's PREFIX.mds.")
     blocks: str = option(
         choice("scan", "set", "snapshot", "uv"),
         "scan",
@@ -314,11 +335,72 @@ class RestoreSettings(Writing):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PredictSettings(Selecting):
+    """Settings of `predict`."""
+
+    model: str = option(_MODEL, MISSING, "A model in Jy/pixel: ours, WSClean's or pfb-imaging's.")
+    model_column: str = option(
+        COLUMN, "MODEL_DATA", "The column to write; it is created if need be."
+    )
+    mode: str = option(
+        choice("replace", "add", "subtract"),
+        "replace",
+        "Write the model, or a column plus or less it.",
+    )
+    data_column: str | None = option(
+        COLUMN, None, "The column to add to or subtract from. Default: --model-column itself."
+    )
+    interpolate: bool = option(
+        SWITCH, False, "Interpolate the spectrum to each channel, in place of steps at the bands."
+    )
+    overwrite: bool = option(SWITCH, False, "Allow DATA or CORRECTED_DATA as --model-column.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.data_column and self.mode == "replace":
+            raise OptionError("--data-column has no use here; add --mode add or --mode subtract.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareSettings(HyperSaraSettings):
+    """Settings of `compare`."""
+
+    ms: tuple[str, ...] = option(_SETS, (), "A Measurement Set; with --run, only if it has moved.")
+    run: str | None = option(
+        _RUN, None, "Take this run of ours, and its settings. Default: make one."
+    )
+    wsclean: str | None = option(_RUN, None, "Take this run of WSClean. Default: make one.")
+    truth: str | None = option(
+        text("FITS", "the path of a FITS image or cube", "File"), None, "The true sky in Jy/pixel."
+    )
+    wsclean_options: str = option(
+        text("TEXT", "WSClean's options"),
+        "-multiscale -niter 1000000 -mgain 0.8 -auto-mask 3 -auto-threshold 1",
+        "How WSClean deconvolves.",
+        expert=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.ms and not self.run:
+            raise OptionError("--ms is missing; give a Measurement Set, or --run a run's prefix.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportSettings(Settings):
+    """Settings of `report`."""
+
+    run: str = option(_RUN, MISSING, "The prefix of a run or of a comparison.")
+    output_filename: str | None = option(_PREFIX, None, "Write PREFIX.html. Default: --run.")
+    overwrite: bool = option(SWITCH, False, "Replace outputs that exist.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class SimulateSettings(Writing):
     """Settings of `simulate`."""
 
     sky: str = option(
-        text("FITS", "the path of a FITS image or cube"),
+        text("FITS", "the path of a FITS image or cube", "File"),
         MISSING,
         "A FITS image in Jy/pixel, or a cube with a plane for each channel.",
     )

@@ -66,7 +66,7 @@ class SetSupply:
         self._report_losses(int(world.sum(sum(len(band.vis) for band in samples.values()))))
         parts, row_weights = self.observation.parts, world.sum(reader.row_weights)
         names = np.array([part.ms.name for part in parts])
-        for name, column in {part.ms.name: part.column for part in parts}.items():
+        for name, column in {part.ms.name: "-".join(part.columns) for part in parts}.items():
             weights = "WEIGHT" if row_weights[names == name].any() else "WEIGHT_SPECTRUM"
             log.info("Read %s and %s of %s.", column, weights, name)
         for name, count in reader.huge_values(world).items():
@@ -80,6 +80,7 @@ class SetSupply:
     def _report_losses(self, kept: int) -> None:
         cell = round_down(0.5 / self.observation.longest / ARCSEC)
         causes = {
+            "flagged_gain": "have a flagged gain; solve for longer intervals to keep them",
             "not_finite": "are NaN or infinite; flag them",
             "bad_weight": "have a zero, negative or non-finite weight; check the weights",
             "beyond_grid": f"lie beyond the uv grid; --cell-size {cell:g} would keep them",

@@ -1,0 +1,13 @@
+# `make docs` generates this file from the settings' declarations.
+_include:
+- hypersara.yml
+- sara.yml
+- dirty.yml
+- predict.yml
+- reduce.yml
+- restore.yml
+- compare.yml
+- report.yml
+- info.yml
+- simulate.yml
+- demo.yml

@@ -1,0 +1,103 @@
+# `make docs` generates this file from the settings' declarations.
+cabs:
+  pfb-faceted-info:
+    info: Show what the sets hold, the plan and its memory.
+    command: pfb-faceted info
+    inputs:
+      ms:
+        info: A Measurement Set, or a store of reduce or of pfb-imaging. Repeat it for several. Required.
+        dtype: List[MS]
+        required: true
+        policies:
+          repeat: repeat
+      fields:
+        info: The field's name or number; needed when a set holds several.
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      spws:
+        info: 'Spectral windows, as in 0,2~5. Default: all.'
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      scans:
+        info: 'Scan numbers, as in 1,4~7. Default: all.'
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      freq-range:
+        info: Channels to use, in Hz or with a unit.
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      nx:
+        info: 'Image width in pixels. Default: --ny, or the primary beam within a limit.'
+        dtype: int
+      ny:
+        info: 'Image height in pixels. Default: --nx.'
+        dtype: int
+      cell-size:
+        info: 'Pixel size. Default: a third of the finest fringe.'
+        dtype: Union[float, str]
+      nband:
+        info: 'Bands in the cube. Default: about one for each 5 % in frequency, up to 16.'
+        dtype: int
+      band-edges:
+        info: 'In place of --nband: the bands'' limits. Channels outside them are not used.'
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: ','
+      phase-centre:
+        info: 'The image''s centre, in the first set''s frame. Default: that set''s.'
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      data-column:
+        info: 'A column, or a difference as in DATA-MODEL_DATA. Default: CORRECTED_DATA if it is there
+          and no gains are given, else DATA.'
+        dtype: str
+      gain-table:
+        info: 'QuartiCal''s gains, to apply while reading: one table for all sets, or one for each.'
+        dtype: List[str]
+        policies:
+          repeat: repeat
+      uv-range:
+        info: uv distances to use, in wavelengths.
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      max-memory:
+        info: 'Memory of each rank; samples that do not fit are streamed. Default: the machine''s.'
+        dtype: Union[float, str]
+      ranks:
+        info: 'Show the layout, memory and traffic of this many MPI ranks. Default: 1.'
+        dtype: int
+      nthreads:
+        info: 'Threads of each rank. Default: its share of the allowed cores.'
+        dtype: int
+      facets:
+        info: 'Facets down and across; 1 1 is HyperSARA. Default: one for each 256 pixels.'
+        dtype: List[int]
+        policies:
+          repeat: list
+        category: Obscure
+      overlap:
+        info: 'The share of a facet''s side that it has in common with its neighbour. Default: 0.2.'
+        dtype: float
+        category: Obscure
+      subcubes:
+        info: 'Interleaved sets of bands that are solved apart. Default: one for each 32 bands.'
+        dtype: int
+        category: Obscure
+      facet-workers:
+        info: 'Ranks that hold only image tiles. Default: each rank does both.'
+        dtype: int
+        category: Obscure
+      data-workers:
+        info: 'Ranks that hold only visibilities: the rest.'
+        dtype: int
+        category: Obscure
+      config:
+        info: Options from a file; those given here win.
+        dtype: File
+    outputs: {}

@@ -1,0 +1,78 @@
+# `make docs` generates this file from the settings' declarations.
+cabs:
+  pfb-faceted-predict:
+    info: Write a model's visibilities into the sets.
+    command: pfb-faceted predict
+    inputs:
+      ms:
+        info: A Measurement Set. Repeat it for several. Required.
+        dtype: List[MS]
+        required: true
+        policies:
+          repeat: repeat
+        writable: true
+      model:
+        info: 'A model in Jy/pixel: ours, WSClean''s or pfb-imaging''s. Required.'
+        dtype: str
+        required: true
+      fields:
+        info: The field's name or number; needed when a set holds several.
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      spws:
+        info: 'Spectral windows, as in 0,2~5. Default: all.'
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      scans:
+        info: 'Scan numbers, as in 1,4~7. Default: all.'
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      freq-range:
+        info: Channels to use, in Hz or with a unit.
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      model-column:
+        info: 'The column to write; it is created if need be. Default: MODEL_DATA.'
+        dtype: str
+      mode:
+        info: 'Write the model, or a column plus or less it. Default: replace.'
+        dtype: str
+        choices:
+        - replace
+        - add
+        - subtract
+      data-column:
+        info: 'The column to add to or subtract from. Default: --model-column itself.'
+        dtype: str
+      interpolate:
+        info: Interpolate the spectrum to each channel, in place of steps at the bands.
+        dtype: bool
+      nthreads:
+        info: 'Threads of each rank. Default: its share of the allowed cores.'
+        dtype: int
+      overwrite:
+        info: Allow DATA or CORRECTED_DATA as --model-column.
+        dtype: bool
+      config:
+        info: Options from a file; those given here win.
+        dtype: File
+    outputs: {}
+  pfb-faceted-predict-mpi:
+    _use: cabs.pfb-faceted-predict
+    command: mpiexec -n {current.nranks} pfb-faceted predict
+    inputs:
+      nranks:
+        info: MPI ranks.
+        dtype: int
+        required: true
+        policies:
+          skip: true
+  pfb-faceted-predict-slurm:
+    _use: cabs.pfb-faceted-predict
+    backend:
+      slurm:
+        enable: true

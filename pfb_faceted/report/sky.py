@@ -1,0 +1,97 @@
+"""Images on sky axes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, MaxNLocator
+
+from pfb_faceted.geometry import Single
+from pfb_faceted.io.fits_series import Plane
+
+TITLES = {
+    "model": "Model",
+    "image": "Restored",
+    "residual": "Residual",
+    "dirty": "Dirty",
+    "psf": "PSF",
+}
+_MOST_PIXELS = 1024
+
+Row = Mapping[str, Plane]
+
+
+def sky_figure(rows: Mapping[str, Row]) -> Figure:
+    """Draw a row of kinds for each label. A column has one scale; a residual gets a histogram."""
+    kinds = list(next(iter(rows.values())))
+    columns = len(kinds) + ("residual" in kinds)
+    figure = Figure(figsize=(4.1 * columns, 4.3 * len(rows)))
+    margins = {
+        "left": 0.24 / columns,
+        "right": 0.99,
+        "top": 1 - 0.08 / len(rows),
+        "bottom": 0.12 / len(rows),
+    }
+    cells = figure.add_gridspec(len(rows), columns, wspace=0.38, hspace=0.3, **margins)
+    for column, kind in enumerate(kinds):
+        images = [row[kind].read() for row in rows.values()]
+        norm, colours = _scale(kind, images)
+        for line, ((label, row), image) in enumerate(zip(rows.items(), images, strict=True)):
+            axes = figure.add_subplot(cells[line, column], projection=row[kind].wcs())
+            axes.set_title(f"{TITLES.get(kind, kind)}{label and ', '}{label}")
+            _draw(axes, image, str(row[kind].header.get("BUNIT", "")), norm, colours)
+            if kind == "residual":
+                _histogram(figure.add_subplot(cells[line, -1]), image)
+    return figure
+
+
+def _scale(kind: str, images: list[Single]) -> tuple[Normalize, str]:
+    values = np.concatenate([[0], *(image[np.isfinite(image)] for image in images)])
+    peak = float(np.abs(values).max()) or 1.0
+    if kind == "residual":
+        return Normalize(-peak, peak), "RdBu_r"
+    if kind not in TITLES:
+        return Normalize(
+            *np.percentile(values[1:] if len(values) > 1 else [0, 1], [1, 99])
+        ), "viridis"
+    return AsinhNorm(peak / 50, 0 if kind == "model" else min(values.min(), 0), peak), "inferno"
+
+
+def _draw(axes: Any, image: Single, unit: str, norm: Normalize, colours: str) -> None:
+    (ny, nx), step = image.shape, -(-max(image.shape) // _MOST_PIXELS)
+    # The greatest of each block, so that no point source drops out of a large image.
+    for axis in (0, 1):
+        image = np.fmax.reduceat(image, np.arange(0, image.shape[axis], step), axis)
+    extent = -0.5, nx - 0.5, -0.5, ny - 0.5
+    shown = axes.imshow(image, origin="lower", extent=extent, norm=norm, cmap=colours)
+    for coordinate, name in zip(getattr(axes, "coords", ()), ("RA", "Dec"), strict=False):
+        coordinate.set_axislabel(name, size=9, minpad=0.5)
+        coordinate.set_ticklabel(size=8, exclude_overlapping=True)
+    ticks = norm.inverse(np.linspace(0, 1, 5)) if isinstance(norm, AsinhNorm) else MaxNLocator(4)
+    bar = axes.figure.colorbar(
+        shown,
+        ax=axes,
+        location="bottom",
+        pad=0.16,
+        fraction=0.04,
+        ticks=ticks,
+        format=FormatStrFormatter("%.2g"),
+    )
+    bar.ax.set_xlabel(unit, size=9, parse_math=False)
+    bar.ax.tick_params(labelsize=8)
+    bar.minorticks_off()
+
+
+def _histogram(axes: Any, image: Single) -> None:
+    values = image[np.isfinite(image)].astype(float)
+    axes.set(title="Residual's histogram", xlabel="Standard deviations", ylabel="Pixels")
+    if not values.size or not values.std():
+        return
+    counts, edges = np.histogram((values - values.mean()) / values.std(), 80)
+    axes.stairs(counts, edges, fill=True)
+    gaussian = len(values) * (edges[1] - edges[0]) * np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+    axes.plot(edges, np.maximum(gaussian, 1e-3), "k", linewidth=1, label="Gaussian")
+    axes.set(yscale="log", ylim=(0.5, None))
+    axes.legend(fontsize=8)

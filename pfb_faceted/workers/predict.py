@@ -1,0 +1,157 @@
+"""`predict`: a model's visibilities, into a column of the sets."""
+
+import gc
+import logging
+
+import numpy as np
+
+from pfb_faceted.errors import OptionError
+from pfb_faceted.geometry import LIGHT_SPEED, Complex, Double, PhaseCentre
+from pfb_faceted.io.column_writer import ColumnWriter
+from pfb_faceted.io.journal import Journal, journal_path
+from pfb_faceted.io.measurement_set import CHUNK_BYTES, MeasurementSet
+from pfb_faceted.io.observation import require
+from pfb_faceted.io.pfb_store import open_set
+from pfb_faceted.io.rephasing import Rephaser, check_centres
+from pfb_faceted.io.selection import Part, Selection, select
+from pfb_faceted.io.sky_model import SkyModel
+from pfb_faceted.operators.gridder import Gridder
+from pfb_faceted.parallel.launch import world
+from pfb_faceted.store import DiskStore, Store
+from pfb_faceted.team import Team
+from pfb_faceted.workers import machine
+from pfb_faceted.workers.result import Progress, Result, no_progress
+from pfb_faceted.workers.settings import PredictSettings
+
+log = logging.getLogger(__name__)
+
+_OBSERVED = ("DATA", "CORRECTED_DATA", "FLOAT_DATA")
+_ACCURACY = 1e-6
+# A window's predictions wait in a file beside the set if they need more bytes than this.
+_MOST_IN_MEMORY = 2**30
+
+
+def predict(settings: PredictSettings, progress: Progress = no_progress) -> Result:
+    """Write the model's Stokes I into the parallel hands. Each set has one writing rank."""
+    with (ranks := world()).guard():
+        return Prediction(settings, ranks).run(progress)
+
+
+class Prediction:
+    """Construction refuses what cannot be written. It needs no model yet, and changes nothing."""
+
+    def __init__(self, settings: PredictSettings, ranks: Team) -> None:
+        self.settings, self.ranks, column = settings, ranks, settings.model_column
+        if column in _OBSERVED and not settings.overwrite:
+            raise OptionError(
+                f"{column} holds observed data; change --model-column, or run predict with"
+                " --overwrite."
+            )
+        self._sign = {"replace": 0, "add": 1, "subtract": -1}[settings.mode]
+        self._source = (settings.data_column or column) if self._sign else column
+        sets = list(map(open_set, settings.ms))
+        chosen = settings.fields, settings.spws, settings.scans, settings.freq_range
+        self._selection = Selection(*chosen, data_column=self._source if self._sign else None)
+        self.parts = select(sets, self._selection)
+        self.sets = [ms for ms in sets if any(part.ms is ms for part in self.parts)]
+        ranks.barrier()
+        self._writers = [ColumnWriter(ms, column) for ms in self.sets[ranks.rank :: ranks.size]]
+        self._is_in_place = bool(self._sign) and self._source == column
+        for writer in self._writers:
+            if self._is_in_place and writer.is_lossy:
+                raise OptionError(
+                    f"{column} of {writer.ms.name} is compressed, so it cannot safely change in"
+                    " place; give it as --data-column, with another --model-column."
+                )
+        ranks.barrier()
+
+    def run(self, progress: Progress) -> Result:
+        settings, model = self.settings, SkyModel(self.settings.model)
+        self._nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
+        check_centres(self.parts, _centre_for(model, self.parts[0]), is_chosen=True)
+        task = repr(
+            (model.checksum, self._sign, settings.interpolate, self._selection, CHUNK_BYTES)
+        )
+        journals = [
+            Journal(writer.ms, writer.column, task) if self._is_in_place else None
+            for writer in self._writers
+        ]
+        # Adding a column breaks any process that has the set open, and dask-ms closes it lazily.
+        gc.collect()
+        self.ranks.barrier()
+        own = [part for part in self.parts for writer in self._writers if part.ms is writer.ms]
+        for writer, journal in zip(self._writers, journals, strict=True):
+            writer.define()
+            for done, part in enumerate(own):
+                if part.ms is writer.ms:
+                    progress(done / len(own), "predicting")
+                    self._write(part, self._visibilities(model, part), writer, journal)
+            self._close(writer.ms, journal)
+        self.ranks.barrier()
+        log.info("Wrote %s of %s.", settings.model_column, ", ".join(ms.name for ms in self.sets))
+        facts = {"model_column": settings.model_column, "rows": sum(p.rows for p in self.parts)}
+        return Result(tuple(ms.identity for ms in self.sets), facts)
+
+    def _close(self, ms: MeasurementSet, journal: Journal | None) -> None:
+        if journal is None:
+            journal_path(ms, self.settings.model_column).unlink(missing_ok=True)
+            return
+        journal.finish()
+        if journal.repeated:
+            log.warning("An earlier run had made this change to %s; it is not made twice.", ms.name)
+
+    def _visibilities(self, model: SkyModel, part: Part) -> Complex:
+        """Return (chosen channel, row) values. Going plane by plane saves most of the FFTs."""
+        frequency, size = part.frequency, part.rows * len(part.frequency)
+        store = DiskStore(part.ms.identity, Store.batch) if 8 * size > _MOST_IN_MEMORY else Store()
+        values = store.new(size, np.complex64).reshape(len(frequency), -1)
+        uvw, delay = _coordinates(part, _centre_for(model, part), store)
+        for at in store.spans(size):
+            values.reshape(-1)[at] = 0
+        shares = model.shares(frequency, interpolate=self.settings.interpolate)
+        for index in np.flatnonzero(shares.any(axis=1)).tolist():
+            plane, channels = model.plane(index), np.flatnonzero(shares[index])
+            per_metre = frequency[channels, None] / LIGHT_SPEED
+            for rows in store.spans(part.rows, max(store.batch // len(channels), 1)):
+                points = (per_metre[..., None] * uvw[rows]).reshape(-1, 3)
+                gridder = Gridder(model.frame.grid, points, _ACCURACY, self._nthreads)
+                found = gridder.forward(plane).reshape(len(channels), -1)
+                if delay[rows].any():
+                    found *= np.exp(-2j * np.pi * per_metre * delay[rows])
+                values[channels, rows] += shares[index, channels, None].astype(np.float32) * found
+        return values
+
+    def _write(
+        self, part: Part, values: Complex, writer: ColumnWriter, journal: Journal | None
+    ) -> None:
+        channels, first = np.arange(len(part.chosen)), 0
+        columns = list(dict.fromkeys([writer.column, self._source]))
+        for chunk in part.ms.chunks(part.groups, ["ROWID", *columns], channels):
+            require(chunk, columns, part)
+            old, rows = np.ascontiguousarray(chunk[writer.column], np.complex64), chunk["ROWID"]
+            cells = chunk[self._source][:, part.chosen]
+            cells = cells if self._sign else np.zeros_like(cells)
+            for hand in part.window.hands:
+                cells[..., hand] += (self._sign or 1) * values[:, first : first + len(rows)].T
+            new, first = old.copy(), first + len(rows)
+            new[:, part.chosen] = cells
+            if (result := journal.change(old, new) if journal else new) is not None:
+                writer.write(rows, result)
+
+
+def _centre_for(model: SkyModel, part: Part) -> PhaseCentre:
+    """WSClean labels every frame J2000, so the same numbers mean the same centre."""
+    own = part.ms.phase_centre(part.groups[0].field)
+    is_same = own.separation(model.frame.centre) < 1e-5 * model.frame.grid.cell + 1e-14
+    return own if is_same else model.frame.centre
+
+
+def _coordinates(part: Part, centre: PhaseCentre, store: Store) -> tuple[Double, Double]:
+    """Return each row's UVW about `centre`, and its delay from there, in metres."""
+    rephaser, first = Rephaser(part, centre), 0
+    uvw, delays = store.new(part.rows, (np.float64, 3)), store.new(part.rows, np.float64)
+    for chunk in part.ms.chunks(part.groups, ["UVW", "FIELD_ID"], np.arange(1)):
+        rows, delay = slice(first, first + len(chunk["UVW"])), rephaser.turn(chunk)
+        uvw[rows] = np.nan_to_num(chunk["UVW"], posinf=0, neginf=0)
+        delays[rows], first = 0 if delay is None else delay, rows.stop
+    return uvw, delays

@@ -1,0 +1,105 @@
+"""`report`: a run, or a comparison, on one HTML page."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.errors import InputError
+from pfb_faceted.io.fits_series import Plane, find_mean, find_planes, grid_of
+from pfb_faceted.io.staging import Outputs
+from pfb_faceted.report import charts
+from pfb_faceted.report.page import Page, picture
+from pfb_faceted.report.sky import sky_figure
+from pfb_faceted.report.text import band_rows, comparison_rows, plan_line, setting_rows
+from pfb_faceted.workers.accounts import read_summary
+from pfb_faceted.workers.result import Progress, Result, no_progress
+from pfb_faceted.workers.settings import ReportSettings
+
+log = logging.getLogger(__name__)
+
+_MOST_VIEWS = 32
+
+# The prefix of each run on the page, by its label; ours is the first.
+Runs = Mapping[str, str]
+
+
+def write_report(settings: ReportSettings, progress: Progress = no_progress) -> Result:
+    """Write PREFIX.html from a run's files alone."""
+    outputs = Outputs(settings.output_filename or settings.run, [".html"])
+    outputs.check(overwrite=settings.overwrite)
+    try:
+        page = _page(settings.run, progress)
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"The summary of {settings.run} is damaged; make the run again."
+        ) from error
+    with outputs.writing():
+        outputs.staged(".html").write_text(page.html(), "utf-8", "replace")
+    log.info("Wrote %s.", *outputs.files)
+    return Result(outputs.files, {"views": list(page.views), "charts": list(page.charts)})
+
+
+def _page(prefix: str, progress: Progress) -> Page:
+    page, runs = Page(Path(prefix).name), {"": prefix}
+    if Path(prefix + "-comparison.json").exists():
+        comparison = read_summary(prefix, "-comparison.json")
+        runs = {
+            n: str(Path(prefix).parent / each["prefix"])
+            for n, each in comparison["imagers"].items()
+        }
+        page.leading_tables["Comparison"] = comparison_rows(comparison)
+    summary = read_summary(ours := next(iter(runs.values())))
+    kinds = ("dirty", "psf") if summary["command"] == "dirty" else ("model", "image", "residual")
+    planes = {n: {kind: find_planes(run, kind) for kind in kinds} for n, run in runs.items()}
+    first = planes[next(iter(runs))][kinds[0]]
+    page.title = f"{first[0].header.get('OBJECT') or page.title}: {summary['command']}"
+    page.notes = list(_notes(summary))
+    if len(first) > 1:
+        means = {n: {kind: find_mean(run, kind) for kind in kinds} for n, run in runs.items()}
+        page.views["MFS"] = picture(sky_figure(means))
+    for band in np.unique(np.linspace(0, len(first) - 1, _MOST_VIEWS).round().astype(int)):
+        progress(band / len(first), "drawing")
+        rows = {n: {kind: own[kind][band] for kind in kinds} for n, own in planes.items()}
+        page.views[f"{band}: {(first[band].frequency or 0) / 1e6:.3f} MHz"] = picture(
+            sky_figure(rows)
+        )
+    if "model" in kinds:
+        page.charts["Convergence"] = picture(charts.convergence(summary))
+        page.charts |= _spectra(planes, find_mean(ours, "image"))
+        page.charts["Facets"] = picture(charts.facet_layout(summary))
+    psf = find_mean(ours, "psf")
+    page.charts["uv coverage"] = picture(
+        charts.uv_coverage(psf.read(), grid_of([psf], "--run").grid.cell)
+    )
+    page.tables = {"Bands": band_rows(summary), "Settings": setting_rows(summary)}
+    return page
+
+
+def _notes(summary: Mapping[str, Any]) -> Iterator[str]:
+    timings = summary["timings"]
+    yield (
+        f"{plan_line(summary['plan'], summary['peak_memory'], 1)} It took {timings['wall']:.1f} s,"
+        f" and {timings['cpu']:.1f} s of CPU time."
+    )
+    if summary.get("diverged"):
+        yield "The solve diverged, and the model is its best iterate."
+    elif "converged" in summary:
+        yield "The solve converged." if summary["converged"] else "The solve did not converge."
+
+
+def _spectra(planes: Mapping[str, Mapping[str, list[Plane]]], mean: Plane) -> dict[str, str]:
+    peak = np.unravel_index(np.nan_to_num(mean.read()).argmax(), mean.shape)
+    frequency = [plane.frequency or 0 for plane in next(iter(planes.values()))["model"]]
+    fluxes = {
+        n or "Model": [float(p.read().sum()) for p in own["model"]] for n, own in planes.items()
+    }
+    peaks = {
+        n or "Restored": [float(p.read()[peak]) for p in own["image"]] for n, own in planes.items()
+    }
+    return {
+        "Spectrum of the whole field": picture(charts.spectra(frequency, fluxes, "Jy")),
+        "Spectrum of the brightest pixel": picture(charts.spectra(frequency, peaks, "Jy/beam")),
+    }
