@@ -52,12 +52,14 @@ def test_the_figures_are_those_of_the_files(path, command):
 @pytest.mark.parametrize(
     "selection",
     [
-        "--nband 2 --scans 2~5,9 --freq-range 1.05GHz 1.25GHz --weighting natural --taper 20",
-        "--band-edges 1.03GHz,1.1GHz,1.4GHz --uv-range 1000 9000 --robustness -0.5 --ny 48",
+        "--nband 2 --scans 2~5,9 --freq-range 1.05GHz 1.25GHz --weighting natural",
+        "--band-edges 1.03GHz,1.1GHz,1.4GHz --robustness -0.5 --ny 48",
+        # WSClean tapers and selects whole uv cells, so these need the small cells of a wide field.
+        "--nband 2 --nx 1024 --weighting natural --taper 20 --uv-range 0 5000",
     ],
 )
 def test_wsclean_gets_the_same_data_grid_and_weights(selection, path, command):
-    ours = command("hypersara", "--ms", path, *GRID[:-2], *selection.split(), "--max-cycles", 1)
+    ours = command("hypersara", "--ms", path, *GRID[:-2], *selection.split(), "--max-cycles", 1, "--trust-weights")
     exactly = "-niter 1 -padding 1 -no-small-inversion -wgridder-accuracy 1e-6"
     run = command("compare", "--run", ours.prefix, "--wsclean-options", exactly)
     theirs = [image(f"{run.prefix}-wsclean", f"{band:04}-dirty") for band in range(2)]
