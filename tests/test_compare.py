@@ -59,7 +59,16 @@ def test_the_figures_are_those_of_the_files(path, command):
     ],
 )
 def test_wsclean_gets_the_same_data_grid_and_weights(selection, path, command):
-    ours = command("hypersara", "--ms", path, *GRID[:-2], *selection.split(), "--max-cycles", 1, "--trust-weights")
+    ours = command(
+        "hypersara",
+        "--ms",
+        path,
+        *GRID[:-2],
+        *selection.split(),
+        "--max-cycles",
+        1,
+        "--trust-weights",
+    )
     exactly = "-niter 1 -padding 1 -no-small-inversion -wgridder-accuracy 1e-6"
     run = command("compare", "--run", ours.prefix, "--wsclean-options", exactly)
     theirs = [image(f"{run.prefix}-wsclean", f"{band:04}-dirty") for band in range(2)]
