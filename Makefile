@@ -15,7 +15,7 @@ test-toolchain: $(VENV)/.development $(TOOLCHAIN)/.installed
 	rm -rf $(TOOLCHAIN)/wheel
 	$(BIN)/pip wheel --quiet --no-deps --wheel-dir $(TOOLCHAIN)/wheel .
 	$(TOOLCHAIN)/bin/pip install --quiet --force-reinstall --no-deps $(TOOLCHAIN)/wheel/*.whl
-	PFB_FACETED_TOOLCHAIN=$(abspath $(TOOLCHAIN)) $(BIN)/pytest --numprocesses 2 tests/toolchain
+	PFB_FACETED_TOOLCHAIN=$(abspath $(TOOLCHAIN)) $(BIN)/pytest tests/toolchain
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
