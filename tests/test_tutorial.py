@@ -19,6 +19,8 @@ def test_the_tutorial_runs_as_printed(tmp_path):
     assert done.returncode == 0, done.stderr
     first, left = (cube_of(tmp_path / "out" / name, "dirty") for name in ("first", "left"))
     assert left.std() < 0.05 * first.std()
-    ours, theirs = json.loads((tmp_path / "out/obs-comparison.json").read_text())["imagers"].values()
+    ours, theirs = json.loads((tmp_path / "out/obs-comparison.json").read_text())[
+        "imagers"
+    ].values()
     assert ours["model_db"] > theirs["model_db"] + 5
     assert "WSClean" in (tmp_path / "out/obs.html").read_text()

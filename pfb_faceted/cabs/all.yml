@@ -2,10 +2,13 @@
 _include:
 - hypersara.yml
 - sara.yml
+- muffin.yml
 - dirty.yml
 - predict.yml
 - reduce.yml
 - restore.yml
+- spi.yml
+- unmix.yml
 - compare.yml
 - report.yml
 - info.yml

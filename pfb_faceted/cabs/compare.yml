@@ -92,13 +92,6 @@ cabs:
       time-limit:
         info: Save a checkpoint and exit before this much time has passed.
         dtype: Union[float, str]
-      regularisation:
-        info: 'Above 1 gives a smoother, emptier model; below 1 a closer fit. For the fast solver. Default:
-          1.'
-        dtype: float
-      initial-model:
-        info: Start from a model in Jy/pixel, on any grid and bands.
-        dtype: str
       mask:
         info: Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.
         dtype: File
@@ -108,6 +101,13 @@ cabs:
       mds:
         info: Also write the model as pfb-imaging's PREFIX.mds.
         dtype: bool
+      regularisation:
+        info: 'Above 1 gives a smoother, emptier model; below 1 a closer fit. For the fast solver. Default:
+          1.'
+        dtype: float
+      initial-model:
+        info: Start from a model in Jy/pixel, on any grid and bands.
+        dtype: str
       run:
         info: 'Take this run of ours, and its settings. Default: make one.'
         dtype: str

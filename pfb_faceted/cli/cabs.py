@@ -18,12 +18,20 @@ def _cubes(*kinds: str) -> dict[str, tuple[str, str]]:
     return {f"{kind}-cube": (f"-cube-{kind}.fits", "File") for kind in kinds}
 
 
+def _maps(command: str, *names: str) -> dict[str, tuple[str, str]]:
+    files = {f"{name}-map": (f"-{command}-{name}.fits", "File") for name in names}
+    return files | {"summary": (f"-{command}-summary.json", "File")}
+
+
 _SUMMARY = {"summary": ("-summary.json", "File")}
 _IMAGES = _cubes("model", "image", "residual", "dirty", "psf") | _SUMMARY
 # The ending and the type of the outputs that a subcommand always has, whatever its bands.
 _OUTPUTS = {
     "hypersara": _IMAGES,
     "sara": _IMAGES,
+    "muffin": _IMAGES,
+    "spi": _maps("spi", "intensity", "index", "index-error", "curvature", "curvature-error"),
+    "unmix": _maps("unmix", "abundance", "residual"),
     "dirty": _cubes("dirty", "psf") | _SUMMARY,
     "predict": {},
     "reduce": {"store": (".reduced", "MS")},

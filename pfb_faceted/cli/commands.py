@@ -44,12 +44,15 @@ SUBCOMMANDS = (
         "hypersara", settings.HyperSaraSettings, "Image all bands jointly with Faceted HyperSARA."
     ),
     Subcommand("sara", settings.SaraSettings, "Image each band alone with SARA."),
+    Subcommand("muffin", settings.MuffinSettings, "Image a spectral-line cube with MUFFIN."),
     Subcommand("dirty", settings.DirtySettings, "Make dirty images and PSFs."),
     Subcommand("predict", settings.PredictSettings, "Write a model's visibilities into the sets."),
     Subcommand(
         "reduce", settings.ReduceSettings, "Grid the visibilities into a small store to image from."
     ),
     Subcommand("restore", settings.RestoreSettings, "Restore a run's model with another beam."),
+    Subcommand("spi", settings.SpiSettings, "Map the spectral index and curvature."),
+    Subcommand("unmix", settings.UnmixSettings, "Map the abundances of given spectra."),
     Subcommand("compare", settings.CompareSettings, "Compare a run with WSClean's."),
     Subcommand("report", settings.ReportSettings, "Show a run or a comparison on an HTML page."),
     Subcommand("info", settings.InfoSettings, "Show what the sets hold, the plan and its memory."),

@@ -54,6 +54,7 @@ class CubeFile:
             fits.Column("LOWEST", "1D", "Hz", array=self.bands.lowest_channel),
         ]
         tables = [fits.BinTableHDU.from_columns(columns, name="FREQUENCIES")]
+        tables *= self.header["CTYPE3"] == "FREQ"
         if overall and "CASAMBM" in self.header:
             add_beam(self.header, overall)
             tables.insert(0, _beam_table(beams))

@@ -17,6 +17,8 @@ from pfb_faceted.geometry import Bands, Single
 from pfb_faceted.io.fits_header import Frame
 from pfb_faceted.operators.beam import Beam
 
+_VELOCITIES = ("VRAD", "VOPT", "VELO", "FELO", "ZOPT")
+
 
 @dataclass(frozen=True)
 class Plane:
@@ -117,6 +119,11 @@ def _planes_of(path: str) -> list[Plane]:
     with _opened(path) as units:
         images = [n for n, each in enumerate(units) if each.is_image and len(each.shape) > 1]
         header, outer = units[images[0]].header, units[images[0]].shape[:-2]
+        for name in (str(header.get(f"CTYPE{axis}", "")) for axis in (1, 2)):
+            if name.startswith(("FREQ", "STOKES", *_VELOCITIES)):
+                raise InputError(
+                    f"{path} has {name} as an image axis; put the sky's two axes first."
+                )
         kinds = [str(header.get(f"CTYPE{len(outer) + 2 - axis}", "")) for axis in range(len(outer))]
         sizes = [1 if kind == "STOKES" else size for kind, size in zip(kinds, outer, strict=True)]
         indices = list(np.ndindex(*sizes))
@@ -135,10 +142,14 @@ def _spectral_axis(
 ) -> list[tuple[float | None, float | None]]:
     if "FREQUENCIES" in units:
         return [(float(row["FREQ"]), float(row["WIDTH"])) for row in units["FREQUENCIES"].data]
-    numbers = [n for n in (3, 4) if str(header.get(f"CTYPE{n}", "")).startswith("FREQ")]
+    has_rest = header.get("RESTFRQ") or header.get("RESTFREQ") or header.get("RESTWAV")
+    kinds = ("FREQ", "WAVE", "AWAV", *(_VELOCITIES if has_rest else ()))
+    numbers = [n for n in (3, 4) if str(header.get(f"CTYPE{n}", "")).startswith(kinds)]
     if not numbers:
         return [(None, None)] * count
     axis = WCS(header).sub(numbers[:1])
+    if not axis.wcs.ctype[0].startswith("FREQ"):
+        axis.wcs.sptr("FREQ-???", 0)
     centres, lows, highs = (
         axis.wcs_pix2world(np.arange(count) + at, 0)[0] for at in (0, -0.5, 0.5)
     )

@@ -23,7 +23,10 @@ _MOST_SUBDIVISIONS = 32
 def wcs_of(frame: Frame) -> WCS:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return WCS(frame.header("", 1.0, 1.0)).celestial
+        world = WCS(frame.header("", 1.0, 1.0))
+    if not world.has_celestial:
+        raise InputError("The images have no sky coordinates; give the mask in their pixels.")
+    return world.celestial
 
 
 def model_on(frame: Frame, plane: Plane) -> Single:

@@ -1,11 +1,11 @@
 """The density preconditioner U of Onose et al. (2017), and the norm that scales it."""
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
 from pfb_faceted.geometry import Double, ImageGrid, Single
 from pfb_faceted.groups import Groups
 from pfb_faceted.operators.gridder import Measurement
+from pfb_faceted.operators.lanczos import ritz_pairs
 from pfb_faceted.operators.uv_cells import cell_of
 from pfb_faceted.samples import Samples
 from pfb_faceted.team import Solo, Team
@@ -34,23 +34,11 @@ def squared_norm(
     """Return a close upper estimate of ‖Re Φ† diag(weight) Φ‖; a crew shares the rows of Φ."""
     scale = crew.gather(weight.max(initial=0)).max()
     relative = (weight / scale).astype(np.float32)
-    vector = np.random.default_rng(0).standard_normal(shape, np.float32)
-    vector /= np.sqrt(_dot(vector, vector), dtype=np.float32)
-    previous = np.zeros(shape, np.float32)
-    diagonal: list[float] = []
-    beside = [0.0]
-    for _ in range(_LANCZOS_STEPS):
+
+    def apply(vector: Single) -> Single:
         image = np.zeros(shape, np.float32)
         operator.add_adjoint(relative * operator.forward(vector), image)
-        image = crew.sum_image(image) - beside[-1] * previous
-        diagonal.append(_dot(image, vector))
-        image -= diagonal[-1] * vector
-        beside.append(_dot(image, image) ** 0.5)
-        if beside[-1] <= 1e-4 * max(diagonal):
-            break
-        previous, vector = vector, image / beside[-1]
-    return float(_MARGIN * scale * eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
+        return crew.sum_image(image)
 
-
-def _dot(first: Single, second: Single) -> float:
-    return float(np.sum(first * second, dtype=np.float64))
+    start = np.random.default_rng(0).standard_normal(shape, np.float32)
+    return float(_MARGIN * scale * ritz_pairs(apply, start, _LANCZOS_STEPS)[0][-1])

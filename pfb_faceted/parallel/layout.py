@@ -73,7 +73,9 @@ class Layout:
         if self.team.size == 1:
             return lambda: frame
         planes = np.empty((len(self.own_bands), *self.image.shape), np.float32)
-        wait = transfer(self.team, self._by_band(frame), self._by_tile(planes), add=False)
+        wait = transfer(
+            self.team, self._by_band(self.borders.core(frame)), self._by_tile(planes), add=False
+        )
 
         def finish() -> Single:
             wait()
@@ -91,10 +93,27 @@ class Layout:
         """Begin to add every rank's planes to the frames, which change only during the wait."""
         if planes is frame:
             return lambda: None
-        return transfer(self.team, self._by_tile(planes), self._by_band(frame), add=True)
+        return transfer(
+            self.team, self._by_tile(planes), self._by_band(self.borders.core(frame)), add=True
+        )
 
-    def _by_band(self, frame: Single) -> list[Message]:
-        pairs = zip(self.roster.crews, self.borders.core(frame), strict=True)
+    def to_tile(self, planes: Single) -> Single:
+        """Return the (band, …, y, x) tile of a cube that is held as (own band, …, y, x) planes."""
+        if self.team.size == 1:
+            return planes
+        tile = np.empty((self.nband, *planes.shape[1:-2], *self.borders.tile.shape), np.float32)
+        pairs = zip(self.roster.crews, tile, strict=True)
+        arriving = [(crew[0], part) for crew, part in pairs if part.size]
+        transfer(self.team, self._by_tile(planes) * self.crew.leads, arriving, add=False)()
+        return tile
+
+    def to_planes(self, tile: Single, planes: Single) -> None:
+        """The inverse of `to_tile`."""
+        if tile is not planes:
+            transfer(self.team, self._by_band(tile), self._by_tile(planes), add=False)()
+
+    def _by_band(self, tile: Single) -> list[Message]:
+        pairs = zip(self.roster.crews, tile, strict=True)
         return [(peer, plane) for crew, plane in pairs for peer in crew if plane.size]
 
     def _by_tile(self, planes: Single) -> list[Message]:

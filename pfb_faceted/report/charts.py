@@ -32,10 +32,21 @@ def convergence(summary: Summary) -> Figure:
     return figure
 
 
+def tuning(summary: Summary) -> Figure:
+    figure, axes = new_chart(xlabel="Iteration", ylabel="Weight", yscale="log")
+    iterations, *weights, _ = np.transpose(summary["muffin"]["tuning"])
+    for label, values in zip(("Spatial", "Spectral"), weights, strict=True):
+        axes.plot(iterations, values, ".-", label=label)
+    axes.legend()
+    return figure
+
+
 def spectra(frequency: Sequence[float], curves: Mapping[str, Sequence[float]], unit: str) -> Figure:
-    figure, axes = new_chart(xlabel="Frequency, MHz", ylabel=unit)
+    is_known = min(frequency) > 0
+    figure, axes = new_chart(xlabel="Frequency, MHz" if is_known else "Band", ylabel=unit)
+    places = np.divide(frequency, 1e6) if is_known else np.arange(len(frequency))
     for label, values in curves.items():
-        axes.plot(np.divide(frequency, 1e6), values, ".-", label=label)
+        axes.plot(places, values, ".-", label=label)
     axes.ticklabel_format(useOffset=False)
     axes.legend()
     return figure

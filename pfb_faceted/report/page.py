@@ -24,6 +24,7 @@ class Page:
     """Pictures are those of `picture`, by their captions. A table's first row is its heading."""
 
     title: str
+    slider: str = "Band"
     notes: list[str] = field(default_factory=list)
     leading_tables: dict[str, list[list[str]]] = field(default_factory=dict)
     views: dict[str, str] = field(default_factory=dict)

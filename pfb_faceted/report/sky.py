@@ -17,6 +17,7 @@ TITLES = {
     "residual": "Residual",
     "dirty": "Dirty",
     "psf": "PSF",
+    "abundance": "Abundance",
 }
 _MOST_PIXELS = 1024
 

@@ -29,9 +29,10 @@ _MEASURES = {
 
 
 def plan_line(plan: Mapping[str, Any], memory: float, ranks: int) -> str:
+    samples = f" {_count(plan['samples'], 'sample')}," if plan["samples"] else ""
     return (
         f"{plan['nx']} x {plan['ny']} pixels of {plan['cell_size']:g} arcsec,"
-        f" {_count(plan['nband'], 'band')}, {_count(plan['samples'], 'sample')},"
+        f" {_count(plan['nband'], 'band')},{samples}"
         f" about {memory / 1e9:.1f} GB{f' on {ranks} ranks' * (ranks > 1)}."
     )
 

@@ -201,24 +201,20 @@ class Place:
             self.history.append([self.iterations, misfit])
 
 
-class Solver(Protocol):
+class Stepper(Protocol):
     """A scheme that its caller advances until its place is `finished`.
 
     To resume, build one with the saved place and fill its `state`.
     """
 
-    problem: Problem
-    loop: PrimalDual
-    place: Place
+    @property
+    def place(self) -> Place: ...
 
     def advance(self) -> None:
         """Run one iteration, with whatever is due before and after it."""
 
     def state(self) -> Iterator[Patch]:
         """Yield this rank's part of all that the solve has changed, apart from its place."""
-
-    def result(self, index: int, plane: Single) -> BandResult:
-        """Return the result in one of `problem.bands`, given that plane of the loop's model."""
 
     @property
     def progress(self) -> float:
@@ -227,3 +223,12 @@ class Solver(Protocol):
     @property
     def status(self) -> str:
         """A few words on where the solve stands."""
+
+
+class Solver(Stepper, Protocol):
+    """One that drives the primal-dual loop on a `Problem`."""
+
+    loop: PrimalDual
+
+    def result(self, index: int, plane: Single) -> BandResult:
+        """Return the result in one of `problem.bands`, given that plane of the loop's model."""

@@ -52,14 +52,14 @@ class LeastSquares:
     def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
         predicted = self.operator.forward(extrapolated)
         numbers = step.size, step.relaxation, self.scale
-        _move_dual(self.dual, predicted, self.target, self.metric, self.weight, *numbers)
+        move_dual(self.dual, predicted, self.target, self.metric, self.weight, *numbers)
         self.operator.add_adjoint(self.dual, pull)
         if self.offset is not None:
             pull += self.scale * self.offset
 
 
 @kernel("void(c8[::1], c8[::1], c8[::1], f4[::1], f4[::1], f4, f4, f4)")
-def _move_dual(
+def move_dual(
     dual: Complex,
     predicted: Complex,
     target: Complex,

@@ -1,31 +1,22 @@
 """`hypersara` and `sara`: from Measurement Sets to a deconvolved cube."""
 
 import logging
-from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from pfb_faceted.errors import OptionError, StoppedError
-from pfb_faceted.geometry import Double
-from pfb_faceted.io.checkpoint import Checkpoints
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.parallel.layout import Layout
-from pfb_faceted.samples import Samples
-from pfb_faceted.solvers.problem import BandResult, Problem, Tuning
+from pfb_faceted.solvers.problem import Place, Problem, Solver, Tuning
 from pfb_faceted.team import Team
-from pfb_faceted.workers.guide import guide_of
+from pfb_faceted.workers.deconvolution import UNCONVERGED, Deconvolution
 from pfb_faceted.workers.imaging import ImagingRun
 from pfb_faceted.workers.products import Products
 from pfb_faceted.workers.result import Progress, Result, no_progress
-from pfb_faceted.workers.resuming import Keeper, check_resumable, identity_of
-from pfb_faceted.workers.settings import HyperSaraSettings, PredictSettings, SaraSettings, Selecting
-from pfb_faceted.workers.solving import Scheme, solve
-from pfb_faceted.workers.stopping import Stopper
-from pfb_faceted.workers.supply import SetSupply
-
-if TYPE_CHECKING:
-    from pfb_faceted.workers.predict import Prediction
+from pfb_faceted.workers.resuming import Keeper
+from pfb_faceted.workers.settings import HyperSaraSettings, SaraSettings
+from pfb_faceted.workers.solving import solve, solver_of
 
 log = logging.getLogger(__name__)
 
@@ -55,63 +46,27 @@ def sara(settings: SaraSettings, progress: Progress = no_progress) -> Result:
 def deconvolve(command: str, settings: SaraSettings, ranks: Team, progress: Progress) -> Result:
     """Do either, with the given team."""
     with ranks.guard():
-        return _Deconvolution(ImagingRun(command, settings, ranks, settings.solver), settings).go(
-            progress
-        )
+        run = ImagingRun(command, settings, ranks, settings.solver)
+        return SubcubeDeconvolution(run, settings).go(progress)
 
 
-class _Deconvolution:
+class SubcubeDeconvolution(Deconvolution):
     """Works through this rank's sub-cubes. Each rank fills in the rows of those that it leads."""
 
     def __init__(self, run: ImagingRun, settings: SaraSettings) -> None:
-        self.run, self.checkpoints = run, Checkpoints(run.outputs.prefix)
-        self.prediction = _prediction(settings, run)
-        self.guide = guide_of(settings, run.plan)
-        self.identity = identity_of(run.command, settings, run.plan, self.guide)
-        self.resumes = check_resumable(self.checkpoints, settings, self.identity)
-        # A kill may have come while the outputs were being renamed.
-        run.outputs.check(overwrite=settings.overwrite or self.resumes)
-        if settings.resume:
-            found = "Resuming from" if self.resumes else "Starting afresh: there is no"
-            log.info("%s %s.", found, self.checkpoints.folder)
-        stopper = Stopper(run.world, run.accounts.began, settings.time_limit)
-        tuning = _tuning(settings, run.plan.facets)
-        self.scheme = Scheme(settings.solver, tuning, settings.checkpoint_every, stopper)
-        self.endings = np.zeros((len(run.plan.subcubes), 1 + len(_ENDING)))
+        super().__init__(run, settings)
+        self.tuning, self._solver = _tuning(settings, run.plan.facets), settings.solver
+        self.endings = np.zeros((len(run.plan.subcubes), len(_ENDING)))
         self._done = 0.0
         # Rows of a sub-cube, an iteration and the misfit then.
         self.history: list[list[float]] = []
         self.noise = np.zeros(len(run.plan.bands))
 
-    def go(self, progress: Progress) -> Result:
-        run = self.run
-        with run.imaging() as products:
-            progress(0, "reading")
-            samples = run.read()
-            if run.world.leads and not self.resumes:
-                self.checkpoints.remove()
-            run.world.barrier()
-            with self.scheme.stopper.catching_signals():
-                self._solve_all(samples, products, progress)
-                endings, noise = run.world.sum(self.endings), run.world.sum(self.noise)
-            if not endings[:, 0].all():
-                raise StoppedError(
-                    f"Stopped, with the work so far in {self.checkpoints.folder}; add --resume"
-                    " to continue."
-                )
-            progress(1, "writing")
-            result = run.finish(products, lambda: self._report(products, endings, noise))
-        if run.world.leads:
-            self.checkpoints.remove()
-        run.world.barrier()
-        if self.prediction:
-            self.prediction.run(lambda _, status: progress(1, status))
-        return result
+    def new_solver(self, problem: Problem, place: Place) -> Solver:
+        return solver_of(self._solver)(problem, self.tuning, place)
 
-    def _solve_all(
-        self, samples: dict[int, Samples], products: Products, progress: Progress
-    ) -> None:
-        run, count = self.run, len(self.run.plan.subcubes)
+    def solve(self, products: Products, progress: Progress) -> bool:
+        run, samples, count = self.run, self.samples, len(self.run.plan.subcubes)
         for done, post in enumerate(run.posts):
             index, bands = post.roster.index, post.roster.bands
             layout = Layout((len(bands), *run.plan.grid.shape), run.threads, post)
@@ -123,29 +78,23 @@ class _Deconvolution:
                 progress(self._done, label + status)
 
             with run.timing("solving"):
-                keeper = Keeper(self.checkpoints, self.identity, layout, own)
+                digests = [(band.count, band.digest()) for band in own.values()]
+                keeper = Keeper(self.checkpoints, self.identity, layout, digests)
                 problem = Problem(run.plan.grid, layout, [*own.values()], self.guide)
-                if not (solution := solve(problem, self.scheme, keeper, tell)):
-                    return
-            with run.timing("imaging"):
-                self._add_images(products, own, solution.bands)
+                if not (solution := solve(problem, self.new_solver, self.schedule, keeper, tell)):
+                    return False
+            self.add_images(products, own, solution.bands)
             if layout.team.leads:
                 self.history += [[index, *entry] for entry in solution.place.history]
                 self.noise[bands] = np.multiply(solution.place.noise, problem.unit)
-                self.endings[index] = [True, *(getattr(solution.place, key) for key in _ENDING)]
+                self.endings[index] = [getattr(solution.place, key) for key in _ENDING]
+        return True
 
-    def _add_images(
-        self, products: Products, samples: dict[int, Samples], results: list[BandResult]
-    ) -> None:
-        threads, fits = self.run.threads, dict(zip(samples, results, strict=True))
-        each = threads.each_of(len(samples))
-        threads.map(lambda band: products.add(band, samples[band], fits[band], each), samples)
-
-    def _report(self, products: Products, endings: Double, noise: Double) -> dict[str, Any]:
-        subcubes, history = [], self.run.world.concatenate(np.ravel(self.history)).reshape(-1, 3)
-        for index, (bands, row) in enumerate(
-            zip(self.run.plan.subcubes, endings[:, 1:], strict=True)
-        ):
+    def report(self, products: Products) -> dict[str, Any]:
+        world, subcubes = self.run.world, []
+        endings, noise = world.sum(self.endings), world.sum(self.noise)
+        history = world.concatenate(np.ravel(self.history)).reshape(-1, 3)
+        for index, (bands, row) in enumerate(zip(self.run.plan.subcubes, endings, strict=True)):
             facts = {
                 key: kind(value) for (key, kind), value in zip(_ENDING.items(), row, strict=True)
             }
@@ -161,26 +110,8 @@ class _Deconvolution:
                 "The solve diverged, and the model is its best iterate; raise --regularisation."
             )
         elif not converged:
-            log.warning("The solve did not converge; look at the residual before using the model.")
-        verdicts = {"converged": converged, "diverged": diverged, "resumed": self.resumes}
-        return verdicts | {"subcubes": subcubes}
-
-
-def _prediction(settings: SaraSettings, run: ImagingRun) -> "Prediction | None":
-    if not settings.model_column:
-        return None
-    from pfb_faceted.workers.predict import Prediction
-
-    if not isinstance(supply := run.plan.supply, SetSupply):
-        raise OptionError("Reduced data have no columns; run predict on the sets afterwards.")
-    if any(settings.model_column in part.columns for part in supply.observation.parts):
-        raise OptionError("--model-column is also read as data; give it another name.")
-    chosen = {each.name: getattr(settings, each.name) for each in fields(Selecting)}
-    chosen |= {"freq_range": supply.observation.selection.freq_range}
-    model = str(run.outputs.final("-cube-model.fits"))
-    return Prediction(
-        PredictSettings(model=model, model_column=settings.model_column, **chosen), run.world
-    )
+            log.warning(UNCONVERGED)
+        return {"converged": converged, "diverged": diverged, "subcubes": subcubes}
 
 
 def _tuning(settings: SaraSettings, facets: tuple[int, int]) -> Tuning:

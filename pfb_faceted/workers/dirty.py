@@ -16,7 +16,7 @@ def dirty(settings: DirtySettings, progress: Progress = no_progress) -> Result:
             samples, done = run.read(), []
 
             def image(band: int) -> None:
-                products.add(band, samples[band], None, run.threads.each_of(len(samples)))
+                run.add_band(products, band, samples[band], None, run.threads.each_of(len(samples)))
                 done.append(band)
                 progress(len(done) / len(samples), "gridding")
 

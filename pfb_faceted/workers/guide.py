@@ -11,15 +11,14 @@ from pfb_faceted.geometry import Bands, Double, Single
 from pfb_faceted.io.fits_header import Frame
 from pfb_faceted.solvers.problem import Guide
 from pfb_faceted.workers.plan import Plan
-from pfb_faceted.workers.settings import SaraSettings
+from pfb_faceted.workers.settings import Deconvolving, SaraSettings
 
 
-def guide_of(settings: SaraSettings, plan: Plan) -> Guide:
+def guide_of(settings: Deconvolving, plan: Plan) -> Guide:
     """Open the files, and refuse those that do not fit."""
+    start = settings.initial_model if isinstance(settings, SaraSettings) else None
     return Guide(
-        model_in_bands(settings.initial_model, "--initial-model", plan.frame, plan.bands)
-        if settings.initial_model
-        else None,
+        model_in_bands(start, "--initial-model", plan.frame, plan.bands) if start else None,
         _mask(settings.mask, plan) if settings.mask else None,
     )
 

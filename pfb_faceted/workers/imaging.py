@@ -6,8 +6,11 @@ from typing import Any
 
 from pfb_faceted.geometry import ARCSEC
 from pfb_faceted.operators.weighting import Weighting
+from pfb_faceted.samples import Samples
+from pfb_faceted.solvers.problem import BandResult
 from pfb_faceted.team import Team
 from pfb_faceted.workers.accounts import SUMMARY
+from pfb_faceted.workers.band_images import grid_band
 from pfb_faceted.workers.products import (
     ALL_KINDS,
     DIRTY_KINDS,
@@ -17,7 +20,7 @@ from pfb_faceted.workers.products import (
 )
 from pfb_faceted.workers.result import Result
 from pfb_faceted.workers.run import Run
-from pfb_faceted.workers.settings import DirtySettings, SaraSettings
+from pfb_faceted.workers.settings import Deconvolving, DirtySettings
 
 
 class ImagingRun(Run):
@@ -25,7 +28,7 @@ class ImagingRun(Run):
         self.command, self.kinds = command, DIRTY_KINDS if task == "image" else ALL_KINDS
         taper = settings.taper * ARCSEC if settings.taper else None
         self.weighting = Weighting(settings.weighting, settings.robustness, taper)
-        self._has_mds = isinstance(settings, SaraSettings) and settings.mds
+        self._has_mds = isinstance(settings, Deconvolving) and settings.mds
         super().__init__(settings, world, task, self._suffixes)
 
     def _suffixes(self, nband: int) -> list[str]:
@@ -35,7 +38,16 @@ class ImagingRun(Run):
     def imaging(self) -> Iterator[Products]:
         """Yield the images' writer; the files appear when the block succeeds."""
         with self.writing():
-            yield Products(self.plan, self.outputs, self.weighting, self.kinds, self.world)
+            yield Products(self.plan, self.outputs, self.kinds, self.world)
+
+    def add_band(
+        self, products: Products, band: int, samples: Samples, fit: BandResult | None, nthreads: int
+    ) -> None:
+        """Image one band with its crew; threads may add different bands at once."""
+        if samples.count:
+            images = grid_band(self.plan.grid, samples, fit, self.weighting, nthreads)
+            if samples.crew.leads:
+                products.add(band, images)
 
     def finish(self, products: Products, facts: Callable[[], dict[str, Any]] = dict) -> Result:
         """Write the last images and then the summary, which gains `facts()`."""

@@ -23,6 +23,9 @@ _PER_SHARED_CELL = 40
 # Bytes that a thread needs while it works on one band, and those of the MFS sums.
 _BUSY_PER_PIXEL, _BUSY_PER_SAMPLE, _PER_BATCHED_SAMPLE = 70, 14, 70
 _CELLS_PER_PIXEL = 2
+# MUFFIN: the copies of the iterates, and the bytes of each in an own band and in a tile. The
+# data, their weights and their probe are there once.
+_COPIES, _PER_COPY, _PER_TILE_COPY, _PER_DATA_VOXEL = {"muffin": 1, "ada-pt": 6}, 58, 4, 50
 # The sums of a cell while its band is reduced; its moments and its row when it is imaged.
 _PER_SUMMED_CELL, _PER_REDUCED_CELL = 700, 330
 # A chunk of a set and its copies, which streamed samples do not outweigh.
@@ -35,7 +38,7 @@ _BORDER_DEPTH = 63
 
 @dataclass(frozen=True)
 class Job:
-    """What the ranks are to do: `task` is image, reduce, fast or pdfb."""
+    """What the ranks are to do: `task` is image, reduce, fast, pdfb, muffin or ada-pt."""
 
     task: str
     rosters: Sequence[Roster]
@@ -121,10 +124,12 @@ class _Share:
         if self.task == "image":
             return total
         in_transit = _IN_TRANSIT * (len(self.roster.ranks) > 1)
-        total += (
-            _PER_VOXEL + in_transit / 2
-        ) * nband * self.tile.size + _PER_PIXEL * self.tile.size
-        total += (_PER_OWN_VOXEL + in_transit) * len(self.bands) * pixels
+        in_tile, in_bands = _PER_VOXEL + in_transit / 2, _PER_OWN_VOXEL + in_transit
+        if copies := _COPIES.get(self.task):
+            in_tile = copies * (_PER_TILE_COPY + in_transit / 4)
+            in_bands = copies * _PER_COPY + _PER_DATA_VOXEL
+        total += (in_tile * nband + _PER_PIXEL) * self.tile.size
+        total += in_bands * len(self.bands) * pixels
         return total + float(cells.sum() * (_PER_SHARED_CELL + _PER_CELL / self.crew))
 
     def traffic(self) -> int:
@@ -145,6 +150,8 @@ def budget_of(settings: Budget, ranks_on_node: int) -> float:
 def check_memory(job: Job, own: float, on_node: float, settings: Budget) -> None:
     """Refuse a run that cannot fit, given the bytes of this rank and of all on its machine."""
     remedy = "lower --nx, --ny or --nband, raise --subcubes, or use more nodes"
+    if job.task in _COPIES:
+        remedy = "take fewer bands or pixels, give both weights, or use more nodes"
     if job.task == "pdfb" and not job.is_reduced:
         remedy = f"pdfb cannot stream its samples, so reduce them first, {remedy}"
     if on_node > (available := machine.memory()):

@@ -235,6 +235,12 @@ def _column(value: Any) -> str:
     return name
 
 
+def _pixel(value: Any) -> tuple[int, int]:
+    x, y = map(integer(0, 65535).read, _words(value) if isinstance(value, str) else value)
+    return x, y
+
+
+PIXEL = Kind("X,Y", "a pixel's column and row, counted from zero, as in 120,88", _pixel, "str")
 _QUANTITIES = f"List[{_QUANTITY}]"
 COLUMN = Kind("NAME", "a column's name of letters, digits and underscores", _column, "str")
 DURATION = Kind("TIME", "a positive time, as in 3600, 90m, 2h or 1:30:00", _seconds, _QUANTITY)

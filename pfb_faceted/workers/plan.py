@@ -17,8 +17,8 @@ from pfb_faceted.parallel.roster import Ranks, assign
 from pfb_faceted.team import Team
 from pfb_faceted.workers.defaults import bands_for, grid_for
 from pfb_faceted.workers.memory import Job
-from pfb_faceted.workers.settings import Faceting, Reading, Roles, SaraSettings
-from pfb_faceted.workers.supply import SetSupply, StoreSupply, Supply, names_a_store
+from pfb_faceted.workers.settings import Faceting, MuffinSettings, Reading, Roles, SaraSettings
+from pfb_faceted.workers.supply import ImageSupply, SetSupply, StoreSupply, Supply, names_a_store
 
 _FACET_SIDE, _SMALLEST_FACET = 256, 8
 _SUBCUBE_BANDS = 32
@@ -93,7 +93,11 @@ def selection_of(settings: Reading) -> Selection:
 
 def make_plan(settings: Reading, team: Team, sets: list[MeasurementSet] | None = None) -> Plan:
     """Survey the sets and fill in whatever the settings leave open."""
-    supply = StoreSupply(settings) if names_a_store(settings) else _survey(settings, team, sets)
+    supply: Supply
+    if isinstance(settings, MuffinSettings) and settings.dirty:
+        supply = ImageSupply(settings.dirty, settings.psf)
+    else:
+        supply = StoreSupply(settings) if names_a_store(settings) else _survey(settings, team, sets)
     bands = supply.bands
     if not isinstance(settings, Faceting):
         alone = len(bands) if isinstance(settings, SaraSettings) else 1

@@ -1,8 +1,8 @@
-"""Making and writing the images of a run, band by band."""
+"""Writing the images of a run, band by band."""
 
 import logging
 import threading
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,12 @@ from pfb_faceted.io.fits_header import CELESTIAL_FRAMES, add_beam
 from pfb_faceted.io.fits_images import CubeFile, write_image
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.operators.beam import Beam, convolve, fit_beam
-from pfb_faceted.operators.exact import gridder_of
-from pfb_faceted.operators.gridder import ACCURACY, Gridder, accuracy_for
-from pfb_faceted.operators.weighting import Weighting, imaging_weights
-from pfb_faceted.samples import Samples
-from pfb_faceted.solvers.problem import REPORT, BandResult
+from pfb_faceted.solvers.problem import REPORT
 from pfb_faceted.team import Team
+from pfb_faceted.workers.band_images import BLOCK_COLUMNS, BandFacts, BandImages
 from pfb_faceted.workers.plan import Plan
 
 log = logging.getLogger(__name__)
-
-# Of the dirty image and PSF beside a model, and of the residual image, each over its own rms.
-_IMAGE_ACCURACY, _RESIDUAL_ACCURACY = 1e-4, 1e-3
 
 DIRTY_KINDS = ("dirty", "psf")
 ALL_KINDS = ("model", "image", "residual", *DIRTY_KINDS)
@@ -43,25 +37,6 @@ def _unit(kind: str) -> str:
     return "Jy/pixel" if kind == "model" else "Jy/beam"
 
 
-@dataclass
-class BandFacts:
-    """What the summary says of a band; all zero for one without data."""
-
-    samples: float = 0.0
-    weight: float = 0.0
-    flux: float = 0.0
-    reduced_chi_square: float = 0.0
-    residual_rms: float = 0.0
-    residual_peak: float = 0.0
-    major: float = 0.0
-    minor: float = 0.0
-    angle: float = 0.0
-
-    @property
-    def beam(self) -> Beam | None:
-        return Beam(self.major, self.minor, self.angle) if self.samples else None
-
-
 class Products:
     """Writes each band's images as it is added, and sums them for the MFS images.
 
@@ -69,18 +44,15 @@ class Products:
     writes its files and its planes of the cubes, and rank 0 all else.
     """
 
-    def __init__(
-        self, plan: Plan, outputs: Outputs, weighting: Weighting, kinds: tuple[str, ...], team: Team
-    ) -> None:
-        self.plan, self.outputs, self.weighting, self.kinds = plan, outputs, weighting, kinds
-        self.team = team
+    def __init__(self, plan: Plan, outputs: Outputs, kinds: tuple[str, ...], team: Team) -> None:
+        self.plan, self.outputs, self.kinds, self.team = plan, outputs, kinds, team
         self.frame = plan.frame
         if (system := self.frame.centre.frame) not in CELESTIAL_FRAMES:
             log.warning("The phase centre is in %s, which FITS cannot name.", system)
         self.facts = [BandFacts() for _ in range(len(plan.bands))]
         self._sums = {kind: np.zeros(plan.grid.shape) for kind in kinds if kind != "image"}
         # Rows of a band, a key, a number of samples and `Misfit.report`.
-        self._blocks = [np.zeros((0, 3 + len(REPORT)))]
+        self._blocks = [np.zeros((0, 1 + BLOCK_COLUMNS))]
         self._lock = threading.Lock()
         self._cubes = {
             kind: CubeFile(
@@ -92,42 +64,17 @@ class Products:
             cube.create()
         team.barrier()
 
-    def add(self, band: int, samples: Samples, fit: BandResult | None, nthreads: int) -> None:
-        """Image one band with its crew; threads may add different bands at once."""
-        if not samples.count:
-            return
-        grid, crew, unit = self.plan.grid, samples.crew, np.float32(samples.unit)
-        gridder = Gridder(
-            grid, samples.uvw, _IMAGE_ACCURACY if fit else ACCURACY, nthreads, samples.store
-        )
-        natural = fit.weight if fit else samples.weight
-        weights = imaging_weights(samples, natural, grid, self.weighting)
-        facts = BandFacts(samples.count, samples.weight_unit * samples.total(natural.__getitem__))
-        planes = {"dirty": unit * gridder.image(lambda at: weights[at] * samples.vis[at])}
-        planes["psf"] = gridder.image(weights.__getitem__)
-        if fit:
-            noise = np.sum(fit.report[:, :2] ** 2, axis=1) @ samples.blocks.counts / samples.count
-            signal = samples.chi_square(samples.vis, natural) * samples.weight_unit / facts.weight
-            exact = gridder_of(grid, samples, nthreads)
-            exact.accuracy, gridder.accuracy = accuracy_for(noise / 100, signal), _RESIDUAL_ACCURACY
-            residual = exact.residual(samples.vis, fit.model)
-            planes["residual"] = unit * gridder.image(lambda at: weights[at] * residual[at])
-            scale = samples.weight_unit * samples.unit**2 / (2 * samples.count)
-            facts.reduced_chi_square = scale * samples.chi_square(residual)
-        planes = {kind: crew.sum_image(plane) for kind, plane in planes.items()}
-        if not crew.leads:
-            return
-        beam = fit_beam(planes["psf"], grid.cell)
+    def add(self, band: int, images: BandImages) -> None:
+        """Threads may add different bands at once."""
+        planes, self.facts[band] = images.planes, (facts := images.facts)
+        beam = fit_beam(planes["psf"], self.plan.grid.cell)
         facts.major, facts.minor, facts.angle = astuple(beam)
-        self.facts[band] = facts
-        if fit:
-            planes["model"] = unit * fit.model
+        if "model" in planes:
+            residual = planes["residual"]
             facts.flux = float(planes["model"].sum(dtype=np.float64))
-            report = fit.report * [samples.unit, samples.unit, 1]
-            columns = [np.full(len(report), band), samples.blocks.keys, samples.blocks.counts]
-            self._blocks.append(np.column_stack([*columns, report]))
-            facts.residual_rms = float(np.sqrt(np.mean(np.square(planes["residual"], dtype=float))))
-            facts.residual_peak = float(np.abs(planes["residual"]).max())
+            facts.residual_rms = float(np.sqrt(np.nanmean(np.square(residual, dtype=float))))
+            facts.residual_peak = float(np.nanmax(np.abs(residual)))
+            self._blocks.append(np.insert(images.blocks, 0, band, axis=1))
         with self._lock:
             for kind, plane in planes.items():
                 self._sums[kind] += facts.weight * plane.astype(np.float64)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.errors import InputError
-from pfb_faceted.io.fits_series import Plane, find_mean, find_planes, grid_of
+from pfb_faceted.geometry import ARCSEC
+from pfb_faceted.io.fits_series import Plane, find_mean, find_planes
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.report import charts
 from pfb_faceted.report.page import Page, picture
@@ -52,6 +53,8 @@ def _page(prefix: str, progress: Progress) -> Page:
         }
         page.leading_tables["Comparison"] = comparison_rows(comparison)
     summary = read_summary(ours := next(iter(runs.values())))
+    if summary["command"] in ("spi", "unmix"):
+        return _maps_page(page, ours, summary)
     kinds = ("dirty", "psf") if summary["command"] == "dirty" else ("model", "image", "residual")
     planes = {n: {kind: find_planes(run, kind) for kind in kinds} for n, run in runs.items()}
     first = planes[next(iter(runs))][kinds[0]]
@@ -63,18 +66,40 @@ def _page(prefix: str, progress: Progress) -> Page:
     for band in np.unique(np.linspace(0, len(first) - 1, _MOST_VIEWS).round().astype(int)):
         progress(band / len(first), "drawing")
         rows = {n: {kind: own[kind][band] for kind in kinds} for n, own in planes.items()}
-        page.views[f"{band}: {(first[band].frequency or 0) / 1e6:.3f} MHz"] = picture(
-            sky_figure(rows)
-        )
+        page.views[f"{band}: {_place_of(first[band])}"] = picture(sky_figure(rows))
     if "model" in kinds:
         page.charts["Convergence"] = picture(charts.convergence(summary))
         page.charts |= _spectra(planes, find_mean(ours, "image"))
-        page.charts["Facets"] = picture(charts.facet_layout(summary))
-    psf = find_mean(ours, "psf")
-    page.charts["uv coverage"] = picture(
-        charts.uv_coverage(psf.read(), grid_of([psf], "--run").grid.cell)
-    )
+        if "muffin" not in summary:
+            page.charts["Facets"] = picture(charts.facet_layout(summary))
+        elif summary["muffin"]["tuning"]:
+            page.charts["Tuning"] = picture(charts.tuning(summary))
+    psf, cell = find_mean(ours, "psf").read(), summary["plan"]["cell_size"] * ARCSEC
+    page.charts["uv coverage"] = picture(charts.uv_coverage(psf, cell))
     page.tables = {"Bands": band_rows(summary), "Settings": setting_rows(summary)}
+    return page
+
+
+def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
+    page.title, page.slider = f"{page.title}: {summary['command']}", "Map"
+    page.tables = {"Settings": setting_rows(summary)}
+    if summary["command"] == "spi":
+        page.notes = [f"The maps hold at {summary['reference_frequency'] / 1e6:.3f} MHz."]
+        names = ["index", "curvature"][: 1 + summary["has_curvature"]]
+        for name in names:
+            kinds = "intensity", name, f"{name}-error"
+            row = {
+                kind.replace("-", " ").capitalize(): find_planes(prefix, kind)[0] for kind in kinds
+            }
+            page.views[name.capitalize()] = picture(sky_figure({"": row}))
+        return page
+    components, (left,) = summary["components"], find_planes(prefix, "residual")
+    for number, plane in enumerate(find_planes(prefix, "abundance")):
+        row = {"abundance": plane, "Rms left": left}
+        page.views[f"{number}: {components[number]['name']}"] = picture(sky_figure({"": row}))
+    curves = {str(number): each["spectrum"] for number, each in enumerate(components)}
+    frequency = [band["frequency"] for band in summary["bands"]]
+    page.charts["Spectra"] = picture(charts.spectra(frequency, curves, "Relative brightness"))
     return page
 
 
@@ -88,6 +113,10 @@ def _notes(summary: Mapping[str, Any]) -> Iterator[str]:
         yield "The solve diverged, and the model is its best iterate."
     elif "converged" in summary:
         yield "The solve converged." if summary["converged"] else "The solve did not converge."
+
+
+def _place_of(plane: Plane) -> str:
+    return f"{plane.frequency / 1e6:.3f} MHz" if plane.frequency else "no frequency"
 
 
 def _spectra(planes: Mapping[str, Mapping[str, list[Plane]]], mean: Plane) -> dict[str, str]:

@@ -11,12 +11,11 @@ import numpy as np
 from pfb_faceted.errors import OptionError, OutputError
 from pfb_faceted.io.checkpoint import Checkpoints, Manifest
 from pfb_faceted.parallel.layout import Layout
-from pfb_faceted.samples import Samples
 from pfb_faceted.solvers.problem import Guide
 from pfb_faceted.state import Patch
 from pfb_faceted.workers.options import flag_of
 from pfb_faceted.workers.plan import Plan
-from pfb_faceted.workers.settings import Checkpointing, SaraSettings
+from pfb_faceted.workers.settings import Checkpointing, Deconvolving
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +27,15 @@ _FREE = {"ms", "output_filename", "overwrite", "nthreads", "facet_workers", "dat
     "model_column",
     "mds",
     "gain_table",
+    "dirty",
+    "psf",
     "max_memory",
     "scratch",
     *(each.name for each in fields(Checkpointing)),
 }
 
 
-def check_resumable(checkpoints: Checkpoints, settings: SaraSettings, identity: Manifest) -> bool:
+def check_resumable(checkpoints: Checkpoints, settings: Deconvolving, identity: Manifest) -> bool:
     """Return whether there is a checkpoint to resume; refuse one that the run may not use."""
     saved = checkpoints.saved()
     if saved and not settings.resume and not settings.overwrite:
@@ -50,7 +51,7 @@ def check_resumable(checkpoints: Checkpoints, settings: SaraSettings, identity: 
     return bool(saved)
 
 
-def identity_of(command: str, settings: SaraSettings, plan: Plan, guide: Guide) -> Manifest:
+def identity_of(command: str, settings: Deconvolving, plan: Plan, guide: Guide) -> Manifest:
     """Return the settings on which the model depends, as JSON values."""
     planned = {name: value for name, value in plan.describe().items() if name != "samples"}
     chosen = {name: value for name, value in asdict(settings).items() if name not in _FREE}
@@ -63,7 +64,7 @@ def identity_of(command: str, settings: SaraSettings, plan: Plan, guide: Guide) 
     return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
 
-def _differences(then: Manifest, now: Manifest, settings: SaraSettings) -> Iterator[str]:
+def _differences(then: Manifest, now: Manifest, settings: Deconvolving) -> Iterator[str]:
     if then["command"] != now["command"]:
         yield f"{then['command']}, not {now['command']}"
         return
@@ -90,6 +91,9 @@ def _refusal(checkpoints: Checkpoints, difference: str) -> OptionError:
 class Keeper:
     """The checkpoint of one sub-cube.
 
+    Args:
+        digests: the number of values in each own band, and their checksum.
+
     Attributes:
         manifest: that of the checkpoint to resume, if there is one.
     """
@@ -99,15 +103,14 @@ class Keeper:
         checkpoints: Checkpoints,
         identity: Manifest,
         layout: Layout,
-        samples: dict[int, Samples],
+        digests: list[tuple[int, int]],
     ) -> None:
         self._checkpoints, self._identity, self._layout = checkpoints, identity, layout
-        self._index = layout.roster.index
-        own = [(band.count, band.digest()) for band in samples.values()]
+        self._index, self.team = layout.roster.index, layout.team
         self._data = [
             {"band": band, "samples": int(count), "checksum": int(digest)}
             for band, (count, digest) in zip(
-                layout.roster.bands, layout.every_band(own, (2,)), strict=True
+                layout.roster.bands, layout.every_band(digests, (2,)), strict=True
             )
         ]
         self.manifest = checkpoints.manifest(self._index)

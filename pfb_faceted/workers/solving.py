@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pfb_faceted.solvers.problem import REPORT, BandResult, Place, Problem, Solver, Tuning
+from pfb_faceted.solvers.problem import REPORT, BandResult, Place, Problem, Solver, Stepper, Tuning
 from pfb_faceted.state import Patch
+from pfb_faceted.team import Team
 from pfb_faceted.workers.result import Progress
 from pfb_faceted.workers.resuming import Keeper
 from pfb_faceted.workers.stopping import Stopper
@@ -17,11 +18,9 @@ _SECONDS_BETWEEN_CHECKPOINTS = 600
 
 
 @dataclass(frozen=True)
-class Scheme:
-    """How to solve every sub-cube of a run."""
+class Schedule:
+    """When a run saves, and when it stops."""
 
-    solver: str
-    tuning: Tuning
     checkpoint_every: int | None
     stopper: Stopper
 
@@ -34,34 +33,39 @@ class Solution:
     bands: list[BandResult]
 
 
-def solve(problem: Problem, scheme: Scheme, keeper: Keeper, tell: Progress) -> Solution | None:
+def solve(
+    problem: Problem,
+    new_solver: Callable[[Problem, Place], Solver],
+    schedule: Schedule,
+    keeper: Keeper,
+    tell: Progress,
+) -> Solution | None:
     """Return the solution, or None after saving because the run must stop."""
     layout, saved = problem.layout, keeper.manifest
     place = Place(**saved["place"]) if saved else Place()
     if not problem.size:
         place = Place(finished=True, converged=True, noise=[0.0] * layout.nband)
     if place.finished:
-        results = [_blank(problem, index) for index in range(len(layout.own_bands))]
+        results = [blank_result(problem, index) for index in range(len(layout.own_bands))]
         keeper.fill(_patches(problem, results))
         return Solution(place, results)
     tell(0, "preparing")
-    solver = _solver_class(scheme.solver)(problem, scheme.tuning, place)
-    keeper.fill(solver.state())
-    if not _iterate(solver, scheme, keeper, tell):
+    solver = new_solver(problem, place)
+    if not iterate(solver, problem.unit, schedule, keeper, tell):
         return None
     # A band without data keeps what the priors have given it.
     results = [
         solver.result(index, plane)
         if index in problem.bands
-        else replace(_blank(problem, index), model=plane)
+        else replace(blank_result(problem, index), model=plane)
         for index, plane in enumerate(layout.planes(solver.loop.model))
     ]
     del solver
-    keeper.save(_facts(problem, place), _patches(problem, results), must=False)
+    keeper.save(_facts(problem.unit, place), _patches(problem, results), must=False)
     return Solution(place, results)
 
 
-def _blank(problem: Problem, index: int) -> BandResult:
+def blank_result(problem: Problem, index: int) -> BandResult:
     model = np.zeros(problem.grid.shape, np.float32)
     if (band := problem.bands.get(index)) is None:
         return BandResult(model, np.zeros(0, np.float32), np.zeros((0, len(REPORT))))
@@ -82,7 +86,7 @@ def _patches(problem: Problem, results: list[BandResult]) -> list[Patch]:
     ]
 
 
-def _solver_class(name: str) -> Callable[[Problem, Tuning, Place], Solver]:
+def solver_of(name: str) -> Callable[[Problem, Tuning, Place], Solver]:
     """Import a solver, which loads or compiles its kernels, only after the input's checks."""
     if name == "pdfb":
         from pfb_faceted.solvers.pdfb import PdfbSolver
@@ -93,9 +97,12 @@ def _solver_class(name: str) -> Callable[[Problem, Tuning, Place], Solver]:
     return FastSolver
 
 
-def _iterate(solver: Solver, scheme: Scheme, keeper: Keeper, tell: Progress) -> bool:
-    """Advance to the end and return True, or save and return False."""
-    place, team, stopper = solver.place, solver.problem.layout.team, scheme.stopper
+def iterate(
+    solver: Stepper, unit: float, schedule: Schedule, keeper: Keeper, tell: Progress
+) -> bool:
+    """Take up the saved state, if any. Advance to the end and return True, or save and not."""
+    keeper.fill(solver.state())
+    place, team, stopper = solver.place, keeper.team, schedule.stopper
     size, last_saved = sum(patch.values.nbytes for patch in solver.state()), time.perf_counter()
     while True:
         solver.advance()
@@ -103,19 +110,19 @@ def _iterate(solver: Solver, scheme: Scheme, keeper: Keeper, tell: Progress) -> 
         if place.finished:
             return True
         must_stop, began = stopper.is_due(team, size), time.perf_counter()
-        if must_stop or (place.steps == 0 and _is_due(solver, scheme, began - last_saved)):
-            keeper.save(_facts(solver.problem, place), solver.state(), must=must_stop)
+        if must_stop or (place.steps == 0 and _is_due(place, team, schedule, began - last_saved)):
+            keeper.save(_facts(unit, place), solver.state(), must=must_stop)
             last_saved = time.perf_counter()
             stopper.seconds_to_save = last_saved - began
         if must_stop:
             return False
 
 
-def _is_due(solver: Solver, scheme: Scheme, seconds: float) -> bool:
-    if scheme.checkpoint_every:
-        return solver.place.cycles % scheme.checkpoint_every == 0
-    return bool(solver.problem.layout.team.sum(seconds > _SECONDS_BETWEEN_CHECKPOINTS))
+def _is_due(place: Place, team: Team, schedule: Schedule, seconds: float) -> bool:
+    if schedule.checkpoint_every:
+        return place.cycles % schedule.checkpoint_every == 0
+    return bool(team.sum(seconds > _SECONDS_BETWEEN_CHECKPOINTS))
 
 
-def _facts(problem: Problem, place: Place) -> dict[str, Any]:
-    return {"unit": problem.unit, "place": asdict(place)}
+def _facts(unit: float, place: Place) -> dict[str, Any]:
+    return {"unit": unit, "place": asdict(place)}

@@ -1,7 +1,7 @@
-"""Where a run's samples come from: Measurement Sets, or a store of reduced data."""
+"""Where a run's samples come from: Measurement Sets, a store of reduced data, or dirty images."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, Protocol
@@ -156,6 +156,27 @@ class StoreSupply:
 
     def describe_block(self, key: int) -> dict[str, Any]:
         return {name: self.store.blocks[key][name] for name in ("set", "window")}
+
+
+class ImageSupply:
+    """Dirty images, which have no samples."""
+
+    def __init__(self, dirty: Sequence[str], psf: Sequence[str]) -> None:
+        from pfb_faceted.io.dirty_cubes import DirtyCubes
+
+        self.cubes = DirtyCubes(dirty, psf)
+        self.frame: Frame = self.cubes.frame
+        self.bands, self.counts = self.cubes.bands, np.zeros(len(self.cubes.bands), np.intp)
+        self.losses: dict[str, int] = {}
+
+    def read(self, crews: Crews, new_store: Callable[[], Store], world: Team) -> dict[int, Samples]:
+        return {}
+
+    def describe(self) -> dict[str, Any]:
+        return {}
+
+    def describe_block(self, key: int) -> dict[str, Any]:
+        return {}
 
 
 def warn_of_w_term(bands: list[dict[str, Any]]) -> None:

@@ -1,0 +1,244 @@
+# `make docs` generates this file from the settings' declarations.
+cabs:
+  pfb-faceted-muffin:
+    info: Image a spectral-line cube with MUFFIN.
+    command: pfb-faceted muffin
+    inputs:
+      output-filename:
+        info: The start of every output's path. Required.
+        dtype: str
+        required: true
+      ms:
+        info: A Measurement Set or a store; or --dirty and --psf.
+        dtype: List[MS]
+        policies:
+          repeat: repeat
+        writable: true
+      fields:
+        info: The field's name or number; needed when a set holds several.
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      spws:
+        info: 'Spectral windows, as in 0,2~5. Default: all.'
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      scans:
+        info: 'Scan numbers, as in 1,4~7. Default: all.'
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      freq-range:
+        info: Channels to use, in Hz or with a unit.
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      nx:
+        info: 'Image width in pixels. Default: --ny, or the primary beam within a limit.'
+        dtype: int
+      ny:
+        info: 'Image height in pixels. Default: --nx.'
+        dtype: int
+      cell-size:
+        info: 'Pixel size. Default: a third of the finest fringe.'
+        dtype: Union[float, str]
+      nband:
+        info: 'Bands in the cube. Default: about one for each 5 % in frequency, up to 16.'
+        dtype: int
+      band-edges:
+        info: 'In place of --nband: the bands'' limits. Channels outside them are not used.'
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: ','
+      phase-centre:
+        info: 'The image''s centre, in the first set''s frame. Default: that set''s.'
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      data-column:
+        info: 'A column, or a difference as in DATA-MODEL_DATA. Default: CORRECTED_DATA if it is there
+          and no gains are given, else DATA.'
+        dtype: str
+      gain-table:
+        info: 'QuartiCal''s gains, to apply while reading: one table for all sets, or one for each.'
+        dtype: List[str]
+        policies:
+          repeat: repeat
+      uv-range:
+        info: uv distances to use, in wavelengths.
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      max-memory:
+        info: 'Memory of each rank; samples that do not fit are streamed. Default: the machine''s.'
+        dtype: Union[float, str]
+      weighting:
+        info: 'Shapes the dirty, PSF, residual and restored images, never the model. Default: briggs.'
+        dtype: str
+        choices:
+        - natural
+        - uniform
+        - briggs
+      robustness:
+        info: 'Briggs''s parameter. Default: 0.'
+        dtype: float
+      taper:
+        info: Taper the weighting by a Gaussian with this FWHM on the sky.
+        dtype: Union[float, str]
+      resume:
+        info: Continue from PREFIX.checkpoint, on any number of ranks, if it exists.
+        dtype: bool
+      time-limit:
+        info: Save a checkpoint and exit before this much time has passed.
+        dtype: Union[float, str]
+      mask:
+        info: Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.
+        dtype: File
+      model-column:
+        info: Predict the model into this column of the sets at the end.
+        dtype: str
+      mds:
+        info: Also write the model as pfb-imaging's PREFIX.mds.
+        dtype: bool
+      dirty:
+        info: Dirty images to deconvolve, in place of --ms.
+        dtype: List[str]
+        policies:
+          repeat: repeat
+      psf:
+        info: 'Their PSFs, of any size: one, or one for each band.'
+        dtype: List[str]
+        policies:
+          repeat: repeat
+      noise:
+        info: 'The rms in a band''s dirty image, if need be the natural one. Default: from the data.'
+        dtype: float
+      spatial-weight:
+        info: 'The paper''s mu. Default: tuned.'
+        dtype: float
+      spectral-weight:
+        info: 'The paper''s gamma. Default: tuned.'
+        dtype: float
+      basis:
+        info: 'The spatial wavelets. Default: daubechies.'
+        dtype: str
+        choices:
+        - daubechies
+        - starlet
+      nthreads:
+        info: 'Threads of each rank. Default: its share of the allowed cores.'
+        dtype: int
+      overwrite:
+        info: Replace outputs that exist.
+        dtype: bool
+      scratch:
+        info: 'Where streamed samples are kept. Default: beside the outputs.'
+        dtype: str
+        category: Obscure
+      checkpoint-every:
+        info: 'Major cycles or reweightings between checkpoints. Default: about ten minutes'' worth.'
+        dtype: int
+        category: Obscure
+      facet-workers:
+        info: 'Ranks that hold only image tiles. Default: each rank does both.'
+        dtype: int
+        category: Obscure
+      data-workers:
+        info: 'Ranks that hold only visibilities: the rest.'
+        dtype: int
+        category: Obscure
+      solver:
+        info: 'dual-pg leaves out positivity. Default: primal-dual.'
+        dtype: str
+        choices:
+        - primal-dual
+        - admm
+        - dual-pg
+        category: Obscure
+      tikhonov:
+        info: 'The weight of half the model''s squared norm. Default: 0 for primal-dual, else from the
+          data.'
+        dtype: float
+        category: Obscure
+      tune:
+        info: Take given weights only as a start.
+        dtype: bool
+        category: Obscure
+      flat-weights:
+        info: Weigh all bands and all pixels alike in the priors.
+        dtype: bool
+        category: Obscure
+      noise-colour:
+        info: 'Whether the noise of --dirty is white, or correlated as the PSF. Default: auto.'
+        dtype: str
+        choices:
+        - auto
+        - white
+        - psf
+        category: Obscure
+      edges:
+        info: 'Whether the convolution that made --dirty wraps around. Default: auto.'
+        dtype: str
+        choices:
+        - auto
+        - periodic
+        - open
+        category: Obscure
+      iterations:
+        info: 'The most iterations. Default: 2000.'
+        dtype: int
+        category: Obscure
+      tolerance:
+        info: 'Stop at this relative change of the model in ten iterations. Default: 2e-3.'
+        dtype: float
+        category: Obscure
+      config:
+        info: Options from a file; those given here win.
+        dtype: File
+    outputs:
+      model-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-model.fits'
+        policies:
+          skip: true
+      image-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-image.fits'
+        policies:
+          skip: true
+      residual-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-residual.fits'
+        policies:
+          skip: true
+      dirty-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-dirty.fits'
+        policies:
+          skip: true
+      psf-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-psf.fits'
+        policies:
+          skip: true
+      summary:
+        dtype: File
+        implicit: '{current.output-filename}-summary.json'
+        policies:
+          skip: true
+  pfb-faceted-muffin-mpi:
+    _use: cabs.pfb-faceted-muffin
+    command: mpiexec -n {current.nranks} pfb-faceted muffin
+    inputs:
+      nranks:
+        info: MPI ranks.
+        dtype: int
+        required: true
+        policies:
+          skip: true
+  pfb-faceted-muffin-slurm:
+    _use: cabs.pfb-faceted-muffin
+    backend:
+      slurm:
+        enable: true
