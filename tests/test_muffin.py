@@ -10,6 +10,7 @@ from cubes import frequency_cards, line_sky, observed, save, save_pair, sky_card
 from gains import simulated_set
 from observations import FREQUENCY, GRID, observe, sky, spectrum, write_set
 from oracles import cube_of, snr_db
+from scipy import ndimage
 from teams import finish, launch, needs_mpi
 
 from pfb_faceted.workers.stopping import Stopper
@@ -107,7 +108,8 @@ def test_a_set_with_a_line_and_a_flagged_band(command, tmp_path):
     truth = sky() * (spectrum(FREQUENCY) * gains * [1, 0, 1, 1, 1, 1])[:, None, None]
     model = cube_of(run.prefix, "model")
     np.testing.assert_allclose(model.sum(axis=(1, 2)), truth.sum(axis=(1, 2)), rtol=0.05)
-    assert snr_db(truth, model) > 15
+    blurred = ndimage.gaussian_filter(truth, 0.5, axes=(1, 2))
+    assert snr_db(truth, model) > snr_db(truth, blurred)
     assert run.summary["bands"][3]["reduced_chi_square"] == pytest.approx(1, abs=0.15)
 
 
