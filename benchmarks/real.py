@@ -54,10 +54,13 @@ def prepare(name: str) -> Trial:
     paths = [unpack(name, folder / part) for part in ("kept", "held")]
     for path, held in zip(paths, (True, False), strict=True):
         flag_baselines(path, held=held)
-    limit = 0.5 / (case["cell_arcsec"] * ARCSEC)
-    halves = [stokes_i(path, case["field"]) for path in paths]
-    on_grid = [tuple(a[np.abs(half[0][:, :2]).max(1) < limit] for a in half) for half in halves]
-    return Trial(case, paths[0], *on_grid)
+    return Trial(case, paths[0], *(on_grid(path, case) for path in paths))
+
+
+def on_grid(path: Path, case: dict[str, Any]) -> tuple[Array, ...]:
+    samples = stokes_i(path, case["field"])
+    is_inside = np.abs(samples[0][:, :2]).max(1) < 0.5 / (case["cell_arcsec"] * ARCSEC)
+    return tuple(each[is_inside] for each in samples)
 
 
 def judge(trial: Trial, model: Array) -> tuple[float, float, float]:

@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "hypersara": "workers.deconvolve",
     "sara": "workers.deconvolve",
+    "calibrate": "workers.calibrate",
     "muffin": "workers.muffin",
     "spi": "workers.spi",
     "unmix": "workers.unmix",
@@ -23,6 +24,7 @@ _HOMES = {
     "demo": "workers.demo",
     "HyperSaraSettings": "workers.settings",
     "SaraSettings": "workers.settings",
+    "CalibrateSettings": "workers.settings",
     "MuffinSettings": "workers.settings",
     "SpiSettings": "workers.settings",
     "UnmixSettings": "workers.settings",

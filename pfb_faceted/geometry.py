@@ -33,11 +33,26 @@ class ImageGrid:
     def shape(self) -> tuple[int, int]:
         return self.ny, self.nx
 
+    @property
+    def box(self) -> "Box":
+        return Box(0, self.ny, 0, self.nx)
+
+    def cosines(self, box: "Box") -> tuple[Double, Double]:
+        """Return l, to the east, as a row and m as a column, for the pixels of a box."""
+        north = (np.arange(box.top, box.bottom, dtype=float) - self.ny // 2) * self.cell
+        return (self.nx // 2 - np.arange(box.left, box.right, dtype=float)) * self.cell, north[
+            :, None
+        ]
+
     def radius_squared(self) -> Double:
         """Return l² + m² for each pixel."""
-        north = (np.arange(self.ny) - self.ny // 2) * self.cell
-        west = (np.arange(self.nx) - self.nx // 2) * self.cell
-        return north[:, None] ** 2 + west**2
+        east, north = self.cosines(self.box)
+        return north**2 + east**2
+
+    def part(self, box: "Box") -> tuple["ImageGrid", float, float]:
+        """Return the grid of a box with even sides, and the l and m of that grid's centre."""
+        (east, north), (ny, nx) = self.cosines(box), box.shape
+        return ImageGrid(ny, nx, self.cell), float(east[nx // 2]), float(north[ny // 2, 0])
 
     def w_phase(self, w: float) -> float:
         """Return the w-term's phase in radians at the corner, for `w` in wavelengths."""

@@ -1,13 +1,13 @@
 """The visibilities of one band, as every layer sees them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pfb_faceted.geometry import Complex, Double, Single
+from pfb_faceted.geometry import Box, Complex, Double, Single
 from pfb_faceted.groups import Column, Groups
 from pfb_faceted.store import Store
 from pfb_faceted.team import Team
@@ -36,6 +36,37 @@ class Reduction:
     freedom: Double
 
 
+@dataclass(frozen=True)
+class Footprint:
+    """A pointing: its beam over the mosaic's sensitivity on `box`, and its share of the weight."""
+
+    box: Box
+    screen: Single
+    share: float
+
+
+@dataclass
+class Effects:
+    """What beams and direction-dependent gains do to the sky that one band's samples see.
+
+    The solvers work on the sky times `sensitivity`, in which the noise is flat. A sample sees that
+    times its pointing's screen, times Σ_j coefficients[its link, j] · screens[j].
+
+    Attributes:
+        sensitivity: (y, x); the beam, or the weighted rms of a mosaic's beams.
+        footprints: one for each group of `pointings`; none for a single pointing.
+        links: the samples that share both antennas' gains.
+        screens: (j, y, x); none where the gains are the same in all directions.
+    """
+
+    sensitivity: Single | None = None
+    pointings: Groups | None = None
+    footprints: list[Footprint] = field(default_factory=list)
+    links: Groups | None = None
+    screens: Single | None = None
+    coefficients: Complex = field(default_factory=lambda: np.zeros((0, 0), np.complex64))
+
+
 @dataclass
 class Samples:
     """This rank's run of the unflagged Stokes I samples of one band.
@@ -59,6 +90,7 @@ class Samples:
     unit: float = 1.0
     weight_unit: float = 1.0
     reduction: Reduction | None = None
+    effects: Effects | None = None
 
     @property
     def crew(self) -> Team:
@@ -109,6 +141,13 @@ class Samples:
             weights = self.weight[at] * np.float64(self.weight_unit / weight_unit)
             self.weight[at] = np.clip(weights, 1 / _LARGEST, _LARGEST)
         self.unit, self.weight_unit = unit, weight_unit
+
+    def divide(self, groups: Groups, gains: Complex) -> None:
+        """Take (group,) gains out of the values in place, and keep the weights right."""
+        for at in self.spans():
+            own = groups.spread(gains, at)
+            self.vis[at] /= own
+            self.weight[at] *= np.square(np.abs(own))
 
     def digest(self) -> int:
         """Return a checksum of the band's bits and their order, however it is split."""

@@ -2,6 +2,7 @@
 _include:
 - hypersara.yml
 - sara.yml
+- calibrate.yml
 - muffin.yml
 - dirty.yml
 - predict.yml

@@ -15,7 +15,7 @@ cabs:
         dtype: str
         required: true
       fields:
-        info: The field's name or number; needed when a set holds several.
+        info: The field's name or number; needed when a set holds several. With --beam, a list.
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat
@@ -73,6 +73,18 @@ cabs:
       max-memory:
         info: 'Memory of each rank; samples that do not fit are streamed. Default: the machine''s.'
         dtype: Union[float, str]
+      beam:
+        info: 'The primary beam: airy, gaussian, vla, meerkat or a FITS cube. Several fields then make
+          a mosaic.'
+        dtype: str
+      dde-table:
+        info: 'Direction-dependent gains: a store of calibrate''s, or a term of QuartiCal''s.'
+        dtype: str
+      directions:
+        info: Where QuartiCal's gains hold; once for each direction.
+        dtype: List[str]
+        policies:
+          repeat: repeat
       weighting:
         info: 'Shapes the dirty, PSF, residual and restored images, never the model. Default: briggs.'
         dtype: str
@@ -86,6 +98,9 @@ cabs:
       taper:
         info: Taper the weighting by a Gaussian with this FWHM on the sky.
         dtype: Union[float, str]
+      beam-cut:
+        info: 'Blank the restored images where the primary beam is weaker. Default: 0.1.'
+        dtype: float
       nthreads:
         info: 'Threads of each rank. Default: its share of the allowed cores.'
         dtype: int

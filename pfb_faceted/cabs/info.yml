@@ -11,7 +11,7 @@ cabs:
         policies:
           repeat: repeat
       fields:
-        info: The field's name or number; needed when a set holds several.
+        info: The field's name or number; needed when a set holds several. With --beam, a list.
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat
@@ -66,6 +66,18 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: list
+      beam:
+        info: 'The primary beam: airy, gaussian, vla, meerkat or a FITS cube. Several fields then make
+          a mosaic.'
+        dtype: str
+      dde-table:
+        info: 'Direction-dependent gains: a store of calibrate''s, or a term of QuartiCal''s.'
+        dtype: str
+      directions:
+        info: Where QuartiCal's gains hold; once for each direction.
+        dtype: List[str]
+        policies:
+          repeat: repeat
       max-memory:
         info: 'Memory of each rank; samples that do not fit are streamed. Default: the machine''s.'
         dtype: Union[float, str]

@@ -16,7 +16,7 @@ cabs:
         dtype: str
         required: true
       fields:
-        info: The field's name or number; needed when a set holds several.
+        info: The field's name or number; needed when a set holds several. With --beam, a list.
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat
@@ -35,6 +35,10 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: list
+      beam:
+        info: 'The primary beam: airy, gaussian, vla, meerkat or a FITS cube. Several fields then make
+          a mosaic.'
+        dtype: str
       model-column:
         info: 'The column to write; it is created if need be. Default: MODEL_DATA.'
         dtype: str

@@ -15,7 +15,7 @@ cabs:
         dtype: str
         required: true
       fields:
-        info: The field's name or number; needed when a set holds several.
+        info: The field's name or number; needed when a set holds several. With --beam, a list.
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat

@@ -29,6 +29,7 @@ _IMAGES = _cubes("model", "image", "residual", "dirty", "psf") | _SUMMARY
 _OUTPUTS = {
     "hypersara": _IMAGES,
     "sara": _IMAGES,
+    "calibrate": _IMAGES | {"gains": (".dde", "Directory")},
     "muffin": _IMAGES,
     "spi": _maps("spi", "intensity", "index", "index-error", "curvature", "curvature-error"),
     "unmix": _maps("unmix", "abundance", "residual"),

@@ -44,6 +44,11 @@ SUBCOMMANDS = (
         "hypersara", settings.HyperSaraSettings, "Image all bands jointly with Faceted HyperSARA."
     ),
     Subcommand("sara", settings.SaraSettings, "Image each band alone with SARA."),
+    Subcommand(
+        "calibrate",
+        settings.CalibrateSettings,
+        "Solve for the image and the antenna gains together.",
+    ),
     Subcommand("muffin", settings.MuffinSettings, "Image a spectral-line cube with MUFFIN."),
     Subcommand("dirty", settings.DirtySettings, "Make dirty images and PSFs."),
     Subcommand("predict", settings.PredictSettings, "Write a model's visibilities into the sets."),

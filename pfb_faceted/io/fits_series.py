@@ -70,6 +70,16 @@ def find_planes(name: str, kind: str) -> list[Plane]:
     return sorted(planes, key=lambda plane: plane.frequency or 0)
 
 
+def find_beside(name: str, kind: str, planes: list[Plane]) -> list[Plane]:
+    """Return a run's planes of another kind, if it has one for each of `planes`."""
+    try:
+        found = [] if Path(name).is_file() else find_planes(name, kind)
+    except InputError:
+        return []
+    is_ours = kind != "beam" or all("pfb-faceted" in str(p.header.get("ORIGIN")) for p in found)
+    return found if is_ours and [p.shape for p in found] == [p.shape for p in planes] else []
+
+
 def find_model(name: str, flag: str) -> list[Plane]:
     planes = find_planes(name, "model")
     if "beam" in str(planes[0].header.get("BUNIT", "")).lower():

@@ -75,6 +75,7 @@ class GainTable:
                 if place not in known:
                     known[place] = self._match(datasets[place])
                 self._solutions[rows.field, rows.scan] = known[place]
+            self.datasets = list(known.values())
             self.directions: int = datasets[0]["gains"].shape[3]
 
     def _dataset_for(self, rows: RowGroup, datasets: Sequence[Any]) -> int:
@@ -105,17 +106,27 @@ class GainTable:
             )
         return Solutions(dataset, times, intervals, bins, antennas)
 
+    @property
+    def feeds(self) -> list[int]:
+        """The rows of a Jones matrix that the parallel hands use."""
+        window = self.part.window
+        return [_PLACES.get(window.correlations[hand], (0, 0))[0] for hand in window.hands]
+
+    def rows_of(self, chunk: dict[str, Any]) -> Iterator[tuple[Index, Solutions]]:
+        for (field, scan), own in self._solutions.items():
+            rows = np.flatnonzero((chunk["FIELD_ID"] == field) & (chunk["SCAN_NUMBER"] == scan))
+            if len(rows):
+                yield rows, own
+
     def pairs(
         self, chunk: dict[str, Any], channels: Index
     ) -> Iterator[tuple[Index, Matrices, Any]]:
         """Yield some rows of a chunk, their gains, and the index of each antenna's in those."""
-        for (field, scan), own in self._solutions.items():
-            rows = np.flatnonzero((chunk["FIELD_ID"] == field) & (chunk["SCAN_NUMBER"] == scan))
-            if len(rows):
-                with reading(self.name, _REMEDY):
-                    gains, when = own.at(chunk["TIME"][rows])
-                    ends = [own.antennas[chunk[f"ANTENNA{end}"][rows]] for end in (1, 2)]
-                yield rows, gains, [(when[:, None], own.bins[channels], e[:, None]) for e in ends]
+        for rows, own in self.rows_of(chunk):
+            with reading(self.name, _REMEDY):
+                gains, when = own.at(chunk["TIME"][rows])
+                ends = [own.antennas[chunk[f"ANTENNA{end}"][rows]] for end in (1, 2)]
+            yield rows, gains, [(when[:, None], own.bins[channels], e[:, None]) for e in ends]
 
     def stokes_factors(self, chunk: dict[str, Any], channels: Index) -> Matrices:
         """Return the (row, channel, correlation) factors whose sum with the data is Stokes I.
@@ -135,7 +146,7 @@ class GainTable:
                 )
             first, second = inverse[ends[0]], inverse[ends[1]].conj()
             for index, (row, column) in enumerate(places):
-                for feed in (places[hand][0] for hand in window.hands):
+                for feed in self.feeds:
                     factors[rows, :, index] += first[..., feed, row] * second[..., feed, column]
         return factors / len(window.hands)
 

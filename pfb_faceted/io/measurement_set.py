@@ -188,6 +188,13 @@ class MeasurementSet:
         with self._table() as table, tables.taql(query, tables=[table]) as result:
             return np.sort(result.getcol("TIME"))
 
+    def scan_spans(self, groups: Sequence[RowGroup]) -> Double:
+        """Return each scan's first and last time and its highest antenna, in one window."""
+        columns = "GMIN(TIME), GMAX(TIME), GMAX(MAX(ANTENNA1, ANTENNA2)), SCAN_NUMBER"
+        query = f"SELECT {columns} FROM $1 WHERE {_where(groups)} GROUPBY SCAN_NUMBER"
+        with self._table() as table, tables.taql(query, tables=[table]) as result:
+            return np.transpose([result.getcol(name) for name in result.colnames()])
+
     def write_view(self, windows: Sequence[Sequence[RowGroup]], path: Path) -> None:
         """Write a table that refers to some groups of each window, and holds no data itself."""
         query = " OR ".join(f"({_where(groups)})" for groups in windows)

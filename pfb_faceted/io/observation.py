@@ -102,7 +102,8 @@ def survey(sets: Sequence[MeasurementSet], selection: Selection, team: Team) -> 
     with_data = [each.part for each in usable]
     if (wanted := centre_for(with_data, selection)) != centre:
         centre, coverage = wanted, _coverage(parts, selection, wanted, team)
-    check_centres(with_data, centre, is_chosen=selection.centre is not None)
+    if not selection.has_beam:
+        check_centres(with_data, centre, is_chosen=selection.centre is not None)
     return Observation(selection, tuple(coverage), centre)
 
 

@@ -24,12 +24,29 @@ _FRAMES = {
 
 
 def centre_for(parts: Sequence[Part], selection: Selection) -> PhaseCentre:
-    """Return the chosen centre, or else that of the first part."""
+    """Return the chosen centre, or else the middle of a mosaic or the first part's."""
     first = parts[0].ms.phase_centre(parts[0].groups[0].field)
     if selection.centre is None:
-        return first
+        centres = {part.ms.phase_centre(group.field) for part in parts for group in part.groups}
+        if len(centres) == 1 or not selection.has_beam:
+            return first
+        vectors = [rotation(centre, first)[2] for centre in sorted(centres, key=str)]
+        middle = (np.max(vectors, axis=0) + np.min(vectors, axis=0)) @ _axes(first, first.frame)
+        ra, dec = erfa.c2s(middle)
+        return PhaseCentre(float(ra % (2 * np.pi)), float(dec), first.frame)
     ra, dec = np.radians(selection.centre).tolist()
     return PhaseCentre(ra, dec, first.frame)
+
+
+def rotation(centre: PhaseCentre, target: PhaseCentre) -> Double:
+    """Return the matrix that turns (l, m, n) about `target` into those about `centre`."""
+    return _axes(centre, target.frame) @ _axes(target, target.frame).T
+
+
+def cosines_about(centre: PhaseCentre, target: PhaseCentre, east: Double, north: Double) -> Double:
+    """Return the (3, …) l, m and n about `centre` of directions that are given about `target`."""
+    n = np.sqrt(np.maximum(1 - east**2 - north**2, 0))
+    return np.tensordot(rotation(centre, target), np.broadcast_arrays(east, north, n), 1)
 
 
 class Rephaser:
@@ -38,7 +55,7 @@ class Rephaser:
     def __init__(self, part: Part, target: PhaseCentre) -> None:
         centres = {group.field: part.ms.phase_centre(group.field) for group in part.groups}
         self._rotations = {
-            field: _axes(target, target.frame) @ _axes(centre, target.frame).T
+            field: rotation(centre, target).T
             for field, centre in centres.items()
             if centre != target
         }
@@ -49,9 +66,9 @@ class Rephaser:
         if not self._rotations:
             return None
         old, new = chunk["UVW"], chunk["UVW"].copy()
-        for field, rotation in self._rotations.items():
+        for field, matrix in self._rotations.items():
             rows = (chunk["FIELD_ID"] == field) & np.isfinite(old).all(axis=1)
-            new[rows] = old[rows] @ rotation.T
+            new[rows] = old[rows] @ matrix.T
         chunk["UVW"] = new
         return np.nan_to_num(old[:, 2]) - np.nan_to_num(new[:, 2])
 
@@ -68,12 +85,14 @@ def check_centres(parts: Sequence[Part], target: PhaseCentre, *, is_chosen: bool
             raise OptionError(
                 f"The phase centres are more than a primary beam apart: field {field} of {ms.name}"
                 f" is at {centre} and the first at {target}; image them apart, or give"
-                " --phase-centre."
+                " --phase-centre, or --beam for a mosaic."
             )
         log.info("Rephasing field %d of %s by %.6g arcsec.", field, ms.name, gap / ARCSEC)
         if gap > beam / 10 and not is_chosen:
             log.warning(
-                "Field %d of %s may have another pointing; no beam is applied.", field, ms.name
+                "Field %d of %s may have another pointing; no beam is applied without --beam.",
+                field,
+                ms.name,
             )
 
 

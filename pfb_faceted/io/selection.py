@@ -1,6 +1,7 @@
 """Choosing fields, windows, scans and channels, from the sets' metadata alone."""
 
 import logging
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle, groupby
@@ -19,7 +20,8 @@ log = logging.getLogger(__name__)
 class Selection:
     """What to read; an empty tuple or None takes everything.
 
-    Ranges are in Hz and wavelengths. `centre` is the RA and Dec, in degrees, to rephase to.
+    Ranges are in Hz and wavelengths. `centre` is the RA and Dec, in degrees, to rephase to. With
+    `has_beam`, several fields make a mosaic.
     """
 
     fields: tuple[str, ...] = ()
@@ -30,6 +32,7 @@ class Selection:
     data_column: str | None = None
     centre: tuple[float, float] | None = None
     gain_tables: tuple[str, ...] = ()
+    has_beam: bool = False
 
 
 @dataclass(frozen=True)
@@ -87,12 +90,14 @@ def _check_names(sets: Sequence[MeasurementSet], selection: Selection) -> None:
 
 
 def _fields_named(ms: MeasurementSet, text: str) -> set[int]:
-    """Return the fields with rows that `text` names: by name, by number, or as a list of those."""
+    """Return the fields with rows that `text` names: by name, number or range, or as a list."""
     present = {group.field for group in ms.groups}
     if text.isdecimal() and int(text) in present:
         return {int(text)}
     if named := {field for field in present if ms.field_name(field) == text}:
         return named
+    if span := re.fullmatch(r"(\d+)~(\d+)", text):
+        return {field for field in present if int(span[1]) <= field <= int(span[2])}
     if "," not in text:
         return set()
     listed = [_fields_named(ms, item.strip()) for item in text.split(",")]
@@ -119,7 +124,8 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[Part]:
                     " which do not give Stokes I; leave it out with --spws."
                 )
             parts.append(Part(ms, tuple(members), window, chosen, _data_columns(ms, selection)))
-    if not selection.fields and len({g.field for part in parts for g in part.groups}) > 1:
+    is_clear = selection.fields or selection.has_beam
+    if not is_clear and len({g.field for part in parts for g in part.groups}) > 1:
         raise OptionError(
             f"{ms.name} holds several fields; choose with --fields from {_fields([ms])}."
         )

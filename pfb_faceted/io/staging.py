@@ -81,7 +81,7 @@ class Outputs:
             sync(self.staged(suffix))
         for suffix in self.suffixes:
             if self.staged(suffix).is_dir() and self.final(suffix).exists():
-                self.final(suffix).rename(self.stage / "replaced")
+                self.final(suffix).rename(self.stage / f"replaced{suffix}")
             self.staged(suffix).replace(self.final(suffix))
 
     @contextmanager

@@ -13,10 +13,13 @@ from pfb_faceted.geometry import LIGHT_SPEED, Bands, Complex, Double, ImageGrid,
 from pfb_faceted.groups import Groups
 from pfb_faceted.io.blocks import Blocking
 from pfb_faceted.io.gain_table import GainTable
+from pfb_faceted.io.intervals import Linker
 from pfb_faceted.io.observation import MASK_COLUMNS, Observation, require, shares_of, usable_mask
+from pfb_faceted.io.pointings import Pointings
 from pfb_faceted.io.rephasing import Rephaser
 from pfb_faceted.io.selection import Part
-from pfb_faceted.samples import Samples
+from pfb_faceted.operators.gain_basis import link_keys
+from pfb_faceted.samples import Effects, Samples
 from pfb_faceted.store import Store
 from pfb_faceted.team import Team
 
@@ -28,13 +31,15 @@ _FEW, _GAP = 0.05, 3
 class _Collector:
     """Fills one band's arrays. They have room for the whole band, but untouched pages are free."""
 
-    def __init__(self, capacity: int, store: Store) -> None:
-        kinds = ((np.float64, 3), np.complex64, np.float32, np.int64, np.int64)
+    def __init__(self, capacity: int, store: Store, extras: list[str]) -> None:
+        self._extras = extras
+        kinds: list[Any] = [(np.float64, 3), np.complex64, np.float32]
+        kinds += [np.int64] * (2 + len(extras))
         self._store, self._arrays = store, [store.new(capacity, kind) for kind in kinds]
         self._size = 0
 
     def add(self, *columns: NDArray[Any]) -> None:
-        """Append coordinates, values, weights, and the keys of tracks and blocks."""
+        """Append coordinates, values, weights, and the keys of tracks, blocks and the extras."""
         new = slice(self._size, self._size + len(columns[0]))
         for array, column in zip(self._arrays, columns, strict=True):
             array[new] = column
@@ -42,14 +47,11 @@ class _Collector:
         self._store.release()
 
     def samples(self, crew: Team) -> Samples:
-        uvw, vis, weight, tracks, blocks = (array[: self._size] for array in self._arrays)
-        return Samples(
-            uvw,
-            vis,
-            weight,
-            Groups.of(tracks, crew, self._store),
-            Groups.of(blocks, crew, self._store),
-        )
+        uvw, vis, weight, *keys = (array[: self._size] for array in self._arrays)
+        tracks, blocks, *groups = (Groups.of(each, crew, self._store) for each in keys)
+        extras = dict(zip(self._extras, groups, strict=True))
+        effects = Effects(pointings=extras.get("pointings"), links=extras.get("links"))
+        return Samples(uvw, vis, weight, tracks, blocks, effects=effects if extras else None)
 
 
 def band_counts(observation: Observation, bands: Bands) -> NDArray[np.intp]:
@@ -66,6 +68,7 @@ class BandReader:
     Attributes:
         losses: counts of unflagged samples that were left out, by their cause in LOSSES.
         row_weights: for each part, whether it had no weight for each channel.
+        pointings, linker: if set before reading, they group the samples for their `effects`.
     """
 
     def __init__(
@@ -75,6 +78,8 @@ class BandReader:
         # For each part, the values whose sizes have each binary exponent.
         self._sizes = np.zeros((len(observation.parts), 256))
         self._gains = list(map(_gains_of, observation.parts))
+        self.pointings: Pointings | None = None
+        self.linker: Linker | None = None
         self.losses: Counter[str] = Counter()
         self.row_weights = np.zeros(len(observation.parts), bool)
         scans = {(part.ms.name, group.scan) for part in observation.parts for group in part.groups}
@@ -88,14 +93,17 @@ class BandReader:
         """Return the samples of each band that is given its crew; a flagged band has none."""
         coverage = self.observation.coverage
         band_of = [self.bands.index_of(each.part.window.frequency) for each in coverage]
-        collectors = {}
+        collectors, extras = (
+            {},
+            ["pointings"] * bool(self.pointings) + ["links"] * bool(self.linker),
+        )
         # For each part and run of its rows, the bands that want it.
         passes: dict[tuple[int, tuple[float, float]], list[int]] = defaultdict(list)
         for band, crew in crews.items():
             sizes = [
                 int(c.counts[of == band].sum()) for c, of in zip(coverage, band_of, strict=True)
             ]
-            collectors[band] = _Collector(sum(sizes), new_store())
+            collectors[band] = _Collector(sum(sizes), new_store(), extras)
             for index, share in enumerate(shares_of(sizes, crew)):
                 if sizes[index]:
                     passes[index, share].append(band)
@@ -129,6 +137,7 @@ class BandReader:
             tracks = self._track_keys(part.ms.name, chunk)
             if gains:
                 self._correct(chunk, gains.stokes_factors(chunk, channels), mask)
+            extras = self._extra_keys(part, chunk, channels, mask)
             for band in set(band_of.tolist()):
                 rows, columns = np.nonzero(mask & (band_of == band))
                 uvw = chunk["UVW"][rows] * (frequency[columns, None] / LIGHT_SPEED)
@@ -141,9 +150,31 @@ class BandReader:
                 keep = self._screen(uvw, vis, weight)
                 if not keep.all():
                     uvw, vis, weight, rows = uvw[keep], vis[keep], weight[keep], rows[keep]
+                    columns = columns[keep]
                 blocks = self.blocking.keys(index, chunk, rows, uvw)
-                collectors[band].add(uvw, vis, weight, tracks[rows], blocks)
+                collectors[band].add(
+                    uvw,
+                    vis,
+                    weight,
+                    tracks[rows],
+                    blocks,
+                    *(each[rows, columns] for each in extras),
+                )
                 self._sizes[index] += np.bincount(np.abs(vis).view(np.int32) >> 23, minlength=256)
+
+    def _extra_keys(
+        self, part: Part, chunk: dict[str, Any], channels: Index, mask: NDArray[np.bool_]
+    ) -> list[Index]:
+        """Return (row, channel) keys, and leave out the samples that have no gains."""
+        keys = [self.pointings.numbers(part, chunk["FIELD_ID"])[:, None]] if self.pointings else []
+        if self.linker:
+            ends = self.linker.solutions(part, chunk, channels)
+            is_lost = (ends < 0).any(axis=0)
+            self.losses["flagged_gain"] += int((mask & is_lost).sum())
+            mask &= ~is_lost
+            is_swapped = (chunk["ANTENNA1"] > chunk["ANTENNA2"])[:, None]
+            keys.append(link_keys(*np.where(is_swapped, ends[::-1], ends)))
+        return [np.broadcast_to(each, mask.shape) for each in keys]
 
     def _correct(self, chunk: dict[str, Any], factors: Complex, mask: NDArray[np.bool_]) -> None:
         """Leave out the samples whose gains are flagged, or which need a flagged cross-hand."""
@@ -187,7 +218,7 @@ class BandReader:
 def _gains_of(part: Part) -> GainTable | None:
     gains = GainTable(part.gain_table, part) if part.gain_table else None
     if gains and gains.directions > 1:
-        raise OptionError(f"{gains.name} is direction-dependent; give --gain-table another term.")
+        raise OptionError(f"{gains.name} is direction-dependent; give it as --dde-table.")
     return gains
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pfb_faceted.geometry import Complex, Double, ImageGrid, Index, Single, split_evenly
 from pfb_faceted.groups import Groups
 from pfb_faceted.operators.jit import kernel
-from pfb_faceted.operators.uv_cells import cell_of, is_mirrored, part_of
+from pfb_faceted.operators.uv_cells import by_pointing, cell_of, is_mirrored, part_of
 from pfb_faceted.samples import Samples
 
 # Cells across 1 / field. Crowded cells are cut finer: with their weight, the differences
@@ -38,7 +38,7 @@ def cut(
 ) -> Groups:
     """Group samples by their `cell_of`, and by `layers` in each wavelength of w.
 
-    Crowded cells are cut again, with the oversampling `finer`.
+    Crowded cells are cut again, with the oversampling `finer`. Each pointing has a run of cells.
     """
 
     def keys(at: slice) -> Index:
@@ -55,7 +55,7 @@ def cut(
         labels[crowded] += part_of(cell_of(grid, samples.uvw[at][crowded], finer))
         return labels
 
-    return samples.grouped(finer_keys) if is_crowded.any() else cells
+    return by_pointing(samples, samples.grouped(finer_keys) if is_crowded.any() else cells)
 
 
 class Averager:

@@ -2,6 +2,7 @@
 
 from pfb_faceted.geometry import ImageGrid
 from pfb_faceted.operators.gridder import Gridder
+from pfb_faceted.operators.screened_gridder import ScreenedGridder
 from pfb_faceted.samples import Samples
 
 
@@ -10,4 +11,6 @@ def gridder_of(grid: ImageGrid, samples: Samples, nthreads: int) -> Gridder:
         from pfb_faceted.operators.holography import ReducedGridder
 
         return ReducedGridder(grid, samples, nthreads)
+    if samples.effects:
+        return ScreenedGridder(grid, samples, nthreads)
     return Gridder(grid, samples.uvw, nthreads=nthreads, store=samples.store)

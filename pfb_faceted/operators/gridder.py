@@ -14,7 +14,7 @@ ACCURACY, ROUGH = 1e-5, 1e-2
 ERROR_SHARE = 0.02
 # Coordinates are in wavelengths, so the gridder sees one channel with a wavelength of a metre.
 _ONE_CHANNEL = np.array([LIGHT_SPEED])
-_SWAP = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
+SWAP = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
 _ONE_BIN = np.array([0]), np.array([1])
 
 
@@ -102,7 +102,7 @@ class Gridder:
 
     def _coordinates(self, at: slice) -> Double:
         """Return (-v, u, w), with which the gridder's image is the FITS plane."""
-        return self.uvw[at] @ _SWAP
+        return self.uvw[at] @ SWAP
 
     def _pixel_gain(self) -> Single:
         """Return n where the gridder divides by it, and zero beyond the horizon."""

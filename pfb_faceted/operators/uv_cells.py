@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.geometry import Double, ImageGrid, Index, Single
+from pfb_faceted.groups import Groups
+from pfb_faceted.samples import Samples
 
 # Columns in a row of cells: twelve for each pixel of the widest image.
 _ROW = 2**20
@@ -24,6 +26,13 @@ def cell_of(grid: ImageGrid, uvw: Double, oversampling: float, *, centred: bool 
     column = whole(uvw[:, 0] * scale * grid.nx).astype(np.intp)
     row = whole(uvw[:, 1] * scale * grid.ny).astype(np.intp)
     return row * _ROW + column + _ROW // 2
+
+
+def by_pointing(samples: Samples, cells: Groups) -> Groups:
+    """Return the cells cut again, so that each pointing of a mosaic has a run of its own."""
+    if not (pointings := samples.effects and samples.effects.pointings):
+        return cells
+    return samples.grouped(lambda at: pointings.labels[at] * np.intp(len(cells)) + cells.labels[at])
 
 
 def weighted_median(distances: Double, weight: Single) -> float:

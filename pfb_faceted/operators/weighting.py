@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfb_faceted.geometry import FWHM_PER_SIGMA, Double, ImageGrid, Single
-from pfb_faceted.operators.uv_cells import cell_of
+from pfb_faceted.operators.uv_cells import by_pointing, cell_of
 from pfb_faceted.samples import Samples
 
 
@@ -26,6 +26,7 @@ def imaging_weights(
     if weighting.scheme != "natural":
         # These are WSClean's cells.
         cells = samples.grouped(lambda at: cell_of(grid, samples.uvw[at], 1, centred=False))
+        cells = by_pointing(samples, cells)
         divisor = density = cells.sum(weight)
         if weighting.scheme == "briggs":
             factor = (5 * 10**-weighting.robustness) ** 2 * density.sum() / (density @ density)
@@ -41,6 +42,12 @@ def imaging_weights(
         least = samples.crew.gather(own).min()
         for at in samples.spans():
             weight[at] *= np.exp(least - exponent(at))
+    if samples.effects and (pointings := samples.effects.pointings):
+        # Each keeps its share of the weight, so that the mosaic's sensitivity stays as it is.
+        shares = [footprint.share for footprint in samples.effects.footprints]
+        factors = shares / np.maximum(pointings.sum(weight), 1e-300)
+        for at in samples.spans():
+            weight[at] *= pointings.spread(factors, at)
     total = np.float64(samples.total(weight.__getitem__))
     for at in samples.spans():
         weight[at] /= total

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy import fft
 
-from pfb_faceted.geometry import Single
+from pfb_faceted.geometry import Double, Single
 from pfb_faceted.operators.facets import tapered_facets
 
 Summary = Mapping[str, Any]
@@ -38,6 +38,18 @@ def tuning(summary: Summary) -> Figure:
     for label, values in zip(("Spatial", "Spectral"), weights, strict=True):
         axes.plot(iterations, values, ".-", label=label)
     axes.legend()
+    return figure
+
+
+def gain_map(values: Double, label: str, middle: float | None) -> Figure:
+    """Draw (interval, antenna) values, on a scale about `middle` or else from zero."""
+    figure, axes = new_chart(xlabel="Interval", ylabel="Antenna")
+    reach = float(np.abs(values[np.isfinite(values)] - (middle or 0)).max(initial=0)) or 1e-3
+    low, colours = (0, "viridis") if middle is None else (middle - reach, "RdBu_r")
+    scale = {"vmin": low, "vmax": (middle or 0) + reach, "cmap": colours}
+    shown = axes.imshow(values.T, origin="lower", aspect="auto", interpolation="nearest", **scale)
+    axes.set_facecolor("0.6")
+    figure.colorbar(shown, label=label)
     return figure
 
 

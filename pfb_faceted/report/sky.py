@@ -14,6 +14,7 @@ from pfb_faceted.io.fits_series import Plane
 TITLES = {
     "model": "Model",
     "image": "Restored",
+    "image-pb": "Beam-corrected",
     "residual": "Residual",
     "dirty": "Dirty",
     "psf": "PSF",

@@ -71,13 +71,14 @@ def assess(plain: Splitting, nudged: Splitting, noise: float | None, floors: Dou
     return Risk(float(psure), fitting + freedom, slopes, noises)
 
 
-def next_strides(strides: Sequence[float], risk: Risk) -> list[float]:
+def next_strides(strides: Sequence[float], risk: Risk, room: Double) -> list[float]:
     """Return the signed changes of log μ and log γ, given the last ones; zero holds a weight.
 
     Only the gradient's signs count, so there is no step size and no flux unit. A stride grows
     while its sign lasts, and halves when it turns (Rprop). A zero gradient means an empty model.
+    `room` is the change that would take each weight to its lower limit.
     """
-    signs = np.where(risk.slopes < 0, 1, -1)
+    signs = np.where((risk.slopes < 0) | (room >= 0), 1, -1)
     factors = np.where(signs * np.array(strides) > 0, _LONGER, _SHORTER)
     lengths = np.clip(np.abs(strides) * factors, _SHORTEST, _LONGEST) * np.not_equal(strides, 0)
     return list((signs * lengths).tolist())

@@ -18,6 +18,8 @@ from pfb_faceted.terms.saturation import VALUE
 # The paper's Δ: iterations between updates of the weights, which are also a major cycle.
 CYCLE = 10
 MOST_ITERATIONS, TOLERANCE = 2000, 2e-3
+# The default tolerance is this much looser while the misfit changes by less than this share.
+LOOSER, UNSEEN = 4, 1e-4
 # Cycles in which the derivatives build up before the first update, and the most with updates.
 WARMING, MOST_UPDATES = 2, 60
 # The derivatives mean little while the misfit changes by this share in a cycle. An update waits
@@ -25,6 +27,9 @@ WARMING, MOST_UPDATES = 2, 60
 STEADY, PATIENCE = 0.05, 4
 # The first μ and γ over noise · √λ, the threshold that shrinks a coefficient as the filter does.
 FIRST_WEIGHTS = 0.15, 2.0
+# The tuning goes no lower than this share of those. The risk is blind to what the array does not
+# measure, and without a prior the model falls apart into spikes there.
+LEAST_WEIGHTS = 0.02
 # What the priors may take from a pixel in one iteration, over the filter's scale, noise / √λ.
 TAKE = 0.07
 # Priors under this share of that threshold lengthen the step no further: the data would ring.
@@ -80,6 +85,7 @@ class MuffinSolver:
         self._given_noise = recipe.noise / data.unit if recipe.noise else None
         wiener = Wiener(self.layout, data.fits, self._given_noise or data.noise)
         self._scale, self._threshold = (wiener.noise * wiener.constant**p for p in (-0.5, 0.5))
+        self._defaults = np.multiply(FIRST_WEIGHTS, self._threshold)
         self.objective = self._objective(wiener, allowed)
         if not place.iterations:
             self._begin(wiener)
@@ -102,8 +108,7 @@ class MuffinSolver:
 
     def _begin(self, wiener: Wiener) -> None:
         place, data = self.place, self.data
-        for given, first in zip(self.recipe.weights, FIRST_WEIGHTS, strict=True):
-            default = first * self._threshold
+        for given, default in zip(self.recipe.weights, self._defaults.tolist(), strict=True):
             place.weights.append(default if given is None else given / data.unit)
             is_tuned = given is None or (self.recipe.tune_given and given > 0)
             place.strides.append(ada_pt.FIRST_STRIDE * is_tuned)
@@ -151,7 +156,9 @@ class MuffinSolver:
         change = self._inspect()
         if was_tuning and place.cycles >= WARMING:
             self._tune()
-        place.converged = not was_tuning and change <= (self.recipe.tolerance or TOLERANCE)
+        is_unseen = abs(place.misfit - place.misfit_before) <= UNSEEN * place.misfit
+        tolerance = self.recipe.tolerance or TOLERANCE * (LOOSER if is_unseen else 1)
+        place.converged = not was_tuning and change <= tolerance
         place.finished = place.converged or place.iterations >= self._most_iterations
 
     def _inspect(self) -> float:
@@ -184,7 +191,8 @@ class MuffinSolver:
         place.misfit *= float(np.dot(place.noise, place.noise) / (risk.noise @ risk.noise or 1))
         place.noise = risk.noise.tolist()
         place.tuning.append([place.iterations, *place.weights, risk.psure])
-        place.strides = ada_pt.next_strides(place.strides, risk)
+        room = np.log(self._defaults * LEAST_WEIGHTS / np.maximum(place.weights, 1e-300))
+        place.strides = ada_pt.next_strides(place.strides, risk, room)
         place.weights = np.multiply(place.weights, np.exp(place.strides)).tolist()
         is_late = is_late or len(place.tuning) >= MOST_UPDATES
         if is_late or (is_steady and ada_pt.has_settled(place.strides)):

@@ -135,6 +135,9 @@ class Problem:
         """Return the user's model of one of this rank's bands."""
         assert self.guide.start
         plane = self.guide.start(self.layout.roster.bands[self.layout.own_bands[index]])
+        effects = self.bands[index].effects if index in self.bands else None
+        if effects and effects.sensitivity is not None:
+            plane = plane * effects.sensitivity
         return (plane / self.unit * self.allowed(index)).astype(np.float32)
 
     def band_state(self, bands: Mapping[int, Stateful]) -> Iterator[Patch]:

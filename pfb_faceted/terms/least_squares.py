@@ -7,9 +7,9 @@ import numpy as np
 from pfb_faceted.geometry import Complex, ImageGrid, Single
 from pfb_faceted.operators.averaging import Averager
 from pfb_faceted.operators.jit import kernel
-from pfb_faceted.operators.preconditioner import inverse_density, squared_norm
+from pfb_faceted.operators.preconditioner import squared_norm
 from pfb_faceted.operators.simd import pointer
-from pfb_faceted.operators.w_screens import quick_operator
+from pfb_faceted.operators.stand_in import stand_in
 from pfb_faceted.state import Patch
 from pfb_faceted.terms.base import Step
 
@@ -26,8 +26,7 @@ class LeastSquares:
 
     def __init__(self, grid: ImageGrid, cells: Averager, nthreads: int) -> None:
         self.own = cells.own
-        self.operator = quick_operator(grid, cells.uvw, nthreads, self.own)
-        density = inverse_density(grid, cells.uvw, cells.weight)[self.own]
+        self.operator, density = stand_in(grid, cells, nthreads)
         norm = squared_norm(self.operator, density, grid.shape, cells.samples.crew)
         self.metric = (density / norm).astype(np.float32)
         self._given = cells.weight[self.own]

@@ -9,7 +9,7 @@ from pfb_faceted.operators.beam import Beam
 from pfb_faceted.operators.exact import gridder_of
 from pfb_faceted.operators.gridder import ACCURACY, Gridder, accuracy_for
 from pfb_faceted.operators.weighting import Weighting, imaging_weights
-from pfb_faceted.samples import Samples
+from pfb_faceted.samples import Effects, Samples
 from pfb_faceted.solvers.problem import REPORT, BandResult
 
 # Of the dirty image and PSF beside a model, and of the residual image, each over its own rms.
@@ -55,10 +55,13 @@ def grid_band(
     natural = fit.weight if fit else samples.weight
     weights = imaging_weights(samples, natural, grid, weighting)
     facts = BandFacts(samples.count, samples.weight_unit * samples.total(natural.__getitem__))
-    dirty = crew.sum_image(unit * gridder.image(lambda at: weights[at] * samples.vis[at]))
-    planes = {"dirty": dirty, "psf": crew.sum_image(gridder.image(weights.__getitem__))}
+    planes = {"psf": crew.sum_image(gridder.image(weights.__getitem__))}
+    if samples.effects:
+        gridder = gridder_of(grid, samples, nthreads)
+        gridder.accuracy = accuracy
+    planes["dirty"] = crew.sum_image(unit * gridder.image(lambda at: weights[at] * samples.vis[at]))
     if not fit:
-        return BandImages(planes, facts)
+        return BandImages(_with_beam(planes, samples.effects), facts)
     noise = np.sum(fit.report[:, :2] ** 2, axis=1) @ samples.blocks.counts / samples.count
     signal = samples.chi_square(samples.vis, natural) * samples.weight_unit / facts.weight
     exact = gridder_of(grid, samples, nthreads)
@@ -70,4 +73,19 @@ def grid_band(
     facts.reduced_chi_square = scale * samples.chi_square(residual)
     report = fit.report * [samples.unit, samples.unit, 1]
     blocks = np.column_stack([samples.blocks.keys, samples.blocks.counts, report])
-    return BandImages(planes, facts, blocks)
+    return BandImages(_with_beam(planes, samples.effects), facts, blocks)
+
+
+def _with_beam(planes: dict[str, Single], effects: Effects | None) -> dict[str, Single]:
+    """Add the beam and the apparent model, and make the model the true sky.
+
+    A mosaic's beam is its sensitivity over the greatest.
+    """
+    if effects is None or (sensitivity := effects.sensitivity) is None:
+        return planes
+    peak = (sensitivity.max() or 1) if effects.footprints else np.float32(1)
+    scaled = {kind: planes[kind] / peak for kind in planes.keys() & {"dirty", "residual"}}
+    if (model := planes.get("model")) is not None:
+        true = np.divide(model, sensitivity, out=np.zeros_like(model), where=sensitivity > 0)
+        scaled |= {"apparent": model / peak, "model": true}
+    return planes | scaled | {"beam": sensitivity / peak}

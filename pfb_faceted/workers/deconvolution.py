@@ -98,7 +98,7 @@ def _prediction(settings: Deconvolving, run: ImagingRun) -> "Prediction | None":
     if any(settings.model_column in part.columns for part in supply.observation.parts):
         raise OptionError("--model-column is also read as data; give it another name.")
     chosen = {each.name: getattr(settings, each.name) for each in fields(Selecting)}
-    chosen |= {"freq_range": supply.observation.selection.freq_range}
+    chosen |= {"freq_range": supply.observation.selection.freq_range, "beam": settings.beam}
     model = str(run.outputs.final("-cube-model.fits"))
     return Prediction(
         PredictSettings(model=model, model_column=settings.model_column, **chosen), run.world

@@ -2,13 +2,15 @@
 
 import logging
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pfb_faceted.io.dde_store import MODEL
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.parallel.layout import Layout
-from pfb_faceted.solvers.problem import Place, Problem, Solver, Tuning
+from pfb_faceted.solvers.problem import Problem, Tuning
 from pfb_faceted.team import Team
 from pfb_faceted.workers.deconvolution import UNCONVERGED, Deconvolution
 from pfb_faceted.workers.imaging import ImagingRun
@@ -16,7 +18,7 @@ from pfb_faceted.workers.products import Products
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.resuming import Keeper
 from pfb_faceted.workers.settings import HyperSaraSettings, SaraSettings
-from pfb_faceted.workers.solving import solve, solver_of
+from pfb_faceted.workers.solving import Method, Solution, solve, solver_of
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +48,7 @@ def sara(settings: SaraSettings, progress: Progress = no_progress) -> Result:
 def deconvolve(command: str, settings: SaraSettings, ranks: Team, progress: Progress) -> Result:
     """Do either, with the given team."""
     with ranks.guard():
+        settings = _with_stored_model(settings)
         run = ImagingRun(command, settings, ranks, settings.solver)
         return SubcubeDeconvolution(run, settings).go(progress)
 
@@ -62,8 +65,9 @@ class SubcubeDeconvolution(Deconvolution):
         self.history: list[list[float]] = []
         self.noise = np.zeros(len(run.plan.bands))
 
-    def new_solver(self, problem: Problem, place: Place) -> Solver:
-        return solver_of(self._solver)(problem, self.tuning, place)
+    def solve_subcube(self, problem: Problem, keeper: Keeper, tell: Progress) -> Solution | None:
+        method = Method(lambda place: solver_of(self._solver)(problem, self.tuning, place))
+        return solve(problem, method, self.schedule, keeper, tell)
 
     def solve(self, products: Products, progress: Progress) -> bool:
         run, samples, count = self.run, self.samples, len(self.run.plan.subcubes)
@@ -81,7 +85,7 @@ class SubcubeDeconvolution(Deconvolution):
                 digests = [(band.count, band.digest()) for band in own.values()]
                 keeper = Keeper(self.checkpoints, self.identity, layout, digests)
                 problem = Problem(run.plan.grid, layout, [*own.values()], self.guide)
-                if not (solution := solve(problem, self.new_solver, self.schedule, keeper, tell)):
+                if not (solution := self.solve_subcube(problem, keeper, tell)):
                     return False
             self.add_images(products, own, solution.bands)
             if layout.team.leads:
@@ -114,6 +118,14 @@ class SubcubeDeconvolution(Deconvolution):
         return {"converged": converged, "diverged": diverged, "subcubes": subcubes}
 
 
+def _with_stored_model(settings: SaraSettings) -> SaraSettings:
+    """A store of `calibrate` also gives the first model and, as its residual, the first bounds."""
+    if not settings.dde_table or not (model := Path(settings.dde_table, MODEL)).is_file():
+        return settings
+    bounds = settings.bounds or ("model" if settings.solver == "pdfb" else None)
+    return replace(settings, initial_model=settings.initial_model or str(model), bounds=bounds)
+
+
 def _tuning(settings: SaraSettings, facets: tuple[int, int]) -> Tuning:
     tuning = Tuning(
         facets,
@@ -124,7 +136,7 @@ def _tuning(settings: SaraSettings, facets: tuple[int, int]) -> Tuning:
         tolerance=settings.tolerance,
         warm_start=not settings.cold_start,
         learn_weights=not settings.trust_weights,
-        bounds=settings.bounds,
+        bounds=settings.bounds or "chi-square",
         adapt_bounds=not settings.fixed_bounds,
         reweighting=settings.reweighting,
     )

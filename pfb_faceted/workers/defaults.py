@@ -8,6 +8,7 @@ import numpy as np
 from pfb_faceted.errors import OptionError
 from pfb_faceted.geometry import ARCSEC, LIGHT_SPEED, Bands, Double, ImageGrid
 from pfb_faceted.io.observation import Observation
+from pfb_faceted.io.pointings import Pointings
 from pfb_faceted.workers.settings import Reading
 
 log = logging.getLogger(__name__)
@@ -44,9 +45,11 @@ def round_down(value: float) -> float:
     return float(f"{math.floor(value / step) * step:.3g}")
 
 
-def grid_for(settings: Reading, observation: Observation, bands: Bands) -> ImageGrid:
+def grid_for(
+    settings: Reading, observation: Observation, bands: Bands, pointings: Pointings | None = None
+) -> ImageGrid:
     arcsec = settings.cell_size or round_down(1 / observation.longest / PIXELS_PER_FRINGE / ARCSEC)
-    nx = settings.nx or settings.ny or _default_side(observation, arcsec * ARCSEC, bands)
+    nx = settings.nx or settings.ny or _default_side(observation, arcsec * ARCSEC, bands, pointings)
     ny = settings.ny or nx
     grid = ImageGrid(ny + ny % 2, nx + nx % 2, arcsec * ARCSEC)
     if grid.shape != (ny, nx):
@@ -54,10 +57,16 @@ def grid_for(settings: Reading, observation: Observation, bands: Bands) -> Image
     return grid
 
 
-def _default_side(observation: Observation, cell: float, bands: Bands) -> int:
-    """Return the pixels across the primary beam's half-power width, within the limits."""
+def _default_side(
+    observation: Observation, cell: float, bands: Bands, pointings: Pointings | None
+) -> int:
+    """Return the pixels across the beam or the mosaic at half power, within the limits."""
     dishes = [part.ms.dish_diameter for part in observation.parts if part.ms.dish_diameter]
     field = 1.2 * LIGHT_SPEED / bands.centre[0] / min(dishes) if dishes else np.inf
+    if pointings:
+        field = 2 * (
+            pointings.reach(0, bands.centre[0], 0.5) + np.abs(pointings.offsets()[:, :2]).max()
+        )
     # The corners of a wider square would be past the horizon.
     beam = min(field, np.sqrt(2)) / cell
     affordable = min(_MOST_VOXELS / len(bands), _PIXELS_PER_SAMPLE * observation.samples) ** 0.5

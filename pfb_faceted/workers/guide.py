@@ -1,7 +1,7 @@
 """`--initial-model` and `--mask`, on the grid and bands of a plan."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,15 +12,31 @@ from pfb_faceted.io.fits_header import Frame
 from pfb_faceted.solvers.problem import Guide
 from pfb_faceted.workers.plan import Plan
 from pfb_faceted.workers.settings import Deconvolving, SaraSettings
+from pfb_faceted.workers.supply import SetSupply
+
+Mask = Callable[[int], NDArray[np.bool_]]
 
 
 def guide_of(settings: Deconvolving, plan: Plan) -> Guide:
     """Open the files, and refuse those that do not fit."""
     start = settings.initial_model if isinstance(settings, SaraSettings) else None
+    mask = _mask(settings.mask, plan) if settings.mask else None
     return Guide(
         model_in_bands(start, "--initial-model", plan.frame, plan.bands) if start else None,
-        _mask(settings.mask, plan) if settings.mask else None,
+        _within_beams(mask, plan),
     )
+
+
+def _within_beams(mask: Mask | None, plan: Plan) -> Mask | None:
+    if not isinstance(plan.supply, SetSupply) or not (pointings := plan.supply.pointings):
+        return mask
+
+    @cache
+    def packed(band: int) -> NDArray[np.uint8]:
+        seen = pointings.seen(plan.grid, plan.bands.centre[band])
+        return np.packbits(seen & mask(band) if mask else seen, axis=1)
+
+    return lambda band: np.unpackbits(packed(band), axis=1, count=plan.grid.nx).view(bool)
 
 
 def model_in_bands(name: str, flag: str, frame: Frame, bands: Bands) -> Callable[[int], Single]:
@@ -43,7 +59,7 @@ def model_in_bands(name: str, flag: str, frame: Frame, bands: Bands) -> Callable
     return start
 
 
-def _mask(path: str, plan: Plan) -> Callable[[int], NDArray[np.bool_]]:
+def _mask(path: str, plan: Plan) -> Mask:
     """A band takes the plane that is nearest in frequency."""
     from pfb_faceted.io.fits_series import find_planes
     from pfb_faceted.io.regridding import mask_on, regions_on

@@ -22,23 +22,30 @@ from pfb_faceted.workers.result import Result
 from pfb_faceted.workers.run import Run
 from pfb_faceted.workers.settings import Deconvolving, DirtySettings
 
+GAINS = ".dde"
+
 
 class ImagingRun(Run):
     def __init__(self, command: str, settings: DirtySettings, world: Team, task: str) -> None:
-        self.command, self.kinds = command, DIRTY_KINDS if task == "image" else ALL_KINDS
+        self.command = command
+        self.kinds: tuple[str, ...] = DIRTY_KINDS if task == "image" else ALL_KINDS
+        if settings.beam:
+            self.kinds += ("beam",) if task == "image" else ("beam", "image-pb")
+        self._beam_cut = settings.beam_cut
         taper = settings.taper * ARCSEC if settings.taper else None
         self.weighting = Weighting(settings.weighting, settings.robustness, taper)
         self._has_mds = isinstance(settings, Deconvolving) and settings.mds
         super().__init__(settings, world, task, self._suffixes)
 
     def _suffixes(self, nband: int) -> list[str]:
-        return [*image_suffixes(nband, self.kinds), *[".mds"] * self._has_mds, SUMMARY]
+        stores = [".mds"] * self._has_mds + [GAINS] * (self.command == "calibrate")
+        return [*image_suffixes(nband, self.kinds), *stores, SUMMARY]
 
     @contextmanager
     def imaging(self) -> Iterator[Products]:
         """Yield the images' writer; the files appear when the block succeeds."""
         with self.writing():
-            yield Products(self.plan, self.outputs, self.kinds, self.world)
+            yield Products(self.plan, self.outputs, self.kinds, self.world, self._beam_cut)
 
     def add_band(
         self, products: Products, band: int, samples: Samples, fit: BandResult | None, nthreads: int

@@ -19,7 +19,7 @@ def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
     """Describe the sets and, once the field is clear, the plan of `hypersara`. Writes nothing."""
     sets = [] if names_a_store(settings) else list(map(open_set, settings.ms))
     summary: dict[str, Any] = {"sets": list(map(_describe_set, sets)), "plan": None}
-    is_narrowed = settings.fields or settings.scans or settings.spws
+    is_narrowed = settings.fields or settings.scans or settings.spws or settings.beam
     if is_narrowed or all(len(each["fields"]) < 2 for each in summary["sets"]):
         summary["plan"] = _describe_plan(make_plan(settings, Solo(), sets), settings)
     return Result((), summary)

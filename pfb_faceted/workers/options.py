@@ -254,6 +254,7 @@ DIRECTION = Kind(
     _QUANTITIES,
     words=2,
 )
+DIRECTION_WORD = Kind("RA,DEC", f"RA,DEC in {DIRECTION.expected}", _direction, "str")
 EDGES = Kind(
     "LIST", "two or more ascending frequencies, as in 1GHz,1.2GHz,2GHz", _edges, _QUANTITIES
 )

@@ -9,15 +9,24 @@ from pfb_faceted.errors import OptionError
 from pfb_faceted.geometry import ARCSEC, Bands, ImageGrid, Index, interleave
 from pfb_faceted.io.blocks import Blocking
 from pfb_faceted.io.fits_header import Frame
+from pfb_faceted.io.known_gains import known_gains
 from pfb_faceted.io.measurement_set import MeasurementSet
 from pfb_faceted.io.observation import survey
 from pfb_faceted.io.pfb_store import open_set
+from pfb_faceted.io.pointings import Pointings
 from pfb_faceted.io.selection import Selection
 from pfb_faceted.parallel.roster import Ranks, assign
 from pfb_faceted.team import Team
 from pfb_faceted.workers.defaults import bands_for, grid_for
 from pfb_faceted.workers.memory import Job
-from pfb_faceted.workers.settings import Faceting, MuffinSettings, Reading, Roles, SaraSettings
+from pfb_faceted.workers.settings import (
+    Directional,
+    Faceting,
+    MuffinSettings,
+    Reading,
+    Roles,
+    SaraSettings,
+)
 from pfb_faceted.workers.supply import ImageSupply, SetSupply, StoreSupply, Supply, names_a_store
 
 _FACET_SIDE, _SMALLEST_FACET = 256, 8
@@ -88,6 +97,7 @@ def selection_of(settings: Reading) -> Selection:
         settings.data_column,
         settings.phase_centre,
         settings.gain_table,
+        isinstance(settings, Directional) and bool(settings.beam),
     )
 
 
@@ -115,7 +125,22 @@ def _survey(settings: Reading, team: Team, sets: list[MeasurementSet] | None) ->
     bands, blocking = bands_for(settings, observation), Blocking(observation)
     if isinstance(settings, SaraSettings):
         blocking = Blocking(observation, settings.blocks, settings.snapshot, settings.uv_tiles)
-    return SetSupply(blocking, grid_for(settings, observation, bands), bands)
+    if not isinstance(settings, Directional):
+        return SetSupply(blocking, grid_for(settings, observation, bands), bands)
+    pointings = None
+    if settings.beam:
+        pointings = Pointings(settings.beam, observation.parts, observation.centre)
+        if not settings.fields:
+            pointings.check_joined(bands.centre[0])
+    supply = SetSupply(
+        blocking, grid_for(settings, observation, bands, pointings), bands, pointings
+    )
+    if pointings and not pointings.seen(supply.frame.grid, bands.centre[0]).any():
+        raise OptionError("No beam reaches the image; check --beam and --phase-centre.")
+    if settings.dde_table:
+        given = settings.dde_table, settings.directions
+        supply.linker = known_gains(*given, observation.parts, supply.frame, bands)
+    return supply
 
 
 def _facets(settings: Faceting, grid: ImageGrid) -> tuple[int, int]:

@@ -6,16 +6,27 @@ import logging
 import numpy as np
 
 from pfb_faceted.errors import OptionError
-from pfb_faceted.geometry import LIGHT_SPEED, Complex, Double, PhaseCentre
+from pfb_faceted.geometry import (
+    LIGHT_SPEED,
+    Box,
+    Complex,
+    Double,
+    ImageGrid,
+    Index,
+    PhaseCentre,
+    Single,
+)
+from pfb_faceted.io.beam_patterns import pattern_named
 from pfb_faceted.io.column_writer import ColumnWriter
 from pfb_faceted.io.journal import Journal, journal_path
 from pfb_faceted.io.measurement_set import CHUNK_BYTES, MeasurementSet
 from pfb_faceted.io.observation import require
 from pfb_faceted.io.pfb_store import open_set
+from pfb_faceted.io.pointings import Pointings
 from pfb_faceted.io.rephasing import Rephaser, check_centres
 from pfb_faceted.io.selection import Part, Selection, select
 from pfb_faceted.io.sky_model import SkyModel
-from pfb_faceted.operators.gridder import Gridder
+from pfb_faceted.operators.offset_gridder import gridder_on
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.store import DiskStore, Store
 from pfb_faceted.team import Team
@@ -51,8 +62,12 @@ class Prediction:
         self._source = (settings.data_column or column) if self._sign else column
         sets = list(map(open_set, settings.ms))
         chosen = settings.fields, settings.spws, settings.scans, settings.freq_range
-        self._selection = Selection(*chosen, data_column=self._source if self._sign else None)
+        self._selection = Selection(
+            *chosen, data_column=self._source if self._sign else None, has_beam=bool(settings.beam)
+        )
         self.parts = select(sets, self._selection)
+        if settings.beam:
+            pattern_named(settings.beam)
         self.sets = [ms for ms in sets if any(part.ms is ms for part in self.parts)]
         ranks.barrier()
         self._writers = [ColumnWriter(ms, column) for ms in self.sets[ranks.rank :: ranks.size]]
@@ -68,9 +83,17 @@ class Prediction:
     def run(self, progress: Progress) -> Result:
         settings, model = self.settings, SkyModel(self.settings.model)
         self._nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
-        check_centres(self.parts, _centre_for(model, self.parts[0]), is_chosen=True)
+        if not settings.beam:
+            check_centres(self.parts, _centre_for(model, self.parts[0]), is_chosen=True)
         task = repr(
-            (model.checksum, self._sign, settings.interpolate, self._selection, CHUNK_BYTES)
+            (
+                model.checksum,
+                self._sign,
+                settings.interpolate,
+                settings.beam,
+                self._selection,
+                CHUNK_BYTES,
+            )
         )
         journals = [
             Journal(writer.ms, writer.column, task) if self._is_in_place else None
@@ -105,21 +128,44 @@ class Prediction:
         frequency, size = part.frequency, part.rows * len(part.frequency)
         store = DiskStore(part.ms.identity, Store.batch) if 8 * size > _MOST_IN_MEMORY else Store()
         values = store.new(size, np.complex64).reshape(len(frequency), -1)
-        uvw, delay = _coordinates(part, _centre_for(model, part), store)
+        centre, beam = _centre_for(model, part), self.settings.beam
+        uvw, delay, fields = _coordinates(part, centre, store)
+        pointings = Pointings(beam, [part], centre) if beam else None
         for at in store.spans(size):
             values.reshape(-1)[at] = 0
+        grid = model.frame.grid
         shares = model.shares(frequency, interpolate=self.settings.interpolate)
         for index in np.flatnonzero(shares.any(axis=1)).tolist():
             plane, channels = model.plane(index), np.flatnonzero(shares[index])
             per_metre = frequency[channels, None] / LIGHT_SPEED
             for rows in store.spans(part.rows, max(store.batch // len(channels), 1)):
-                points = (per_metre[..., None] * uvw[rows]).reshape(-1, 3)
-                gridder = Gridder(model.frame.grid, points, _ACCURACY, self._nthreads)
-                found = gridder.forward(plane).reshape(len(channels), -1)
+                points = per_metre[..., None] * uvw[rows]
+                found = np.zeros(points.shape[:2], np.complex64)
+                tuned = model.frequency(index) or float(frequency.mean())
+                aims = (
+                    pointings.numbers(part, fields[rows])
+                    if pointings
+                    else np.zeros(len(found.T), int)
+                )
+                for aim in np.unique(aims).tolist():
+                    box, gain = (
+                        pointings.beam(aim, grid, tuned)
+                        if pointings
+                        else (grid.box, np.ones(1, "f4"))
+                    )
+                    found[:, aims == aim] = self._degrid(
+                        grid, box, gain * box.view(plane, grid.box), points[:, aims == aim]
+                    )
                 if delay[rows].any():
                     found *= np.exp(-2j * np.pi * per_metre * delay[rows])
                 values[channels, rows] += shares[index, channels, None].astype(np.float32) * found
         return values
+
+    def _degrid(self, grid: ImageGrid, box: Box, sky: Single, points: Double) -> Complex:
+        if not sky.any():
+            return np.zeros(points.shape[:2], np.complex64)
+        gridder = gridder_on(grid, box, points.reshape(-1, 3), _ACCURACY, self._nthreads)
+        return gridder.forward(sky).reshape(points.shape[:2])
 
     def _write(
         self, part: Part, values: Complex, writer: ColumnWriter, journal: Journal | None
@@ -146,12 +192,14 @@ def _centre_for(model: SkyModel, part: Part) -> PhaseCentre:
     return own if is_same else model.frame.centre
 
 
-def _coordinates(part: Part, centre: PhaseCentre, store: Store) -> tuple[Double, Double]:
-    """Return each row's UVW about `centre`, and its delay from there, in metres."""
+def _coordinates(part: Part, centre: PhaseCentre, store: Store) -> tuple[Double, Double, Index]:
+    """Return each row's UVW about `centre`, its delay from there in metres, and its field."""
     rephaser, first = Rephaser(part, centre), 0
     uvw, delays = store.new(part.rows, (np.float64, 3)), store.new(part.rows, np.float64)
+    fields = store.new(part.rows, np.int32)
     for chunk in part.ms.chunks(part.groups, ["UVW", "FIELD_ID"], np.arange(1)):
         rows, delay = slice(first, first + len(chunk["UVW"])), rephaser.turn(chunk)
         uvw[rows] = np.nan_to_num(chunk["UVW"], posinf=0, neginf=0)
+        fields[rows] = chunk["FIELD_ID"]
         delays[rows], first = 0 if delay is None else delay, rows.stop
-    return uvw, delays
+    return uvw, delays, fields

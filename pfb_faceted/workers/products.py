@@ -34,7 +34,13 @@ def _label(band: int, nband: int) -> str:
 
 
 def _unit(kind: str) -> str:
-    return "Jy/pixel" if kind == "model" else "Jy/beam"
+    return {"model": "Jy/pixel", "beam": ""}.get(kind, "Jy/beam")
+
+
+def beam_corrected(image: Single, primary: Single, cut: float) -> dict[str, Single]:
+    """Return an apparent image and the true one, both blank where the primary beam is weak."""
+    primary = np.where((primary >= cut) & (primary > 0), primary, np.float32(np.nan))
+    return {"image": image + 0 * primary, "image-pb": image / primary}
 
 
 class Products:
@@ -44,13 +50,19 @@ class Products:
     writes its files and its planes of the cubes, and rank 0 all else.
     """
 
-    def __init__(self, plan: Plan, outputs: Outputs, kinds: tuple[str, ...], team: Team) -> None:
+    def __init__(
+        self, plan: Plan, outputs: Outputs, kinds: tuple[str, ...], team: Team, beam_cut: float
+    ) -> None:
         self.plan, self.outputs, self.kinds, self.team = plan, outputs, kinds, team
-        self.frame = plan.frame
+        self.frame, self._beam_cut = plan.frame, beam_cut
         if (system := self.frame.centre.frame) not in CELESTIAL_FRAMES:
             log.warning("The phase centre is in %s, which FITS cannot name.", system)
         self.facts = [BandFacts() for _ in range(len(plan.bands))]
-        self._sums = {kind: np.zeros(plan.grid.shape) for kind in kinds if kind != "image"}
+        self._sums = {
+            kind: np.zeros(plan.grid.shape)
+            for kind in ("apparent" if each == "image-pb" else each for each in kinds)
+            if kind != "image"
+        }
         # Rows of a band, a key, a number of samples and `Misfit.report`.
         self._blocks = [np.zeros((0, 1 + BLOCK_COLUMNS))]
         self._lock = threading.Lock()
@@ -138,8 +150,12 @@ class Products:
     def _restored(self, planes: dict[str, Single], beam: Beam) -> dict[str, Single]:
         if "model" not in planes:
             return planes
-        smooth = convolve(planes["model"], beam, self.plan.grid.cell)
-        return planes | {"image": smooth + planes["residual"]}
+        image = convolve(planes.get("apparent", planes["model"]), beam, self.plan.grid.cell)
+        image += planes["residual"]
+        if "beam" not in planes:
+            return planes | {"image": image}
+        planes = planes | beam_corrected(image, planes["beam"], self._beam_cut)
+        return {kind: planes[kind] for kind in self.kinds}
 
     def _write_band(self, band: int, planes: dict[str, Single], beam: Beam) -> None:
         bands = self.plan.bands
@@ -154,7 +170,7 @@ class Products:
     ) -> None:
         for kind, plane in planes.items():
             header = self.frame.header(_unit(kind), *axis)
-            if kind != "model":
+            if _unit(kind) == "Jy/beam":
                 add_beam(header, beam)
             write_image(self.outputs.staged(f"{label}-{kind}.fits"), plane, header)
 

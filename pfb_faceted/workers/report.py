@@ -9,6 +9,7 @@ import numpy as np
 
 from pfb_faceted.errors import InputError
 from pfb_faceted.geometry import ARCSEC
+from pfb_faceted.io.dde_store import read_store
 from pfb_faceted.io.fits_series import Plane, find_mean, find_planes
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.report import charts
@@ -55,7 +56,11 @@ def _page(prefix: str, progress: Progress) -> Page:
     summary = read_summary(ours := next(iter(runs.values())))
     if summary["command"] in ("spi", "unmix"):
         return _maps_page(page, ours, summary)
-    kinds = ("dirty", "psf") if summary["command"] == "dirty" else ("model", "image", "residual")
+    kinds: tuple[str, ...] = (
+        ("dirty", "psf") if summary["command"] == "dirty" else ("model", "image", "residual")
+    )
+    if summary["settings"].get("beam") and len(runs) == 1:
+        kinds = (*kinds, "beam") if "dirty" in kinds else ("model", "image", "image-pb", "residual")
     planes = {n: {kind: find_planes(run, kind) for kind in kinds} for n, run in runs.items()}
     first = planes[next(iter(runs))][kinds[0]]
     page.title = f"{first[0].header.get('OBJECT') or page.title}: {summary['command']}"
@@ -74,6 +79,8 @@ def _page(prefix: str, progress: Progress) -> Page:
             page.charts["Facets"] = picture(charts.facet_layout(summary))
         elif summary["muffin"]["tuning"]:
             page.charts["Tuning"] = picture(charts.tuning(summary))
+    if "gains" in summary:
+        page.charts.update(_gain_charts(ours + ".dde"))
     psf, cell = find_mean(ours, "psf").read(), summary["plan"]["cell_size"] * ARCSEC
     page.charts["uv coverage"] = picture(charts.uv_coverage(psf, cell))
     page.tables = {"Bands": band_rows(summary), "Settings": setting_rows(summary)}
@@ -101,6 +108,25 @@ def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
     frequency = [band["frequency"] for band in summary["bands"]]
     page.charts["Spectra"] = picture(charts.spectra(frequency, curves, "Relative brightness"))
     return page
+
+
+def _gain_charts(path: str) -> Iterator[tuple[str, str]]:
+    """Each is the mean over the bands, where most of the flux is."""
+    store = read_store(path)
+    for own, gains in zip(store.sets, store.gains, strict=True):
+        counts = np.isfinite(gains).sum(axis=0)
+        mean = np.nansum(gains, axis=0) / np.where(counts, counts, 1)
+        mean[counts == 0] = np.nan
+        central = mean @ store.reference
+        views = {
+            "Amplitude": (np.abs(central), 1.0),
+            "Phase, degrees": (np.angle(central, True), 0.0),
+        }
+        for label, (values, middle) in views.items():
+            yield f"{label}: {own.name}", picture(charts.gain_map(values, label, middle))
+        if store.degree:
+            slopes, label = np.linalg.norm(mean[..., 1:3], axis=-1), "Change to the image's edge"
+            yield f"{label}: {own.name}", picture(charts.gain_map(slopes, label, None))
 
 
 def _notes(summary: Mapping[str, Any]) -> Iterator[str]:

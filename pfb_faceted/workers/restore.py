@@ -3,16 +3,16 @@
 import logging
 
 import numpy as np
-from astropy.io import fits
 
 from pfb_faceted.errors import InputError
 from pfb_faceted.geometry import ARCSEC, Single
-from pfb_faceted.io.fits_header import Frame, add_beam
+from pfb_faceted.io.fits_header import add_beam
 from pfb_faceted.io.fits_images import CubeFile, write_image
-from pfb_faceted.io.fits_series import Plane, bands_of, find_planes, grid_of
+from pfb_faceted.io.fits_series import Plane, bands_of, find_beside, find_planes, grid_of
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.operators.beam import Beam, common_beam, convolve, fit_beam, widen
-from pfb_faceted.workers.products import describe_beam, image_suffixes
+from pfb_faceted.workers.accounts import read_summary
+from pfb_faceted.workers.products import beam_corrected, describe_beam, image_suffixes
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.settings import RestoreSettings
 
@@ -21,61 +21,60 @@ log = logging.getLogger(__name__)
 
 def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Result:
     """Write the restored image of each band, their MFS image and their cube."""
-    models, residuals = (find_planes(settings.model, kind) for kind in ("model", "residual"))
-    if models[0].path == settings.model or [p.shape for p in models] != [
-        p.shape for p in residuals
-    ]:
-        raise InputError(
-            f"{settings.model} has no residual for each model; give --model a run's prefix."
-        )
-    frame, bands = grid_of(models, "--model"), bands_of(models, "--model")
-    outputs = Outputs(settings.output_filename, image_suffixes(len(bands), ("image",)))
+    run = _Run(settings.model)
+    frame, bands = grid_of(run.models, "--model"), bands_of(run.models, "--model")
+    cut = read_summary(settings.model)["settings"]["beam_cut"] if run.primaries else 0
+    kinds = ("image", "image-pb") if run.primaries else ("image",)
+    outputs = Outputs(settings.output_filename, image_suffixes(len(bands), kinds))
     outputs.check(overwrite=settings.overwrite)
-    fitted = _fitted_beams(settings.model, residuals, frame.grid.cell)
-    chosen = _chosen_beam(settings, fitted)
+    chosen = _chosen_beam(settings, run.fitted)
+    beams = [chosen or own for own in run.fitted]
+
+    def write(source: _Run, band: int, place: int) -> list[Single]:
+        beam, plane = chosen or source.fitted[band], source.models[band]
+        images = source.restored(band, beam, cut)
+        header = frame.header("Jy/beam", plane.frequency or 0, plane.width or 0)
+        add_beam(header, beam)
+        for suffix, image in zip(outputs.suffixes[place * len(kinds) :], images, strict=False):
+            write_image(outputs.staged(suffix), image, header)
+        return images
+
     with outputs.writing():
-        cube = CubeFile(outputs.staged("-cube-image.fits"), frame, bands, "Jy/beam")
-        cube.create()
-        for band, (model, residual, own) in enumerate(zip(models, residuals, fitted, strict=True)):
-            image = _restored(model, residual, own, chosen or own, frame.grid.cell)
-            _write(
-                outputs,
-                band,
-                image,
-                frame.header("Jy/beam", bands.centre[band], bands.width[band]),
-                chosen or own,
-            )
-            cube.write(band, image)
+        paths = (outputs.staged(f"-cube-{kind}.fits") for kind in kinds)
+        cubes, overall = [CubeFile(path, frame, bands, "Jy/beam") for path in paths], beams[0]
+        for cube in cubes:
+            cube.create()
+        for band in range(len(bands)):
+            for cube, image in zip(cubes, write(run, band, band), strict=True):
+                cube.write(band, image)
             progress((band + 1) / len(bands), "restoring")
-        overall = (
-            _write_mfs(settings, outputs, frame, chosen) if len(bands) > 1 else chosen or fitted[0]
-        )
-        cube.finish([chosen or own for own in fitted], overall)
+        if len(bands) > 1:
+            write(mean := _Run(f"{settings.model}-MFS"), 0, len(bands))
+            overall = chosen or mean.fitted[0]
+        for cube in cubes:
+            cube.finish(beams, overall)
     log.info("Wrote %s*-image.fits.", outputs.prefix)
-    beams = [describe_beam(chosen or own) for own in fitted]
-    return Result(outputs.files, {"beam": describe_beam(overall), "beams": beams})
+    facts = {"beam": describe_beam(overall), "beams": list(map(describe_beam, beams))}
+    return Result(outputs.files, facts)
 
 
-def _write(outputs: Outputs, place: int, image: Single, header: fits.Header, beam: Beam) -> None:
-    add_beam(header, beam)
-    write_image(outputs.staged(outputs.suffixes[place]), image, header)
+class _Run:
+    """The planes of a prefix. With `primaries`, its models are the true sky."""
 
+    def __init__(self, name: str) -> None:
+        self.models = find_planes(name, "model")
+        self._residuals = find_beside(name, "residual", self.models)
+        if not self._residuals:
+            raise InputError(f"{name} has no residual for each model; give --model a run's prefix.")
+        self._cell = grid_of(self.models, "--model").grid.cell
+        self.primaries = find_beside(name, "beam", self.models)
+        self.fitted = _fitted_beams(name, self._residuals, self._cell)
 
-def _write_mfs(
-    settings: RestoreSettings, outputs: Outputs, frame: Frame, chosen: Beam | None
-) -> Beam:
-    name, cell = f"{settings.model}-MFS", frame.grid.cell
-    (model,), (residual,) = (find_planes(name, kind) for kind in ("model", "residual"))
-    (own,), band = _fitted_beams(name, [residual], cell), bands_of([model], "--model")
-    header = frame.header("Jy/beam", band.centre[0], band.width[0])
-    _write(outputs, -2, _restored(model, residual, own, chosen or own, cell), header, chosen or own)
-    return chosen or own
-
-
-def _restored(model: Plane, residual: Plane, own: Beam, beam: Beam, cell: float) -> Single:
-    return convolve(np.nan_to_num(model.read()), beam, cell) + widen(
-        residual.read(), own, beam, cell
-    )
+    def restored(self, band: int, beam: Beam, cut: float) -> list[Single]:
+        primary = self.primaries[band].read() if self.primaries else np.ones(1, np.float32)
+        image = convolve(np.nan_to_num(self.models[band].read() * primary), beam, self._cell)
+        image += widen(self._residuals[band].read(), self.fitted[band], beam, self._cell)
+        return list(beam_corrected(image, primary, cut).values()) if self.primaries else [image]
 
 
 def _chosen_beam(settings: RestoreSettings, fitted: list[Beam]) -> Beam | None:

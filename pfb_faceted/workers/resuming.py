@@ -24,6 +24,7 @@ _FREE = {"ms", "output_filename", "overwrite", "nthreads", "facet_workers", "dat
     "weighting",
     "robustness",
     "taper",
+    "beam_cut",
     "model_column",
     "mds",
     "gain_table",
@@ -78,7 +79,7 @@ def _differences(then: Manifest, now: Manifest, settings: Deconvolving) -> Itera
 
 def _shown(value: Any) -> str:
     words = value if isinstance(value, list | tuple) else [] if value is None else [value]
-    return " ".join(map(str, words)) or "unset"
+    return " ".join(_shown(w) if isinstance(w, list | tuple) else str(w) for w in words) or "unset"
 
 
 def _refusal(checkpoints: Checkpoints, difference: str) -> OptionError:

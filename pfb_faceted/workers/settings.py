@@ -8,6 +8,7 @@ from pfb_faceted.workers.options import (
     BEAM,
     COLUMN,
     DIRECTION,
+    DIRECTION_WORD,
     DURATION,
     EDGES,
     GIGABYTES,
@@ -63,7 +64,7 @@ class Selecting(_Threaded):
     fields: tuple[str, ...] = option(
         several(text("FIELD", "a field's name or number", "Union[int, str]")),
         (),
-        "The field's name or number; needed when a set holds several.",
+        "The field's name or number; needed when a set holds several. With --beam, a list.",
     )
     spws: tuple[int, ...] = option(NUMBERS, (), "Spectral windows, as in 0,2~5. Default: all.")
     scans: tuple[int, ...] = option(NUMBERS, (), "Scan numbers, as in 1,4~7. Default: all.")
@@ -112,6 +113,33 @@ class Reading(Selecting):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Beamed(Settings):
+    beam: str | None = option(
+        text("NAME|FITS", "airy, gaussian, vla, meerkat or the path of a FITS cube"),
+        None,
+        "The primary beam: airy, gaussian, vla, meerkat or a FITS cube. Several fields then make"
+        " a mosaic.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Directional(Beamed):
+    dde_table: str | None = option(
+        text("PATH", "the path of a store of calibrate's or of QuartiCal's gains"),
+        None,
+        "Direction-dependent gains: a store of calibrate's, or a term of QuartiCal's.",
+    )
+    directions: tuple[tuple[float, float], ...] = option(
+        several(DIRECTION_WORD), (), "Where QuartiCal's gains hold; once for each direction."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.directions and not self.dde_table:
+            raise OptionError("--directions belongs to QuartiCal's gains; add --dde-table.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Budget(Settings):
     max_memory: float | None = option(
         number("GB", "a positive size, as in 8, 8GB or 500MB", lambda x: x > 0, GIGABYTES),
@@ -144,7 +172,7 @@ class ReduceSettings(RunSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DirtySettings(RunSettings):
+class DirtySettings(Directional, RunSettings):
     """Settings of `dirty`."""
 
     weighting: str = option(
@@ -157,6 +185,11 @@ class DirtySettings(RunSettings):
     )
     taper: float | None = option(
         _ANGLE, None, "Taper the weighting by a Gaussian with this FWHM on the sky."
+    )
+    beam_cut: float = option(
+        number("SHARE", "a number from 0 to 1", lambda x: 0 <= x <= 1),
+        0.1,
+        "Blank the restored images where the primary beam is weaker.",
     )
 
 
@@ -226,10 +259,11 @@ class SaraSettings(Deconvolving):
     trust_weights: bool = option(
         SWITCH, False, "Learn no weights for blocks, tracks or outliers.", expert=True
     )
-    bounds: str = option(
+    bounds: str | None = option(
         choice("chi-square", "nnls", "model"),
-        "chi-square",
-        "pdfb's first bounds: from the noise, or the residual of NNLS or of --initial-model.",
+        None,
+        "pdfb's first bounds: from the noise, or the residual of NNLS or of --initial-model."
+        " Default: chi-square, or model with a store of calibrate's.",
         expert=True,
     )
     fixed_bounds: bool = option(SWITCH, False, "Do not adapt pdfb's bounds.", expert=True)
@@ -274,7 +308,7 @@ class SaraSettings(Deconvolving):
         super().__post_init__()
         if self.bounds == "model" and not self.initial_model:
             raise OptionError("--bounds model needs a model; give --initial-model.")
-        chosen = self.bounds, self.reweighting, self.fixed_bounds
+        chosen = self.bounds or "chi-square", self.reweighting, self.fixed_bounds
         if self.solver != "pdfb" and chosen != ("chi-square", "log-sum", False):
             raise OptionError(
                 "--bounds, --fixed-bounds and --reweighting belong to the published solver;"
@@ -314,6 +348,26 @@ class HyperSaraSettings(Faceting, SaraSettings):
         "A factor on the low-rank prior; 0 leaves it out.",
         expert=True,
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrateSettings(HyperSaraSettings):
+    """Settings of `calibrate`."""
+
+    interval: float | None = option(
+        DURATION, None, "The longest solution interval. Default: from the scans and the SNR."
+    )
+    dde_degree: int = option(
+        integer(0, 3), 0, "Of the gains' polynomial across the image; 1 suits pointing errors."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.solver != "fast" or self.dde_table:
+            raise OptionError(
+                "calibrate takes no --dde-table and no --solver pdfb; give those to hypersara"
+                " afterwards."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -427,7 +481,7 @@ class UnmixSettings(Writing):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InfoSettings(Budget, Roles, Faceting, Reading):
+class InfoSettings(Budget, Directional, Roles, Faceting, Reading):
     """Settings of `info`."""
 
     ranks: int = option(_COUNT, 1, "Show the layout, memory and traffic of this many MPI ranks.")
@@ -454,7 +508,7 @@ class RestoreSettings(Writing):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PredictSettings(Selecting):
+class PredictSettings(Beamed, Selecting):
     """Settings of `predict`."""
 
     model: str = option(_MODEL, MISSING, "A model in Jy/pixel: ours, WSClean's or pfb-imaging's.")

@@ -1,7 +1,7 @@
 """Driving the solve of one sub-cube, with its checkpoints."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -26,6 +26,15 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class Method:
+    """How to solve one sub-cube. `kept` yields what a finished solve keeps beside its results."""
+
+    new_solver: Callable[[Place], Solver]
+    place: type[Place] = Place
+    kept: Callable[[], Iterable[Patch]] = tuple
+
+
+@dataclass(frozen=True)
 class Solution:
     """Where the solve ended, and a result in the problem's units for each of `own_bands`."""
 
@@ -35,22 +44,22 @@ class Solution:
 
 def solve(
     problem: Problem,
-    new_solver: Callable[[Problem, Place], Solver],
+    method: Method,
     schedule: Schedule,
     keeper: Keeper,
     tell: Progress,
 ) -> Solution | None:
     """Return the solution, or None after saving because the run must stop."""
     layout, saved = problem.layout, keeper.manifest
-    place = Place(**saved["place"]) if saved else Place()
+    place = method.place(**saved["place"]) if saved else method.place()
     if not problem.size:
         place = Place(finished=True, converged=True, noise=[0.0] * layout.nband)
     if place.finished:
         results = [blank_result(problem, index) for index in range(len(layout.own_bands))]
-        keeper.fill(_patches(problem, results))
+        keeper.fill([*_patches(problem, results), *method.kept()])
         return Solution(place, results)
     tell(0, "preparing")
-    solver = new_solver(problem, place)
+    solver = method.new_solver(place)
     if not iterate(solver, problem.unit, schedule, keeper, tell):
         return None
     # A band without data keeps what the priors have given it.
@@ -61,7 +70,9 @@ def solve(
         for index, plane in enumerate(layout.planes(solver.loop.model))
     ]
     del solver
-    keeper.save(_facts(problem.unit, place), _patches(problem, results), must=False)
+    keeper.save(
+        _facts(problem.unit, place), [*_patches(problem, results), *method.kept()], must=False
+    )
     return Solution(place, results)
 
 

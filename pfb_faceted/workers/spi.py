@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,7 @@ from pfb_faceted.io.copied_frame import frame_like
 from pfb_faceted.io.dirty_cubes import planes_named
 from pfb_faceted.io.fits_header import add_beam
 from pfb_faceted.io.fits_images import write_image
-from pfb_faceted.io.fits_series import Plane, find_planes
+from pfb_faceted.io.fits_series import Plane, find_beside
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.operators.beam import common_beam, widen
 from pfb_faceted.solvers.power_law import fit_power_laws
@@ -45,12 +44,16 @@ def spi(settings: SpiSettings, progress: Progress = no_progress) -> Result:
     frequency = cube.bands.centre[used]
     reference = settings.reference_frequency or float(np.exp(np.log(frequency).mean()))
     terms, logs = 2 if settings.no_curvature or count < 3 else 3, np.log(frequency / reference)
-    spectra = np.transpose([cube.read(band)[is_bright] for band in np.flatnonzero(used).tolist()])
+    spectra, primaries = (
+        np.transpose([read(band)[is_bright] for band in np.flatnonzero(used).tolist()])
+        for read in (cube.read, cube.primary)
+    )
     found = np.full((len(spectra), 3, 2), np.nan, np.float32)
 
     def fit(span: tuple[int, int]) -> None:
-        values = spectra[slice(*span)].astype(float)
-        weights = np.isfinite(values) / noise[used] ** 2
+        primary = primaries[slice(*span)].astype(float)
+        values = spectra[slice(*span)] / np.maximum(primary, 1e-30)
+        weights = np.where(np.isfinite(values), (primary / noise[used]) ** 2, 0)
         pair = fit_power_laws(np.nan_to_num(values), weights, logs, terms)
         found[slice(*span), :terms] = np.stack(pair, axis=-1)
 
@@ -93,7 +96,13 @@ class _CommonCube:
         self.beam = common_beam(beams) if beams else None
         if not beams and "beam" in self.unit.lower():
             log.warning("%s names no beam; its bands are taken to have the same.", planes[0].path)
-        self._residuals = _residuals_of(names, planes)
+        # The noise is measured on a run's residuals, since the sky may fill its images.
+        self._residuals = find_beside(names[0], "residual", planes)
+        self._primaries = find_beside(names[0], "beam", planes)
+
+    def primary(self, band: int) -> Single:
+        shape = self.frame.grid.shape
+        return self._primaries[band].read() if self._primaries else np.ones(shape, np.float32)
 
     def read(self, band: int) -> Single:
         return self._widened(self._planes[band], self._planes[band].read())
@@ -120,14 +129,3 @@ class _CommonCube:
             precision += np.isfinite(image) / noise[band] ** 2
         # A band's errors are partly sidelobes, which do not average down as noise does.
         return noise, total > threshold * np.sqrt(precision * np.count_nonzero(noise))
-
-
-def _residuals_of(names: Sequence[str], images: list[Plane]) -> list[Plane]:
-    """Return a run's residuals, where there are any: the sky may fill its images."""
-    if len(names) > 1 or Path(names[0]).exists():
-        return []
-    try:
-        residuals = find_planes(names[0], "residual")
-    except InputError:
-        return []
-    return residuals if [p.shape for p in residuals] == [p.shape for p in images] else []

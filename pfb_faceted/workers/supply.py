@@ -12,7 +12,10 @@ from pfb_faceted.errors import InputError, OptionError
 from pfb_faceted.geometry import ARCSEC, Bands, ImageGrid, Index
 from pfb_faceted.io.blocks import Blocking
 from pfb_faceted.io.fits_header import Frame
+from pfb_faceted.io.intervals import Linker
+from pfb_faceted.io.known_gains import KnownGains
 from pfb_faceted.io.observation import Observation
+from pfb_faceted.io.pointings import Pointings
 from pfb_faceted.io.staging import MANIFEST
 from pfb_faceted.io.visibilities import LOSSES, BandReader, band_counts
 from pfb_faceted.samples import Samples
@@ -20,7 +23,7 @@ from pfb_faceted.store import Store
 from pfb_faceted.team import Team
 from pfb_faceted.workers.defaults import round_down
 from pfb_faceted.workers.options import flag_of
-from pfb_faceted.workers.settings import Reading
+from pfb_faceted.workers.settings import Directional, Reading
 
 log = logging.getLogger(__name__)
 
@@ -52,15 +55,26 @@ class Supply(Protocol):
 
 
 class SetSupply:
-    def __init__(self, blocking: Blocking, grid: ImageGrid, bands: Bands) -> None:
+    """`linker` says which gains the samples have: known ones, or ones to be solved for."""
+
+    def __init__(
+        self, blocking: Blocking, grid: ImageGrid, bands: Bands, pointings: Pointings | None = None
+    ) -> None:
         self._blocking, self.observation, self.bands = blocking, blocking.observation, bands
-        self.frame = frame_of(self.observation, grid)
+        self.frame, self.pointings = frame_of(self.observation, grid), pointings
         self.counts = band_counts(self.observation, bands)
         self.losses: dict[str, int] = {}
+        self.linker: Linker | None = None
 
     def read(self, crews: Crews, new_store: Callable[[], Store], world: Team) -> dict[int, Samples]:
         reader = BandReader(self.observation, self.bands, self.frame.grid, self._blocking)
+        reader.pointings, reader.linker = self.pointings, self.linker
         samples = reader.read(crews, new_store)
+        for band, own in samples.items():
+            if own.count and isinstance(self.linker, KnownGains):
+                self.linker.attach(own, self.bands.centre[band])
+            if own.count and self.pointings:
+                self.pointings.attach(own, self.frame.grid, self.bands.centre[band])
         losses = world.sum([reader.losses[cause] for cause in LOSSES])
         self.losses = dict(zip(LOSSES, map(int, losses), strict=True))
         self._report_losses(int(world.sum(sum(len(band.vis) for band in samples.values()))))
@@ -80,7 +94,7 @@ class SetSupply:
     def _report_losses(self, kept: int) -> None:
         cell = round_down(0.5 / self.observation.longest / ARCSEC)
         causes = {
-            "flagged_gain": "have a flagged gain; solve for longer intervals to keep them",
+            "flagged_gain": "have a flagged gain or none; solve for longer intervals to keep them",
             "not_finite": "are NaN or infinite; flag them",
             "bad_weight": "have a zero, negative or non-finite weight; check the weights",
             "beyond_grid": f"lie beyond the uv grid; --cell-size {cell:g} would keep them",
@@ -128,6 +142,10 @@ class StoreSupply:
         if len(settings.ms) > 1:
             raise OptionError(
                 "A reduced store cannot be imaged with other data; give all the sets to one reduce."
+            )
+        if isinstance(settings, Directional) and (settings.beam or settings.dde_table):
+            raise OptionError(
+                "Reduced data take no --beam or --dde-table; give the sets themselves."
             )
         self.store = store = ReducedStore(settings.ms[0])
         self.frame, self.bands, self.counts = store.frame, store.bands, store.counts

@@ -48,8 +48,8 @@ class WsClean:
         parts = self._parts
         if not parts or any(isinstance(part.ms, PfbStore) for part in parts):
             yield "read a store"
-        if self.settings.gain_table:
-            yield "apply --gain-table"
+        if self.settings.gain_table or self.settings.dde_table or self.settings.beam:
+            yield "apply --gain-table, --dde-table or --beam"
         if len({part.columns for part in parts}) > 1 or len(parts[0].columns) > 1:
             yield "combine several columns"
         fields = {(part.ms, group.field) for part in parts for group in part.groups}

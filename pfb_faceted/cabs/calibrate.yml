@@ -1,0 +1,297 @@
+# `make docs` generates this file from the settings' declarations.
+cabs:
+  pfb-faceted-calibrate:
+    info: Solve for the image and the antenna gains together.
+    command: pfb-faceted calibrate
+    inputs:
+      ms:
+        info: A Measurement Set, or a store of reduce or of pfb-imaging. Repeat it for several. Required.
+        dtype: List[MS]
+        required: true
+        policies:
+          repeat: repeat
+        writable: true
+      output-filename:
+        info: The start of every output's path. Required.
+        dtype: str
+        required: true
+      fields:
+        info: The field's name or number; needed when a set holds several. With --beam, a list.
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      spws:
+        info: 'Spectral windows, as in 0,2~5. Default: all.'
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      scans:
+        info: 'Scan numbers, as in 1,4~7. Default: all.'
+        dtype: List[Union[int, str]]
+        policies:
+          repeat: repeat
+      freq-range:
+        info: Channels to use, in Hz or with a unit.
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      nx:
+        info: 'Image width in pixels. Default: --ny, or the primary beam within a limit.'
+        dtype: int
+      ny:
+        info: 'Image height in pixels. Default: --nx.'
+        dtype: int
+      cell-size:
+        info: 'Pixel size. Default: a third of the finest fringe.'
+        dtype: Union[float, str]
+      nband:
+        info: 'Bands in the cube. Default: about one for each 5 % in frequency, up to 16.'
+        dtype: int
+      band-edges:
+        info: 'In place of --nband: the bands'' limits. Channels outside them are not used.'
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: ','
+      phase-centre:
+        info: 'The image''s centre, in the first set''s frame. Default: that set''s.'
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      data-column:
+        info: 'A column, or a difference as in DATA-MODEL_DATA. Default: CORRECTED_DATA if it is there
+          and no gains are given, else DATA.'
+        dtype: str
+      gain-table:
+        info: 'QuartiCal''s gains, to apply while reading: one table for all sets, or one for each.'
+        dtype: List[str]
+        policies:
+          repeat: repeat
+      uv-range:
+        info: uv distances to use, in wavelengths.
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      max-memory:
+        info: 'Memory of each rank; samples that do not fit are streamed. Default: the machine''s.'
+        dtype: Union[float, str]
+      beam:
+        info: 'The primary beam: airy, gaussian, vla, meerkat or a FITS cube. Several fields then make
+          a mosaic.'
+        dtype: str
+      dde-table:
+        info: 'Direction-dependent gains: a store of calibrate''s, or a term of QuartiCal''s.'
+        dtype: str
+      directions:
+        info: Where QuartiCal's gains hold; once for each direction.
+        dtype: List[str]
+        policies:
+          repeat: repeat
+      weighting:
+        info: 'Shapes the dirty, PSF, residual and restored images, never the model. Default: briggs.'
+        dtype: str
+        choices:
+        - natural
+        - uniform
+        - briggs
+      robustness:
+        info: 'Briggs''s parameter. Default: 0.'
+        dtype: float
+      taper:
+        info: Taper the weighting by a Gaussian with this FWHM on the sky.
+        dtype: Union[float, str]
+      beam-cut:
+        info: 'Blank the restored images where the primary beam is weaker. Default: 0.1.'
+        dtype: float
+      resume:
+        info: Continue from PREFIX.checkpoint, on any number of ranks, if it exists.
+        dtype: bool
+      time-limit:
+        info: Save a checkpoint and exit before this much time has passed.
+        dtype: Union[float, str]
+      mask:
+        info: Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.
+        dtype: File
+      model-column:
+        info: Predict the model into this column of the sets at the end.
+        dtype: str
+      mds:
+        info: Also write the model as pfb-imaging's PREFIX.mds.
+        dtype: bool
+      regularisation:
+        info: 'Above 1 gives a smoother, emptier model; below 1 a closer fit. For the fast solver. Default:
+          1.'
+        dtype: float
+      initial-model:
+        info: Start from a model in Jy/pixel, on any grid and bands.
+        dtype: str
+      interval:
+        info: 'The longest solution interval. Default: from the scans and the SNR.'
+        dtype: Union[float, str]
+      dde-degree:
+        info: 'Of the gains'' polynomial across the image; 1 suits pointing errors. Default: 0.'
+        dtype: int
+      nthreads:
+        info: 'Threads of each rank. Default: its share of the allowed cores.'
+        dtype: int
+      overwrite:
+        info: Replace outputs that exist.
+        dtype: bool
+      scratch:
+        info: 'Where streamed samples are kept. Default: beside the outputs.'
+        dtype: str
+        category: Obscure
+      checkpoint-every:
+        info: 'Major cycles or reweightings between checkpoints. Default: about ten minutes'' worth.'
+        dtype: int
+        category: Obscure
+      facet-workers:
+        info: 'Ranks that hold only image tiles. Default: each rank does both.'
+        dtype: int
+        category: Obscure
+      data-workers:
+        info: 'Ranks that hold only visibilities: the rest.'
+        dtype: int
+        category: Obscure
+      blocks:
+        info: 'What has a noise level or bound of its own, within each window and band. Default: scan.'
+        dtype: str
+        choices:
+        - scan
+        - set
+        - snapshot
+        - uv
+        category: Obscure
+      snapshot:
+        info: 'The length of a snapshot block. Default: 600.'
+        dtype: Union[float, str]
+        category: Obscure
+      uv-tiles:
+        info: 'Tiles along each side of the uv half-plane''s blocks. Default: 4.'
+        dtype: int
+        category: Obscure
+      trust-weights:
+        info: Learn no weights for blocks, tracks or outliers.
+        dtype: bool
+        category: Obscure
+      bounds:
+        info: 'pdfb''s first bounds: from the noise, or the residual of NNLS or of --initial-model. Default:
+          chi-square, or model with a store of calibrate''s.'
+        dtype: str
+        choices:
+        - chi-square
+        - nnls
+        - model
+        category: Obscure
+      fixed-bounds:
+        info: Do not adapt pdfb's bounds.
+        dtype: bool
+        category: Obscure
+      reweighting:
+        info: 'pdfb''s floors: the noise, or a falling share of each basis''s peak. Default: log-sum.'
+        dtype: str
+        choices:
+        - log-sum
+        - adaptive-ppd
+        category: Obscure
+      solver:
+        info: 'pdfb is the published, far slower one. Default: fast.'
+        dtype: str
+        choices:
+        - fast
+        - pdfb
+        category: Obscure
+      reweights:
+        info: 'The most reweightings; 0 solves the convex problem. Default: each major cycle from the
+          third (fast), 5 (pdfb).'
+        dtype: int
+        category: Obscure
+      max-cycles:
+        info: 'The most major cycles of the fast solver. Default: 20.'
+        dtype: int
+        category: Obscure
+      iterations:
+        info: Iterations in a minor cycle (fast, default 24), or the most between reweightings (pdfb,
+          default 2000).
+        dtype: int
+        category: Obscure
+      tolerance:
+        info: Stop at this relative change of the model in a major cycle (fast, default 5e-3) or an iteration
+          (pdfb, default 5e-5).
+        dtype: float
+        category: Obscure
+      cold-start:
+        info: Do not start the fast solver from the bright compact sources.
+        dtype: bool
+        category: Obscure
+      facets:
+        info: 'Facets down and across; 1 1 is HyperSARA. Default: one for each 256 pixels.'
+        dtype: List[int]
+        policies:
+          repeat: list
+        category: Obscure
+      overlap:
+        info: 'The share of a facet''s side that it has in common with its neighbour. Default: 0.2.'
+        dtype: float
+        category: Obscure
+      subcubes:
+        info: 'Interleaved sets of bands that are solved apart. Default: one for each 32 bands.'
+        dtype: int
+        category: Obscure
+      low-rank-weight:
+        info: 'A factor on the low-rank prior; 0 leaves it out. Default: 1.'
+        dtype: float
+        category: Obscure
+      config:
+        info: Options from a file; those given here win.
+        dtype: File
+    outputs:
+      model-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-model.fits'
+        policies:
+          skip: true
+      image-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-image.fits'
+        policies:
+          skip: true
+      residual-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-residual.fits'
+        policies:
+          skip: true
+      dirty-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-dirty.fits'
+        policies:
+          skip: true
+      psf-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-psf.fits'
+        policies:
+          skip: true
+      summary:
+        dtype: File
+        implicit: '{current.output-filename}-summary.json'
+        policies:
+          skip: true
+      gains:
+        dtype: Directory
+        implicit: '{current.output-filename}.dde'
+        policies:
+          skip: true
+  pfb-faceted-calibrate-mpi:
+    _use: cabs.pfb-faceted-calibrate
+    command: mpiexec -n {current.nranks} pfb-faceted calibrate
+    inputs:
+      nranks:
+        info: MPI ranks.
+        dtype: int
+        required: true
+        policies:
+          skip: true
+  pfb-faceted-calibrate-slurm:
+    _use: cabs.pfb-faceted-calibrate
+    backend:
+      slurm:
+        enable: true
