@@ -63,7 +63,7 @@ def add_gains(folder: Path) -> None:
 
 
 def add_pointing_errors(folder: Path) -> None:
-    """Gaussian beams as wide as the image, each off by 15 % of that. The truth is the apparent sky.
+    """Gaussian beams half as wide as the image, off by 15 % of that. The truth is the apparent sky.
 
     A baseline's error is exp(k · x), which is summed as its Taylor series.
     """
@@ -71,7 +71,7 @@ def add_pointing_errors(folder: Path) -> None:
         fits.getdata(folder / "truth.fits"),
         json.loads((folder / "case.json").read_text())["cell_arcsec"] * real.ARCSEC,
     )
-    y, x = np.indices(truth.shape[1:]) / truth.shape[1] - 0.5
+    y, x = 2 * np.indices(truth.shape[1:]) / truth.shape[1] - 1
     options = {"pixsize_x": cell, "pixsize_y": cell, "epsilon": 1e-6, "do_wgridding": True}
     options |= {"flip_v": True, "divide_by_n": False, "nthreads": 0}
     for seed, name in enumerate(("a.ms", "c.ms"), 2):
@@ -107,7 +107,7 @@ def gains() -> None:
 
 
 def pointing() -> None:
-    folder, options = simulated("pointing", "small")
+    folder, options = simulated("pointing", "small", sky="m31_256.fits")
     print_row(["Pointing errors", *HEADING], is_heading=True)
     row("None: `hypersara`", folder, *options, command="hypersara")
     row("None: `calibrate --dde-degree 1`", folder, *options, "--dde-degree", 1)

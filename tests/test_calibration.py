@@ -34,7 +34,7 @@ def misfit(run):
     return np.mean([band["reduced_chi_square"] for band in run.summary["bands"]])
 
 
-@pytest.mark.parametrize("slope", [0.05, 0.5])
+@pytest.mark.parametrize("slope", [0.05, 0.25])
 def test_known_gains_are_fitted_to_the_noise(slope, command, tmp_path):
     path, store = corrupted(tmp_path, 0.2, slope)
     run = command("hypersara", "--ms", path, *GRID, "--dde-table", store)

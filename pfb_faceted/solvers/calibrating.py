@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pfb_faceted.operators.gridder import accuracy_for
 from pfb_faceted.operators.screened_gridder import ScreenedGridder
-from pfb_faceted.solvers.fast import FIRST_REWEIGHT, FastSolver
+from pfb_faceted.solvers.fast import FastSolver
 from pfb_faceted.solvers.gain_fit import GainFit
 from pfb_faceted.solvers.gains import Gains
 from pfb_faceted.solvers.problem import Place, Problem, Tuning
@@ -14,23 +14,27 @@ from pfb_faceted.state import Patch
 
 # A stage ends after a round in which the misfit falls by less than this share, or after so many.
 GAIN, MOST_ROUNDS = 0.05, 5
+# Gains that remove less than this share of χ² deserve no further round.
+SLIGHT = 0.02
 FIRST_UPDATE = 2
 INDEPENDENT, DEPENDENT, HELD = range(3)
 
 
 @dataclass
 class CalibrationPlace(Place):
-    """A round is the solver's settling cycles, which begin anew while the gains improve.
+    """A round is the solver's settling cycles; another follows while the gains improve.
 
     Attributes:
         stage: INDEPENDENT, DEPENDENT, or HELD while the image converges.
         rounds: those of this stage that are complete.
         power: χ² at the end of the last.
+        is_slight: whether this stage's gains hardly matter.
     """
 
     stage: int = INDEPENDENT
     rounds: int = 0
     power: float | None = None
+    is_slight: bool = False
 
 
 class CalibratingSolver(FastSolver):
@@ -67,7 +71,8 @@ class CalibratingSolver(FastSolver):
             return GainFit(band.samples, band.gridder, skies, weight, self._gains.divisors(index))
 
         noises = {index: self._variance(index) for index in self.bands}
-        self._gains.update(self.problem.per_band(fit), noises, varying=varying)
+        removed = self._gains.update(self.problem.per_band(fit), noises, varying=varying)
+        self.place.is_slight = removed < SLIGHT * self.problem.size
 
     def _end_cycle(self) -> None:
         place = self.place
@@ -77,11 +82,24 @@ class CalibratingSolver(FastSolver):
         power = self.problem.total(band.powers[0] for band in self.bands.values())
         has_gained = place.power is None or power < (1 - GAIN) * place.power
         place.rounds, place.power = place.rounds + 1, power
-        if not has_gained or place.rounds >= MOST_ROUNDS:
+        if place.is_slight or not has_gained or place.rounds >= MOST_ROUNDS:
             goes_on = place.stage == INDEPENDENT and self._gains.values.shape[2] > 1
             place.stage, place.rounds = DEPENDENT if goes_on else HELD, 0
+            if goes_on:
+                self._update_gains()
+                place.stage = HELD if place.is_slight else DEPENDENT
         if place.stage != HELD:
-            place.cycles, place.finished = min(FIRST_REWEIGHT, self._settling), False
+            self._restart()
+
+    def _restart(self) -> None:
+        """Begin the image anew: it has absorbed errors, and they may have hidden bright sources."""
+        place = self.place
+        place.cycles, place.finished, place.least_misfit, place.error_level = 0, False, None, 1.0
+        for patch in self.loop.state():
+            if not patch.name.endswith("cell_weight"):
+                patch.values[...] = patch.name.endswith("weights")
+        for band in self.bands.values():
+            band.sources.points[...], band.weights.track_factors[...] = 0, 1
 
     @property
     def progress(self) -> float:

@@ -107,8 +107,11 @@ class Gains:
 
     def update(
         self, fits: Mapping[int, GainFit], noises: Mapping[int, float], *, varying: bool
-    ) -> None:
-        """Fit the gains to a sky, in all their terms if `varying`, and apply them."""
+    ) -> float:
+        """Fit the gains to a sky, in all their terms if `varying`, and apply them.
+
+        Return the χ² that they remove; if `varying`, that which their variation removes.
+        """
         terms, own = self.values.shape[2] if varying else 1, self.problem.layout.own_bands
         if varying and not self.directions.any():
             self._find_directions(fits)
@@ -117,7 +120,7 @@ class Gains:
             gain_basis.polynomial_products(self._degree * varying),
             np.linalg.inv(basis),
         )
-        gains = self.values[..., :terms].astype(complex)
+        gains, removed = self.values[..., :terms].astype(complex), np.zeros(terms)
 
         def steps(direction: Double, index: int) -> Double:
             return fits[index].along(gains[own[index]], products, direction, noises[index])
@@ -129,9 +132,11 @@ class Gains:
                 now = gains @ inverse[term] - (term == 0)
                 wanted = self._expected(now.real + real, precision)
                 change = wanted + 1j * self._expected(now.imag + imaginary, precision) - now
+                removed[term] = np.sum(precision * np.abs(now + change) ** 2) / 2
                 gains += _DAMPING * change[..., None] * direction
         self.values[..., :terms] = self._held(gains @ inverse.T) @ basis.T
         self.apply()
+        return float(removed[varying:].sum())
 
     def _find_directions(self, fits: Mapping[int, GainFit]) -> None:
         terms = len(self.directions)

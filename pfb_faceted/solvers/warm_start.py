@@ -14,6 +14,9 @@ _ROUNDS = 14
 # Steps, over the noise: one that ends the search, and the sum of those after which the quick
 # operator's errors call for an exact residual.
 _SMALL_STEP, _INEXACT = 30.0, 150.0
+# Gains that vary across the field put unfitted sky into the first estimates of the noise, and
+# raise them about this many times.
+_LEAK = 3.0
 
 
 def find_sources(
@@ -25,6 +28,8 @@ def find_sources(
     """
     peaks, unchecked = np.zeros((0, 2), np.intp), np.inf
     allowed = problem.layout.sum_over_bands(sum(map(problem.allowed, bands), 0 * planes.sum(0))) > 0
+    varying = (band.samples.effects for band in bands.values())
+    leak = _LEAK if problem.total(e is not None and e.screens is not None for e in varying) else 1
     for _ in range(_ROUNDS):
         if unchecked > _INEXACT:
             measure(planes)
@@ -34,7 +39,7 @@ def find_sources(
         for index, images in problem.per_band(lambda index: bands[index].source_images()).items():
             stack += precision[index] / total * images
         outer, whole = problem.layout.sum_over_bands(stack)
-        known, peaks = len(peaks), more_peaks(outer, whole * allowed, total**-0.5, peaks)
+        known, peaks = len(peaks), more_peaks(outer, whole * allowed, total**-0.5 / leak, peaks)
         if not len(peaks):
             break
         sizes = refit_sources(problem, bands, peaks, planes, planes, is_smooth=False)
