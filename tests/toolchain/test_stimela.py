@@ -40,6 +40,13 @@ def test_self_calibration_lowers_the_residual_fivefold(tmp_path):
     assert before > 5 * after
 
 
+def test_calibration_hands_its_gains_to_the_next_step(tmp_path):
+    corrupt(simulated_set(tmp_path), 0.05)
+    run(tmp_path, "calibrate.yml")
+    assert summary(tmp_path / "out/run-summary.json")["bands"][0]["reduced_chi_square"] < 3
+    assert (tmp_path / "out/run-gains.html").exists()
+
+
 @needs_wsclean
 def test_the_comparison_runs_through_wscleans_own_cab(tmp_path):
     simulated_set(tmp_path)
