@@ -139,6 +139,10 @@ def galaxy() -> None:
 
 
 def polynomial_clean(folder: Path) -> tuple[Array, Any]:
+    for path in folder.glob("in-0*.fits"):
+        with fits.open(path, "update") as units:
+            keys = "WSCIMGWG", "WSCNORMF", "WSCVWSUM", "WSCNVIS", "WSCENVIS"
+            units[0].header.update(dict.fromkeys(keys, 1.0))
     line = (
         "wsclean -size 256 256 -scale 2.5asec -channels-out 256 -join-channels -multiscale"
         " -deconvolution-channels 8 -fit-spectral-pol 4 -niter 100000 -mgain 1 -auto-threshold 1"
