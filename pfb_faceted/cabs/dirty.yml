@@ -137,7 +137,7 @@ cabs:
       nranks:
         info: MPI ranks.
         dtype: int
-        required: true
+        default: 2
         policies:
           skip: true
   pfb-faceted-dirty-slurm:

@@ -72,7 +72,8 @@ def _variants(subcommand: Subcommand) -> dict[str, Any]:
         name: {"info": subcommand.help, "command": command, "inputs": inputs, "outputs": outputs}
     }
     if subcommand.is_parallel:
-        ranks = {"info": "MPI ranks.", "dtype": "int", "required": True, "policies": {"skip": True}}
+        # Stimela takes a required input that it must not pass on for a missing one.
+        ranks = {"info": "MPI ranks.", "dtype": "int", "default": 2, "policies": {"skip": True}}
         base = {"_use": f"cabs.{name}"}
         cabs[f"{name}-mpi"] = base | {
             "command": f"mpiexec -n {{current.nranks}} {command}",

@@ -5,9 +5,19 @@ import pytest
 from casacore import tables
 from gains import GRID, corrupt, simulated_set, with_cross_hands
 from oracles import cube_of
-from tools import call, needs_toolchain, unoptimised
+from tools import UNOPTIMISED, call, needs_toolchain
+
+from pfb_faceted import DirtySettings
+from pfb_faceted.store import Store
+from pfb_faceted.team import Solo
+from pfb_faceted.workers.plan import make_plan
 
 pytestmark = needs_toolchain
+
+
+def values_of(path, **options):
+    plan = make_plan(DirtySettings(ms=path, output_filename="x", nband=1, **options), Solo())
+    return plan.supply.read({0: Solo()}, Store, Solo())[0].vis
 
 
 @pytest.mark.parametrize("kind", ["diag_complex", "complex"])
@@ -28,7 +38,7 @@ def test_a_gain_table_gives_the_image_of_the_corrected_data(kind, command, tmp_p
         " output.columns=[CORRECTED_DATA,NEW_WEIGHT]"
         " dask.threads=1 dask.scheduler=single-threaded"
     )
-    call(tmp_path, *line.split(), **unoptimised(tmp_path))
+    call(tmp_path, *line.split(), **UNOPTIMISED)
     options = "--ms", path, *GRID, "--weighting", "natural"
     raw = cube_of(command("dirty", *options, "--data-column", "DATA").prefix, "dirty")
     ours = [
@@ -39,5 +49,9 @@ def test_a_gain_table_gives_the_image_of_the_corrected_data(kind, command, tmp_p
         table.renamecol("NEW_WEIGHT", "WEIGHT_SPECTRUM")
     theirs = cube_of(command("dirty", *options).prefix, "dirty")
     assert np.abs(raw - theirs).max() > 1e-2 * theirs.max()
-    # QuartiCal's weights leave out the covariance that full gains put between the two hands.
-    assert np.abs(ours - theirs).max() < (1e-4 if kind == "diag_complex" else 5e-3) * theirs.max()
+    if kind == "diag_complex":
+        assert np.abs(ours - theirs).max() < 1e-4 * theirs.max()
+    # QuartiCal's weights leave out the covariance that full gains put between the two hands, so
+    # there only the values can agree.
+    applied, corrected = values_of(path, gain_table=tmp_path / "gains.qc"), values_of(path)
+    assert np.abs(applied - corrected).max() < 1e-5 * np.abs(corrected).max()

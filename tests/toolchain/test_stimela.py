@@ -6,7 +6,7 @@ import pytest
 from conftest import ROOT, needs_wsclean
 from gains import corrupt, simulated_set
 from oracles import cube_of, snr_db
-from tools import call, needs_toolchain, unoptimised
+from tools import UNOPTIMISED, call, needs_toolchain
 
 pytestmark = needs_toolchain
 ARGUMENTS = ("ms=sim.ms", "prefix=out/run", "nx=64", "cell-size=4", "nband=2")
@@ -32,7 +32,7 @@ def test_imaging_gives_the_same_model_with_and_without_mpi(tmp_path):
 
 def test_self_calibration_lowers_the_residual_fivefold(tmp_path):
     corrupt(simulated_set(tmp_path, hours=6, ntime=72, isnr=50), 0.1)
-    run(tmp_path, "selfcal.yml", "nband=4", **unoptimised(tmp_path))
+    run(tmp_path, "selfcal.yml", "nband=4", **UNOPTIMISED)
     before, after = (
         cube_of(tmp_path / f"out/run-{n}", "residual").std() for n in ("before", "after")
     )

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 TOOLCHAIN = Path(os.environ.get("PFB_FACETED_TOOLCHAIN", "/nonexistent"))
+# Under these, QuartiCal compiles for one minute instead of six, and once for all tests.
+UNOPTIMISED = {"NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(TOOLCHAIN / "numba")}
 needs_toolchain = pytest.mark.skipif(not TOOLCHAIN.exists(), reason="run `make test-toolchain`")
 
 
@@ -29,8 +31,3 @@ def call(folder, *words, code=0, **variables):
     )
     assert done.returncode == code, done.stdout[-4000:]
     return done.stdout
-
-
-def unoptimised(folder):
-    """Return numba's settings under which QuartiCal compiles for one minute instead of six."""
-    return {"NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(folder / "numba")}
