@@ -42,7 +42,7 @@ def test_self_calibration_lowers_the_residual_fivefold(tmp_path):
 
 def test_calibration_hands_its_gains_to_the_next_step(tmp_path):
     corrupt(simulated_set(tmp_path), 0.05)
-    run(tmp_path, "calibrate.yml")
+    run(tmp_path, "calibrate.yml", "nband=4")
     assert summary(tmp_path / "out/run-summary.json")["bands"][0]["reduced_chi_square"] < 3
     assert (tmp_path / "out/run-gains.html").exists()
 
