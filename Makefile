@@ -3,19 +3,23 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TOOLCHAIN ?= .toolchain
 
-.PHONY: demo test test-toolchain lint docs
+.PHONY: demo test test-slow test-toolchain lint docs
 
 demo: $(VENV)/.product
 	$(BIN)/pfb-faceted demo --overwrite
 
 test: $(VENV)/.development
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 -m 'not slow'
+
+test-slow: $(VENV)/.development
+	$(BIN)/pytest --numprocesses 2 -m slow
 
 test-toolchain: $(VENV)/.development $(TOOLCHAIN)/.installed
 	rm -rf $(TOOLCHAIN)/wheel
 	$(BIN)/pip wheel --quiet --no-deps --wheel-dir $(TOOLCHAIN)/wheel .
 	$(TOOLCHAIN)/bin/pip install --quiet --force-reinstall --no-deps $(TOOLCHAIN)/wheel/*.whl
-	PFB_FACETED_TOOLCHAIN=$(abspath $(TOOLCHAIN)) $(BIN)/pytest tests/toolchain
+	PFB_FACETED_TOOLCHAIN=$(abspath $(TOOLCHAIN)) \
+		$(BIN)/pytest --numprocesses 2 --dist loadgroup tests/toolchain
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

@@ -136,6 +136,7 @@ def test_the_direction_dependent_stage_gains(command, tmp_path):
 
 
 @needs_mpi
+@pytest.mark.slow
 def test_ranks_and_stops_change_nothing(command, monkeypatch, tmp_path):
     path = corrupted(tmp_path, 0.05, 0.1)[0]
     short = "--max-cycles", 4, "--iterations", 8, "--interval", "1h", "--subcubes", 2

@@ -27,6 +27,7 @@ def imagers(outcome):
 
 
 @needs_wsclean
+@pytest.mark.slow
 def test_the_figures_are_those_of_the_files(path, command):
     truth = path.with_name("sim-truth.fits")
     run = command("compare", "--ms", path, *GRID[:-1], 6, "--truth", truth)
@@ -58,6 +59,7 @@ def test_the_figures_are_those_of_the_files(path, command):
         "--nband 2 --nx 1024 --weighting natural --taper 20 --uv-range 0 5000",
     ],
 )
+@pytest.mark.slow
 def test_wsclean_gets_the_same_data_grid_and_weights(selection, path, command):
     ours = command(
         "hypersara",

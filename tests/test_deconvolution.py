@@ -134,6 +134,7 @@ def test_3c391_is_a_remnant(command, public_set):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_hd142527_is_a_ring(command, public_set):
     run = command("hypersara", *public_set("alma_hd142527_b9_3spw")[1])
     assert run.summary["plan"]["nband"] == 3

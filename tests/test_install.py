@@ -6,12 +6,14 @@ import subprocess
 import sys
 import tempfile
 
+import pytest
 from conftest import ROOT
 from matplotlib.image import imread
 
 from pfb_faceted.operators import jit
 
 
+@pytest.mark.slow
 def test_a_copy_runs_the_demo_without_compiling_or_writing_to_itself(tmp_path):
     site = tmp_path / "site"
     shutil.copytree(

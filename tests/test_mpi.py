@@ -84,6 +84,7 @@ def test_tcp_in_a_namespace_with_only_loopback(sets, alone, tmp_path):
         (3, ("hypersara", "--nband", 2, "--solver", "pdfb", "--iterations", 40, "--reweights", 1)),
     ],
 )
+@pytest.mark.slow
 def test_the_other_commands_and_solver(ranks, arguments, sets, command, tmp_path):
     arguments = *arguments, *sets, *UNEVEN[:6]
     finish(launch(ranks, *arguments, "--output-filename", tmp_path / "many" / "run"))

@@ -132,6 +132,7 @@ def test_wscleans_images(command, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("solver", "roles"), [("primal-dual", ()), ("admm", ("--facet-workers", 1)), ("dual-pg", ())]
 )
+@pytest.mark.slow
 def test_four_ranks_give_the_same_and_hand_over_to_one(solver, roles, command, tmp_path):
     bands = 3 if solver == "dual-pg" else 4
     given = *save_pair(tmp_path, DIRTY[:bands], PSF[:bands]), "--solver", solver, "--iterations", 50

@@ -138,6 +138,7 @@ def test_defaults_find_the_noise_and_beat_every_wiener_filter(colour, command, t
     assert run.summary["converged"]
 
 
+@pytest.mark.slow
 def test_tuning_forgets_its_start_and_the_flux_unit(command, tmp_path):
     truth = line_sky(24, 6)
     dirty, psf, _ = observed(truth, "white")

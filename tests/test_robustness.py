@@ -147,4 +147,8 @@ def test_divergence_keeps_the_best_iterate(growth, image, monkeypatch):
 @pytest.mark.parametrize(("name", "flux"), [("meerkat_j1939", 14.9), ("vla_ngc5921_twocol", 2.485)])
 def test_the_calibrators_have_their_fluxes(name, flux, command, public_set):
     run = command("hypersara", *public_set(name)[1])
-    assert fits.getdata(f"{run.prefix}-model.fits").sum() == pytest.approx(flux, rel=0.01)
+    model = fits.getdata(f"{run.prefix}-model.fits")[0, 0]
+    # The VLA field has three more peaks of 10 mJy, which WSClean finds too.
+    own = model[tuple(slice(size // 2 - 10, size // 2 + 11) for size in model.shape)].sum()
+    assert own == pytest.approx(flux, rel=0.01)
+    assert model.sum() - own < 0.01 * flux

@@ -95,6 +95,7 @@ def test_fast_solver_reaches_the_minimum(count):
     )
 
 
+@pytest.mark.slow
 def test_pdfb_reaches_the_minimum():
     solver = solve(
         PdfbSolver, tiny_bands(), reweights=0, iterations=20_000, tolerance=2e-7, adapt_bounds=False

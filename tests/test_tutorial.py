@@ -4,11 +4,13 @@ import re
 import subprocess
 import sys
 
+import pytest
 from conftest import ROOT, needs_wsclean
 from oracles import cube_of
 
 
 @needs_wsclean
+@pytest.mark.slow
 def test_the_tutorial_runs_as_printed(tmp_path):
     blocks = re.findall("```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
     path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])

@@ -6,7 +6,7 @@ import pytest
 from conftest import ROOT, needs_wsclean
 from gains import corrupt, simulated_set
 from oracles import cube_of, snr_db
-from tools import UNOPTIMISED, call, needs_toolchain
+from tools import UNOPTIMISED, call, compiles_quartical, needs_toolchain
 
 pytestmark = needs_toolchain
 ARGUMENTS = ("ms=sim.ms", "prefix=out/run", "nx=64", "cell-size=4", "nband=2")
@@ -30,13 +30,13 @@ def test_imaging_gives_the_same_model_with_and_without_mpi(tmp_path):
     assert snr_db(alone, cube_of(tmp_path / "out/run", "model")) > 60
 
 
+@compiles_quartical
 def test_self_calibration_lowers_the_residual_fivefold(tmp_path):
     corrupt(simulated_set(tmp_path, hours=6, ntime=72, isnr=50), 0.1)
     run(tmp_path, "selfcal.yml", "nband=4", **UNOPTIMISED)
     before, after = (
         cube_of(tmp_path / f"out/run-{n}", "residual").std() for n in ("before", "after")
     )
-    print(before / after)
     assert before > 5 * after
 
 
