@@ -1,4 +1,6 @@
+import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,6 +20,8 @@ from pfb_faceted.operators.exact import gridder_of
 from pfb_faceted.operators.stand_in import stand_in
 from pfb_faceted.store import Store
 from pfb_faceted.team import Solo
+from pfb_faceted.workers import run as running
+from pfb_faceted.workers.memory import load_of
 from pfb_faceted.workers.plan import make_plan
 
 SEVEN = [(0, 0), *(50 * np.array([np.cos(a), np.sin(a)]) for a in np.arange(6) * np.pi / 3)]
@@ -91,7 +95,10 @@ def test_a_source_at_half_power_has_its_true_flux_and_spectrum(command, tmp_path
     )
     assert np.abs(cube_of(left.prefix, "dirty")).max() < 0.01
     command("report", "--run", run.prefix)
-    subprocess.run(["fitsverify", "-q", "-e", *run.prefix.parent.glob("*beam.fits")], check=True)
+    if shutil.which("fitsverify"):
+        subprocess.run(
+            ["fitsverify", "-q", "-e", *run.prefix.parent.glob("*beam.fits")], check=True
+        )
 
 
 @pytest.fixture(scope="module")
@@ -133,6 +140,16 @@ def test_ranks_share_a_band_of_a_mosaic(seven, command, tmp_path):
     finish(launch(3, *given, *BEAM, "--fields", "0~3", "--output-filename", tmp_path / "run"))
     alone = command(*given, *BEAM, "--fields", "0~3")
     assert snr_db(cube_of(alone.prefix, "model"), cube_of(tmp_path / "run", "model")) > 60
+
+
+def test_a_streamed_mosaic_gives_the_same(seven, command, monkeypatch):
+    given = "sara", "--ms", seven[0], "--nx", 64, "--cell-size", CELL, *BEAM, "--fields", "0~1"
+    given = *given, "--cold-start", "--max-cycles", 3, "--iterations", 4
+    held = command(*given)
+    monkeypatch.setattr(running, "load_of", lambda *a: replace(load_of(*a), batch=1000))
+    streamed = command(*given)
+    assert streamed.summary["plan"]["streamed"]
+    assert snr_db(cube_of(held.prefix, "model"), cube_of(streamed.prefix, "model")) > 60
 
 
 def test_predict_applies_each_fields_beam(command, tmp_path):

@@ -7,7 +7,7 @@ from casacore import tables
 from effects import CENTRE, linear_gains, measured, offset_centre, rows_of, write_dde
 from gains import GRID as SIMULATED_GRID
 from gains import simulated_set, write_gains
-from observations import FREQUENCY, GRID, sky, spectrum, tracks, write_set
+from observations import FREQUENCY, GRID, observe, sky, spectrum, tracks, write_set
 from oracles import cube_of, snr_db
 from teams import finish, launch, needs_mpi
 
@@ -126,6 +126,11 @@ def test_exact_data_are_left_alone(command, tmp_path):
     run = command("calibrate", *given)
     assert score(run) > score(command("hypersara", *given)) - 0.5
     assert run.summary["gains"]["amplitude_rms"] < 2e-3
+
+
+def test_noise_gets_no_gains(command, tmp_path):
+    run = command("calibrate", "--ms", write_set(tmp_path / "n.ms", observe(0 * sky())), *GRID)
+    assert run.summary["gains"]["amplitude_rms"] == run.summary["gains"]["phase_rms_deg"] == 0
 
 
 def test_the_direction_dependent_stage_gains(command, tmp_path):

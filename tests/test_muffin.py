@@ -78,6 +78,13 @@ def test_outputs_keep_the_coordinates_and_the_blanks(command, tmp_path):
     assert "Tuning" in run.prefix.with_suffix(".html").read_text()
 
 
+def test_noise_gives_an_empty_model(command, tmp_path):
+    noise = np.random.default_rng(0).standard_normal(DIRTY.shape)
+    run = command("muffin", *save_pair(tmp_path, noise, PSF), "--iterations", 600)
+    assert run.summary["converged"]
+    assert cube_of(run.prefix, "model").sum() < 1
+
+
 def test_mismatches_are_refused_by_name(refusal, clean_set, tmp_path):
     given = save_pair(tmp_path, DIRTY, PSF)
     others = {

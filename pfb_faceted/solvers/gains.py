@@ -15,6 +15,8 @@ from pfb_faceted.state import Patch
 
 # Each antenna steps as if the others stood still, so both ends of a baseline go half-way.
 _PASSES, _DAMPING = 6, 0.6
+# Gains would build a source out of noise, so they need this SNR for an antenna in all the data.
+_LEAST_SNR = 10
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,7 @@ class Gains:
             for term, direction in enumerate(basis.T):
                 found = self.problem.per_band(partial(steps, direction))
                 real, imaginary, precision = np.moveaxis(self._every_band(found, 3), 2, 0)
+                precision *= precision.sum() >= _LEAST_SNR**2 * (self._slots.antennas.max() + 1)
                 now = gains @ inverse[term] - (term == 0)
                 wanted = self._expected(now.real + real, precision)
                 change = wanted + 1j * self._expected(now.imag + imaginary, precision) - now

@@ -178,7 +178,8 @@ class MuffinSolver:
         own = self.layout.threads.map(sums, range(len(self._before)))
         left, expected, moved, size = self.layout.every_band(own, (4,)).sum(axis=0).tolist()
         self.place.record(left / expected if expected else 0.0)
-        return float(moved / size) ** 0.5 if size else float(moved > 0)
+        # A model that is far below the noise is as good as empty.
+        return float(moved / max(size, (0.01 * self.data.noise) ** 2)) ** 0.5
 
     def _tune(self) -> None:
         place, (plain, nudged) = self.place, self.runs
