@@ -101,6 +101,18 @@ def test_a_source_at_half_power_has_its_true_flux_and_spectrum(command, tmp_path
         )
 
 
+def test_an_earlier_runs_beam_is_not_applied(clean_set, command, tmp_path):
+    given = "--ms", clean_set, *GRID, "--nband", 2, "--output-filename", tmp_path / "run"
+    command("dirty", *given, *BEAM)
+    run = command("hypersara", *given, "--overwrite")
+    again = command("restore", "--model", run.prefix)
+    assert snr_db(cube_of(run.prefix, "image"), cube_of(again.prefix, "image")) > 80
+    maps = command("spi", "--cube", run.prefix)
+    assert fits.getdata(f"{maps.prefix}-spi-index.fits")[0, 0, 36, 32] == pytest.approx(
+        -0.7, abs=0.1
+    )
+
+
 @pytest.fixture(scope="module")
 def seven(tmp_path_factory):
     places, indices = [(32, 32), (38, 26), (21, 39), (33, 52), (49, 36)], [0, -1, 0.5, -0.7, -0.3]

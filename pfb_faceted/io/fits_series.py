@@ -76,8 +76,7 @@ def find_beside(name: str, kind: str, planes: list[Plane]) -> list[Plane]:
         found = [] if Path(name).is_file() else find_planes(name, kind)
     except InputError:
         return []
-    is_ours = kind != "beam" or all("pfb-faceted" in str(p.header.get("ORIGIN")) for p in found)
-    return found if is_ours and [p.shape for p in found] == [p.shape for p in planes] else []
+    return found if [p.shape for p in found] == [p.shape for p in planes] else []
 
 
 def find_model(name: str, flag: str) -> list[Plane]:

@@ -38,6 +38,14 @@ def read_summary(prefix: str, suffix: str = SUMMARY) -> dict[str, Any]:
     return summary
 
 
+def beam_cut_of(prefix: str) -> float | None:
+    """Return None unless the run had a primary beam: beam files may be left from an earlier one."""
+    if not Path(prefix + SUMMARY).exists():
+        return None
+    settings = read_summary(prefix).get("settings", {})
+    return float(settings["beam_cut"]) if settings.get("beam") else None
+
+
 class Accounts:
     """Made by all ranks when a run begins."""
 

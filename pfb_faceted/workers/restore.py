@@ -11,7 +11,7 @@ from pfb_faceted.io.fits_images import CubeFile, write_image
 from pfb_faceted.io.fits_series import Plane, bands_of, find_beside, find_planes, grid_of
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.operators.beam import Beam, common_beam, convolve, fit_beam, widen
-from pfb_faceted.workers.accounts import read_summary
+from pfb_faceted.workers.accounts import beam_cut_of
 from pfb_faceted.workers.products import beam_corrected, describe_beam, image_suffixes
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.settings import RestoreSettings
@@ -21,9 +21,8 @@ log = logging.getLogger(__name__)
 
 def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Result:
     """Write the restored image of each band, their MFS image and their cube."""
-    run = _Run(settings.model)
+    run = _Run(settings.model, cut := beam_cut_of(settings.model))
     frame, bands = grid_of(run.models, "--model"), bands_of(run.models, "--model")
-    cut = read_summary(settings.model)["settings"]["beam_cut"] if run.primaries else 0
     kinds = ("image", "image-pb") if run.primaries else ("image",)
     outputs = Outputs(settings.output_filename, image_suffixes(len(bands), kinds))
     outputs.check(overwrite=settings.overwrite)
@@ -32,7 +31,7 @@ def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Resu
 
     def write(source: _Run, band: int, place: int) -> list[Single]:
         beam, plane = chosen or source.fitted[band], source.models[band]
-        images = source.restored(band, beam, cut)
+        images = source.restored(band, beam)
         header = frame.header("Jy/beam", plane.frequency or 0, plane.width or 0)
         add_beam(header, beam)
         for suffix, image in zip(outputs.suffixes[place * len(kinds) :], images, strict=False):
@@ -49,7 +48,7 @@ def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Resu
                 cube.write(band, image)
             progress((band + 1) / len(bands), "restoring")
         if len(bands) > 1:
-            write(mean := _Run(f"{settings.model}-MFS"), 0, len(bands))
+            write(mean := _Run(f"{settings.model}-MFS", cut), 0, len(bands))
             overall = chosen or mean.fitted[0]
         for cube in cubes:
             cube.finish(beams, overall)
@@ -61,20 +60,23 @@ def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Resu
 class _Run:
     """The planes of a prefix. With `primaries`, its models are the true sky."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, cut: float | None) -> None:
+        self._cut = cut or 0
         self.models = find_planes(name, "model")
         self._residuals = find_beside(name, "residual", self.models)
         if not self._residuals:
             raise InputError(f"{name} has no residual for each model; give --model a run's prefix.")
         self._cell = grid_of(self.models, "--model").grid.cell
-        self.primaries = find_beside(name, "beam", self.models)
+        self.primaries = [] if cut is None else find_beside(name, "beam", self.models)
         self.fitted = _fitted_beams(name, self._residuals, self._cell)
 
-    def restored(self, band: int, beam: Beam, cut: float) -> list[Single]:
+    def restored(self, band: int, beam: Beam) -> list[Single]:
         primary = self.primaries[band].read() if self.primaries else np.ones(1, np.float32)
         image = convolve(np.nan_to_num(self.models[band].read() * primary), beam, self._cell)
         image += widen(self._residuals[band].read(), self.fitted[band], beam, self._cell)
-        return list(beam_corrected(image, primary, cut).values()) if self.primaries else [image]
+        return (
+            list(beam_corrected(image, primary, self._cut).values()) if self.primaries else [image]
+        )
 
 
 def _chosen_beam(settings: RestoreSettings, fitted: list[Beam]) -> Beam | None:

@@ -18,7 +18,7 @@ from pfb_faceted.operators.beam import common_beam, widen
 from pfb_faceted.solvers.power_law import fit_power_laws
 from pfb_faceted.team import Solo
 from pfb_faceted.threads import strips
-from pfb_faceted.workers.accounts import SUMMARY, Accounts
+from pfb_faceted.workers.accounts import SUMMARY, Accounts, beam_cut_of
 from pfb_faceted.workers.products import describe_beam
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.settings import SpiSettings
@@ -98,7 +98,8 @@ class _CommonCube:
             log.warning("%s names no beam; its bands are taken to have the same.", planes[0].path)
         # The noise is measured on a run's residuals, since the sky may fill its images.
         self._residuals = find_beside(names[0], "residual", planes)
-        self._primaries = find_beside(names[0], "beam", planes)
+        has_beam = beam_cut_of(names[0]) is not None
+        self._primaries = find_beside(names[0], "beam", planes) if has_beam else []
 
     def primary(self, band: int) -> Single:
         shape = self.frame.grid.shape
