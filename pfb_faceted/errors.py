@@ -24,6 +24,14 @@ class StoppedError(PfbFacetedError):
 REFUSED, STOPPED, INTERRUPTED = 2, 75, 130
 
 
+def check_format(store: object, version: int, latest: int) -> None:
+    """Refuse a store whose format is newer than the latest that this release reads."""
+    if version > latest:
+        raise InputError(
+            f"{store} has format {version}, from a later release; upgrade pfb-faceted."
+        )
+
+
 def verdict(error: BaseException) -> tuple[str, int] | None:
     """Return the line and the exit code for an error, or None if it is a fault of the program."""
     if isinstance(error, StoppedError):

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from pfb_faceted.errors import InputError
+from pfb_faceted.errors import InputError, check_format
 from pfb_faceted.io.staging import sync
 from pfb_faceted.state import Patch
 from pfb_faceted.team import Team
@@ -45,11 +45,7 @@ class Checkpoints:
             if not (path := self._manifest_path(subcube)).exists():
                 return None
             manifest = dict(json.loads(path.read_text()))
-            if manifest["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{self.folder} has format {manifest['format_version']}, from a later release;"
-                    " upgrade pfb-faceted."
-                )
+            check_format(self.folder, manifest["format_version"], FORMAT_VERSION)
             if missing := _KEYS - manifest.keys():
                 raise ValueError(f"{path.name} lacks {min(missing)}")
             return manifest

@@ -10,7 +10,7 @@ from astropy.wcs.utils import proj_plane_pixel_scales
 
 from pfb_faceted.geometry import ARCSEC, Bands, ImageGrid, PhaseCentre
 from pfb_faceted.io.fits_header import Frame
-from pfb_faceted.io.fits_series import Plane
+from pfb_faceted.io.fits_series import Plane, bands_of
 
 _SKIPPED = ("WCSAXES", "MJDREF", "DATEREF", "SIMPLE")
 
@@ -41,13 +41,14 @@ def frame_like(planes: Sequence[Plane]) -> tuple[CopiedFrame, Bands]:
         cards = {key: value for key, value in world.to_header().items() if key not in _SKIPPED}
         cell = float(np.radians(proj_plane_pixel_scales(world).prod() ** 0.5))
     if all(plane.frequency for plane in planes):
-        centre, width = np.array([(plane.frequency, plane.width) for plane in planes]).T
+        bands = bands_of(planes, "--cube")
     else:
-        centre, width = np.arange(len(planes), dtype=float), np.ones(len(planes))
+        channels = np.arange(len(planes), dtype=float)
+        bands = Bands(channels, np.ones(len(planes)), channels - 0.5)
         cards |= {"CTYPE3": "CHANNEL", "CUNIT3": ""}
     if rest := first.header.get("RESTFRQ") or first.header.get("RESTFREQ"):
         cards["RESTFRQ"] = rest
     system, *names = (str(first.header.get(key, "")) for key in ("SPECSYS", "OBJECT", "TELESCOP"))
     grid = ImageGrid(*first.shape, cell)
     frame = CopiedFrame(grid, PhaseCentre(0, 0), system, 0.0, names[0], names[1], (*cards.items(),))
-    return frame, Bands(centre, width, centre - width / 2)
+    return frame, bands

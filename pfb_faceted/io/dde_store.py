@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pfb_faceted.errors import InputError
+from pfb_faceted.errors import check_format
 from pfb_faceted.geometry import Complex, Double, PhaseCentre
 from pfb_faceted.io.intervals import Intervals
 from pfb_faceted.io.zarr_stores import open_group, reading
@@ -64,11 +64,7 @@ def read_store(path: str) -> GainStore:
         facts, frequency = root.attrs, np.array(root["frequency"], float)
         if facts["format"] != FORMAT:
             raise ValueError("it is of another kind")
-        if facts["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format {facts['format_version']}, from a later release; upgrade"
-                " pfb-faceted."
-            )
+        check_format(path, facts["format_version"], FORMAT_VERSION)
         if facts["degree"] not in range(_HIGHEST_DEGREE + 1) or not facts["scale"] > 0:
             raise ValueError(
                 f"its degree must be from 0 to {_HIGHEST_DEGREE}, and its scale positive"

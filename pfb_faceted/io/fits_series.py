@@ -2,7 +2,7 @@
 
 import glob
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -94,7 +94,7 @@ def grid_of(planes: list[Plane], flag: str) -> Frame:
     return frame
 
 
-def bands_of(planes: list[Plane], flag: str) -> Bands:
+def bands_of(planes: Sequence[Plane], flag: str) -> Bands:
     if not all(plane.frequency for plane in planes):
         raise InputError(f"{planes[0].path} has no FREQ axis; give {flag} a run's prefix.")
     centre, width = np.array([(plane.frequency, plane.width) for plane in planes]).T

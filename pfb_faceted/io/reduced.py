@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pfb_faceted.errors import InputError
+from pfb_faceted.errors import InputError, check_format
 from pfb_faceted.geometry import Bands, ImageGrid, PhaseCentre, split_evenly
 from pfb_faceted.io.fits_header import Frame
 from pfb_faceted.io.staging import MANIFEST, sync
@@ -52,11 +52,7 @@ class ReducedStore:
             self.manifest = manifest = json.loads((self.folder / MANIFEST).read_text())
             if manifest["format"] != FORMAT:
                 raise ValueError("its manifest is of another kind")
-            if manifest["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format {manifest['format_version']}, from a later release;"
-                    " upgrade pfb-faceted."
-                )
+            check_format(path, manifest["format_version"], FORMAT_VERSION)
             frame, bands = manifest["frame"], manifest["bands"]
             parts = {"grid": ImageGrid(**frame["grid"]), "centre": PhaseCentre(**frame["centre"])}
             self.frame = Frame(**frame | parts)

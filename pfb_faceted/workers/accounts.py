@@ -21,6 +21,7 @@ from pfb_faceted.workers.result import Result
 from pfb_faceted.workers.settings import Writing
 
 SUMMARY, SUMMARY_VERSION = "-summary.json", 1
+COMPARISON = "-comparison.json"
 _LIBRARIES = ("numpy", "scipy", "numba", "codex-africanus", "ducc0", "dask-ms", "python-casacore")
 
 

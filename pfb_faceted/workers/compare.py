@@ -16,7 +16,7 @@ from pfb_faceted.io.fits_series import Plane, bands_of, find_mean, find_model, f
 from pfb_faceted.io.staging import Outputs
 from pfb_faceted.operators.beam import convolve
 from pfb_faceted.team import Solo
-from pfb_faceted.workers.accounts import SUMMARY_VERSION, read_summary
+from pfb_faceted.workers.accounts import COMPARISON, SUMMARY_VERSION, read_summary
 from pfb_faceted.workers.deconvolve import deconvolve
 from pfb_faceted.workers.guide import model_in_bands
 from pfb_faceted.workers.products import ALL_KINDS, image_suffixes
@@ -24,7 +24,6 @@ from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.settings import CompareSettings, HyperSaraSettings
 from pfb_faceted.workers.wsclean import WsClean
 
-COMPARISON = "-comparison.json"
 OURS, THEIRS = "pfb-faceted", "WSClean"
 _MOST_DECIBELS = 150.0
 

@@ -16,16 +16,13 @@ from pfb_faceted.report import charts
 from pfb_faceted.report.page import Page, picture
 from pfb_faceted.report.sky import sky_figure
 from pfb_faceted.report.text import band_rows, comparison_rows, plan_line, setting_rows
-from pfb_faceted.workers.accounts import read_summary
+from pfb_faceted.workers.accounts import COMPARISON, read_summary
 from pfb_faceted.workers.result import Progress, Result, no_progress
 from pfb_faceted.workers.settings import ReportSettings
 
 log = logging.getLogger(__name__)
 
 _MOST_VIEWS = 32
-
-# The prefix of each run on the page, by its label; ours is the first.
-Runs = Mapping[str, str]
 
 
 def write_report(settings: ReportSettings, progress: Progress = no_progress) -> Result:
@@ -46,8 +43,8 @@ def write_report(settings: ReportSettings, progress: Progress = no_progress) -> 
 
 def _page(prefix: str, progress: Progress) -> Page:
     page, runs = Page(Path(prefix).name), {"": prefix}
-    if Path(prefix + "-comparison.json").exists():
-        comparison = read_summary(prefix, "-comparison.json")
+    if Path(prefix + COMPARISON).exists():
+        comparison = read_summary(prefix, COMPARISON)
         runs = {
             n: str(Path(prefix).parent / each["prefix"])
             for n, each in comparison["imagers"].items()
