@@ -84,7 +84,7 @@ def unpack(name: str, folder: Path) -> Path:
 
 def compile_kernels() -> None:
     """Fill numba's cache, so that the runs that follow are not first runs."""
-    measure(sys.executable, "-c", "import pfb_faceted.solvers.fast")
+    measure(sys.executable, "-c", "import pfb_faceted.solvers.hypersara.major_cycles")
 
 
 def print_row(cells: Sequence[object], *, is_heading: bool = False) -> None:

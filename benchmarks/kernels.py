@@ -11,13 +11,13 @@ import pywt
 from harness import print_row
 from threadpoolctl import threadpool_limits
 
-from pfb_faceted.geometry import ImageGrid
-from pfb_faceted.operators.facets import tapered_facets
-from pfb_faceted.operators.gridder import Gridder, Measurement
-from pfb_faceted.operators.uv_cells import cell_of
-from pfb_faceted.operators.w_screens import quick_operator
-from pfb_faceted.operators.wavelets import LEVELS, WAVELETS
-from pfb_faceted.parallel.layout import Layout
+from pfb_faceted.core.geometry import ImageGrid
+from pfb_faceted.operators.measurement.gridder import Gridder, Measurement
+from pfb_faceted.operators.measurement.uv_cells import cell_of
+from pfb_faceted.operators.measurement.w_screens import w_screen_operator
+from pfb_faceted.operators.transforms.facets import tapered_facets
+from pfb_faceted.operators.transforms.wavelets import LEVELS, WAVELETS
+from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.terms.base import Step
 from pfb_faceted.terms.joint_sparsity import JointSparsity
 from pfb_faceted.terms.low_rank import LowRank
@@ -47,14 +47,14 @@ def compare(
 
 
 def main() -> None:
-    generator, layout = np.random.default_rng(0), Layout(SHAPE)
-    cube, pull = layout.new_frame(), layout.new_frame()
+    generator, partition = np.random.default_rng(0), Partition(SHAPE)
+    cube, gradient = partition.new_haloed(), partition.new_haloed()
     cube[...] = generator.standard_normal(SHAPE)
     facets = tapered_facets(SHAPE[1:], (2, 2), 0.2)
-    sparsity, low_rank = JointSparsity(layout, 1.0), LowRank(layout, facets, 1.0)
+    sparsity, low_rank = JointSparsity(partition, 1.0), LowRank(partition, facets, 1.0)
     uvw = generator.standard_normal((cube[0].size // 2, 3)) * [6e4, 6e4, 2e4]
     uvw = uvw[np.argsort(cell_of(GRID, uvw, 3))]
-    quick, exact = quick_operator(GRID, uvw), Gridder(GRID, uvw)
+    quick, exact = w_screen_operator(GRID, uvw), Gridder(GRID, uvw)
 
     def transforms() -> None:
         for plane in cube:
@@ -63,25 +63,25 @@ def main() -> None:
 
     def decompositions() -> None:
         for facet in facets:
-            matrix = facet.box.view(cube, layout.image).reshape(len(cube), -1)
+            matrix = facet.box.view(cube, partition.image).reshape(len(cube), -1)
             left, values, right = np.linalg.svd(matrix.T, full_matrices=False)
             np.matmul(left * values, right)
 
     def both_ways(operator: Measurement) -> None:
-        for plane, target in zip(cube, pull, strict=True):
+        for plane, target in zip(cube, gradient, strict=True):
             operator.add_adjoint(operator.forward(plane), target)
 
     bandwidth, pace = limits()
     print(f"One core moves {bandwidth / 1e9:.0f} GB/s and does {pace / 1e9:.0f} GFMA/s.\n")
     heading = ["Step", "ns/voxel", "Memory limit", "FMA limit", "Share of the limit"]
     print_row([*heading, "Plain form", "ns/voxel", "Ratio"], is_heading=True)
-    step, bands, samples = Step(1.0), SHAPE[0], len(uvw) / cube[0].size
+    step, bands, visibilities = Step(1.0), SHAPE[0], len(uvw) / cube[0].size
     # The least traffic reads the image, and reads and writes the duals and the pull once.
     duals = sum(dual.size for dual in sparsity.duals) / cube.size
     taps = sum(4 * len(pywt.Wavelet(name).rec_lo) * 4 / 3 for name in WAVELETS)
     compare(
         "Sparsity",
-        lambda: sparsity.update(cube, pull, step),
+        lambda: sparsity.update(cube, gradient, step),
         "PyWavelets, float32, transforms alone",
         transforms,
         4 * (3 + 2 * duals) / bandwidth,
@@ -92,15 +92,15 @@ def main() -> None:
     floors = 4 * (4 + 3 * covered) / bandwidth, covered * (2 * bands + 7) / pace
     compare(
         "Low rank",
-        lambda: low_rank.update(cube, pull, step),
+        lambda: low_rank.update(cube, gradient, step),
         "SVD, float32",
         decompositions,
         *floors,
     )
     # Two real transforms of 1.25 n log2 n operations, and 16 complex taps each way.
     padded = 1.25**2
-    operations = 2 * 1.25 * padded * np.log2(padded * cube[0].size) + 64 * samples
-    floors = (12 + 104 * samples) / bandwidth, operations / pace
+    operations = 2 * 1.25 * padded * np.log2(padded * cube[0].size) + 64 * visibilities
+    floors = (12 + 104 * visibilities) / bandwidth, operations / pace
     compare(
         "Data", lambda: both_ways(quick), "The exact operator", lambda: both_ways(exact), *floors
     )

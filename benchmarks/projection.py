@@ -6,9 +6,9 @@ python benchmarks/projection.py
 import numpy as np
 from harness import print_row
 
-from pfb_faceted.geometry import interleave
-from pfb_faceted.parallel.roster import Ranks, assign
-from pfb_faceted.workers.memory import Job, load_of
+from pfb_faceted.core.geometry import interleave
+from pfb_faceted.parallel.assignment import Ranks, assign
+from pfb_faceted.planning.memory_estimate import Job, load_of
 
 SHAPE, COUNTS, SUBCUBES = (1536, 2560), np.full(480, 10**6), 16
 
@@ -16,8 +16,8 @@ if __name__ == "__main__":
     heading = ["Ranks", "Roles", "Tile", "Bands of a rank", "GB, largest", "GB, all", "MB sent"]
     print_row(heading, is_heading=True)
     for ranks in (Ranks(16), Ranks(96), Ranks(480), Ranks(480, 240)):
-        rosters = assign(interleave(len(COUNTS), SUBCUBES), COUNTS, SHAPE, ranks)
-        loads = [load_of(rank, Job("fast", rosters, COUNTS), 1) for rank in range(ranks.count)]
+        assignments = assign(interleave(len(COUNTS), SUBCUBES), COUNTS, SHAPE, ranks)
+        loads = [load_of(rank, Job("fast", assignments, COUNTS), 1) for rank in range(ranks.count)]
         print_row(
             [
                 ranks.count,

@@ -11,8 +11,8 @@ from typing import Any
 from harness import MPIEXEC, PROGRAM, compile_kernels, measure, print_row, simulated
 
 BARE = (
-    "import pfb_faceted.workers.deconvolve, pfb_faceted.solvers.fast;"
-    " pfb_faceted.workers.deconvolve.world()"
+    "import pfb_faceted.commands.hypersara, pfb_faceted.solvers.hypersara.major_cycles;"
+    " pfb_faceted.commands.hypersara.world()"
 )
 SHORT = ("--max-cycles", 3, "--iterations", 2)
 

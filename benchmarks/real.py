@@ -58,9 +58,9 @@ def prepare(name: str) -> Trial:
 
 
 def on_grid(path: Path, case: dict[str, Any]) -> tuple[Array, ...]:
-    samples = stokes_i(path, case["field"])
-    is_inside = np.abs(samples[0][:, :2]).max(1) < 0.5 / (case["cell_arcsec"] * ARCSEC)
-    return tuple(each[is_inside] for each in samples)
+    visibilities = stokes_i(path, case["field"])
+    is_inside = np.abs(visibilities[0][:, :2]).max(1) < 0.5 / (case["cell_arcsec"] * ARCSEC)
+    return tuple(each[is_inside] for each in visibilities)
 
 
 def judge(trial: Trial, model: Array) -> tuple[float, float, float]:

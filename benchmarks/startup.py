@@ -8,7 +8,7 @@ import tempfile
 
 from harness import PROGRAM, measure, print_row
 
-KERNELS = "import pfb_faceted.solvers.fast, pfb_faceted.solvers.pdfb"
+KERNELS = "import pfb_faceted.solvers.hypersara.major_cycles, pfb_faceted.solvers.hypersara.pdfb"
 
 if __name__ == "__main__":
     print_row(["Start-up", "Seconds"], is_heading=True)

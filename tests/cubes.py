@@ -16,14 +16,14 @@ def line_sky(size=32, bands=8):
     return cube * (cube > 0.02)
 
 
-def psfs(size, bands, samples=400, reach=0.09, seed=0):
+def psfs(size, bands, visibilities=400, reach=0.09, seed=0):
     """Return natural PSFs of random baselines, which lengthen with the band."""
-    points = np.random.default_rng(seed).standard_normal((samples, 2)) * reach
+    points = np.random.default_rng(seed).standard_normal((visibilities, 2)) * reach
     lags = np.arange(size) - size // 2
     planes = []
     for ratio in np.linspace(1, 1.4, bands):
         down, across = np.exp(2j * np.pi * ratio * points.T[..., None] * lags)
-        planes.append((down.T @ across).real / samples)
+        planes.append((down.T @ across).real / visibilities)
     return np.array(planes)
 
 
@@ -36,14 +36,14 @@ def convolved(cube, psf, periodic=False):
     return full[:, top : top + cube.shape[1], left : left + cube.shape[2]]
 
 
-def correlated_noise(size, bands, seed, samples=400, reach=0.09):
+def correlated_noise(size, bands, seed, visibilities=400, reach=0.09):
     """Return the unit noise that the baselines of `psfs` give a dirty image."""
-    points = np.random.default_rng(0).standard_normal((samples, 2)) * reach
+    points = np.random.default_rng(0).standard_normal((visibilities, 2)) * reach
     generator, planes = np.random.default_rng(seed), []
     for ratio in np.linspace(1, 1.4, bands):
         down, across = np.exp(2j * np.pi * ratio * points.T[..., None] * np.arange(size))
-        values = generator.standard_normal(2 * samples).view(complex)
-        planes.append(((down.T * values) @ across).real / samples**0.5)
+        values = generator.standard_normal(2 * visibilities).view(complex)
+        planes.append(((down.T * values) @ across).real / visibilities**0.5)
     return np.array(planes)
 
 

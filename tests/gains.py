@@ -21,9 +21,9 @@ def simulated_set(folder, **settings):
 
 def with_cross_hands(path):
     with tables.table(str(path), readonly=False, ack=False) as table:
-        hands = table.getcol("DATA")
-        data = np.zeros((*hands.shape[:2], 4), np.complex64)
-        data[..., ::3] = hands
+        parallel_hands = table.getcol("DATA")
+        data = np.zeros((*parallel_hands.shape[:2], 4), np.complex64)
+        data[..., ::3] = parallel_hands
         table.removecols(["DATA", "FLAG"])
         for name, values, kind in (("DATA", data, "complex"), ("FLAG", data == 9, "boolean")):
             column = tables.makearrcoldesc(name, 0, shape=data.shape[1:], valuetype=kind)

@@ -57,17 +57,23 @@ def stokes_i(path, field=0):
                 continue
             window = cell("DATA_DESCRIPTION", "SPECTRAL_WINDOW_ID", description)
             setup = cell("DATA_DESCRIPTION", "POLARIZATION_ID", description)
-            hands = np.isin(cell("POLARIZATION", "CORR_TYPE", setup), (1, 5, 8, 9, 12))
-            data = rows.getcol(column)[..., hands].astype(complex)
+            parallel_hands = np.isin(cell("POLARIZATION", "CORR_TYPE", setup), (1, 5, 8, 9, 12))
+            data = rows.getcol(column)[..., parallel_hands].astype(complex)
             if "WEIGHT_SPECTRUM" in main.colnames() and rows.iscelldefined("WEIGHT_SPECTRUM", 0):
-                weight = rows.getcol("WEIGHT_SPECTRUM")[..., hands].astype(float)
+                weight = rows.getcol("WEIGHT_SPECTRUM")[..., parallel_hands].astype(float)
             else:
-                weight = np.ones(data.shape) * rows.getcol("WEIGHT")[:, None, hands]
-            good = (~rows.getcol("FLAG")[..., hands] & np.isfinite(data) & (weight > 0)).all(-1)
+                weight = np.ones(data.shape) * rows.getcol("WEIGHT")[:, None, parallel_hands]
+            good = (
+                ~rows.getcol("FLAG")[..., parallel_hands] & np.isfinite(data) & (weight > 0)
+            ).all(-1)
             frequency = cell("SPECTRAL_WINDOW", "CHAN_FREQ", window)
             uvw = rows.getcol("UVW")[:, None] * frequency[:, None] / LIGHT_SPEED
             found.append(
-                (uvw[good], data[good].mean(-1), hands.sum() ** 2 / (1 / weight[good]).sum(-1))
+                (
+                    uvw[good],
+                    data[good].mean(-1),
+                    parallel_hands.sum() ** 2 / (1 / weight[good]).sum(-1),
+                )
             )
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
@@ -95,3 +101,10 @@ def snr_db(truth, estimate):
 
 def cube_of(prefix, kind):
     return fits.getdata(f"{prefix}-cube-{kind}.fits")[0].astype(float)
+
+
+def gaussian(size, major, minor, degrees):
+    """Return a beam with FWHMs in pixels, whose major axis turns from north towards the left."""
+    up, right = np.indices((size, size)) - size // 2
+    turned = (up - 1j * right) * np.exp(-1j * np.radians(degrees))
+    return 0.5 ** ((2 * turned.real / major) ** 2 + (2 * turned.imag / minor) ** 2)

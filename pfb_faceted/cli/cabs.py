@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from pfb_faceted.cli.commands import SUBCOMMANDS, Subcommand, help_of
-from pfb_faceted.workers.options import EDGES, flag_of
+from pfb_faceted.settings.options import EDGES, flag_of
 
 FOLDER = Path(__file__).parents[1] / "cabs"
 _NOTICE = "# `make docs` generates this file from the settings' declarations.\n"

@@ -6,10 +6,10 @@ from typing import Any
 import click
 
 import pfb_faceted
-from pfb_faceted.errors import printable
+from pfb_faceted import settings
+from pfb_faceted.core.errors import printable
 from pfb_faceted.parallel.launch import launched_as
-from pfb_faceted.workers import settings
-from pfb_faceted.workers.options import Settings, flag_of
+from pfb_faceted.settings.options import Settings, flag_of
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def _option(setting: Field[Any]) -> click.Option:
 
 def _run(subcommand: Subcommand, given: dict[str, Any]) -> None:
     from pfb_faceted.cli.display import showing_progress
-    from pfb_faceted.io.config import read_config
+    from pfb_faceted.io.files.config import read_config
     from pfb_faceted.report.text import aligned, comparison_rows, info_lines
 
     if launched_as()[0] and not subcommand.is_parallel:

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from pfb_faceted.errors import printable
+from pfb_faceted.core.errors import printable
 from pfb_faceted.parallel.launch import launched_as
-from pfb_faceted.workers.result import Progress, no_progress
+from pfb_faceted.pipeline.result import Progress, no_progress
 
 log = logging.getLogger(__name__)
 
@@ -44,14 +44,17 @@ class _Clock:
 @contextmanager
 def showing_progress() -> Iterator[Progress]:
     """Show the package's log, and yield the callback that shows progress; on rank 0 only."""
-    leads = launched_as()[0] == 0
-    logger, handler = logging.getLogger("pfb_faceted"), _Lines() if leads else logging.NullHandler()
+    is_root = launched_as()[0] == 0
+    logger, handler = (
+        logging.getLogger("pfb_faceted"),
+        _Lines() if is_root else logging.NullHandler(),
+    )
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        display = _bar if leads and sys.stdout.isatty() else _plain_lines
-        with display() if leads else nullcontext(no_progress) as progress:
+        display = _bar if is_root and sys.stdout.isatty() else _plain_lines
+        with display() if is_root else nullcontext(no_progress) as progress:
             yield progress
     finally:
         logger.removeHandler(handler)

@@ -11,7 +11,7 @@ from contextlib import nullcontext, redirect_stdout
 import click
 
 from pfb_faceted.cli.commands import cli
-from pfb_faceted.errors import OptionError, verdict
+from pfb_faceted.core.errors import OptionError, message_and_exit_code
 from pfb_faceted.parallel.launch import launched_as, world
 
 
@@ -25,7 +25,7 @@ def run(arguments: Sequence[str]) -> int:
             if size > 1:
                 world().barrier()
     except BaseException as error:
-        if (ending := verdict(error)) is None:
+        if (ending := message_and_exit_code(error)) is None:
             raise
         if rank:
             # Only a failure to start MPI gets here. Rank 0 must speak before the launcher kills it.

@@ -5,7 +5,7 @@ from typing import Any
 
 from pfb_faceted.cli.commands import SUBCOMMANDS
 from pfb_faceted.cli.main import main as own_main
-from pfb_faceted.errors import REFUSED
+from pfb_faceted.core.errors import REFUSED
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from pfb_faceted.cli.commands import SUBCOMMANDS, help_of
-from pfb_faceted.workers.options import flag_of
+from pfb_faceted.settings.options import flag_of
 
 _INTRODUCTION = """\
 # Options

@@ -4,10 +4,10 @@ import os
 from functools import cache
 from typing import TYPE_CHECKING
 
-from pfb_faceted.errors import OptionError
+from pfb_faceted.core.errors import OptionError
 
 if TYPE_CHECKING:
-    from pfb_faceted.team import Team
+    from pfb_faceted.core.communicator import Communicator
 
 # MPICH and Intel MPI, Open MPI, and srun. SLURM_NTASKS is also set outside any job step.
 _SIZES_AND_RANKS = (
@@ -26,27 +26,27 @@ def launched_as() -> tuple[int, int]:
     return 0, 1
 
 
-def world() -> "Team":
+def world() -> "Communicator":
     """Return the team of all the run's processes."""
-    from pfb_faceted.team import Solo
+    from pfb_faceted.core.communicator import SerialCommunicator
 
     size = launched_as()[1]
-    return _mpi_world(size) if size > 1 else Solo()
+    return _mpi_world(size) if size > 1 else SerialCommunicator()
 
 
 @cache
-def _mpi_world(size: int) -> "Team":
+def _mpi_world(size: int) -> "Communicator":
     try:
-        from pfb_faceted.parallel.mpi import MpiTeam
+        from pfb_faceted.parallel.mpi import MpiCommunicator
     except (ImportError, RuntimeError) as error:
         raise OptionError(
             f"{size} ranks were started, but no MPI library can be loaded; load the site's MPI"
             " module, or install the extra pfb-faceted[mpich]."
         ) from error
-    team = MpiTeam.world()
-    if team.size != size:
+    comm = MpiCommunicator.world()
+    if comm.size != size:
         raise OptionError(
-            f"{size} ranks were started, but the MPI library sees {team.size}; use the launcher"
+            f"{size} ranks were started, but the MPI library sees {comm.size}; use the launcher"
             " that belongs to that library, or choose its plugin with srun --mpi."
         )
-    return team
+    return comm

@@ -10,9 +10,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from pfb_faceted.geometry import Double
-from pfb_faceted.parallel.alarm import CALLS, Alarm
-from pfb_faceted.team import Message, Solo, Team, Traffic, Wait
+from pfb_faceted.core.communicator import Communicator, Message, SerialCommunicator, Traffic, Wait
+from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.parallel.abort_listener import CALLS, AbortListener
 
 # Before MPI 4, a count had to fit 32 bits.
 _MOST_BYTES = 2**30
@@ -20,18 +20,24 @@ _MOST_BYTES = 2**30
 _PATIENCE, _NAP = 0.05, 0.001
 
 
-class MpiTeam(Team):
+class MpiCommunicator(Communicator):
     """One communicator; its relatives share the alarm and the count of the traffic."""
 
-    def __init__(self, communicator: MPI.Comm, alarm: Alarm, traffic: Traffic) -> None:
-        self._communicator, self._alarm, self.traffic = communicator, alarm, traffic
-        self.rank, self.size, self.stop = communicator.rank, communicator.size, alarm.stop
+    def __init__(
+        self, communicator: MPI.Comm, abort_listener: AbortListener, traffic: Traffic
+    ) -> None:
+        self._communicator, self._abort_listener, self.traffic = (
+            communicator,
+            abort_listener,
+            traffic,
+        )
+        self.rank, self.size, self.stop = communicator.rank, communicator.size, abort_listener.stop
 
     @classmethod
-    def world(cls) -> "MpiTeam":
-        return cls(MPI.COMM_WORLD.Dup(), Alarm(MPI.COMM_WORLD.Dup()), Traffic())
+    def world(cls) -> "MpiCommunicator":
+        return cls(MPI.COMM_WORLD.Dup(), AbortListener(MPI.COMM_WORLD.Dup()), Traffic())
 
-    def sum(self, values: ArrayLike) -> Double:
+    def sum(self, values: ArrayLike) -> Float64Array:
         total = np.array(values, np.float64, order="C")
         with CALLS:
             requests = [self._communicator.Iallreduce(MPI.IN_PLACE, part) for part in _parts(total)]
@@ -43,8 +49,8 @@ class MpiTeam(Team):
         own = [[each for each in side if each[0] == self.rank] for side in (sends, receives)]
         with CALLS:
             requests = [
-                post([part, MPI.BYTE], peer)
-                for post, messages in (
+                subcube_comms([part, MPI.BYTE], peer)
+                for subcube_comms, messages in (
                     (self._communicator.Irecv, receives),
                     (self._communicator.Isend, sends),
                 )
@@ -57,24 +63,24 @@ class MpiTeam(Team):
             received[...] = sent
         return lambda: self._wait(requests)
 
-    def split(self, label: int) -> Team:
+    def split(self, label: int) -> Communicator:
         self.barrier()  # Splitting blocks, and would keep the alarm out until all have come.
         with CALLS:
             return self._relative(self._communicator.Split(label, self.rank))
 
-    def on_node(self) -> Team:
+    def on_node(self) -> Communicator:
         self.barrier()
         with CALLS:
             return self._relative(self._communicator.Split_type(MPI.COMM_TYPE_SHARED, self.rank))
 
     def guard(self, clean_up: Wait = lambda: None) -> AbstractContextManager[None]:
-        return self._alarm.guard(clean_up)
+        return self._abort_listener.guard(clean_up)
 
-    def _relative(self, communicator: MPI.Comm) -> Team:
+    def _relative(self, communicator: MPI.Comm) -> Communicator:
         if communicator.size > 1:
-            return MpiTeam(communicator, self._alarm, self.traffic)
+            return MpiCommunicator(communicator, self._abort_listener, self.traffic)
         communicator.Free()
-        return Solo()
+        return SerialCommunicator()
 
     def _wait(self, requests: list[MPI.Request]) -> None:
         """MPI's own wait spins, which starves the other ranks when they outnumber the cores."""

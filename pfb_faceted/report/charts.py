@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy import fft
 
-from pfb_faceted.geometry import Double, Single
-from pfb_faceted.operators.facets import tapered_facets
+from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.operators.transforms.facets import tapered_facets
 
 Summary = Mapping[str, Any]
 
@@ -41,7 +41,7 @@ def tuning(summary: Summary) -> Figure:
     return figure
 
 
-def gain_map(values: Double, label: str, middle: float | None) -> Figure:
+def gain_map(values: Float64Array, label: str, middle: float | None) -> Figure:
     """Draw (interval, antenna) values, on a scale about `middle` or else from zero."""
     figure, axes = new_chart(xlabel="Interval", ylabel="Antenna")
     reach = float(np.abs(values[np.isfinite(values)] - (middle or 0)).max(initial=0)) or 1e-3
@@ -64,7 +64,7 @@ def spectra(frequency: Sequence[float], curves: Mapping[str, Sequence[float]], u
     return figure
 
 
-def uv_coverage(psf: Single, cell: float) -> Figure:
+def uv_coverage(psf: Float32Array, cell: float) -> Figure:
     """The PSF's transform is the gridded weights, so the sets need not be at hand."""
     window = np.outer(*(np.hanning(size + 1)[:-1] for size in psf.shape))
     weights = np.abs(fft.fftshift(fft.fft2(np.nan_to_num(psf) * window)))

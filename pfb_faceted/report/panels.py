@@ -7,11 +7,15 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter
 
-from pfb_faceted.geometry import Single
+from pfb_faceted.core.geometry import Float32Array
 
 
 def draw_comparison(
-    path: Path, truth: Single, dirty: Single, model: Single, residual: Single
+    path: Path,
+    truth: Float32Array,
+    dirty: Float32Array,
+    model: Float32Array,
+    residual: Float32Array,
 ) -> None:
     """Write a PNG of four (y, x) images in Jy; the truth and the model share a colour scale."""
     peak, worst = 1e3 * float(truth.max()), 1e3 * float(np.abs(residual).max())

@@ -8,8 +8,8 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, MaxNLocator
 
-from pfb_faceted.geometry import Single
-from pfb_faceted.io.fits_series import Plane
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.io.images.fits_reader import Plane
 
 TITLES = {
     "model": "Model",
@@ -49,7 +49,7 @@ def sky_figure(rows: Mapping[str, Row]) -> Figure:
     return figure
 
 
-def _scale(kind: str, images: list[Single]) -> tuple[Normalize, str]:
+def _scale(kind: str, images: list[Float32Array]) -> tuple[Normalize, str]:
     values = np.concatenate([[0], *(image[np.isfinite(image)] for image in images)])
     peak = float(np.abs(values).max()) or 1.0
     if kind == "residual":
@@ -61,7 +61,7 @@ def _scale(kind: str, images: list[Single]) -> tuple[Normalize, str]:
     return AsinhNorm(peak / 50, 0 if kind == "model" else min(values.min(), 0), peak), "inferno"
 
 
-def _draw(axes: Any, image: Single, unit: str, norm: Normalize, colours: str) -> None:
+def _draw(axes: Any, image: Float32Array, unit: str, norm: Normalize, colours: str) -> None:
     (ny, nx), step = image.shape, -(-max(image.shape) // _MOST_PIXELS)
     # The greatest of each block, so that no point source drops out of a large image.
     for axis in (0, 1):
@@ -86,7 +86,7 @@ def _draw(axes: Any, image: Single, unit: str, norm: Normalize, colours: str) ->
     bar.minorticks_off()
 
 
-def _histogram(axes: Any, image: Single) -> None:
+def _histogram(axes: Any, image: Float32Array) -> None:
     values = image[np.isfinite(image)].astype(float)
     axes.set(title="Residual's histogram", xlabel="Standard deviations", ylabel="Pixels")
     if not values.size or not values.std():

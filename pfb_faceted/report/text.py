@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from pfb_faceted.io.selection import as_ranges
+from pfb_faceted.io.ms.selection import as_ranges
 
 _BAND_COLUMNS = {
     "frequency": ("MHz", 1e6, ".3f"),
@@ -29,10 +29,10 @@ _MEASURES = {
 
 
 def plan_line(plan: Mapping[str, Any], memory: float, ranks: int) -> str:
-    samples = f" {_count(plan['samples'], 'sample')}," if plan["samples"] else ""
+    visibilities = f" {_count(plan['samples'], 'sample')}," if plan["samples"] else ""
     return (
         f"{plan['nx']} x {plan['ny']} pixels of {plan['cell_size']:g} arcsec,"
-        f" {_count(plan['nband'], 'band')},{samples}"
+        f" {_count(plan['nband'], 'band')},{visibilities}"
         f" about {memory / 1e9:.1f} GB{f' on {ranks} ranks' * (ranks > 1)}."
     )
 

@@ -7,12 +7,12 @@ from typing import Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pfb_faceted.geometry import Double, ImageGrid, Single
-from pfb_faceted.operators.exact import gridder_of
-from pfb_faceted.parallel.layout import Layout
-from pfb_faceted.samples import Samples
+from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid
+from pfb_faceted.core.state import StateSlice
+from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.operators.measurement.choose import gridder_of
+from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.solvers.primal_dual import PrimalDual
-from pfb_faceted.state import Patch
 
 # The columns of `Misfit.report`.
 REPORT = ("noise", "errors", "weight_factor")
@@ -21,7 +21,7 @@ Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
-class Tuning:
+class HyperSaraOptions:
     """The choices that shape a solve. None leaves the choice to the solver.
 
     Attributes:
@@ -53,7 +53,7 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Guide:
+class StartAndMask:
     """What the user knows of the sky: whole (y, x) planes, by the band's number in the run.
 
     Attributes:
@@ -61,7 +61,7 @@ class Guide:
         mask: the pixels that may hold flux.
     """
 
-    start: Callable[[int], Single] | None = None
+    start: Callable[[int], Float32Array] | None = None
     mask: Callable[[int], NDArray[np.bool_]] | None = None
 
 
@@ -69,13 +69,13 @@ class Guide:
 class BandResult:
     """One band's model, the (sample,) weights that it was fitted with, and `Misfit.report`."""
 
-    model: Single
-    weight: Single
-    report: Double
+    model: Float32Array
+    weight: Float32Array
+    report: Float64Array
 
 
 class Stateful(Protocol):
-    def state(self) -> Iterator[Patch]: ...
+    def state_slices(self) -> Iterator[StateSlice]: ...
 
 
 class Problem:
@@ -84,7 +84,7 @@ class Problem:
     That makes a solve independent of the flux unit, and keeps single precision in range.
 
     Args:
-        samples: those of each of `layout.own_bands`. They are rescaled in place.
+        visibilities: those of each of `partition.own_bands`. They are rescaled in place.
 
     Attributes:
         unit: the flux of one unit, in Jy.
@@ -94,74 +94,85 @@ class Problem:
     def __init__(
         self,
         grid: ImageGrid,
-        layout: Layout,
-        samples: Sequence[Samples],
-        guide: Guide | None = None,
+        partition: Partition,
+        visibilities: Sequence[Visibilities],
+        start_and_mask: StartAndMask | None = None,
     ) -> None:
-        self.grid, self.layout, self.guide = grid, layout, guide or Guide()
-        self.bands = {index: band for index, band in enumerate(samples) if band.count}
-        self.nthreads = layout.threads.each_of(len(self.bands))
-        sums = layout.sum_over_bands(np.sum([np.zeros(4), *self.per_band(self._logs).values()], 0))
+        self.grid, self.partition, self.start_and_mask = (
+            grid,
+            partition,
+            start_and_mask or StartAndMask(),
+        )
+        self.bands = {index: band for index, band in enumerate(visibilities) if band.count}
+        self.nthreads = partition.threads.each_of(len(self.bands))
+        sums = partition.sum_over_bands(
+            np.sum([np.zeros(4), *self.per_band(self._logs).values()], 0)
+        )
         self.size = int(sums[0])
         # Geometric means, which a few huge values do not move.
         self.weight_unit, self.unit = np.exp(sums[1::2] / np.maximum(sums[::2], 1)).tolist()
         self.per_band(lambda index: self.bands[index].rescale(self.unit, self.weight_unit))
         self.gridders = self.per_band(lambda i: gridder_of(grid, self.bands[i], self.nthreads))
 
-    def _logs(self, index: int) -> Double:
+    def _logs(self, index: int) -> Float64Array:
         """Return the number and the sum of the logarithms of the weights, then of the values."""
         band, sums = self.bands[index], np.zeros((2, 2))
         for at in band.spans():
             for row, sizes in zip(sums, (band.weight[at], np.abs(band.vis[at])), strict=True):
                 logs = np.log(sizes[(sizes > 0) & (sizes < np.inf)])
                 row += len(logs), logs.sum(dtype=float)
-        return band.crew.sum(sums.ravel())
+        return band.band_comm.sum(sums.ravel())
 
     def allowed(self, index: int) -> NDArray[np.bool_]:
         """Return the mask of one of this rank's bands."""
-        if self.guide.mask is None:
+        if self.start_and_mask.mask is None:
             return np.broadcast_to(True, self.grid.shape)
-        return self.guide.mask(self.layout.roster.bands[self.layout.own_bands[index]])
+        return self.start_and_mask.mask(
+            self.partition.assignment.bands[self.partition.own_bands[index]]
+        )
 
     def allowed_tile(self) -> NDArray[np.bool_]:
         """Return the (band or 1, y, x) mask of this rank's tile."""
-        tile = self.layout.borders.tile
-        if self.guide.mask is None or not tile.size:
+        tile = self.partition.halo.tile
+        if self.start_and_mask.mask is None or not tile.size:
             return np.ones((1, *tile.shape), bool)
-        planes = map(self.guide.mask, self.layout.roster.bands)
-        return np.stack([tile.view(plane, self.layout.image).copy() for plane in planes])
+        planes = map(self.start_and_mask.mask, self.partition.assignment.bands)
+        return np.stack([tile.view(plane, self.partition.image).copy() for plane in planes])
 
-    def start(self, index: int) -> Single:
+    def start(self, index: int) -> Float32Array:
         """Return the user's model of one of this rank's bands."""
-        assert self.guide.start
-        plane = self.guide.start(self.layout.roster.bands[self.layout.own_bands[index]])
+        assert self.start_and_mask.start
+        plane = self.start_and_mask.start(
+            self.partition.assignment.bands[self.partition.own_bands[index]]
+        )
         effects = self.bands[index].effects if index in self.bands else None
         if effects and effects.sensitivity is not None:
             plane = plane * effects.sensitivity
         return (plane / self.unit * self.allowed(index)).astype(np.float32)
 
-    def band_state(self, bands: Mapping[int, Stateful]) -> Iterator[Patch]:
+    def band_slices(self, bands: Mapping[int, Stateful]) -> Iterator[StateSlice]:
         for index, band in bands.items():
             yield from (
-                patch.under(f"data/{self.layout.own_bands[index]}") for patch in band.state()
+                state_slice.under(f"data/{self.partition.own_bands[index]}")
+                for state_slice in band.state_slices()
             )
 
     def per_band(self, task: Callable[[int], Outcome]) -> dict[int, Outcome]:
         """Run a task for each of `bands`, on the threads."""
-        return dict(zip(self.bands, self.layout.threads.map(task, self.bands), strict=True))
+        return dict(zip(self.bands, self.partition.threads.map(task, self.bands), strict=True))
 
     def total(self, values: Iterable[float]) -> float:
         """Return the sum over the sub-cube of a value for each of `bands`."""
-        return float(self.layout.sum_over_bands(float(sum(values))))
+        return float(self.partition.sum_over_bands(float(sum(values))))
 
     def every_band(self, values: dict[int, float]) -> list[float]:
         """Return a value for each band of the sub-cube, given those of `bands`; else zero."""
-        own = [values.get(index, 0.0) for index in range(len(self.layout.own_bands))]
-        return list(self.layout.every_band(own).tolist())
+        own = [values.get(index, 0.0) for index in range(len(self.partition.own_bands))]
+        return list(self.partition.every_band(own).tolist())
 
 
 @dataclass
-class Place:
+class SolverState:
     """Where a solve stands. It is the same on all ranks, and is saved as it is.
 
     Attributes:
@@ -207,16 +218,16 @@ class Place:
 class Stepper(Protocol):
     """A scheme that its caller advances until its place is `finished`.
 
-    To resume, build one with the saved place and fill its `state`.
+    To resume, build one with the saved place and fill its `state_slices`.
     """
 
     @property
-    def place(self) -> Place: ...
+    def state(self) -> SolverState: ...
 
     def advance(self) -> None:
         """Run one iteration, with whatever is due before and after it."""
 
-    def state(self) -> Iterator[Patch]:
+    def state_slices(self) -> Iterator[StateSlice]:
         """Yield this rank's part of all that the solve has changed, apart from its place."""
 
     @property
@@ -233,5 +244,5 @@ class Solver(Stepper, Protocol):
 
     loop: PrimalDual
 
-    def result(self, index: int, plane: Single) -> BandResult:
+    def result(self, index: int, plane: Float32Array) -> BandResult:
         """Return the result in one of `problem.bands`, given that plane of the loop's model."""

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from pfb_faceted.geometry import Single
-from pfb_faceted.state import Patch
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.state import StateSlice
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,11 @@ class Term(Protocol):
     change.
     """
 
-    def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
-        """Move the dual by the prox of f* at the frame `extrapolated`; add K†(dual) to `pull`."""
+    def update(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
+        """Move the dual by the prox of f* at the frame `extrapolated`; add K†(dual) to
+        `gradient`."""
 
-    def state(self) -> Iterator[Patch]:
+    def state_slices(self) -> Iterator[StateSlice]:
         """Yield this rank's part of whatever the iterations have changed."""
 
 
@@ -35,7 +36,7 @@ class Prior(Term, Protocol):
 
     strength: float
 
-    def reweight(self, model: Single, floor: float, *, of_peak: bool = False) -> None:
+    def reweight(self, model: Float32Array, floor: float, *, of_peak: bool = False) -> None:
         """Set each weight to floor / (floor + its magnitude in the frame `model`).
 
         With `of_peak`, the floor is that share of the greatest magnitude in the basis or facet.

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 
-from pfb_faceted.geometry import Single
-from pfb_faceted.parallel.layout import Layout
-from pfb_faceted.state import Patch
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.state import StateSlice
+from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.terms.base import Step, Term
 
 
@@ -12,28 +12,36 @@ class DataTerm:
     """Carries planes between the tiles' owners and the bands' owners.
 
     Args:
-        fits: terms that see one whole (y, x) plane, keyed by position in `layout.own_bands`. A
+        fits: terms that see one whole (y, x) plane, keyed by position in `partition.own_bands`. A
             band without data has none.
     """
 
-    def __init__(self, layout: Layout, fits: Mapping[int, Term]) -> None:
-        self.layout, self.fits = layout, fits
+    def __init__(self, partition: Partition, fits: Mapping[int, Term]) -> None:
+        self.partition, self.fits = partition, fits
 
-    def updating(self, extrapolated: Single, pull: Single, step: Step) -> Iterator[None]:
+    def updating(
+        self, extrapolated: Float32Array, gradient: Float32Array, step: Step
+    ) -> Iterator[None]:
         """Do `Term.update`, pausing for other work while planes travel out and again back."""
-        layout = self.layout
-        arrival = layout.fetch_planes(extrapolated)
+        partition = self.partition
+        arrival = partition.fetch_planes(extrapolated)
         # The data workers of a pure facet worker are idle until its planes have left.
-        planes = None if layout.own_bands else arrival()
+        planes = None if partition.own_bands else arrival()
         yield
-        planes, pulls = arrival() if planes is None else planes, layout.planes_to_add(pull)
-        layout.threads.map(lambda i: self.fits[i].update(planes[i], pulls[i], step), self.fits)
-        wait = layout.add_planes(pulls, pull)
+        planes, gradients = (
+            arrival() if planes is None else planes,
+            partition.planes_to_add(gradient),
+        )
+        partition.threads.map(
+            lambda i: self.fits[i].update(planes[i], gradients[i], step), self.fits
+        )
+        wait = partition.add_planes(gradients, gradient)
         yield
         wait()
 
-    def state(self) -> Iterator[Patch]:
+    def state_slices(self) -> Iterator[StateSlice]:
         for index, fit in self.fits.items():
             yield from (
-                patch.under(f"data/{self.layout.own_bands[index]}") for patch in fit.state()
+                state_slice.under(f"data/{self.partition.own_bands[index]}")
+                for state_slice in fit.state_slices()
             )

@@ -5,16 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from pfb_faceted.geometry import Single
-from pfb_faceted.operators import wavelets
-from pfb_faceted.operators.jit import inlined, kernel
-from pfb_faceted.operators.simd import LANES, load, maximum, minimum, pointer, splat, sqrt, store
-from pfb_faceted.operators.wavelets import analyse_row
-from pfb_faceted.parallel.dictionary import BASIS_SCALE, Dictionary, Stage
-from pfb_faceted.parallel.layout import Layout
-from pfb_faceted.state import Patch, by_band
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.state import StateSlice, by_band
+from pfb_faceted.core.threads import strips
+from pfb_faceted.operators.kernels.jit import inlined, kernel
+from pfb_faceted.operators.kernels.simd import (
+    LANES,
+    load,
+    maximum,
+    minimum,
+    pointer,
+    splat,
+    sqrt,
+    store,
+)
+from pfb_faceted.operators.transforms import wavelets
+from pfb_faceted.operators.transforms.wavelets import analyse_row
+from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.terms.base import Step
-from pfb_faceted.threads import strips
+from pfb_faceted.terms.sara_dictionary import BASIS_SCALE, Dictionary, Stage
 
 
 class JointSparsity:
@@ -24,19 +33,19 @@ class JointSparsity:
     13 and 14. The lists hold the details of each stage, the coarsest approximations, then Dirac.
     """
 
-    def __init__(self, layout: Layout, strength: float = 0.0) -> None:
-        self.layout, self.strength = layout, strength
-        self.dictionary = Dictionary(layout)
+    def __init__(self, partition: Partition, strength: float = 0.0) -> None:
+        self.partition, self.strength = partition, strength
+        self.dictionary = Dictionary(partition)
         shapes = [stage.detail_shape for stage in self.dictionary.stages]
         shapes += [coarse.shape[1:] for coarse in self.dictionary.coarsest]
-        shapes += [layout.borders.tile.shape]
-        self.duals = [wavelets.aligned_zeros(layout.nband, *shape) for shape in shapes]
+        shapes += [partition.halo.tile.shape]
+        self.duals = [wavelets.aligned_zeros(partition.nband, *shape) for shape in shapes]
         self.weights = [np.ones(shape, np.float32) for shape in shapes]
 
-    def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
+    def update(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
         numbers, scratch = (step.size, step.relaxation, self.strength), self.dictionary.scratch
 
-        def visit(stage: Stage, source: Single, start: tuple[int, int], rows: slice) -> None:
+        def visit(stage: Stage, source: Float32Array, start: tuple[int, int], rows: slice) -> None:
             dual, weights = self.duals[stage.index][:, rows], self.weights[stage.index][rows]
             row = scratch.rows("details", len(dual), dual.shape[2])
             arrays = stage.coarse[:, rows], row, scratch.lines(stage.index, source)
@@ -46,11 +55,14 @@ class JointSparsity:
         for index, coarse in enumerate(self.dictionary.coarsest, len(self.dictionary.stages)):
             _update_rows(coarse, self.duals[index], self.weights[index], numbers)
             coarse[...] = self.duals[index]
-        self.dictionary.synthesise(self.duals, pull)
-        self._update_dirac(extrapolated, pull, step)
+        self.dictionary.synthesise(self.duals, gradient)
+        self._update_dirac(extrapolated, gradient, step)
 
-    def _update_dirac(self, extrapolated: Single, pull: Single, step: Step) -> None:
-        image, target = self.layout.borders.core(extrapolated), self.layout.borders.core(pull)
+    def _update_dirac(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
+        image, target = (
+            self.partition.halo.interior(extrapolated),
+            self.partition.halo.interior(gradient),
+        )
         numbers = (step.size * BASIS_SCALE, step.relaxation, self.strength)
 
         def run(span: tuple[int, int]) -> None:
@@ -59,10 +71,10 @@ class JointSparsity:
             _update_rows(image[:, rows], dual, self.weights[-1][rows], numbers)
             _add_scaled(dual, BASIS_SCALE, target[:, rows])
 
-        self.layout.threads.map(run, strips(image.shape[1], 32))
+        self.partition.threads.map(run, strips(image.shape[1], 32))
 
-    def reweight(self, model: Single, floor: float, *, of_peak: bool = False) -> None:
-        def visit(stage: Stage, source: Single, start: tuple[int, int], rows: slice) -> None:
+    def reweight(self, model: Float32Array, floor: float, *, of_peak: bool = False) -> None:
+        def visit(stage: Stage, source: Float32Array, start: tuple[int, int], rows: slice) -> None:
             weights = self.weights[stage.index][rows]
             details = np.empty((len(source), *weights.shape), np.float32)
             scratch = self.dictionary.scratch.lines(stage.index, source)
@@ -72,24 +84,22 @@ class JointSparsity:
         self.dictionary.analyse(model, visit)
         for index, coarse in enumerate(self.dictionary.coarsest, len(self.dictionary.stages)):
             self.weights[index][...] = _norms(coarse)
-        self.weights[-1][...] = BASIS_SCALE * _norms(self.layout.borders.core(model))
+        self.weights[-1][...] = BASIS_SCALE * _norms(self.partition.halo.interior(model))
         count = len(wavelets.WAVELETS)
         bases = np.r_[np.arange(count).repeat(wavelets.LEVELS), np.arange(count + 1)]
         floors = np.full(count + 1, floor)
         if of_peak:
             peaks = np.full(count + 1, 1e-30)
             np.maximum.at(peaks, bases, [norms.max(initial=0) for norms in self.weights])
-            floors *= self.layout.neighbours.gather(peaks).max(axis=0)
+            floors *= self.partition.tile_comm.gather(peaks).max(axis=0)
         for norms, own in zip(self.weights, floors.astype(np.float32)[bases], strict=True):
             np.divide(own, own + norms, out=norms)
 
-    def state(self) -> Iterator[Patch]:
+    def state_slices(self) -> Iterator[StateSlice]:
         """Details are (row, orientation, column), without their padding."""
         stages = self.dictionary.stages
-        owners = [
-            stage.borders for stage in stages + stages[wavelets.LEVELS - 1 :: wavelets.LEVELS]
-        ]
-        for index, tile in enumerate(each.tile for each in [*owners, self.layout.borders]):
+        owners = [stage.halo for stage in stages + stages[wavelets.LEVELS - 1 :: wavelets.LEVELS]]
+        for index, tile in enumerate(each.tile for each in [*owners, self.partition.halo]):
             dual, weights = self.duals[index], self.weights[index]
             origin: tuple[int, ...] = (tile.top, tile.left)
             if index < len(stages):
@@ -99,15 +109,17 @@ class JointSparsity:
                     for each in (dual, weights)
                 )
             yield from by_band(f"sparsity/{index}/dual", origin, dual)
-            yield Patch(f"sparsity/{index}/weights", origin, weights)
+            yield StateSlice(f"sparsity/{index}/weights", origin, weights)
 
 
-def _norms(coefficients: Single) -> Single:
+def _norms(coefficients: Float32Array) -> Float32Array:
     return np.sqrt(np.einsum("byx,byx->yx", coefficients, coefficients))
 
 
 @inlined
-def _update_row(values: Single, dual: Single, weights: Single, numbers: Any) -> None:
+def _update_row(
+    values: Float32Array, dual: Float32Array, weights: Float32Array, numbers: Any
+) -> None:
     """Project dual + step · values, (band, column), on each column's ball; then over-relax."""
     bands, columns = dual.shape
     step, relaxation, strength = splat(numbers[0]), splat(numbers[1]), splat(numbers[2])
@@ -129,7 +141,9 @@ def _update_row(values: Single, dual: Single, weights: Single, numbers: Any) -> 
 
 
 @kernel("void(f4[:,:,:], f4[:,:,:], f4[:,:], UniTuple(f8,3))")
-def _update_rows(values: Single, dual: Single, weights: Single, numbers: Any) -> None:
+def _update_rows(
+    values: Float32Array, dual: Float32Array, weights: Float32Array, numbers: Any
+) -> None:
     for row in range(dual.shape[1]):
         _update_row(values[:, row], dual[:, row], weights[row], numbers)
 
@@ -139,14 +153,14 @@ def _update_rows(values: Single, dual: Single, weights: Single, numbers: Any) ->
     " f4[:,:,:], f4[:,:], UniTuple(f8,3))"
 )
 def _update_details(
-    source: Single,
-    taps: Single,
+    source: Float32Array,
+    taps: Float32Array,
     start: Any,
-    coarse: Single,
-    details: Single,
-    scratch: Single,
-    dual: Single,
-    weights: Single,
+    coarse: Float32Array,
+    details: Float32Array,
+    scratch: Float32Array,
+    dual: Float32Array,
+    weights: Float32Array,
     numbers: Any,
 ) -> None:
     for row in range(dual.shape[1]):
@@ -156,7 +170,7 @@ def _update_details(
 
 
 @kernel("void(f4[:,:,:], f4, f4[:,:,:])")
-def _add_scaled(values: Single, scale: float, target: Single) -> None:
+def _add_scaled(values: Float32Array, scale: float, target: Float32Array) -> None:
     bands, rows, columns = values.shape
     for band in range(bands):
         for row in range(rows):

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from pfb_faceted.geometry import Complex, Double, Single
-from pfb_faceted.groups import Groups
-from pfb_faceted.operators.gridder import Gridder
-from pfb_faceted.operators.preconditioner import block_inverse_density, squared_norm
-from pfb_faceted.samples import Samples
-from pfb_faceted.state import Patch
+from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
+from pfb_faceted.core.groups import Groups
+from pfb_faceted.core.state import StateSlice
+from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.operators.measurement.gridder import Gridder
+from pfb_faceted.operators.measurement.preconditioner import block_inverse_density, squared_norm
 from pfb_faceted.terms.base import Step
 
 
@@ -20,31 +20,35 @@ class L2Balls:
     `metric` is the paper's ηU, `bounds` its ε and `dual` its v.
     """
 
-    def __init__(self, gridder: Gridder, samples: Samples) -> None:
-        self.gridder, self.samples = gridder, samples
-        self.whitening = np.sqrt(samples.weight)
-        density = block_inverse_density(gridder.grid, samples)
-        norm = squared_norm(gridder, density * samples.weight, gridder.grid.shape, samples.crew)
+    def __init__(self, gridder: Gridder, visibilities: Visibilities) -> None:
+        self.gridder, self.visibilities = gridder, visibilities
+        self.whitening = np.sqrt(visibilities.weight)
+        density = block_inverse_density(gridder.grid, visibilities)
+        norm = squared_norm(
+            gridder, density * visibilities.weight, gridder.grid.shape, visibilities.band_comm
+        )
         self.metric = density / norm
-        self.bounds = np.zeros(len(samples.blocks))
-        self.dual: Complex = np.zeros(len(samples.vis), np.complex64)
-        self._offset = samples.offset
+        self.bounds = np.zeros(len(visibilities.blocks))
+        self.dual: Complex64Array = np.zeros(len(visibilities.vis), np.complex64)
+        self._offset = visibilities.offset
 
-    def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
-        misfit = self.whitening * (self.gridder.forward(extrapolated) - self.samples.vis)
+    def update(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
+        misfit = self.whitening * (self.gridder.forward(extrapolated) - self.visibilities.vis)
         metric = step.size * self.metric
         point = self.dual / metric + misfit
-        moved = metric * (point - project_on_balls(point, metric, self.bounds, self.samples.blocks))
+        moved = metric * (
+            point - project_on_balls(point, metric, self.bounds, self.visibilities.blocks)
+        )
         self.dual += step.relaxation * (moved - self.dual)
-        self.gridder.add_adjoint(self.whitening * self.dual, pull)
+        self.gridder.add_adjoint(self.whitening * self.dual, gradient)
 
-    def state(self) -> Iterator[Patch]:
-        yield Patch("dual", (self._offset,), self.dual)
-        yield Patch("bounds", (0,), self.bounds)
+    def state_slices(self) -> Iterator[StateSlice]:
+        yield StateSlice("dual", (self._offset,), self.dual)
+        yield StateSlice("bounds", (0,), self.bounds)
 
 
 def project_on_balls(
-    point: NDArray[np.complexfloating], metric: Double, radii: Double, blocks: Groups
+    point: NDArray[np.complexfloating], metric: Float64Array, radii: Float64Array, blocks: Groups
 ) -> NDArray[np.complexfloating]:
     """Return the z with ‖z‖ ≤ radius in each block that minimises Σ metric |z - point|².
 

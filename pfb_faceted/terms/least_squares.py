@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pfb_faceted.geometry import Complex, ImageGrid, Single
-from pfb_faceted.operators.averaging import Averager
-from pfb_faceted.operators.jit import kernel
-from pfb_faceted.operators.preconditioner import squared_norm
-from pfb_faceted.operators.simd import pointer
-from pfb_faceted.operators.stand_in import stand_in
-from pfb_faceted.state import Patch
+from pfb_faceted.core.geometry import Complex64Array, Float32Array, ImageGrid
+from pfb_faceted.core.state import StateSlice
+from pfb_faceted.operators.kernels.jit import kernel
+from pfb_faceted.operators.kernels.simd import pointer
+from pfb_faceted.operators.measurement.approximate import approximate_operator
+from pfb_faceted.operators.measurement.averaging import Averager
+from pfb_faceted.operators.measurement.preconditioner import squared_norm
 from pfb_faceted.terms.base import Step
 
 
@@ -26,44 +26,44 @@ class LeastSquares:
 
     def __init__(self, grid: ImageGrid, cells: Averager, nthreads: int) -> None:
         self.own = cells.own
-        self.operator, density = stand_in(grid, cells, nthreads)
-        norm = squared_norm(self.operator, density, grid.shape, cells.samples.crew)
+        self.operator, density = approximate_operator(grid, cells, nthreads)
+        norm = squared_norm(self.operator, density, grid.shape, cells.visibilities.band_comm)
         self.metric = (density / norm).astype(np.float32)
         self._given = cells.weight[self.own]
         self.weight = self._given.copy()
         self.scale = 1.0
-        self.target: Complex = np.zeros(len(density), np.complex64)
-        self.offset: Single | None = None
-        self.dual: Complex = np.zeros(len(density), np.complex64)
+        self.target: Complex64Array = np.zeros(len(density), np.complex64)
+        self.offset: Float32Array | None = None
+        self.dual: Complex64Array = np.zeros(len(density), np.complex64)
 
     @property
-    def trust(self) -> Single:
+    def trust(self) -> Float32Array:
         """Each cell's weight over the one that the sets give it, up to one."""
         return np.minimum(self.weight / self._given, 1)
 
-    def state(self) -> Iterator[Patch]:
-        yield Patch("dual", (self.own.start,), self.dual)
-        yield Patch("target", (self.own.start,), self.target)
-        yield Patch("cell_weight", (self.own.start,), self.weight)
+    def state_slices(self) -> Iterator[StateSlice]:
+        yield StateSlice("dual", (self.own.start,), self.dual)
+        yield StateSlice("target", (self.own.start,), self.target)
+        yield StateSlice("cell_weight", (self.own.start,), self.weight)
         if self.offset is not None:
-            yield Patch("offset", (0, 0), self.offset)
+            yield StateSlice("offset", (0, 0), self.offset)
 
-    def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
+    def update(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
         predicted = self.operator.forward(extrapolated)
         numbers = step.size, step.relaxation, self.scale
         move_dual(self.dual, predicted, self.target, self.metric, self.weight, *numbers)
-        self.operator.add_adjoint(self.dual, pull)
+        self.operator.add_adjoint(self.dual, gradient)
         if self.offset is not None:
-            pull += self.scale * self.offset
+            gradient += self.scale * self.offset
 
 
 @kernel("void(c8[::1], c8[::1], c8[::1], f4[::1], f4[::1], f4, f4, f4)")
 def move_dual(
-    dual: Complex,
-    predicted: Complex,
-    target: Complex,
-    metric: Single,
-    weight: Single,
+    dual: Complex64Array,
+    predicted: Complex64Array,
+    target: Complex64Array,
+    metric: Float32Array,
+    weight: Float32Array,
     step: float,
     relaxation: float,
     scale: float,

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pfb_faceted.geometry import Box, Double, Single
-from pfb_faceted.operators.facets import Facet
-from pfb_faceted.operators.jit import inlined, kernel
-from pfb_faceted.operators.simd import LANES, load, pointer, splat, store
-from pfb_faceted.operators.wavelets import aligned_zeros, padded
-from pfb_faceted.parallel.layout import Layout
-from pfb_faceted.state import Patch, by_band
+from pfb_faceted.core.geometry import Box, Float32Array, Float64Array
+from pfb_faceted.core.state import StateSlice, by_band
+from pfb_faceted.core.threads import strips
+from pfb_faceted.operators.kernels.jit import inlined, kernel
+from pfb_faceted.operators.kernels.simd import LANES, load, pointer, splat, store
+from pfb_faceted.operators.transforms.facets import Facet
+from pfb_faceted.operators.transforms.wavelets import aligned_zeros, padded
+from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.terms.base import Step
-from pfb_faceted.threads import strips
 
 _STRIP = 32
 
@@ -25,9 +25,9 @@ class Piece:
 
     facet: int
     box: Box
-    down: Single
-    across: Single
-    dual: Single
+    down: Float32Array
+    across: Float32Array
+    dual: Float32Array
 
 
 class LowRank:
@@ -41,15 +41,17 @@ class LowRank:
     It is summed in double precision, since it holds the squares of the singular values.
     """
 
-    def __init__(self, layout: Layout, facets: Sequence[Facet], strength: float = 0.0) -> None:
-        self.layout, self.strength = layout, strength
+    def __init__(
+        self, partition: Partition, facets: Sequence[Facet], strength: float = 0.0
+    ) -> None:
+        self.partition, self.strength = partition, strength
         self.scales = np.sqrt([facet.box.size for facet in facets])[:, None]
         # In ascending order of the singular values.
-        self.weights = np.ones((len(facets), layout.nband))
-        tile = layout.borders.tile
+        self.weights = np.ones((len(facets), partition.nband))
+        tile = partition.halo.tile
         rows = [(tile.top + a, tile.top + b) for a, b in strips(tile.shape[0], _STRIP)]
         self._duals = {
-            index: (box, aligned_zeros(layout.nband, box.shape[0], padded(box.shape[1])))
+            index: (box, aligned_zeros(partition.nband, box.shape[0], padded(box.shape[1])))
             for index, facet in enumerate(facets)
             if (box := facet.box & tile).size
         }
@@ -68,58 +70,63 @@ class LowRank:
             if (box := held & strip).size
         ]
 
-    def state(self) -> Iterator[Patch]:
+    def state_slices(self) -> Iterator[StateSlice]:
         for index, (box, dual) in self._duals.items():
             yield from by_band(
                 f"low_rank/{index}/dual", (box.top, box.left), dual[..., : box.shape[1]]
             )
-        if self.layout.is_facet_worker:
-            yield Patch("low_rank/weights", (0, 0), self.weights)
+        if self.partition.is_facet_worker:
+            yield StateSlice("low_rank/weights", (0, 0), self.weights)
 
-    def update(self, extrapolated: Single, pull: Single, step: Step) -> None:
+    def update(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
         values, vectors = self._spectra(extrapolated, (1.0, step.size))
         limits = self.strength * self.scales * self.weights
         kept = np.minimum(limits / np.maximum(values, 1e-300), 1)
         clips = ((vectors * kept[:, None]) @ vectors.transpose(0, 2, 1)).astype(np.float32)
-        frame, numbers = self.layout.borders.frame, (step.size, step.relaxation)
+        haloed, numbers = self.partition.halo.haloed, (step.size, step.relaxation)
 
         def run(pieces: list[Piece]) -> None:
-            scratch = aligned_zeros(self.layout.nband, LANES)
+            scratch = aligned_zeros(self.partition.nband, LANES)
             for piece in pieces:
-                image, target = piece.box.view(extrapolated, frame), piece.box.view(pull, frame)
+                image, target = (
+                    piece.box.view(extrapolated, haloed),
+                    piece.box.view(gradient, haloed),
+                )
                 taper = piece.down, piece.across
                 _clip(image, *taper, piece.dual, clips[piece.facet], numbers, target, scratch)
 
-        self.layout.threads.map(run, self.strips)
+        self.partition.threads.map(run, self.strips)
 
-    def reweight(self, model: Single, floor: float, *, of_peak: bool = False) -> None:
+    def reweight(self, model: Float32Array, floor: float, *, of_peak: bool = False) -> None:
         values, _ = self._spectra(model, (0.0, 1.0))
         floors = floor * (values[:, -1:] + 1e-300 if of_peak else self.scales)
         self.weights[...] = floors / (floors + values)
 
-    def _spectra(self, frame: Single, mix: tuple[float, float]) -> tuple[Double, Double]:
+    def _spectra(
+        self, haloed: Float32Array, mix: tuple[float, float]
+    ) -> tuple[Float64Array, Float64Array]:
         """Return each facet's singular values and spectral vectors of mix[0] P + mix[1] D X."""
 
-        def run(pieces: list[Piece]) -> list[tuple[int, Double]]:
+        def run(pieces: list[Piece]) -> list[tuple[int, Float64Array]]:
             grams = []
             for piece in pieces:
-                image = piece.box.view(frame, self.layout.borders.frame)
-                row = np.empty((self.layout.nband, piece.box.shape[1]))
-                gram = np.zeros((self.layout.nband,) * 2)
+                image = piece.box.view(haloed, self.partition.halo.haloed)
+                row = np.empty((self.partition.nband, piece.box.shape[1]))
+                gram = np.zeros((self.partition.nband,) * 2)
                 _add_gram(image, piece.down, piece.across, piece.dual, mix, row, gram)
                 grams.append((piece.facet, gram))
             return grams
 
-        total = np.zeros((*self.weights.shape, self.layout.nband))
-        for grams in self.layout.threads.map(run, self.strips):
+        total = np.zeros((*self.weights.shape, self.partition.nband))
+        for grams in self.partition.threads.map(run, self.strips):
             for facet, gram in grams:
                 total[facet] += gram
-        squares, vectors = np.linalg.eigh(self.layout.neighbours.sum(total))
+        squares, vectors = np.linalg.eigh(self.partition.tile_comm.sum(total))
         return np.sqrt(np.maximum(squares, 0)), vectors
 
 
 @inlined
-def _add_four_products(row: Double, band: int, first: int, gram: Double) -> None:
+def _add_four_products(row: Float64Array, band: int, first: int, gram: Float64Array) -> None:
     """Add row[band] · row[first + k] for k < 4; four sums share each load of row[band]."""
     last = len(row) - 1
     own, a, b = row[band], row[first], row[min(first + 1, last)]
@@ -137,7 +144,13 @@ def _add_four_products(row: Double, band: int, first: int, gram: Double) -> None
 
 @kernel("void(f4[:,:,:], f4[::1], f4[::1], f4[:,:,:], UniTuple(f8,2), f8[:,::1], f8[:,::1])")
 def _add_gram(
-    image: Single, down: Single, across: Single, dual: Single, mix: Any, row: Double, gram: Double
+    image: Float32Array,
+    down: Float32Array,
+    across: Float32Array,
+    dual: Float32Array,
+    mix: Any,
+    row: Float64Array,
+    gram: Float64Array,
 ) -> None:
     """Add to the lower triangle of the Gram matrix of mix[0] dual + mix[1] taper image."""
     bands, height, width = image.shape
@@ -156,16 +169,16 @@ def _add_gram(
     "void(f4[:,:,:], f4[::1], f4[::1], f4[:,:,:], f4[:,::1], UniTuple(f8,2), f4[:,:,:], f4[:,::1])"
 )
 def _clip(
-    image: Single,
-    down: Single,
-    across: Single,
-    dual: Single,
-    clip: Single,
+    image: Float32Array,
+    down: Float32Array,
+    across: Float32Array,
+    dual: Float32Array,
+    clip: Float32Array,
     numbers: Any,
-    pull: Single,
-    scratch: Single,
+    gradient: Float32Array,
+    scratch: Float32Array,
 ) -> None:
-    """Move the dual to clip · (dual + step · taper · image), and add taper · dual to `pull`."""
+    """Move the dual to clip · (dual + step · taper · image), and add taper · dual to `gradient`."""
     bands, height, width = image.shape
     step, relaxation = splat(numbers[0]), splat(numbers[1])
     moved = pointer(scratch)
@@ -180,7 +193,7 @@ def _clip(
                 clipped = splat(0.0)
                 for other in range(bands):
                     clipped = clipped + splat(clip[band, other]) * load(moved, other * LANES, LANES)
-                own, target = pointer(dual[band, y]), pointer(pull[band, y])
+                own, target = pointer(dual[band, y]), pointer(gradient[band, y])
                 old = load(own, x, LANES)
                 new = old + relaxation * (clipped - old)
                 store(own, x, LANES, new)

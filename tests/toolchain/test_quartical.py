@@ -8,16 +8,20 @@ from oracles import cube_of
 from tools import UNOPTIMISED, call, compiles_quartical, needs_toolchain
 
 from pfb_faceted import DirtySettings
-from pfb_faceted.store import Store
-from pfb_faceted.team import Solo
-from pfb_faceted.workers.plan import make_plan
+from pfb_faceted.core.column_storage import ColumnStorage
+from pfb_faceted.core.communicator import SerialCommunicator
+from pfb_faceted.planning.plan import make_plan
 
 pytestmark = [needs_toolchain, compiles_quartical]
 
 
 def values_of(path, **options):
-    plan = make_plan(DirtySettings(ms=path, output_filename="x", nband=1, **options), Solo())
-    return plan.supply.read({0: Solo()}, Store, Solo())[0].vis
+    plan = make_plan(
+        DirtySettings(ms=path, output_filename="x", nband=1, **options), SerialCommunicator()
+    )
+    return plan.data_source.read({0: SerialCommunicator()}, ColumnStorage, SerialCommunicator())[
+        0
+    ].vis
 
 
 @pytest.mark.parametrize("kind", ["diag_complex", "complex"])

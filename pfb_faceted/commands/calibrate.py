@@ -1,0 +1,156 @@
+"""`calibrate`: the image and the antennas' gains together."""
+
+import logging
+import shutil
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.commands.hypersara import SubcubeDeconvolution
+from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.io.instrument.dde_store import MODEL, GainStore, write_store
+from pfb_faceted.io.instrument.solution_intervals import FINEST, IntervalGainLookup, scan_intervals
+from pfb_faceted.operators.measurement.gain_basis import exponents, pair_ends, pair_keys
+from pfb_faceted.parallel.launch import world
+from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.imaging_run import GAINS, ImagingRun
+from pfb_faceted.pipeline.result import Progress, Result, no_progress
+from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
+from pfb_faceted.pipeline.solve_loop import Method, Solution, solve
+from pfb_faceted.planning.data_sources import MsSource
+from pfb_faceted.settings import CalibrateSettings
+from pfb_faceted.solvers.problem import Problem, SolverState
+from pfb_faceted.solvers.selfcal.gain_prior import NEW_SCAN, NEW_SET, WITHIN_SCAN
+from pfb_faceted.solvers.selfcal.gains import Gains, Slots, polynomial_scale
+
+log = logging.getLogger(__name__)
+
+# Default intervals are merged until an antenna has this SNR in one, over all bands.
+_ENOUGH_SNR = 20
+
+
+def calibrate(settings: CalibrateSettings, progress: Progress = no_progress) -> Result:
+    """Write the outputs of `hypersara`, and the gains as PREFIX.dde."""
+    with (ranks := world()).guard():
+        return _Calibration(ImagingRun("calibrate", settings, ranks, "fast"), settings).go(progress)
+
+
+class _Calibration(SubcubeDeconvolution):
+    def __init__(self, run: ImagingRun, settings: CalibrateSettings) -> None:
+        if not isinstance(data_source := run.plan.data_source, MsSource):
+            raise OptionError("Reduced data have no antennas; give --ms the Measurement Sets.")
+        self.settings, parts = settings, data_source.observation.parts
+        measurement_sets = {
+            ms: scan_intervals([part for part in parts if part.ms is ms], settings.interval)
+            for ms in dict.fromkeys(part.ms for part in parts)
+        }
+        self.measurement_sets, data_source.gain_lookup = (
+            list(measurement_sets.values()),
+            IntervalGainLookup(measurement_sets),
+        )
+        super().__init__(run, settings)
+
+    def read(self) -> None:
+        super().read()
+        if not self.settings.interval:
+            self._merge_intervals()
+        shape = len(self.run.plan.bands), sum(each.size for each in self.measurement_sets)
+        self._values = np.zeros((*shape, len(exponents(self.settings.dde_degree))), complex)
+        self._reference = np.zeros(self._values.shape[2])
+        lengths = np.concatenate([each.stop - each.start for each in self.measurement_sets])
+        self._seconds = float(np.median(lengths))
+        log.info("Solving for gains in %d intervals of about %.0f s.", len(lengths), self._seconds)
+
+    def _merge_intervals(self) -> None:
+        """Choose between a quarter, a half and the whole of a scan."""
+        own = [band for band in self.visibilities.values() if band.count]
+        powers = self.run.threads.map(self._signal_power, own)
+        total = self.run.world.sum(
+            sum(p * band.band_comm.is_root for p, band in zip(powers, own, strict=True))
+        )
+        snr = np.sqrt(2 * total / sum(each.size for each in self.measurement_sets))
+        factor = next((n for n in (1, 2) if snr * n**0.5 >= _ENOUGH_SNR), FINEST)
+        slots, self.measurement_sets = (
+            self._slots(),
+            [each.merged(factor) for each in self.measurement_sets],
+        )
+        coarse = self._slots()
+        firsts = np.searchsorted(coarse.intervals, np.arange(len(coarse.gaps)))
+        places = firsts[slots.intervals // factor] + slots.antennas
+        for band in own if factor > 1 else ():
+            assert band.effects
+            gain_pairs = band.effects.gain_pairs
+            assert gain_pairs
+            keys = pair_keys(*(places[end] for end in pair_ends(gain_pairs.keys)))
+            band.effects.gain_pairs = band.grouped(partial(gain_pairs.spread, keys))
+
+    def _signal_power(self, visibilities: Visibilities) -> float:
+        """Return the sum of the samples' squared SNRs."""
+        from pfb_faceted.solvers.noise.estimate import NoiseMeter
+
+        misfit = NoiseMeter(self.run.plan.grid, visibilities).measure(
+            visibilities.vis, visibilities.weight
+        )
+        return visibilities.count * max(misfit.band_total / misfit.band_variance - 1, 0)
+
+    def _slots(self) -> Slots:
+        gaps = [
+            [NEW_SET, *np.where(np.diff(each.scans), NEW_SCAN, WITHIN_SCAN)]
+            for each in self.measurement_sets
+        ]
+        widths = [len(each.antennas) for each in self.measurement_sets for _ in each.start]
+        antennas = np.concatenate([np.arange(width) for width in widths])
+        return Slots(np.concatenate(gaps), np.repeat(np.arange(len(widths)), widths), antennas)
+
+    def solve_subcube(
+        self, problem: Problem, checkpoint: SubcubeCheckpoint, tell: Progress
+    ) -> Solution | None:
+        from pfb_faceted.solvers.selfcal.solver import CalibratingSolver, CalibrationState
+
+        gains = Gains(problem, self._slots(), self.settings.dde_degree)
+
+        def new_solver(state: SolverState) -> CalibratingSolver:
+            return CalibratingSolver(problem, self.options, state, gains)
+
+        method = Method(new_solver, CalibrationState, gains.state_slices)
+        if solution := solve(problem, method, self.checkpoint_policy, checkpoint, tell):
+            gains.apply()
+            if problem.partition.comm.is_root:
+                known = np.where(gains.has_data[..., None], gains.values, np.nan)
+                self._values[problem.partition.assignment.bands] = known
+                self._reference += gains.reference
+        return solution
+
+    def report(self, writer: ImageWriter) -> dict[str, Any]:
+        run = self.run
+        values, reference = run.world.sum(self._values.view(float)), run.world.sum(self._reference)
+        gains, reference = values.view(complex).astype(np.complex64), reference / reference[0]
+        pieces = np.split(
+            gains, np.cumsum([each.size for each in self.measurement_sets])[:-1], axis=1
+        )
+        if run.world.is_root:
+            tables = [
+                piece.reshape(len(gains), len(own.start), len(own.antennas), -1)
+                for piece, own in zip(pieces, self.measurement_sets, strict=True)
+            ]
+            basis = (
+                self.settings.dde_degree,
+                run.plan.coordinates.centre,
+                polynomial_scale(run.plan.grid),
+            )
+            store = GainStore(
+                *basis, reference, run.plan.bands.centre, self.measurement_sets, tables
+            )
+            write_store(folder := run.outputs.staged(GAINS), store)
+            shutil.copyfile(run.outputs.staged("-cube-model.fits"), folder / MODEL)
+        mean = gains @ reference
+        mean = mean[np.isfinite(mean)]
+        facts = {
+            "intervals": sum(len(each.start) for each in self.measurement_sets),
+            "interval": self._seconds,
+            "amplitude_rms": float(np.abs(mean).std()),
+            "phase_rms_deg": float(np.angle(mean, deg=True).std()),
+        }
+        return super().report(writer) | {"gains": facts}

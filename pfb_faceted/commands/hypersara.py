@@ -1,0 +1,155 @@
+"""`hypersara` and `sara`: from Measurement Sets to a deconvolved cube."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.io.instrument.dde_store import MODEL
+from pfb_faceted.parallel.launch import world
+from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.pipeline.deconvolution import UNCONVERGED, Deconvolution
+from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.result import Progress, Result, no_progress
+from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
+from pfb_faceted.pipeline.solve_loop import Method, Solution, solve, solver_of
+from pfb_faceted.settings import HyperSaraSettings, SaraSettings
+from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
+
+log = logging.getLogger(__name__)
+
+# Noise alone stays under this many times its rms.
+_CLEAR_PEAK = 8
+# What the summary takes from a solve's place.
+_ENDING: dict[str, type] = {
+    "converged": bool,
+    "diverged": bool,
+    "cycles": int,
+    "iterations": int,
+    "error_level": float,
+    "adaptations": int,
+}
+
+
+def hypersara(settings: HyperSaraSettings, progress: Progress = no_progress) -> Result:
+    """Image the bands jointly with Faceted HyperSARA."""
+    return deconvolve("hypersara", settings, world(), progress)
+
+
+def sara(settings: SaraSettings, progress: Progress = no_progress) -> Result:
+    """Image each band alone with SARA."""
+    return deconvolve("sara", settings, world(), progress)
+
+
+def deconvolve(
+    command: str, settings: SaraSettings, ranks: Communicator, progress: Progress
+) -> Result:
+    """Do either, with the given team."""
+    with ranks.guard():
+        settings = _with_stored_model(settings)
+        run = ImagingRun(command, settings, ranks, settings.solver)
+        return SubcubeDeconvolution(run, settings).go(progress)
+
+
+class SubcubeDeconvolution(Deconvolution):
+    """Works through this rank's sub-cubes. Each rank fills in the rows of those that it leads."""
+
+    def __init__(self, run: ImagingRun, settings: SaraSettings) -> None:
+        super().__init__(run, settings)
+        self.options, self._solver = _options(settings, run.plan.facets), settings.solver
+        self.endings = np.zeros((len(run.plan.subcubes), len(_ENDING)))
+        self._done = 0.0
+        # Rows of a sub-cube, an iteration and the misfit then.
+        self.history: list[list[float]] = []
+        self.noise = np.zeros(len(run.plan.bands))
+
+    def solve_subcube(
+        self, problem: Problem, checkpoint: SubcubeCheckpoint, tell: Progress
+    ) -> Solution | None:
+        method = Method(lambda state: solver_of(self._solver)(problem, self.options, state))
+        return solve(problem, method, self.checkpoint_policy, checkpoint, tell)
+
+    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+        run, visibilities, count = self.run, self.visibilities, len(self.run.plan.subcubes)
+        for done, subcube_comms in enumerate(run.own_subcubes):
+            index, bands = subcube_comms.assignment.index, subcube_comms.assignment.bands
+            partition = Partition((len(bands), *run.plan.grid.shape), run.threads, subcube_comms)
+            own = {bands[band]: visibilities.pop(bands[band]) for band in partition.own_bands}
+            label = f"sub-cube {index + 1} of {count}, " if count > 1 else ""
+
+            def tell(share: float, status: str, done: int = done, label: str = label) -> None:
+                self._done = max(self._done, (done + min(share, 1)) / len(run.own_subcubes))
+                progress(self._done, label + status)
+
+            with run.timing("solving"):
+                digests = [(band.count, band.digest()) for band in own.values()]
+                checkpoint = SubcubeCheckpoint(self.checkpoints, self.identity, partition, digests)
+                problem = Problem(run.plan.grid, partition, [*own.values()], self.start_and_mask)
+                if not (solution := self.solve_subcube(problem, checkpoint, tell)):
+                    return False
+            self.add_images(writer, own, solution.bands)
+            if partition.comm.is_root:
+                self.history += [[index, *entry] for entry in solution.state.history]
+                self.noise[bands] = np.multiply(solution.state.noise, problem.unit)
+                self.endings[index] = [getattr(solution.state, key) for key in _ENDING]
+        return True
+
+    def report(self, writer: ImageWriter) -> dict[str, Any]:
+        world, subcubes = self.run.world, []
+        endings, noise = world.sum(self.endings), world.sum(self.noise)
+        history = world.concatenate(np.ravel(self.history)).reshape(-1, 3)
+        for index, (bands, row) in enumerate(zip(self.run.plan.subcubes, endings, strict=True)):
+            facts = {
+                key: kind(value) for (key, kind), value in zip(_ENDING.items(), row, strict=True)
+            }
+            facts["converged"] = facts["converged"] and not _left_a_source(writer, bands)
+            facts |= {
+                "noise": noise[bands].tolist(),
+                "history": history[history[:, 0] == index, 1:].tolist(),
+            }
+            subcubes.append({"bands": bands, **facts})
+        converged = all(each["converged"] for each in subcubes)
+        if diverged := any(each["diverged"] for each in subcubes):
+            log.warning(
+                "The solve diverged, and the model is its best iterate; raise --regularisation."
+            )
+        elif not converged:
+            log.warning(UNCONVERGED)
+        return {"converged": converged, "diverged": diverged, "subcubes": subcubes}
+
+
+def _with_stored_model(settings: SaraSettings) -> SaraSettings:
+    """A store of `calibrate` also gives the first model and, as its residual, the first bounds."""
+    if not settings.dde_table or not (model := Path(settings.dde_table, MODEL)).is_file():
+        return settings
+    bounds = settings.bounds or ("model" if settings.solver == "pdfb" else None)
+    return replace(settings, initial_model=settings.initial_model or str(model), bounds=bounds)
+
+
+def _options(settings: SaraSettings, facets: tuple[int, int]) -> HyperSaraOptions:
+    options = HyperSaraOptions(
+        facets,
+        regularisation=settings.regularisation,
+        reweights=settings.reweights,
+        cycles=settings.max_cycles,
+        iterations=settings.iterations,
+        tolerance=settings.tolerance,
+        warm_start=not settings.cold_start,
+        learn_weights=not settings.trust_weights,
+        bounds=settings.bounds or "chi-square",
+        adapt_bounds=not settings.fixed_bounds,
+        reweighting=settings.reweighting,
+    )
+    if isinstance(settings, HyperSaraSettings):
+        return replace(options, overlap=settings.overlap, low_rank=settings.low_rank_weight)
+    return options
+
+
+def _left_a_source(writer: ImageWriter, bands: list[int]) -> bool:
+    """An empty model with a source in the residual has not converged, however still it is."""
+    facts = (writer.facts[band] for band in bands)
+    return any(not f.flux and f.residual_peak > _CLEAR_PEAK * f.residual_rms for f in facts)

@@ -1,0 +1,86 @@
+"""`info`: what the sets hold, and what a run would do with them."""
+
+from dataclasses import asdict
+from typing import Any
+
+from pfb_faceted.core.communicator import SerialCommunicator
+from pfb_faceted.io.ms.measurement_set import MeasurementSet
+from pfb_faceted.io.ms.pfb_store import open_ms
+from pfb_faceted.io.ms.selection import as_ranges
+from pfb_faceted.pipeline.result import Progress, Result, no_progress
+from pfb_faceted.planning import machine
+from pfb_faceted.planning.data_sources import names_a_store
+from pfb_faceted.planning.memory_estimate import Load, budget_of, load_of
+from pfb_faceted.planning.plan import Plan, make_plan
+from pfb_faceted.settings import InfoSettings
+
+
+def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
+    """Describe the sets and, once the field is clear, the plan of `hypersara`. Writes nothing."""
+    measurement_sets = [] if names_a_store(settings) else list(map(open_ms, settings.ms))
+    summary: dict[str, Any] = {"sets": list(map(_describe_set, measurement_sets)), "plan": None}
+    is_narrowed = settings.fields or settings.scans or settings.spws or settings.beam
+    if is_narrowed or all(len(each["fields"]) < 2 for each in summary["sets"]):
+        summary["plan"] = _describe_plan(
+            make_plan(settings, SerialCommunicator(), measurement_sets), settings
+        )
+    return Result((), summary)
+
+
+def _describe_set(ms: MeasurementSet) -> dict[str, Any]:
+    windows = map(ms.window, sorted({group.description for group in ms.groups}))
+    return {
+        "path": ms.name,
+        "telescope": ms.telescope,
+        "rows": sum(group.rows for group in ms.groups),
+        "columns": list(filter(ms.is_visibility_column, ms.columns)),
+        "fields": [
+            {
+                "id": field,
+                "name": ms.field_name(field),
+                "centre": str(ms.phase_centre(field)),
+                "rows": sum(group.rows for group in ms.groups if group.field == field),
+                "scans": as_ranges(group.scan for group in ms.groups if group.field == field),
+            }
+            for field in sorted({group.field for group in ms.groups})
+        ],
+        "windows": [
+            {
+                "id": window.index,
+                "channels": len(window.frequency),
+                "first": float(window.frequency[0]),
+                "last": float(window.frequency[-1]),
+                "correlations": list(window.correlations),
+            }
+            for window in windows
+        ],
+    }
+
+
+def _describe_plan(plan: Plan, settings: InfoSettings) -> dict[str, Any]:
+    job = plan.job("fast", settings, settings.ranks)
+    nthreads = settings.nthreads or max(machine.cores() // settings.ranks, 1)
+    loads = [load_of(n, job, nthreads, budget_of(settings, 1)) for n in range(settings.ranks)]
+    return (
+        plan.describe()
+        | plan.data_source.describe()
+        | {
+            "bands": [
+                {"frequency": float(centre), "width": float(width), "samples": int(count)}
+                for centre, width, count in zip(
+                    plan.bands.centre, plan.bands.width, plan.counts, strict=True
+                )
+            ],
+            "memory": sum(load.memory for load in loads),
+            "memory_allowed": machine.memory(),
+            "ranks": list(map(describe_load, loads)),
+        }
+    )
+
+
+def describe_load(load: Load) -> dict[str, Any]:
+    tile = load.tile
+    facts = asdict(load)
+    # The summary's format names this count "samples".
+    facts["samples"] = facts.pop("visibilities")
+    return facts | {"tile": [[tile.top, tile.bottom], [tile.left, tile.right]]}

@@ -1,0 +1,177 @@
+"""`muffin`: a cube with any spectra, from Measurement Sets or from dirty images."""
+
+import logging
+import zlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.operators.transforms.convolution import Convolution, centred
+from pfb_faceted.parallel.launch import world
+from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.pipeline.band_images import BandFacts, BandImages
+from pfb_faceted.pipeline.deconvolution import UNCONVERGED, Deconvolution
+from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.result import Progress, Result, no_progress
+from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
+from pfb_faceted.pipeline.solve_loop import blank_result, iterate
+from pfb_faceted.planning.data_sources import DirtyCubeSource
+from pfb_faceted.settings import MuffinSettings
+from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane
+from pfb_faceted.solvers.problem import BandResult, Problem
+
+if TYPE_CHECKING:
+    from pfb_faceted.solvers.muffin.cube_data import CubeData
+
+log = logging.getLogger(__name__)
+
+
+def muffin(settings: MuffinSettings, progress: Progress = no_progress) -> Result:
+    """Deconvolve all bands together, with sparsity in each image and in each spectrum."""
+    with (ranks := world()).guard():
+        run = ImagingRun("muffin", settings, ranks, "ada-pt" if settings.is_tuned else "muffin")
+        return (_FromImages if settings.dirty else _FromSets)(run, settings).go(progress)
+
+
+class _Muffin(Deconvolution):
+    """The solvers are imported, and their kernels loaded, only after the input's checks."""
+
+    def __init__(self, run: ImagingRun, settings: MuffinSettings) -> None:
+        super().__init__(run, settings)
+        shape = len(run.plan.bands), *run.plan.grid.shape
+        self.settings, self.partition = settings, Partition(shape, run.threads, run.own_subcubes[0])
+        self.facts: dict[str, Any] = {}
+
+    def _checkpoint(self, digests: list[tuple[int, int]]) -> SubcubeCheckpoint:
+        return SubcubeCheckpoint(self.checkpoints, self.identity, self.partition, digests)
+
+    def _model(
+        self, data: "CubeData", checkpoint: SubcubeCheckpoint, progress: Progress
+    ) -> list[Float32Array] | None:
+        """Return this rank's planes in the data's units, or None after saving."""
+        from pfb_faceted.solvers.muffin.solver import MuffinOptions, MuffinSolver, MuffinState
+
+        given, bands, mask = self.settings, self.partition.own_bands, self.start_and_mask.mask
+        options = MuffinOptions(
+            given.solver,
+            given.basis,
+            (given.spatial_weight, given.spectral_weight),
+            given.tune,
+            given.flat_weights,
+            given.tikhonov,
+            given.noise,
+            given.iterations,
+            given.tolerance,
+        )
+        everywhere = np.ones(self.partition.image.shape, bool)
+        state = (
+            MuffinState(**checkpoint.manifest["place"]) if checkpoint.manifest else MuffinState()
+        )
+        solver = MuffinSolver(
+            data, options, [mask(n) if mask else everywhere for n in bands], state
+        )
+        if not iterate(solver, data.unit, self.checkpoint_policy, checkpoint, progress):
+            return None
+        spatial, spectral = (data.unit * weight for weight in state.weights)
+        log.info(
+            "The weights were --spatial-weight %.4g --spectral-weight %.4g.", spatial, spectral
+        )
+        units = [1, data.unit, data.unit, data.unit**2]
+        self.facts |= {
+            "spatial_weight": spatial,
+            "spectral_weight": spectral,
+            "tikhonov": solver.objective.tikhonov,
+            "tuning": (np.reshape(state.tuning, (-1, 4)) * units).tolist(),
+        }
+        self.ending: dict[str, Any] = {
+            "bands": self.partition.assignment.bands,
+            **{
+                key: getattr(state, key) for key in ("converged", "cycles", "iterations", "history")
+            },
+            "noise": [data.unit * each for each in state.noise],
+        }
+        return [solver.plane(index) for index in range(len(bands))]
+
+    def report(self, writer: ImageWriter) -> dict[str, Any]:
+        if not (converged := self.ending["converged"]):
+            log.warning(UNCONVERGED)
+        return {"converged": converged, "subcubes": [self.ending], "muffin": self.facts}
+
+
+class _FromSets(_Muffin):
+    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+        from pfb_faceted.solvers.muffin.cube_data import VisibilityData
+
+        visibilities = {band: self.visibilities[band] for band in self.partition.own_bands}
+        with self.run.timing("solving"):
+            checkpoint = self._checkpoint(
+                [(band.count, band.digest()) for band in visibilities.values()]
+            )
+            problem = Problem(
+                self.run.plan.grid, self.partition, [*visibilities.values()], self.start_and_mask
+            )
+            if (
+                planes := self._model(data := VisibilityData(problem), checkpoint, progress)
+            ) is None:
+                return False
+        results = [
+            BandResult(plane, band.weights.weight, band.weights.report)
+            if (band := data.bands.get(index))
+            else blank_result(problem, index)
+            for index, plane in enumerate(planes)
+        ]
+        self.add_images(writer, visibilities, results)
+        return True
+
+
+class _FromImages(_Muffin):
+    def read(self) -> None:
+        data_source = self.run.plan.data_source
+        assert isinstance(data_source, DirtyCubeSource)
+        with self.run.timing("reading"):
+            pairs = enumerate(map(data_source.cubes.read, self.partition.own_bands))
+            self.planes = {index: DirtyPlane(*pair) for index, pair in pairs if pair}
+        if not self.run.world.sum(len(self.planes)):
+            raise InputError(
+                f"Every band of {self.settings.dirty[0]} or its PSF is blank; check them."
+            )
+
+    def _digest(self, index: int) -> tuple[int, int]:
+        if (plane := self.planes.get(index)) is None:
+            return 0, 0
+        checksum = zlib.crc32(plane.psf.tobytes(), zlib.crc32(plane.dirty.tobytes()))
+        return int(np.isfinite(plane.dirty).sum()), checksum
+
+    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+        from pfb_faceted.solvers.muffin.cube_data import ImageData
+
+        partition, settings = self.partition, self.settings
+        with self.run.timing("solving"):
+            checkpoint = self._checkpoint(list(map(self._digest, range(len(partition.own_bands)))))
+            data = ImageData(partition, self.planes, settings.edges, settings.noise_colour)
+            log.info("Taking --edges %s and --noise-colour %s.", data.edges, data.colour)
+            self.facts |= {"edges": data.edges, "noise_colour": data.colour}
+            if (models := self._model(data, checkpoint, progress)) is None:
+                return False
+        noise = np.array(self.ending["noise"])
+        typical = np.median(noise[noise > 0])
+
+        def add(index: int) -> None:
+            band, operator = partition.own_bands[index], data.fits[index].operator
+            assert isinstance(operator, Convolution)
+            plane, unit = self.planes[index], np.float32(data.unit)
+            residual = plane.dirty - unit * operator.pixels(operator.forward(models[index]))
+            facts = BandFacts(int(np.isfinite(residual).sum()), max(noise[band] / typical, 1) ** -2)
+            facts.reduced_chi_square = float(
+                np.nanmean((residual.astype(float) / noise[band]) ** 2)
+            )
+            planes = {"dirty": plane.dirty, "psf": centred(plane.psf, residual.shape)}
+            planes |= {"model": unit * models[index], "residual": residual}
+            writer.add(band, BandImages(planes, facts))
+
+        with self.run.timing("imaging"):
+            partition.threads.map(add, self.planes if partition.band_comm.is_root else ())
+        return True

@@ -1,0 +1,158 @@
+"""`report`: a run, or a comparison, on one HTML page."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.geometry import ARCSEC
+from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.fits_reader import Plane
+from pfb_faceted.io.images.plane_search import find_mean, find_planes
+from pfb_faceted.io.instrument.dde_store import read_store
+from pfb_faceted.pipeline.result import Progress, Result, no_progress
+from pfb_faceted.pipeline.run_summary import COMPARISON, read_summary
+from pfb_faceted.report import charts
+from pfb_faceted.report.page import Page, picture
+from pfb_faceted.report.sky import sky_figure
+from pfb_faceted.report.text import band_rows, comparison_rows, plan_line, setting_rows
+from pfb_faceted.settings import ReportSettings
+
+log = logging.getLogger(__name__)
+
+_MOST_VIEWS = 32
+
+
+def write_report(settings: ReportSettings, progress: Progress = no_progress) -> Result:
+    """Write PREFIX.html from a run's files alone."""
+    outputs = Outputs(settings.output_filename or settings.run, [".html"])
+    outputs.check(overwrite=settings.overwrite)
+    try:
+        page = _page(settings.run, progress)
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"The summary of {settings.run} is damaged; make the run again."
+        ) from error
+    with outputs.writing():
+        outputs.staged(".html").write_text(page.html(), "utf-8", "replace")
+    log.info("Wrote %s.", *outputs.files)
+    return Result(outputs.files, {"views": list(page.views), "charts": list(page.charts)})
+
+
+def _page(prefix: str, progress: Progress) -> Page:
+    page, runs = Page(Path(prefix).name), {"": prefix}
+    if Path(prefix + COMPARISON).exists():
+        comparison = read_summary(prefix, COMPARISON)
+        runs = {
+            n: str(Path(prefix).parent / each["prefix"])
+            for n, each in comparison["imagers"].items()
+        }
+        page.leading_tables["Comparison"] = comparison_rows(comparison)
+    summary = read_summary(ours := next(iter(runs.values())))
+    if summary["command"] in ("spi", "unmix"):
+        return _maps_page(page, ours, summary)
+    kinds: tuple[str, ...] = (
+        ("dirty", "psf") if summary["command"] == "dirty" else ("model", "image", "residual")
+    )
+    if summary["settings"].get("beam") and len(runs) == 1:
+        kinds = (*kinds, "beam") if "dirty" in kinds else ("model", "image", "image-pb", "residual")
+    planes = {n: {kind: find_planes(run, kind) for kind in kinds} for n, run in runs.items()}
+    first = planes[next(iter(runs))][kinds[0]]
+    page.title = f"{first[0].header.get('OBJECT') or page.title}: {summary['command']}"
+    page.notes = list(_notes(summary))
+    if len(first) > 1:
+        means = {n: {kind: find_mean(run, kind) for kind in kinds} for n, run in runs.items()}
+        page.views["MFS"] = picture(sky_figure(means))
+    for band in np.unique(np.linspace(0, len(first) - 1, _MOST_VIEWS).round().astype(int)):
+        progress(band / len(first), "drawing")
+        rows = {n: {kind: own[kind][band] for kind in kinds} for n, own in planes.items()}
+        page.views[f"{band}: {_place_of(first[band])}"] = picture(sky_figure(rows))
+    if "model" in kinds:
+        page.charts["Convergence"] = picture(charts.convergence(summary))
+        page.charts |= _spectra(planes, find_mean(ours, "image"))
+        if "muffin" not in summary:
+            page.charts["Facets"] = picture(charts.facet_layout(summary))
+        elif summary["muffin"]["tuning"]:
+            page.charts["Tuning"] = picture(charts.tuning(summary))
+    if "gains" in summary:
+        page.charts.update(_gain_charts(ours + ".dde"))
+    psf, cell = find_mean(ours, "psf").read(), summary["plan"]["cell_size"] * ARCSEC
+    page.charts["uv coverage"] = picture(charts.uv_coverage(psf, cell))
+    page.tables = {"Bands": band_rows(summary), "Settings": setting_rows(summary)}
+    return page
+
+
+def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
+    page.title, page.slider = f"{page.title}: {summary['command']}", "Map"
+    page.tables = {"Settings": setting_rows(summary)}
+    if summary["command"] == "spi":
+        page.notes = [f"The maps hold at {summary['reference_frequency'] / 1e6:.3f} MHz."]
+        names = ["index", "curvature"][: 1 + summary["has_curvature"]]
+        for name in names:
+            kinds = "intensity", name, f"{name}-error"
+            row = {
+                kind.replace("-", " ").capitalize(): find_planes(prefix, kind)[0] for kind in kinds
+            }
+            page.views[name.capitalize()] = picture(sky_figure({"": row}))
+        return page
+    components, (left,) = summary["components"], find_planes(prefix, "residual")
+    for number, plane in enumerate(find_planes(prefix, "abundance")):
+        row = {"abundance": plane, "Rms left": left}
+        page.views[f"{number}: {components[number]['name']}"] = picture(sky_figure({"": row}))
+    curves = {str(number): each["spectrum"] for number, each in enumerate(components)}
+    frequency = [band["frequency"] for band in summary["bands"]]
+    page.charts["Spectra"] = picture(charts.spectra(frequency, curves, "Relative brightness"))
+    return page
+
+
+def _gain_charts(path: str) -> Iterator[tuple[str, str]]:
+    """Each is the mean over the bands, where most of the flux is."""
+    store = read_store(path)
+    for own, gains in zip(store.measurement_sets, store.gains, strict=True):
+        counts = np.isfinite(gains).sum(axis=0)
+        mean = np.nansum(gains, axis=0) / np.where(counts, counts, 1)
+        mean[counts == 0] = np.nan
+        central = mean @ store.reference
+        views = {
+            "Amplitude": (np.abs(central), 1.0),
+            "Phase, degrees": (np.angle(central, True), 0.0),
+        }
+        for label, (values, middle) in views.items():
+            yield f"{label}: {own.name}", picture(charts.gain_map(values, label, middle))
+        if store.degree:
+            slopes, label = np.linalg.norm(mean[..., 1:3], axis=-1), "Change to the image's edge"
+            yield f"{label}: {own.name}", picture(charts.gain_map(slopes, label, None))
+
+
+def _notes(summary: Mapping[str, Any]) -> Iterator[str]:
+    timings = summary["timings"]
+    yield (
+        f"{plan_line(summary['plan'], summary['peak_memory'], 1)} It took {timings['wall']:.1f} s,"
+        f" and {timings['cpu']:.1f} s of CPU time."
+    )
+    if summary.get("diverged"):
+        yield "The solve diverged, and the model is its best iterate."
+    elif "converged" in summary:
+        yield "The solve converged." if summary["converged"] else "The solve did not converge."
+
+
+def _place_of(plane: Plane) -> str:
+    return f"{plane.frequency / 1e6:.3f} MHz" if plane.frequency else "no frequency"
+
+
+def _spectra(planes: Mapping[str, Mapping[str, list[Plane]]], mean: Plane) -> dict[str, str]:
+    peak = np.unravel_index(np.nan_to_num(mean.read()).argmax(), mean.shape)
+    frequency = [plane.frequency or 0 for plane in next(iter(planes.values()))["model"]]
+    fluxes = {
+        n or "Model": [float(p.read().sum()) for p in own["model"]] for n, own in planes.items()
+    }
+    peaks = {
+        n or "Restored": [float(p.read()[peak]) for p in own["image"]] for n, own in planes.items()
+    }
+    return {
+        "Spectrum of the whole field": picture(charts.spectra(frequency, fluxes, "Jy")),
+        "Spectrum of the brightest pixel": picture(charts.spectra(frequency, peaks, "Jy/beam")),
+    }

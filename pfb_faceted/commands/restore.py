@@ -1,0 +1,105 @@
+"""`restore`: a run's model and residual, with another beam."""
+
+import logging
+
+import numpy as np
+
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.geometry import ARCSEC, Float32Array
+from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.fits_header import add_beam
+from pfb_faceted.io.images.fits_reader import Plane, bands_of, grid_of
+from pfb_faceted.io.images.fits_writer import CubeFile, write_image
+from pfb_faceted.io.images.plane_search import find_beside, find_planes
+from pfb_faceted.operators.restoration.restoring_beam import (
+    RestoringBeam,
+    common_beam,
+    convolve,
+    fit_beam,
+    widen,
+)
+from pfb_faceted.pipeline.image_writer import beam_corrected, describe_beam, image_suffixes
+from pfb_faceted.pipeline.result import Progress, Result, no_progress
+from pfb_faceted.pipeline.run_summary import beam_cut_of
+from pfb_faceted.settings import RestoreSettings
+
+log = logging.getLogger(__name__)
+
+
+def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Result:
+    """Write the restored image of each band, their MFS image and their cube."""
+    run = _Run(settings.model, cut := beam_cut_of(settings.model))
+    coordinates, bands = grid_of(run.models, "--model"), bands_of(run.models, "--model")
+    kinds = ("image", "image-pb") if run.primaries else ("image",)
+    outputs = Outputs(settings.output_filename, image_suffixes(len(bands), kinds))
+    outputs.check(overwrite=settings.overwrite)
+    chosen = _chosen_beam(settings, run.fitted)
+    beams = [chosen or own for own in run.fitted]
+
+    def write(source: _Run, band: int, place: int) -> list[Float32Array]:
+        beam, plane = chosen or source.fitted[band], source.models[band]
+        images = source.restored(band, beam)
+        header = coordinates.header("Jy/beam", plane.frequency or 0, plane.width or 0)
+        add_beam(header, beam)
+        for suffix, image in zip(outputs.suffixes[place * len(kinds) :], images, strict=False):
+            write_image(outputs.staged(suffix), image, header)
+        return images
+
+    with outputs.writing():
+        paths = (outputs.staged(f"-cube-{kind}.fits") for kind in kinds)
+        cubes, overall = [CubeFile(path, coordinates, bands, "Jy/beam") for path in paths], beams[0]
+        for cube in cubes:
+            cube.create()
+        for band in range(len(bands)):
+            for cube, image in zip(cubes, write(run, band, band), strict=True):
+                cube.write(band, image)
+            progress((band + 1) / len(bands), "restoring")
+        if len(bands) > 1:
+            write(mean := _Run(f"{settings.model}-MFS", cut), 0, len(bands))
+            overall = chosen or mean.fitted[0]
+        for cube in cubes:
+            cube.finish(beams, overall)
+    log.info("Wrote %s*-image.fits.", outputs.prefix)
+    facts = {"beam": describe_beam(overall), "beams": list(map(describe_beam, beams))}
+    return Result(outputs.files, facts)
+
+
+class _Run:
+    """The planes of a prefix. With `primaries`, its models are the true sky."""
+
+    def __init__(self, name: str, cut: float | None) -> None:
+        self._cut = cut or 0
+        self.models = find_planes(name, "model")
+        self._residuals = find_beside(name, "residual", self.models)
+        if not self._residuals:
+            raise InputError(f"{name} has no residual for each model; give --model a run's prefix.")
+        self._cell = grid_of(self.models, "--model").grid.cell
+        self.primaries = [] if cut is None else find_beside(name, "beam", self.models)
+        self.fitted = _fitted_beams(name, self._residuals, self._cell)
+
+    def restored(self, band: int, beam: RestoringBeam) -> list[Float32Array]:
+        primary = self.primaries[band].read() if self.primaries else np.ones(1, np.float32)
+        image = convolve(np.nan_to_num(self.models[band].read() * primary), beam, self._cell)
+        image += widen(self._residuals[band].read(), self.fitted[band], beam, self._cell)
+        return (
+            list(beam_corrected(image, primary, self._cut).values()) if self.primaries else [image]
+        )
+
+
+def _chosen_beam(settings: RestoreSettings, fitted: list[RestoringBeam]) -> RestoringBeam | None:
+    if not settings.beam:
+        return common_beam(fitted) if settings.common_beam else None
+    major, minor, degrees = settings.beam
+    beam = RestoringBeam(major * ARCSEC, minor * ARCSEC, float(np.radians(degrees)))
+    if not all(beam.holds(own) for own in fitted):
+        log.warning(
+            "--beam is narrower than a fitted beam; that band's residual is added as it is."
+        )
+    return beam
+
+
+def _fitted_beams(name: str, residuals: list[Plane], cell: float) -> list[RestoringBeam]:
+    """Return the beams in the residuals' headers or, where any has none, fit them to the PSFs."""
+    if len(beams := [plane.beam for plane in residuals if plane.beam]) == len(residuals):
+        return beams
+    return [fit_beam(plane.read(), cell) for plane in find_planes(name, "psf")]

@@ -1,0 +1,191 @@
+"""`simulate`: a Measurement Set from a sky image."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pfb_faceted.core.errors import InputError, OptionError
+from pfb_faceted.core.geometry import (
+    ARCSEC,
+    LIGHT_SPEED,
+    Bands,
+    Complex64Array,
+    Float32Array,
+    Float64Array,
+    ImageGrid,
+    PhaseCentre,
+)
+from pfb_faceted.core.threads import strips
+from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.images.fits_sky import Sky, read_sky
+from pfb_faceted.io.images.fits_writer import CubeFile
+from pfb_faceted.io.instrument.uvw_tracks import antenna_uvw, transit_time
+from pfb_faceted.io.ms.antennas import read_antennas
+from pfb_faceted.io.ms.ms_writer import ObservingSchedule, new_set
+from pfb_faceted.operators.measurement.gridder import Gridder
+from pfb_faceted.pipeline.result import Progress, Result, no_progress
+from pfb_faceted.planning import machine
+from pfb_faceted.planning.default_grid import PIXELS_PER_FRINGE, round_down
+from pfb_faceted.settings import SimulateSettings
+
+log = logging.getLogger(__name__)
+
+SUFFIXES = (".ms", "-truth.fits")
+_DEFAULT_RANGE, _DEFAULT_CHANNELS = (1e9, 2e9), 8
+# A header's pixel suits the array if the finest fringe spans this many.
+_SUITABLE_SAMPLING = 2, 30
+_ROWS_AT_ONCE = 50_000
+
+
+def simulate(settings: SimulateSettings, progress: Progress = no_progress) -> Result:
+    """Write PREFIX.ms, and PREFIX-truth.fits with the sky in each of its channels."""
+    sky = read_sky(settings.sky)
+    if sky.frequency is not None and sky.frequency[0] > sky.frequency[-1]:
+        sky = replace(sky, planes=sky.planes[::-1], frequency=sky.frequency[::-1])
+    schedule = _schedule(settings, sky)
+    spectrum = _Spectrum(settings, sky, schedule.frequency)
+    uvw = _uvw(schedule)
+    finest = LIGHT_SPEED / schedule.frequency[-1] / np.hypot(uvw[:, 0], uvw[:, 1]).max()
+    grid = ImageGrid(*spectrum.shape, _cell(settings, sky, finest))
+    outputs = Outputs(settings.output_filename, SUFFIXES)
+    outputs.check(overwrite=settings.overwrite)
+    with outputs.writing():
+        widths = np.full(len(schedule.frequency), schedule.channel_width)
+        bands = Bands.from_channels(schedule.frequency, widths, len(widths))
+        coordinates = ImageCoordinates(
+            grid, schedule.centre, "TOPOCENT", schedule.times[0], "simulated"
+        )
+        truth = CubeFile(outputs.staged(SUFFIXES[1]), coordinates, bands, "Jy/pixel")
+        truth.create()
+        signal = np.empty((len(uvw), len(bands)), np.complex64)
+        for channel, plane in enumerate(spectrum.planes()):
+            truth.write(channel, plane)
+            wavelengths = uvw * (schedule.frequency[channel] / LIGHT_SPEED)
+            gridder = Gridder(grid, wavelengths, 1e-6, settings.nthreads or machine.cores())
+            signal[:, channel] = gridder.forward(plane)
+            progress((channel + 1) / len(bands), "simulating")
+        truth.finish()
+        sigma = _write_set(outputs, schedule, uvw, signal, settings)
+    facts = {"nx": grid.nx, "ny": grid.ny, "cell_size": float(f"{grid.cell / ARCSEC:.12g}")}
+    log.info("Wrote %s and %s. To image the same grid:", *outputs.files)
+    log.info("  --nx %(nx)d --ny %(ny)d --cell-size %(cell_size).12g", facts)
+    return Result(outputs.files, facts | {"nchan": len(bands), "rows": len(uvw), "noise": sigma})
+
+
+class _Spectrum:
+    """The sky in each channel: a cube's planes, or an image times a curved power law."""
+
+    def __init__(self, settings: SimulateSettings, sky: Sky, frequency: Float64Array) -> None:
+        if not sky.planes.any():
+            raise InputError(f"{settings.sky} is blank, so it has no SNR; give a sky with flux.")
+        self.sky, self.logs = sky, np.log(frequency / frequency[0])
+        self.index = self._map(settings.spectral_index, "--spectral-index")
+        self.curvature = self._map(settings.curvature, "--curvature")
+        ny, nx = (max(size + size % 2, 16) for size in sky.planes.shape[1:])
+        self.shape = ny, nx
+
+    def _map(self, source: str, flag: str) -> Float32Array:
+        try:
+            values = np.array(float(source), np.float32)
+        except ValueError:
+            values = read_sky(source).planes[0]
+        if values.shape not in ((), self.sky.planes.shape[1:]) or not np.all(np.abs(values) <= 100):
+            raise OptionError(
+                f"{flag} {source} does not fit; give a number from -100 to 100, or a map of those"
+                " with the sky's size."
+            )
+        return values
+
+    def planes(self) -> Iterator[Float32Array]:
+        """Yield each channel's plane, padded about its centre pixel to an even size."""
+        sizes = zip(self.shape, self.sky.planes.shape[1:], strict=True)
+        padding = [(new // 2 - old // 2, new - old - (new // 2 - old // 2)) for new, old in sizes]
+        for channel, log_ratio in enumerate(self.logs):
+            if len(self.sky.planes) > 1:
+                plane = self.sky.planes[channel]
+            else:
+                plane = self.sky.planes[0] * np.exp(
+                    (self.index + self.curvature * log_ratio) * log_ratio
+                )
+            yield np.pad(plane.astype(np.float32), padding)
+
+
+def _channels(settings: SimulateSettings, sky: Sky) -> Float64Array:
+    count = len(sky.planes) if len(sky.planes) > 1 else settings.nchan or _DEFAULT_CHANNELS
+    if settings.nchan not in (None, count):
+        raise OptionError(f"{settings.sky} has {count} planes, one a channel; leave out --nchan.")
+    if sky.frequency is not None and not settings.freq_range:
+        return sky.frequency
+    low, high = settings.freq_range or _DEFAULT_RANGE
+    if count > 1 and low == high:
+        raise OptionError(f"{count} channels need a range of frequencies; widen --freq-range.")
+    return np.linspace(low, high, count)
+
+
+def _schedule(settings: SimulateSettings, sky: Sky) -> ObservingSchedule:
+    antennas = read_antennas(settings.array)
+    longitude, latitude = antennas.site
+    dec = latitude if settings.dec is None else np.radians(settings.dec)
+    if abs(dec - latitude) >= np.pi / 2:
+        raise OptionError(
+            f"Declination {settings.dec:g} never rises at latitude {np.degrees(latitude):.0f};"
+            " change --dec."
+        )
+    centre = PhaseCentre(np.pi if settings.ra is None else np.radians(settings.ra % 360), dec)
+    frequency = _channels(settings, sky)
+    # A coordinate, its copies in the gridder, and a value in each channel.
+    rows = settings.ntime * len(antennas.names) * (len(antennas.names) - 1) // 2
+    if (needed := rows * (150 + 8 * len(frequency))) > machine.memory():
+        raise OptionError(f"The simulation needs {needed / 1e9:.0f} GB; lower --ntime or --nchan.")
+    interval = settings.hours * 3600 / settings.ntime
+    offsets = (np.arange(settings.ntime) - (settings.ntime - 1) / 2) * interval
+    width = frequency[1] - frequency[0] if len(frequency) > 1 else frequency[0] / 100
+    times = transit_time(centre, longitude) + offsets
+    return ObservingSchedule(antennas, centre, times, interval, frequency, width)
+
+
+def _uvw(schedule: ObservingSchedule) -> Float64Array:
+    first, second = schedule.baselines
+    positions = antenna_uvw(schedule.antennas.positions, schedule.centre, schedule.times)
+    uvw = (positions[:, second] - positions[:, first]).reshape(-1, 3)
+    if not uvw.any():
+        raise InputError("All the antennas stand in one place; correct the table of --array.")
+    return uvw
+
+
+def _cell(settings: SimulateSettings, sky: Sky, finest_fringe: float) -> float:
+    fewest, most = _SUITABLE_SAMPLING
+    if settings.cell_size:
+        if finest_fringe / (settings.cell_size * ARCSEC) < fewest:
+            log.warning("The longest baselines resolve the sky's pixels; lower --cell-size.")
+        return settings.cell_size * ARCSEC
+    if sky.cell and fewest <= finest_fringe / sky.cell <= most:
+        return sky.cell
+    if sky.cell:
+        log.info("The header's %.3g arcsec pixels do not suit this array.", sky.cell / ARCSEC)
+    return round_down(finest_fringe / PIXELS_PER_FRINGE / ARCSEC) * ARCSEC
+
+
+def _write_set(
+    outputs: Outputs,
+    schedule: ObservingSchedule,
+    uvw: Float64Array,
+    signal: Complex64Array,
+    settings: SimulateSettings,
+) -> float:
+    """Add noise and write the rows; return the rms of the complex noise in Stokes I."""
+    power = np.mean([np.mean(np.abs(channel.astype(complex)) ** 2) for channel in signal.T])
+    sigma = float(np.sqrt(power) * 10 ** (-settings.isnr / 20))
+    generator, per_time = np.random.default_rng(settings.seed), len(schedule.baselines[0])
+    with new_set(outputs.staged(SUFFIXES[0]), schedule) as writer:
+        step = max(_ROWS_AT_ONCE // per_time // signal.shape[1], 1)
+        for first, last in strips(len(schedule.times), step):
+            rows = slice(first * per_time, last * per_time)
+            # Two hands with sigma in each of two parts average to a complex rms of sigma.
+            noise = sigma * generator.standard_normal((*signal[rows].shape, 4)).view(complex)
+            data = (signal[rows, :, None] + noise).astype(np.complex64)
+            writer.append(schedule.times[first:last], uvw[rows], data, sigma)
+    return sigma

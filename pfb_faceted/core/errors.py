@@ -1,0 +1,50 @@
+"""Errors that the user can put right. Each message is one line with a cause and a remedy."""
+
+
+class PfbFacetedError(Exception):
+    """Base of all the errors that the command line turns into exit code 2."""
+
+
+class OptionError(PfbFacetedError):
+    """A setting is malformed, out of range or at odds with the data."""
+
+
+class InputError(PfbFacetedError):
+    """An input file is missing, unreadable or holds nothing usable."""
+
+
+class OutputError(PfbFacetedError):
+    """An output exists already or cannot be written."""
+
+
+class StoppedError(PfbFacetedError):
+    """The run was asked to stop, and has saved a checkpoint."""
+
+
+REFUSED, STOPPED, INTERRUPTED = 2, 75, 130
+
+
+def check_format(storage: object, version: int, latest: int) -> None:
+    """Refuse a store whose format is newer than the latest that this release reads."""
+    if version > latest:
+        raise InputError(
+            f"{storage} has format {version}, from a later release; upgrade pfb-faceted."
+        )
+
+
+def message_and_exit_code(error: BaseException) -> tuple[str, int] | None:
+    """Return the line and the exit code for an error, or None if it is a fault of the program."""
+    if isinstance(error, StoppedError):
+        return printable(str(error)), STOPPED
+    if isinstance(error, PfbFacetedError):
+        return f"Error: {printable(str(error))}", REFUSED
+    if isinstance(error, MemoryError):
+        return "Error: Out of memory; lower --nx, --ny or --nband, or select fewer data.", REFUSED
+    if isinstance(error, KeyboardInterrupt):
+        return "Error: Interrupted.", INTERRUPTED
+    return None
+
+
+def printable(text: str) -> str:
+    """Return one line in which control characters are spelled out, so a terminal obeys none."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,0 +1,157 @@
+"""The image grid, rectangles of pixels and frequency bands."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+LIGHT_SPEED = 299792458.0
+ARCSEC = np.pi / 180 / 3600
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+Float32Array = NDArray[np.float32]
+Float64Array = NDArray[np.float64]
+Complex64Array = NDArray[np.complex64]
+IndexArray = NDArray[np.intp]
+Value = TypeVar("Value", bound=np.generic)
+
+
+@dataclass(frozen=True)
+class ImageGrid:
+    """Square pixels of `cell` radians in FITS order: (y, x), north up and east to the left.
+
+    Both sizes are even, and the phase centre is pixel (ny / 2, nx / 2), counted from zero.
+    """
+
+    ny: int
+    nx: int
+    cell: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.ny, self.nx
+
+    @property
+    def box(self) -> "Box":
+        return Box(0, self.ny, 0, self.nx)
+
+    def cosines(self, box: "Box") -> tuple[Float64Array, Float64Array]:
+        """Return l, to the east, as a row and m as a column, for the pixels of a box."""
+        north = (np.arange(box.top, box.bottom, dtype=float) - self.ny // 2) * self.cell
+        return (self.nx // 2 - np.arange(box.left, box.right, dtype=float)) * self.cell, north[
+            :, None
+        ]
+
+    def radius_squared(self) -> Float64Array:
+        """Return l² + m² for each pixel."""
+        east, north = self.cosines(self.box)
+        return north**2 + east**2
+
+    def part(self, box: "Box") -> tuple["ImageGrid", float, float]:
+        """Return the grid of a box with even sides, and the l and m of that grid's centre."""
+        (east, north), (ny, nx) = self.cosines(box), box.shape
+        return ImageGrid(ny, nx, self.cell), float(east[nx // 2]), float(north[ny // 2, 0])
+
+    def w_phase(self, w: float) -> float:
+        """Return the w-term's phase in radians at the corner, for `w` in wavelengths."""
+        corner = min((self.ny**2 + self.nx**2) * self.cell**2 / 4, 1.0)
+        # This form of 1 - n keeps its digits on a microarcsecond field.
+        return float(2 * np.pi * abs(w) * corner / (1 + np.sqrt(1 - corner)))
+
+
+@dataclass(frozen=True)
+class PhaseCentre:
+    """Right ascension in [0, 2π) and declination, in radians, in a casacore frame."""
+
+    ra: float
+    dec: float
+    frame: str = "J2000"
+
+    def separation(self, other: "PhaseCentre") -> float:
+        """Return the angle to `other` in radians, ignoring the frames."""
+        along = np.sin((self.dec - other.dec) / 2) ** 2
+        across = np.cos(self.dec) * np.cos(other.dec) * np.sin((self.ra - other.ra) / 2) ** 2
+        return float(2 * np.arcsin(np.sqrt(min(along + across, 1.0))))
+
+    def __str__(self) -> str:
+        return f"RA {np.degrees(self.ra):.7f} Dec {np.degrees(self.dec):+.7f} {self.frame}"
+
+
+@dataclass(frozen=True)
+class Box:
+    """The pixels of rows [top, bottom) and columns [left, right)."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def __and__(self, other: "Box") -> "Box":
+        return Box(
+            max(self.top, other.top),
+            min(self.bottom, other.bottom),
+            max(self.left, other.left),
+            min(self.right, other.right),
+        )
+
+    def view(self, array: NDArray[Value], within: "Box") -> NDArray[Value]:
+        """Return this box's part of a (..., y, x) array that covers the box `within`."""
+        top, left = self.top - within.top, self.left - within.left
+        return array[..., top : top + self.shape[0], left : left + self.shape[1]]
+
+
+def split_evenly(length: int, parts: int) -> list[tuple[int, int]]:
+    """Return `parts` ranges [start, stop) with edges round(k length / parts)."""
+    return list(pairwise((2 * k * length + parts) // (2 * parts) for k in range(parts + 1)))
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Imaging bands in ascending order; every array is (band,), in Hz."""
+
+    centre: Float64Array
+    width: Float64Array
+    lowest_channel: Float64Array
+
+    @classmethod
+    def from_channels(cls, frequency: Float64Array, width: Float64Array, count: int) -> "Bands":
+        """Share distinct, ascending channels equally between `count` bands, as WSClean does."""
+        edges = np.arange(count + 1) * len(frequency) // count
+        low = np.minimum.reduceat(frequency - width / 2, edges[:-1])
+        high = np.maximum.reduceat(frequency + width / 2, edges[:-1])
+        centre = np.add.reduceat(frequency, edges[:-1]) / np.diff(edges)
+        return cls(centre, high - low, frequency[edges[:-1]])
+
+    @classmethod
+    def from_edges(
+        cls, frequency: Float64Array, width: Float64Array, edges: Float64Array
+    ) -> "Bands":
+        """Put ascending channels between given edges; a band without any is its whole interval."""
+        centre, span = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        owners = np.searchsorted(edges[:-1], frequency, side="right") - 1
+        for band in np.unique(owners):
+            own = cls.from_channels(frequency[owners == band], width[owners == band], 1)
+            centre[band], span[band] = own.centre[0], own.width[0]
+        return cls(centre, span, edges[:-1])
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    def index_of(self, frequency: Float64Array) -> IndexArray:
+        """Return the band of each channel frequency."""
+        return np.searchsorted(self.lowest_channel, frequency, side="right") - 1
+
+
+def interleave(bands: int, subcubes: int) -> list[list[int]]:
+    """Return the bands of each sub-cube: c, c + C, c + 2C, ... (Thouvenin et al., 2.4.1)."""
+    return [list(range(first, bands, subcubes)) for first in range(subcubes)]

@@ -1,0 +1,1 @@
+"""Safe writing, checkpoints and small text files."""

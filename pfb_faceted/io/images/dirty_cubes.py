@@ -1,0 +1,113 @@
+"""Dirty images and PSFs from FITS files, checked against each other."""
+
+import glob
+from collections.abc import Sequence
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.io.images.fits_reader import Plane
+from pfb_faceted.io.images.foreign_wcs import coordinates_like
+from pfb_faceted.io.images.plane_search import find_planes
+
+# Pixels by which a PSF's peak may lie off its middle, as conventions for even sizes differ.
+_OFF_CENTRE = 2
+_SMALLEST = 8
+
+
+def planes_named(names: Sequence[str], kind: str) -> list[Plane]:
+    """Return the planes of files, patterns or prefixes: by frequency, or else in that order."""
+    paths = [
+        path
+        for name in names
+        for path in ([] if Path(name).exists() else sorted(glob.glob(name))) or [name]
+    ]
+    planes = [plane for path in paths for plane in find_planes(path, kind)]
+    for plane in planes:
+        if plane.shape != planes[0].shape:
+            raise InputError(
+                f"{plane.path} has {_size(plane)} pixels and {planes[0].path} {_size(planes[0])};"
+                " give bands of one size."
+            )
+    if not all(plane.frequency for plane in planes):
+        return planes
+    planes.sort(key=lambda plane: plane.frequency or 0)
+    for before, plane in pairwise(planes):
+        if before.frequency == plane.frequency:
+            raise InputError(
+                f"{before.path} and {plane.path} both hold {plane.frequency:.9g} Hz; give each"
+                " band once."
+            )
+    return planes
+
+
+def _size(plane: Plane) -> str:
+    return f"{plane.shape[1]} x {plane.shape[0]}"
+
+
+class DirtyCubes:
+    """One PSF may serve all bands."""
+
+    def __init__(self, dirty: Sequence[str], psf: Sequence[str]) -> None:
+        self._dirty, self._psf = planes_named(dirty, "dirty"), planes_named(psf, "psf")
+        self.coordinates, self.bands = coordinates_like(self._dirty)
+        first, other = self._dirty[0], self._psf[0]
+        if min(first.shape) < _SMALLEST:
+            raise InputError(
+                f"{first.path} has only {_size(first)} pixels; give images of at least {_SMALLEST}"
+                " on a side, with the sky's two axes first."
+            )
+        if len(self._psf) not in (1, len(self._dirty)):
+            raise InputError(
+                f"{first.path} gives {len(self._dirty)} bands and {other.path} {len(self._psf)};"
+                " give one PSF, or one for each band."
+            )
+        if first.wcs() and other.wcs():
+            cells = self.coordinates.grid.cell, coordinates_like([other])[0].grid.cell
+            if not np.isclose(*cells, rtol=1e-3, atol=0):
+                sizes = np.degrees(cells) * 3600
+                raise InputError(
+                    f"{first.path} has pixels of {sizes[0]:.4g} arcsec and {other.path} of"
+                    f" {sizes[1]:.4g}; give the PSF of those images."
+                )
+        if len(self._psf) > 1:
+            self._pair_bands()
+
+    def _pair_bands(self) -> None:
+        dirty, psf = self._dirty, self._psf
+        if bool(dirty[0].frequency) != bool(psf[0].frequency):
+            # Only one of the two was sorted; in their files they have the same order.
+            own, other = (dirty, psf) if dirty[0].frequency else (psf, dirty)
+            if (own[0].path, own[0].index) > (own[-1].path, own[-1].index):
+                other.reverse()
+        for image, own_psf in zip(dirty, psf, strict=True):
+            both = image.frequency, own_psf.frequency
+            if both[0] and both[1] and abs(both[0] - both[1]) > (image.width or 0) / 2:
+                raise InputError(
+                    f"{image.path} has a band at {both[0]:.9g} Hz where {own_psf.path} has"
+                    f" {both[1]:.9g} Hz; give the PSFs of those images."
+                )
+
+    def read(self, band: int) -> tuple[Float32Array, Float32Array] | None:
+        """Return a band's image and PSF, both over the PSF's peak, or None if it is blank.
+
+        Blank pixels of the image are NaN. The PSF is padded so that its peak is its middle pixel.
+        """
+        source = self._psf[band % len(self._psf)]
+        dirty, psf = self._dirty[band].read(), np.nan_to_num(source.read(), posinf=0, neginf=0)
+        dirty[~np.isfinite(dirty)] = np.nan
+        if not np.nan_to_num(dirty).any() or not psf.any():
+            return None
+        middle, peak = np.array(psf.shape) // 2, np.array(np.unravel_index(psf.argmax(), psf.shape))
+        if psf[tuple(middle)] >= 0.999 * psf.max():
+            peak = middle
+        if np.abs(peak - middle).max() > _OFF_CENTRE or psf.max() <= 0:
+            raise InputError(
+                f"{source.path} peaks at pixel {peak[1]}, {peak[0]} of {_size(source)} in band"
+                f" {band}; give --psf a PSF with its peak in the middle."
+            )
+        pads = [(2 * max(-shift, 0), 2 * max(shift, 0)) for shift in peak - middle]
+        return dirty / psf.max(), np.pad(psf, pads) / psf.max()

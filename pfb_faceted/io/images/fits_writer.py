@@ -1,0 +1,79 @@
+"""Writing FITS images, and cubes plane by plane."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from pfb_faceted.core.geometry import ARCSEC, Bands, Float32Array
+from pfb_faceted.io.images.fits_header import ImageCoordinates, add_beam
+from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
+
+_BLOCK = 2880
+
+
+def write_image(path: Path, plane: Float32Array, header: fits.Header) -> None:
+    fits.PrimaryHDU(np.asarray(plane, ">f4")[None, None], header).writeto(path, overwrite=True)
+
+
+class CubeFile:
+    """A cube that is never whole in memory. Its planes may be written in any order, by any rank.
+
+    The FREQ axis is the straight line through the first and last band, and a FREQUENCIES table
+    has the true values. A cube in Jy/beam also gets CASA's BEAMS table.
+    """
+
+    def __init__(self, path: Path, coordinates: ImageCoordinates, bands: Bands, unit: str) -> None:
+        self.path, self.bands = path, bands
+        span = bands.centre[-1] - bands.centre[0]
+        step = span / (len(bands) - 1) if len(bands) > 1 else bands.width[0]
+        self.header = coordinates.header(unit, bands.centre[0], step, len(bands))
+        if unit == "Jy/beam":
+            # Room for the beam, which is known last.
+            self.header["CASAMBM"] = True
+            add_beam(self.header, RestoringBeam(0, 0, 0))
+        self._start = len(self.header.tostring())
+        self._plane_bytes = 4 * coordinates.grid.ny * coordinates.grid.nx
+
+    def create(self) -> None:
+        with self.path.open("wb") as file:
+            file.truncate(self._start + -(-self._plane_bytes * len(self.bands) // _BLOCK) * _BLOCK)
+
+    def write(self, band: int, plane: Float32Array) -> None:
+        with self.path.open("r+b") as file:
+            file.seek(self._start + band * self._plane_bytes)
+            file.write(np.ascontiguousarray(plane, ">f4").data)
+
+    def finish(
+        self, beams: Sequence[RestoringBeam] = (), overall: RestoringBeam | None = None
+    ) -> None:
+        """Write the header and the tables; a cube in Jy/beam needs the beams."""
+        columns = [
+            fits.Column("CHAN", "1J", array=np.arange(len(self.bands))),
+            fits.Column("FREQ", "1D", "Hz", array=self.bands.centre),
+            fits.Column("WIDTH", "1D", "Hz", array=self.bands.width),
+            fits.Column("LOWEST", "1D", "Hz", array=self.bands.lowest_channel),
+        ]
+        tables = [fits.BinTableHDU.from_columns(columns, name="FREQUENCIES")]
+        tables *= self.header["CTYPE3"] == "FREQ"
+        if overall and "CASAMBM" in self.header:
+            add_beam(self.header, overall)
+            tables.insert(0, _beam_table(beams))
+        with self.path.open("r+b") as file:
+            file.write(self.header.tostring().encode("ascii"))
+        for table in tables:
+            fits.append(self.path, table.data, table.header, verify=False)
+
+
+def _beam_table(beams: Sequence[RestoringBeam]) -> fits.BinTableHDU:
+    columns = [
+        fits.Column("BMAJ", "1E", "arcsec", array=[beam.major / ARCSEC for beam in beams]),
+        fits.Column("BMIN", "1E", "arcsec", array=[beam.minor / ARCSEC for beam in beams]),
+        fits.Column("BPA", "1E", "deg", array=[np.degrees(beam.angle) for beam in beams]),
+        fits.Column("CHAN", "1J", array=np.arange(len(beams))),
+        fits.Column("POL", "1J", array=np.zeros(len(beams))),
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
+    table.header.update(EXTVER=1, NCHAN=len(beams), NPOL=1)
+    return table

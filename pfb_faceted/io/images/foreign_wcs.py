@@ -1,0 +1,56 @@
+"""The frame of someone else's cube, for outputs that share its pixels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs.utils import proj_plane_pixel_scales
+
+from pfb_faceted.core.geometry import ARCSEC, Bands, ImageGrid, PhaseCentre
+from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.images.fits_reader import Plane, bands_of
+
+_SKIPPED = ("WCSAXES", "MJDREF", "DATEREF", "SIMPLE")
+
+
+@dataclass(frozen=True)
+class ForeignWcs(ImageCoordinates):
+    """Any celestial coordinates, or none. Its `centre` means nothing.
+
+    Attributes:
+        cards: what replaces the cards of our own grid.
+    """
+
+    cards: tuple[tuple[str, Any], ...] = ()
+
+    def header(self, unit: str, frequency: float, step: float, planes: int = 1) -> fits.Header:
+        header = super().header(unit, frequency, step, planes)
+        for key in ("RADESYS", "EQUINOX", "LONPOLE"):
+            del header[key]
+        header.update(self.cards)
+        return header
+
+
+def coordinates_like(planes: Sequence[Plane]) -> tuple[ForeignWcs, Bands]:
+    """Without coordinates a pixel is an arcsecond; without frequencies, bands are counted."""
+    first, world, cell = planes[0], planes[0].wcs(), ARCSEC
+    cards: dict[str, Any] = {"CTYPE1": "X", "CTYPE2": "Y"}
+    if world is not None:
+        cards = {key: value for key, value in world.to_header().items() if key not in _SKIPPED}
+        cell = float(np.radians(proj_plane_pixel_scales(world).prod() ** 0.5))
+    if all(plane.frequency for plane in planes):
+        bands = bands_of(planes, "--cube")
+    else:
+        channels = np.arange(len(planes), dtype=float)
+        bands = Bands(channels, np.ones(len(planes)), channels - 0.5)
+        cards |= {"CTYPE3": "CHANNEL", "CUNIT3": ""}
+    if rest := first.header.get("RESTFRQ") or first.header.get("RESTFREQ"):
+        cards["RESTFRQ"] = rest
+    system, *names = (str(first.header.get(key, "")) for key in ("SPECSYS", "OBJECT", "TELESCOP"))
+    grid = ImageGrid(*first.shape, cell)
+    coordinates = ForeignWcs(
+        grid, PhaseCentre(0, 0), system, 0.0, names[0], names[1], (*cards.items(),)
+    )
+    return coordinates, bands

@@ -1,0 +1,46 @@
+"""Finding the planes that a prefix, a FITS file or a pfb-imaging model names."""
+
+import glob
+from pathlib import Path
+
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.io.images.fits_reader import Plane, planes_of
+
+
+def find_planes(name: str, kind: str) -> list[Plane]:
+    """Return the planes of a file, or of the run with that prefix, in ascending frequency."""
+    if kind == "model" and Path(name, "coefficients").is_dir():
+        from pfb_faceted.io.images.mds import read_mds
+
+        return read_mds(name)
+    if Path(name).is_file():
+        paths = [name]
+    else:
+        endings = f"-cube-{kind}", f"-[0-9][0-9][0-9][0-9]-{kind}", f"-{kind}"
+        found = (sorted(glob.glob(f"{glob.escape(name)}{ending}.fits")) for ending in endings)
+        paths = next(filter(None, found), [])
+    if not paths:
+        raise InputError(f"Neither {name} nor {name}-…{kind}.fits exists; check the path.")
+    planes = [plane for path in paths for plane in planes_of(path)]
+    return sorted(planes, key=lambda plane: plane.frequency or 0)
+
+
+def find_beside(name: str, kind: str, planes: list[Plane]) -> list[Plane]:
+    """Return a run's planes of another kind, if it has one for each of `planes`."""
+    try:
+        found = [] if Path(name).is_file() else find_planes(name, kind)
+    except InputError:
+        return []
+    return found if [p.shape for p in found] == [p.shape for p in planes] else []
+
+
+def find_model(name: str, flag: str) -> list[Plane]:
+    planes = find_planes(name, "model")
+    if "beam" in str(planes[0].header.get("BUNIT", "")).lower():
+        raise InputError(f"{planes[0].path} is in Jy/beam; give {flag} a model in Jy/pixel.")
+    return planes
+
+
+def find_mean(name: str, kind: str) -> Plane:
+    """Return a run's MFS image, or that of its only band."""
+    return find_planes(f"{name}-MFS" if len(find_planes(name, kind)) > 1 else name, kind)[0]

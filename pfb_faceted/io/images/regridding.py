@@ -1,0 +1,120 @@
+"""Bringing a model or a mask from its own grid to that of a run."""
+
+import math
+import warnings
+
+import numpy as np
+from astropy.wcs import WCS
+from astropy.wcs.utils import pixel_to_pixel, proj_plane_pixel_scales
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.io.files.text import read_text
+from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.images.fits_reader import Plane
+
+# Negative pixels cancel positive ones over about this many pixels.
+_CANCELLING = 2.0
+_MOST_SUBDIVISIONS = 32
+
+
+def wcs_of(coordinates: ImageCoordinates) -> WCS:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        world = WCS(coordinates.header("", 1.0, 1.0))
+    if not world.has_celestial:
+        raise InputError("The images have no sky coordinates; give the mask in their pixels.")
+    return world.celestial
+
+
+def model_on(coordinates: ImageCoordinates, plane: Plane) -> Float32Array:
+    """Return a model on the run's grid, with its flux kept and its negative pixels absorbed."""
+    values, shape = np.nan_to_num(plane.read(), posinf=0, neginf=0), coordinates.grid.shape
+    if (source := _own_wcs(plane, coordinates)) is not None:
+        target, moved = wcs_of(coordinates), np.zeros(shape)
+        ratio = proj_plane_pixel_scales(source).max() / np.degrees(coordinates.grid.cell)
+        count = min(math.ceil(ratio - 1e-3), _MOST_SUBDIVISIONS) or 1
+        rows, columns = np.nonzero(values)
+        steps = (np.arange(count) + 0.5) / count - 0.5
+        for down in steps if len(rows) else ():
+            x, y = np.broadcast_arrays(columns[:, None] + steps, rows[:, None] + down)
+            x, y = pixel_to_pixel(source, target, x.ravel(), y.ravel())
+            _deposit(moved, y, x, values[rows, columns].repeat(count) / count**2)
+        values = moved.astype(np.float32)
+    positive = np.maximum(values, 0)
+    if values.min() < 0:
+        net, gross = (ndimage.gaussian_filter(each, _CANCELLING) for each in (values, positive))
+        positive *= np.maximum(net, 0) / np.maximum(gross, 1e-38)
+    return positive
+
+
+def _deposit(image: Float64Array, y: Float64Array, x: Float64Array, flux: Float32Array) -> None:
+    """Share each flux between the four pixels around its position."""
+    y, x = (np.nan_to_num(each, nan=-9).clip(-9, 1e6).round(4) for each in (y, x))
+    for row in (np.floor(y), np.floor(y) + 1):
+        for column in (np.floor(x), np.floor(x) + 1):
+            inside = (row >= 0) & (row < len(image)) & (column >= 0) & (column < image.shape[1])
+            share = flux * (1 - abs(y - row)) * (1 - abs(x - column))
+            np.add.at(image, (row[inside].astype(int), column[inside].astype(int)), share[inside])
+
+
+def mask_on(coordinates: ImageCoordinates, plane: Plane) -> NDArray[np.bool_]:
+    """Return the run's pixels whose centres lie on non-zero pixels of a mask."""
+    is_set = np.nan_to_num(plane.read()) != 0
+    if (source := _own_wcs(plane, coordinates)) is None:
+        return is_set
+    rows, columns = np.indices(coordinates.grid.shape)
+    x, y = pixel_to_pixel(wcs_of(coordinates), source, columns, rows)
+    where = np.nan_to_num([y, x], nan=-9)
+    return ndimage.map_coordinates(is_set.view(np.uint8), where, order=0, mode="grid-constant") > 0
+
+
+def _own_wcs(plane: Plane, coordinates: ImageCoordinates) -> WCS | None:
+    """Return a plane's coordinates, or None if its pixels are the run's."""
+    source, (ny, nx) = plane.wcs(), coordinates.grid.shape
+    if source is None and plane.shape != (ny, nx):
+        raise InputError(
+            f"{plane.path} has no sky coordinates, and its {plane.shape[1]} x {plane.shape[0]}"
+            f" pixels are not the image's {nx} x {ny}; give it a WCS or that size."
+        )
+    if source is not None and plane.shape == (ny, nx):
+        keys = [f"{key}{axis}" for key in ("CRVAL", "CRPIX", "CDELT") for axis in (1, 2)]
+        own, given = coordinates.header("", 1.0, 1.0), plane.header
+        # WSClean labels every frame J2000, and may write a negative right ascension.
+        gaps = np.array([(given.get(key, np.nan) - own[key] + 180) % 360 - 180 for key in keys])
+        cell = np.degrees(coordinates.grid.cell)
+        if np.all(np.abs(gaps) < 1e-3 * np.repeat([cell, 1, cell / max(ny, nx)], 2)):
+            return None
+    return source
+
+
+def regions_on(coordinates: ImageCoordinates, path: str) -> NDArray[np.bool_]:
+    """Return the pixels within the regions of a DS9 file, less those that it excludes."""
+    from regions import PixCoord, Regions, SkyRegion
+
+    wanted = "--mask a FITS image or a DS9 region file"
+    pixels = PixCoord(*np.indices(coordinates.grid.shape)[::-1])
+    masks: dict[bool, NDArray[np.bool_]] = {}
+    try:
+        with warnings.catch_warnings():
+            # A region that the parser skips would be missing from the mask.
+            warnings.simplefilter("error")
+            regions = Regions.parse(read_text(path, wanted), format="ds9")
+        for region in regions:
+            is_included = bool(region.meta.pop("include", True))
+            shape = (
+                region.to_pixel(wcs_of(coordinates)) if isinstance(region, SkyRegion) else region
+            )
+            masks[is_included] = masks.get(is_included, False) | shape.contains(pixels)
+    except (Warning, ValueError, TypeError, LookupError) as error:
+        cause = " ".join(str(error).split())[:120].rstrip(".")
+        raise InputError(f"Cannot use the regions of {path} ({cause}); give {wanted}.") from error
+    if not masks:
+        raise InputError(f"{path} holds no regions; give {wanted}.")
+    return (
+        np.ones(coordinates.grid.shape, bool)
+        & masks.get(True, True)
+        & ~np.asarray(masks.get(False, False))
+    )

@@ -1,0 +1,68 @@
+"""A model cube as the source of visibilities at any frequency."""
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid
+from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.images.plane_search import find_model
+
+
+class SkyModel:
+    """Planes on one centred grid, which is padded to even sizes.
+
+    Attributes:
+        checksum: of the pixels, their places and their frequencies.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._planes = planes = find_model(name, "--model")
+        frames = [ImageCoordinates.from_header(plane.header) for plane in planes]
+        if (coordinates := frames[0]) is None or any(
+            not f or f.grid != coordinates.grid for f in frames
+        ):
+            raise InputError(f"{name} is not on one centred SIN grid; regrid it, or give a run's.")
+        if len(planes) > 1 and not all(plane.frequency for plane in planes):
+            raise InputError(f"{name} has several planes and no FREQ axis; give it one.")
+        ny, nx = coordinates.grid.shape
+        self.coordinates = replace(
+            coordinates, grid=ImageGrid(ny + ny % 2, nx + nx % 2, coordinates.grid.cell)
+        )
+        self._padding = (ny % 2, 0), (nx % 2, 0)
+        places = coordinates.grid, coordinates.centre, [plane.frequency for plane in planes]
+        self.checksum, self._has_flux = zlib.crc32(repr(places).encode()), []
+        for plane in map(self.plane, range(len(planes))):
+            self.checksum = zlib.crc32(plane.data, self.checksum)
+            self._has_flux.append(bool(plane.any()))
+
+    def plane(self, index: int) -> Float32Array:
+        return np.pad(np.nan_to_num(self._planes[index].read(), posinf=0, neginf=0), self._padding)
+
+    def frequency(self, index: int) -> float | None:
+        return self._planes[index].frequency
+
+    def shares(self, frequency: Float64Array, *, interpolate: bool) -> Float64Array:
+        """Return the (plane, channel) factors on the planes whose sum is each channel's sky."""
+        planes, shares = self._planes, np.zeros((len(self._planes), len(frequency)))
+        if len(planes) == 1:
+            return shares + 1
+        centres, widths = np.array([(plane.frequency, plane.width) for plane in planes]).T
+        channels, filled = np.arange(len(frequency)), np.flatnonzero(self._has_flux)
+        if interpolate and len(filled) > 1:
+            # An empty plane is a band that had no data. Past the outer bands the sky is constant.
+            knots, reach = centres[filled], widths[filled] / 2
+            held = np.clip(frequency, knots[0] - reach[0], knots[-1] + reach[-1])
+            upper = np.clip(np.searchsorted(knots, held), 1, len(knots) - 1)
+            share = (held - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
+            shares[filled[upper - 1], channels], shares[filled[upper], channels] = 1 - share, share
+        elif planes[0].lowest is not None:
+            edges = np.array([plane.lowest for plane in planes[1:]])
+            shares[np.searchsorted(edges, frequency, side="right"), channels] = 1
+        else:
+            distances = np.abs(frequency - centres[:, None])
+            outside = np.maximum(distances - widths[:, None] / 2, 0)
+            shares[(outside + 1e-6 * distances).argmin(axis=0), channels] = 1
+        return shares

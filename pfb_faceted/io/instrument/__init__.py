@@ -1,0 +1,1 @@
+"""Primary beams, gain tables and uvw tracks."""

@@ -1,0 +1,195 @@
+"""QuartiCal's gains: finding each sample's solution, and the correction that it implies."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfb_faceted.core.errors import InputError, OptionError
+from pfb_faceted.core.geometry import Float64Array, IndexArray
+from pfb_faceted.io.files.zarr_stores import open_group, reading
+from pfb_faceted.io.ms.measurement_set import RowGroup
+from pfb_faceted.io.ms.selection import SelectedWindow
+
+_REMEDY = "give a term of QuartiCal's gains, as in gains.qc/G-net"
+# The row and column of each correlation in a Jones matrix.
+_PLACES = {
+    first + second: (feeds.index(first), feeds.index(second))
+    for feeds in ("RL", "XY")
+    for first in feeds
+    for second in feeds
+}
+
+Matrices = NDArray[np.complex64]
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """One dataset of a table, matched to the rows and channels of a part.
+
+    Attributes:
+        times, intervals: the set's distinct times, and the solution interval of each.
+        bins: that of each of the window's channels.
+        antennas: the place of each of the set's antennas, or -1.
+    """
+
+    group: Any
+    times: Float64Array
+    intervals: IndexArray
+    bins: IndexArray
+    antennas: IndexArray
+
+    def at(self, times: Float64Array) -> tuple[Matrices, IndexArray]:
+        """Return (time, frequency, antenna, direction, 2, 2) gains, and where each time is.
+
+        A flagged gain is NaN, as is that of an antenna after the last.
+        """
+        wanted = self.intervals[np.searchsorted(self.times, times)]
+        span = slice(wanted.min(), wanted.max() + 1)
+        values = self.group["gains"][span]
+        gains = np.zeros((*values.shape[:-1], 2, 2), np.complex64)
+        gains[...] = np.eye(2)
+        for index, name in enumerate(self.group["correlation"][:]):
+            gains[(..., *_PLACES[str(name)])] = values[..., index]
+        gains[self.group["gain_flags"][span] != 0] = np.nan
+        absent = np.full_like(gains[:, :, :1], np.nan)
+        return np.concatenate([gains, absent], axis=2), wanted - span.start
+
+
+class GainTable:
+    """The gains of one term, for one window of one set."""
+
+    def __init__(self, path: str, part: SelectedWindow) -> None:
+        self.name, self.part = path, part
+        with reading(path, _REMEDY):
+            datasets = [open_group(each.parent) for each in sorted(_term(path).glob("*/gains"))]
+            if not datasets:
+                raise ValueError("it holds no gains")
+            known: dict[int, Solutions] = {}
+            self._solutions = {}
+            for rows in part.groups:
+                place = self._dataset_for(rows, datasets)
+                if place not in known:
+                    known[place] = self._match(datasets[place])
+                self._solutions[rows.field, rows.scan] = known[place]
+            self.datasets = list(known.values())
+            self.directions: int = datasets[0]["gains"].shape[3]
+
+    def _dataset_for(self, rows: RowGroup, datasets: Sequence[Any]) -> int:
+        for place, dataset in enumerate(datasets):
+            if _covers(dataset, rows):
+                return place
+        raise InputError(
+            f"{self.name} has no gains for field {rows.field}, scan {rows.scan} and window"
+            f" {self.part.window.index} of {self.part.ms.name}; solve for those, or deselect them."
+        )
+
+    def _match(self, dataset: Any) -> Solutions:
+        ms, frequency = self.part.ms, self.part.window.frequency
+        description = self.part.groups[0].description
+        times = ms.times(
+            [g for g in ms.groups if g.description == description and _covers(dataset, g)]
+        )
+        intervals = _intervals(times, dataset["gain_time"][:])
+        # QuartiCal labels its intervals as if the channels ascended, whatever their order.
+        bins = _intervals(np.sort(frequency), dataset["gain_freq"][:])
+        names = {str(name): place for place, name in enumerate(dataset["antenna"][:])}
+        antennas = np.array([names.get(name, -1) for name in ms.antenna_names], np.intp)
+        if intervals is None or bins is None or not (antennas >= 0).any():
+            what = "times" if intervals is None else "channels" if bins is None else "antennas"
+            raise InputError(
+                f"The {what} of {self.name} are not those of {ms.name}; give that set's own"
+                " gains, or have QuartiCal interpolate them."
+            )
+        return Solutions(dataset, times, intervals, bins, antennas)
+
+    @property
+    def feeds(self) -> list[int]:
+        """The rows of a Jones matrix that the parallel hands use."""
+        window = self.part.window
+        return [_PLACES.get(window.correlations[hand], (0, 0))[0] for hand in window.parallel_hands]
+
+    def rows_of(self, chunk: dict[str, Any]) -> Iterator[tuple[IndexArray, Solutions]]:
+        for (field, scan), own in self._solutions.items():
+            rows = np.flatnonzero((chunk["FIELD_ID"] == field) & (chunk["SCAN_NUMBER"] == scan))
+            if len(rows):
+                yield rows, own
+
+    def pairs(
+        self, chunk: dict[str, Any], channels: IndexArray
+    ) -> Iterator[tuple[IndexArray, Matrices, Any]]:
+        """Yield some rows of a chunk, their gains, and the index of each antenna's in those."""
+        for rows, own in self.rows_of(chunk):
+            with reading(self.name, _REMEDY):
+                gains, when = own.at(chunk["TIME"][rows])
+                ends = [own.antennas[chunk[f"ANTENNA{end}"][rows]] for end in (1, 2)]
+            yield rows, gains, [(when[:, None], own.bins[channels], e[:, None]) for e in ends]
+
+    def stokes_factors(self, chunk: dict[str, Any], channels: IndexArray) -> Matrices:
+        """Return the (row, channel, correlation) factors whose sum with the data is Stokes I.
+
+        That is the mean of the parallel hands of G₁⁻¹ V G₂⁻ᴴ. They are NaN where a gain is flagged.
+        """
+        window = self.part.window
+        places = [_PLACES.get(name, (0, 0)) for name in window.correlations]
+        factors = np.zeros((len(chunk["TIME"]), len(channels), len(places)), np.complex64)
+        for rows, gains, ends in self.pairs(chunk, channels):
+            inverse = _inverse(gains[:, :, :, 0])
+            leakage = np.nan_to_num(inverse[..., [0, 1], [1, 0]])
+            if len(set(places)) < 4 and leakage.any():
+                raise InputError(
+                    f"{self.name} has off-diagonal gains, and {self.part.ms.name} no cross-hands;"
+                    " give diagonal gains."
+                )
+            first, second = inverse[ends[0]], inverse[ends[1]].conj()
+            for index, (row, column) in enumerate(places):
+                for feed in self.feeds:
+                    factors[rows, :, index] += first[..., feed, row] * second[..., feed, column]
+        return factors / len(window.parallel_hands)
+
+
+def _term(path: str) -> Path:
+    """Return a term's folder, given it in either notation or its parent with no other choice."""
+    folder = Path(path if Path(path).exists() else "/".join(path.rsplit("::", 1)))
+    if not folder.is_dir():
+        raise InputError(f"{path} does not exist; {_REMEDY}.")
+    terms = sorted({each.parents[1] for each in folder.glob("*/*/gains")})
+    chosen = [term for term in terms if term.name.endswith("-net")] or terms or [folder]
+    if len(chosen) > 1:
+        names = ", ".join(term.name for term in chosen)
+        raise OptionError(f"{path} holds the terms {names}; name one, or solve with net gains.")
+    return chosen[0]
+
+
+def _covers(dataset: Any, rows: RowGroup) -> bool:
+    own = {"FIELD_ID": rows.field, "DATA_DESC_ID": rows.description, "SCAN_NUMBER": rows.scan}
+    return all(dataset.attrs.get(name, value) == value for name, value in own.items())
+
+
+def _intervals(values: Float64Array, centres: Float64Array) -> IndexArray | None:
+    """Cut ascending values into runs whose means are `centres`; None if they cannot be.
+
+    The nearest centre will not do: the last interval may be short.
+    """
+    sums, start = np.concatenate([[0], np.cumsum(values - values[0])]), 0
+    labels, slack = np.zeros(len(values), np.intp), 1e-12 * abs(values[-1])
+    for label, centre in enumerate(centres - values[0]):
+        stop = start + 1
+        while stop < len(values) and (sums[stop] - sums[start]) / (stop - start) < centre - slack:
+            stop += 1
+        if stop > len(values) or abs((sums[stop] - sums[start]) / (stop - start) - centre) > slack:
+            return None
+        labels[start:stop], start = label, stop
+    return labels if start == len(values) else None
+
+
+def _inverse(gains: Matrices) -> Matrices:
+    """Return NaN for a matrix that has none."""
+    a, b, c, d = np.moveaxis(gains.reshape(*gains.shape[:-2], 4), -1, 0)
+    with np.errstate(all="ignore"):
+        inverse = np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[..., None]
+    inverse[~np.isfinite(inverse).all(axis=-1)] = np.nan
+    return inverse.reshape(gains.shape)

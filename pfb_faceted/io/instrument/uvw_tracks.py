@@ -1,0 +1,27 @@
+"""Baseline coordinates as the Earth turns."""
+
+import erfa
+import numpy as np
+
+from pfb_faceted.core.geometry import Float64Array, PhaseCentre
+
+_MJD_ZERO, _DAY = 2400000.5, 86400.0
+_RADIANS_PER_SECOND = 7.292115e-5
+# A fixed day, 2020-01-01, so that a simulation can be repeated.
+_DATE = 58849.0
+
+
+def transit_time(centre: PhaseCentre, longitude: float) -> float:
+    """Return when the centre crosses a meridian, in seconds since MJD 0."""
+    hour_angle = erfa.era00(_MJD_ZERO, _DATE) + longitude - centre.ra
+    return float(_DATE * _DAY + -hour_angle % (2 * np.pi) / _RADIANS_PER_SECOND)
+
+
+def antenna_uvw(positions: Float64Array, centre: PhaseCentre, times: Float64Array) -> Float64Array:
+    """Return (time, antenna, 3) J2000 coordinates in metres, of (antenna, 3) ITRF positions."""
+    days = times / _DAY
+    to_earth = erfa.c2t00b(_MJD_ZERO, days, _MJD_ZERO, days, 0, 0)
+    towards = erfa.s2c(centre.ra, centre.dec)
+    east = np.array([-np.sin(centre.ra), np.cos(centre.ra), 0])
+    axes = np.stack([east, np.cross(towards, east), towards])
+    return (positions - positions.mean(axis=0)) @ to_earth @ axes.T

@@ -1,0 +1,97 @@
+"""Changing a column in place, so that a rerun changes no value twice.
+
+The journal lies in the set's folder. It is replaced before each chunk is written, and holds that
+chunk's new values and the checksums of all the chunks so far.
+"""
+
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from pfb_faceted.core.errors import InputError, OptionError, OutputError
+from pfb_faceted.core.geometry import Complex64Array
+from pfb_faceted.io.files.staging import sync
+from pfb_faceted.io.ms.measurement_set import MeasurementSet
+
+FORMAT_VERSION = 1
+_NOTHING = np.zeros(0, np.complex64)
+
+
+def journal_path(ms: MeasurementSet, column: str) -> Path:
+    return ms.identity / f"pfb-faceted-{column}.npz"
+
+
+class Journal:
+    """Decides each chunk's new values, in the order in which they are written.
+
+    Args:
+        task: tells this model, selection and sign from any other.
+
+    Attributes:
+        repeated: the chunks that an earlier run had changed already.
+    """
+
+    def __init__(self, ms: MeasurementSet, column: str, task: str) -> None:
+        self._path, self._task = journal_path(ms, column), task
+        self._checksums: list[int] = []
+        self._pending, self._count, self.repeated = _NOTHING, 0, 0
+        if not self._path.exists():
+            return
+        try:
+            with np.load(self._path) as saved:
+                if saved["format_version"] > FORMAT_VERSION:
+                    raise InputError(f"{self._path} is from a later release; upgrade pfb-faceted.")
+                if saved["task"] == task:
+                    self._checksums, self._pending = saved["checksums"].tolist(), saved["pending"]
+                elif saved["pending"].size:
+                    raise OptionError(
+                        f"Another change to {column} of {ms.name} was interrupted; run that again"
+                        f" first or, if the column has been rewritten since, remove {self._path}."
+                    )
+        except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{self._path} cannot be read; rewrite {column}, and remove that file."
+            ) from error
+
+    def change(self, old: Complex64Array, new: Complex64Array) -> Complex64Array | None:
+        """Return what to write for the next chunk, or None if `old` is its result already."""
+        index, self._count = self._count, self._count + 1
+        if self._checksums[index : index + 1] == [_checksum(old)]:
+            self.repeated += 1
+            return None
+        if index == len(self._checksums) - 1 and self._pending.shape == old.shape:
+            # The write may have stopped anywhere, even between the parts of a value.
+            now, meant, parts = (each.view(np.float32) for each in (old, self._pending, new))
+            np.copyto(parts, now, where=now == meant)
+        self._checksums[index : index + 1] = [_checksum(new)]
+        self._save(new, index)
+        return new
+
+    def finish(self) -> None:
+        self._save(_NOTHING, self._count)
+
+    def _save(self, pending: Complex64Array, index: int) -> None:
+        del self._checksums[index + 1 :]
+        draft = self._path.with_suffix(".draft")
+        try:
+            with draft.open("wb") as file:
+                np.savez(
+                    file,
+                    format_version=FORMAT_VERSION,
+                    task=self._task,
+                    checksums=self._checksums,
+                    pending=pending,
+                )
+            sync(draft)
+            draft.replace(self._path)
+        except OSError as error:
+            raise OutputError(
+                f"Cannot write {self._path} ({error.strerror}); free some space, and run again."
+            ) from error
+        self._pending = _NOTHING
+
+
+def _checksum(values: Complex64Array) -> int:
+    return zlib.crc32(np.ascontiguousarray(values).data)

@@ -1,0 +1,181 @@
+"""A first pass over the chosen rows, reading flags and coordinates: enough to plan a run."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.geometry import LIGHT_SPEED, Float64Array, IndexArray, PhaseCentre
+from pfb_faceted.io.ms.measurement_set import MeasurementSet
+from pfb_faceted.io.ms.rephasing import Rephaser, centre_for, check_centres
+from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
+
+log = logging.getLogger(__name__)
+
+MASK_COLUMNS = ("UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", "FLAG_ROW", "FLAG")
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What one part holds once flags, autocorrelations and the uv range are left out.
+
+    Attributes:
+        counts: the samples in each channel of the window.
+        longest: the largest uv distance in wavelengths.
+        deepest: the largest |w| in wavelengths.
+        start: the earliest time in seconds since MJD 0.
+    """
+
+    part: SelectedWindow
+    counts: IndexArray
+    longest: float
+    deepest: float
+    start: float
+
+
+@dataclass(frozen=True)
+class Observation:
+    """All the chosen data, about one phase centre."""
+
+    selection: Selection
+    coverage: tuple[Coverage, ...]
+    centre: PhaseCentre
+
+    @property
+    def start(self) -> float:
+        return min(each.start for each in self.coverage)
+
+    @property
+    def parts(self) -> list[SelectedWindow]:
+        return [each.part for each in self.coverage]
+
+    @property
+    def visibilities(self) -> int:
+        return int(sum(each.counts.sum() for each in self.coverage))
+
+    @property
+    def longest(self) -> float:
+        return max(each.longest for each in self.coverage)
+
+    @property
+    def field_name(self) -> str:
+        return self.parts[0].ms.field_name(self.parts[0].groups[0].field)
+
+    def channels(self) -> tuple[Float64Array, Float64Array]:
+        """Return the distinct frequencies in ascending order, and their widths."""
+        frequency = np.concatenate([part.frequency for part in self.parts])
+        width = np.concatenate([part.window.width[part.chosen] for part in self.parts])
+        order = np.argsort(frequency)
+        frequency, width = frequency[order], width[order]
+        # Sets of one observation may differ by rounding or by Doppler tracking.
+        is_new = np.diff(frequency, prepend=-np.inf) > 0.01 * width
+        return frequency[is_new], width[is_new]
+
+
+def survey(
+    measurement_sets: Sequence[MeasurementSet], selection: Selection, comm: Communicator
+) -> Observation:
+    """Count the usable samples of a selection, about one phase centre.
+
+    Each rank looks at its own run of the rows.
+    """
+    parts = select(measurement_sets, selection)
+    centre = centre_for(parts, selection)
+    coverage = _coverage(parts, selection, centre, comm)
+    usable = [each for each in coverage if each.counts.any()]
+    if not usable:
+        names = ", ".join(ms.name for ms in measurement_sets)
+        cause = "flagged or outside --uv-range" if selection.uv_range else "flagged"
+        raise InputError(
+            f"Every selected cross-correlation of {names} is {cause};"
+            " check the flags or widen the selection."
+        )
+    for ms in measurement_sets:
+        own = [each for each in coverage if each.part.ms is ms]
+        if own and not any(each.counts.any() for each in own):
+            log.warning("%s is fully flagged in the selection; going on without it.", ms.name)
+    if not max(each.longest for each in usable):
+        raise InputError(f"All UVW of {usable[0].part.ms.name} are zero; recompute them.")
+    with_data = [each.part for each in usable]
+    if (wanted := centre_for(with_data, selection)) != centre:
+        centre, coverage = wanted, _coverage(parts, selection, wanted, comm)
+    if not selection.has_beam:
+        check_centres(with_data, centre, is_chosen=selection.centre is not None)
+    return Observation(selection, tuple(coverage), centre)
+
+
+def _coverage(
+    parts: Sequence[SelectedWindow], selection: Selection, centre: PhaseCentre, comm: Communicator
+) -> list[Coverage]:
+    shares = shares_of([int(part.chosen.sum()) * part.rows for part in parts], comm)
+    found = [
+        _cover(part, selection, centre, share) for part, share in zip(parts, shares, strict=True)
+    ]
+    return [_merged(each, comm) for each in found]
+
+
+def usable_mask(
+    chunk: dict[str, Any], part: SelectedWindow, channels: IndexArray, selection: Selection
+) -> NDArray[np.bool_]:
+    """Return the (row, channel) samples that are chosen, unflagged cross-correlations."""
+    rows = (chunk["ANTENNA1"] != chunk["ANTENNA2"]) & ~chunk["FLAG_ROW"]
+    rows &= np.isfinite(chunk["UVW"]).all(axis=1)
+    mask = rows[:, None] & part.chosen[channels]
+    for hand in part.window.parallel_hands:
+        mask &= ~chunk["FLAG"][..., hand]
+    if selection.uv_range:
+        metres = np.hypot(chunk["UVW"][:, 0], chunk["UVW"][:, 1])
+        distance = metres[:, None] * (part.window.frequency[channels] / LIGHT_SPEED)
+        mask &= (distance >= selection.uv_range[0]) & (distance <= selection.uv_range[1])
+    return mask
+
+
+def shares_of(sizes: Sequence[int], comm: Communicator) -> list[tuple[float, float]]:
+    """Lay parts end to end and cut them evenly; return this rank's fractions of each."""
+    cuts = np.array([comm.rank, comm.rank + 1]) * sum(sizes) / comm.size
+    starts = np.cumsum([0, *sizes])[:-1]
+    fractions = np.clip((cuts - starts[:, None]) / np.maximum(sizes, 1)[:, None], 0, 1)
+    return [(first, last) for first, last in fractions.tolist()]
+
+
+def require(chunk: dict[str, Any], columns: Sequence[str], part: SelectedWindow) -> None:
+    """Refuse a column that is declared but has no cells."""
+    for name in columns:
+        if name not in chunk:
+            remedy = "name another --data-column" if name in part.columns else "fill it"
+            raise InputError(f"The column {name} of {part.ms.name} is empty; {remedy}.")
+
+
+def _merged(own: Coverage, comm: Communicator) -> Coverage:
+    longest, deepest, start = comm.gather([own.longest, own.deepest, own.start]).T
+    counts = comm.sum(own.counts).astype(np.intp)
+    return Coverage(
+        own.part, counts, float(longest.max()), float(deepest.max()), float(start.min())
+    )
+
+
+def _cover(
+    part: SelectedWindow, selection: Selection, centre: PhaseCentre, share: tuple[float, float]
+) -> Coverage:
+    rephaser = Rephaser(part, centre)
+    channels = np.flatnonzero(part.chosen)
+    per_metre = part.window.frequency[channels] / LIGHT_SPEED
+    counts = np.zeros(len(part.chosen), np.intp)
+    longest, deepest, start = 0.0, 0.0, np.inf
+    for chunk in part.ms.chunks(part.groups, (*MASK_COLUMNS, "TIME"), channels, share):
+        require(chunk, MASK_COLUMNS, part)
+        rephaser.turn(chunk)
+        mask = usable_mask(chunk, part, channels, selection)
+        counts[channels] += mask.sum(axis=0)
+        if (rows := mask.any(axis=1)).any():
+            u, v, w = chunk["UVW"][rows].T
+            highest = np.where(mask[rows], per_metre, 0).max(axis=1)
+            longest = max(longest, float((np.hypot(u, v) * highest).max()))
+            deepest = max(deepest, float((np.abs(w) * highest).max()))
+            start = min(start, float(chunk["TIME"][rows].min()))
+    return Coverage(part, counts, longest, deepest, start)

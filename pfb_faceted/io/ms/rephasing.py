@@ -1,0 +1,119 @@
+"""Moving visibilities to another phase centre."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import erfa
+import numpy as np
+
+from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Float64Array, PhaseCentre
+from pfb_faceted.io.ms.selection import SelectedWindow, Selection
+
+log = logging.getLogger(__name__)
+
+# astropy's names. J2000 and ICRS count as one: pipelines relabel them without moving anything.
+_FRAMES = {
+    "J2000": "fk5",
+    "ICRS": "fk5",
+    "B1950": "fk4",
+    "B1950_VLA": "fk4",
+    "GALACTIC": "galactic",
+}
+
+
+def centre_for(parts: Sequence[SelectedWindow], selection: Selection) -> PhaseCentre:
+    """Return the chosen centre, or else the middle of a mosaic or the first part's."""
+    first = parts[0].ms.phase_centre(parts[0].groups[0].field)
+    if selection.centre is None:
+        centres = {part.ms.phase_centre(group.field) for part in parts for group in part.groups}
+        if len(centres) == 1 or not selection.has_beam:
+            return first
+        vectors = [rotation(centre, first)[2] for centre in sorted(centres, key=str)]
+        middle = (np.max(vectors, axis=0) + np.min(vectors, axis=0)) @ _axes(first, first.frame)
+        ra, dec = erfa.c2s(middle)
+        return PhaseCentre(float(ra % (2 * np.pi)), float(dec), first.frame)
+    ra, dec = np.radians(selection.centre).tolist()
+    return PhaseCentre(ra, dec, first.frame)
+
+
+def rotation(centre: PhaseCentre, target: PhaseCentre) -> Float64Array:
+    """Return the matrix that turns (l, m, n) about `target` into those about `centre`."""
+    return _axes(centre, target.frame) @ _axes(target, target.frame).T
+
+
+def cosines_about(
+    centre: PhaseCentre, target: PhaseCentre, east: Float64Array, north: Float64Array
+) -> Float64Array:
+    """Return the (3, …) l, m and n about `centre` of directions that are given about `target`."""
+    n = np.sqrt(np.maximum(1 - east**2 - north**2, 0))
+    return np.tensordot(rotation(centre, target), np.broadcast_arrays(east, north, n), 1)
+
+
+class Rephaser:
+    """Rotates the UVW of one part's fields, each of which is in the frame of its phase centre."""
+
+    def __init__(self, part: SelectedWindow, target: PhaseCentre) -> None:
+        centres = {group.field: part.ms.phase_centre(group.field) for group in part.groups}
+        self._rotations = {
+            field: rotation(centre, target).T
+            for field, centre in centres.items()
+            if centre != target
+        }
+
+    def turn(self, chunk: dict[str, Any]) -> Float64Array | None:
+        """Replace a chunk's UVW. Return each row's delay in metres, if any has one: its values
+        must be multiplied by exp(2πi delay / wavelength)."""
+        if not self._rotations:
+            return None
+        old, new = chunk["UVW"], chunk["UVW"].copy()
+        for field, matrix in self._rotations.items():
+            rows = (chunk["FIELD_ID"] == field) & np.isfinite(old).all(axis=1)
+            new[rows] = old[rows] @ matrix.T
+        chunk["UVW"] = new
+        return np.nan_to_num(old[:, 2]) - np.nan_to_num(new[:, 2])
+
+
+def check_centres(parts: Sequence[SelectedWindow], target: PhaseCentre, *, is_chosen: bool) -> None:
+    """Say what is rephased. Unless the user chose the centre, refuse fields that cannot overlap."""
+    fields = {(part.ms, group.field): part for part in parts for group in part.groups}
+    for (ms, field), part in fields.items():
+        if (centre := ms.phase_centre(field)) == target:
+            continue
+        gap = float(erfa.sepp(_axes(centre, target.frame)[2], _axes(target, target.frame)[2]))
+        beam = 1.2 * LIGHT_SPEED / part.frequency.min() / (ms.dish_diameter or 1e-9)
+        if gap > min(beam, 1) and not is_chosen:
+            raise OptionError(
+                f"The phase centres are more than a primary beam apart: field {field} of {ms.name}"
+                f" is at {centre} and the first at {target}; image them apart, or give"
+                " --phase-centre, or --beam for a mosaic."
+            )
+        log.info("Rephasing field %d of %s by %.6g arcsec.", field, ms.name, gap / ARCSEC)
+        if gap > beam / 10 and not is_chosen:
+            log.warning(
+                "Field %d of %s may have another pointing; no beam is applied without --beam.",
+                field,
+                ms.name,
+            )
+
+
+def _axes(centre: PhaseCentre, frame: str) -> Float64Array:
+    """Return the unit vectors of u, v and w as rows, in `frame`."""
+    towards = erfa.s2c(centre.ra, centre.dec)
+    east = np.array([-np.sin(centre.ra), np.cos(centre.ra), 0])
+    axes = np.stack([east, np.cross(towards, east), towards])
+    if _FRAMES.get(centre.frame, centre.frame) == _FRAMES.get(frame, frame):
+        return axes
+    if not {centre.frame, frame} <= _FRAMES.keys():
+        raise OptionError(
+            f"The phase centre {centre} cannot be converted to {frame}; image the sets apart."
+        )
+    from astropy.coordinates import SkyCoord
+
+    # FK4's aberration terms make this no pure rotation, so the axes come from two close points.
+    points = erfa.c2s(np.stack([towards, towards + 1e-4 * east]))
+    moved = SkyCoord(*points, unit="rad", frame=_FRAMES[centre.frame]).transform_to(_FRAMES[frame])
+    towards, beside = erfa.s2c(moved.spherical.lon.rad, moved.spherical.lat.rad)
+    north = erfa.pn(np.cross(towards, beside))[1]
+    return np.stack([np.cross(north, towards), north, towards])

@@ -1,0 +1,180 @@
+"""Choosing fields, windows, scans and channels, from the sets' metadata alone."""
+
+import logging
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import cycle, groupby
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfb_faceted.core.errors import InputError, OptionError
+from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.io.ms.measurement_set import MeasurementSet, RowGroup, SpectralWindow
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What to read; an empty tuple or None takes everything.
+
+    Ranges are in Hz and wavelengths. `centre` is the RA and Dec, in degrees, to rephase to. With
+    `has_beam`, several fields make a mosaic.
+    """
+
+    fields: tuple[str, ...] = ()
+    windows: tuple[int, ...] = ()
+    scans: tuple[int, ...] = ()
+    freq_range: tuple[float, float] | None = None
+    uv_range: tuple[float, float] | None = None
+    data_column: str | None = None
+    centre: tuple[float, float] | None = None
+    gain_tables: tuple[str, ...] = ()
+    has_beam: bool = False
+
+
+@dataclass(frozen=True)
+class SelectedWindow:
+    """The chosen rows and channels of one window of one set.
+
+    The data are the first of `columns`, corrected by `gain_table`, less the others.
+    """
+
+    ms: MeasurementSet
+    groups: tuple[RowGroup, ...]
+    window: SpectralWindow
+    chosen: NDArray[np.bool_]
+    columns: tuple[str, ...]
+    gain_table: str | None = None
+
+    @property
+    def rows(self) -> int:
+        return sum(group.rows for group in self.groups)
+
+    @property
+    def frequency(self) -> Float64Array:
+        return self.window.frequency[self.chosen]
+
+
+def select(
+    measurement_sets: Sequence[MeasurementSet], selection: Selection
+) -> list[SelectedWindow]:
+    """Return the parts that a selection names, or say what there is to choose from."""
+    _check_distinct(measurement_sets)
+    _check_names(measurement_sets, selection)
+    parts: list[SelectedWindow] = []
+    if len(selection.gain_tables) not in (0, 1, len(measurement_sets)):
+        raise OptionError("--gain-table does not match --ms; give it once, or once for each set.")
+    for ms, gain_table in zip(measurement_sets, cycle(selection.gain_tables or [None])):
+        found = [replace(part, gain_table=gain_table) for part in _parts_of(ms, selection)]
+        if not found and len(measurement_sets) > 1:
+            log.warning("%s has nothing in the selection; going on without it.", ms.name)
+        parts += found
+    if not parts:
+        raise OptionError(
+            f"The selection matches no data; choose from {_inventory(measurement_sets)}."
+        )
+    return parts
+
+
+def _check_distinct(measurement_sets: Sequence[MeasurementSet]) -> None:
+    for index, ms in enumerate(measurement_sets):
+        if ms.identity in [earlier.identity for earlier in measurement_sets[:index]]:
+            raise OptionError(f"{ms.name} is given twice, which would double it; give it once.")
+    if not any(ms.groups for ms in measurement_sets):
+        raise InputError(f"{measurement_sets[0].name} has no rows; give --ms a set with data.")
+
+
+def _check_names(measurement_sets: Sequence[MeasurementSet], selection: Selection) -> None:
+    for name in selection.fields:
+        if not any(_fields_named(ms, name) for ms in measurement_sets):
+            raise OptionError(
+                f"No field {name!r} has data; give --fields one of {_fields(measurement_sets)}."
+            )
+
+
+def _fields_named(ms: MeasurementSet, text: str) -> set[int]:
+    """Return the fields with rows that `text` names: by name, number or range, or as a list."""
+    present = {group.field for group in ms.groups}
+    if text.isdecimal() and int(text) in present:
+        return {int(text)}
+    if named := {field for field in present if ms.field_name(field) == text}:
+        return named
+    if span := re.fullmatch(r"(\d+)~(\d+)", text):
+        return {field for field in present if int(span[1]) <= field <= int(span[2])}
+    if "," not in text:
+        return set()
+    listed = [_fields_named(ms, item.strip()) for item in text.split(",")]
+    return set().union(*listed) if all(listed) else set()
+
+
+def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
+    fields = set().union(*(_fields_named(ms, name) for name in selection.fields))
+    groups = [
+        group
+        for group in sorted(ms.groups, key=lambda group: group.description)
+        if (not selection.fields or group.field in fields)
+        and (not selection.scans or group.scan in selection.scans)
+    ]
+    low, high = selection.freq_range or (0, np.inf)
+    parts = []
+    for description, members in groupby(groups, lambda group: group.description):
+        window = ms.window(description)
+        chosen = (window.frequency >= low) & (window.frequency <= high) & (window.frequency > 0)
+        if chosen.any() and (not selection.windows or window.index in selection.windows):
+            if not window.parallel_hands:
+                raise InputError(
+                    f"Window {window.index} of {ms.name} holds {' '.join(window.correlations)},"
+                    " which do not give Stokes I; leave it out with --spws."
+                )
+            parts.append(
+                SelectedWindow(ms, tuple(members), window, chosen, _data_columns(ms, selection))
+            )
+    is_clear = selection.fields or selection.has_beam
+    if not is_clear and len({g.field for part in parts for g in part.groups}) > 1:
+        raise OptionError(
+            f"{ms.name} holds several fields; choose with --fields from {_fields([ms])}."
+        )
+    return parts
+
+
+def _data_columns(ms: MeasurementSet, selection: Selection) -> tuple[str, ...]:
+    is_corrected = "CORRECTED_DATA" in ms.columns and not selection.gain_tables
+    text = selection.data_column or ("CORRECTED_DATA" if is_corrected else "DATA")
+    columns = [text] if text in ms.columns else [name.strip() for name in text.split("-")]
+    for column in columns:
+        if not ms.is_visibility_column(column):
+            there = ", ".join(filter(ms.is_visibility_column, ms.columns)) or "none"
+            raise OptionError(
+                f"{ms.name} has no visibility column {column!r};"
+                f" give --data-column one that it has: {there}."
+            )
+    return tuple(columns)
+
+
+def _fields(measurement_sets: Sequence[MeasurementSet]) -> str:
+    fields = {(ms, group.field) for ms in measurement_sets for group in ms.groups}
+    named = sorted({(field, ms.field_name(field)) for ms, field in fields})
+    return ", ".join(f"{field} ({name})" for field, name in named)
+
+
+def _inventory(measurement_sets: Sequence[MeasurementSet]) -> str:
+    windows = [
+        ms.window(each) for ms in measurement_sets for each in {g.description for g in ms.groups}
+    ]
+    frequency = np.concatenate([window.frequency for window in windows])
+    return (
+        f"fields {_fields(measurement_sets)};"
+        f" windows {as_ranges(window.index for window in windows)};"
+        f" scans {as_ranges(group.scan for ms in measurement_sets for group in ms.groups)};"
+        f" {frequency.min():.9g} to {frequency.max():.9g} Hz"
+    )
+
+
+def as_ranges(numbers: Iterable[int]) -> str:
+    """Return numbers as --scans takes them: `1~3,7`."""
+    runs = groupby(enumerate(sorted(set(numbers))), lambda pair: pair[1] - pair[0])
+    spans = [[number for _, number in run] for _, run in runs]
+    return ",".join(f"{s[0]}~{s[-1]}" if len(s) > 1 else str(s[0]) for s in spans)

@@ -1,0 +1,1 @@
+"""From the chosen rows to one band's visibilities."""

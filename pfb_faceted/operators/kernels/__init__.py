@@ -1,0 +1,1 @@
+"""Helpers for numba kernels and vector instructions."""

@@ -1,0 +1,1 @@
+"""The measurement operator, exact and approximate."""

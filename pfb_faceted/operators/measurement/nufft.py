@@ -1,0 +1,178 @@
+"""A rough, quick stand-in for the measurement operator, for the minor cycles.
+
+It interpolates a lightly padded real FFT with a 4 x 4 Kaiser-Bessel kernel and leaves out the
+w-term. Only the columns of the uv plane that hold samples are transformed.
+"""
+
+from typing import Any
+
+import numpy as np
+from ducc0 import fft
+from numpy.typing import NDArray
+
+from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
+from pfb_faceted.operators.kernels.jit import inlined, kernel
+from pfb_faceted.operators.kernels.simd import lane, load_like, pack, pointer, store_whole
+from pfb_faceted.operators.measurement.kaiser_bessel import KaiserBessel
+
+_SUPPORT = 4
+_PADDING = 1.25
+_KERNEL = KaiserBessel(_SUPPORT, _PADDING)
+
+
+class Nufft:
+    """V = Σ I exp(2πi (ul + vm)), to about 1 %, for (sample, 3) `uvw` in wavelengths.
+
+    It is quickest when neighbouring samples are close in the uv plane.
+    """
+
+    def __init__(self, grid: ImageGrid, uvw: Float64Array, nthreads: int = 1) -> None:
+        self.shape, self.nthreads = grid.shape, nthreads
+        self.padded = tuple(
+            2 * fft.good_size(int(np.ceil(n * _PADDING / 2)), True) for n in grid.shape
+        )
+        mirror = np.where(uvw[:, 0] < 0, -1.0, 1.0)
+        rows, down = _kernel_at(-mirror * uvw[:, 1] * grid.cell * self.padded[0])
+        columns, across = _kernel_at(mirror * uvw[:, 0] * grid.cell * self.padded[1])
+        # The kernel reaches one column past u = 0, so the uv grid starts at column -1.
+        self.columns = int(columns.max(initial=0)) + _SUPPORT + 1
+        self.corners = np.stack([rows % self.padded[0], columns + 1], axis=1).astype(np.int32)
+        self.taps = np.hstack([down, across, mirror[:, None]]).astype(np.float32)
+        self.correction = [
+            _KERNEL.correction(*sizes) for sizes in zip(self.shape, self.padded, strict=True)
+        ]
+
+    def forward(self, image: Float32Array) -> Complex64Array:
+        lines = np.zeros((self.shape[0], self.padded[1]), np.float32)
+        _pad(image, *self.correction, lines)
+        half = fft.r2c(lines, axes=(1,), nthreads=self.nthreads)
+        plane = np.zeros((self.padded[0], self.columns), np.complex64)
+        _unfold(half, plane)
+        fft.c2c(plane, axes=(0,), out=plane, nthreads=self.nthreads)
+        values = np.empty(len(self.corners), np.complex64)
+        _interpolate(plane, self.corners, self.taps, values)
+        return values
+
+    def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
+        plane = np.zeros((self.padded[0], self.columns), np.complex64)
+        _spread(plane, self.corners, self.taps, values)
+        fft.c2c(plane, axes=(0,), forward=False, out=plane, nthreads=self.nthreads)
+        half = np.zeros((self.shape[0], self.padded[1] // 2 + 1), np.complex64)
+        _fold(plane, half)
+        options = {"lastsize": self.padded[1], "forward": False, "nthreads": self.nthreads}
+        _add_cropped(fft.c2r(half, axes=(1,), **options), *self.correction, image)
+
+
+def _kernel_at(position: Float64Array) -> tuple[NDArray[np.intp], Float64Array]:
+    """Return the first grid point under the kernel at each position, and its four values."""
+    first = np.floor(position).astype(np.intp) - 1
+    table = _KERNEL.at(np.linspace(-_SUPPORT / 2, _SUPPORT / 2, 1025))
+    offsets = (first - position)[:, None] + np.arange(_SUPPORT)
+    return first, table[np.rint(512 + offsets * (1024 / _SUPPORT)).astype(np.intp)]
+
+
+@kernel("void(f4[:,:], f4[::1], f4[::1], f4[:,::1])")
+def _pad(
+    image: Float32Array, down: Float32Array, across: Float32Array, lines: Float32Array
+) -> None:
+    """Correct the image and wrap each row so that its centre comes first."""
+    middle = image.shape[1] // 2
+    east, west = across[:middle], across[middle:]
+    for y in range(image.shape[0]):
+        left, right = pointer(image[y]), pointer(image[y, middle:])
+        start, end, gain = lines[y], lines[y, -middle:], down[y]
+        for x in range(middle):
+            start[x] = right[x] * west[x] * gain
+        for x in range(middle):
+            end[x] = left[x] * east[x] * gain
+
+
+@kernel("void(f4[:,::1], f4[::1], f4[::1], f4[:,:])")
+def _add_cropped(
+    lines: Float32Array, down: Float32Array, across: Float32Array, image: Float32Array
+) -> None:
+    """The adjoint of `_pad`."""
+    middle = image.shape[1] // 2
+    east, west = across[:middle], across[middle:]
+    for y in range(image.shape[0]):
+        left, right = pointer(image[y]), pointer(image[y, middle:])
+        start, end, gain = lines[y], lines[y, -middle:], down[y]
+        for x in range(middle):
+            right[x] += start[x] * west[x] * gain
+        for x in range(middle):
+            left[x] += end[x] * east[x] * gain
+
+
+@kernel("void(c8[:,::1], c8[:,::1])")
+def _unfold(half: Complex64Array, plane: Complex64Array) -> None:
+    """Copy the rows' spectra, centre row first, adding the columns below zero and past Nyquist."""
+    height, nyquist, columns = half.shape[0], half.shape[1] - 1, plane.shape[1] - 1
+    for y in range(height):
+        source, row = half[y], plane[y - height // 2]
+        row[0], target = source[1].conjugate(), row[1:]
+        for k in range(min(columns, nyquist + 1)):
+            target[k] = source[k]
+        for k in range(nyquist + 1, columns):
+            target[k] = source[2 * nyquist - k].conjugate()
+
+
+@kernel("void(c8[:,::1], c8[:,::1])")
+def _fold(plane: Complex64Array, half: Complex64Array) -> None:
+    """The adjoint of `_unfold`, halved where the inverse real FFT counts a column twice."""
+    height, nyquist, columns = half.shape[0], half.shape[1] - 1, plane.shape[1] - 1
+    share = np.float32(0.5)
+    for y in range(height):
+        target, row = half[y], plane[y - height // 2]
+        source, to = pointer(row[1:]), pointer(target)
+        for k in range(2 * min(columns, nyquist + 1)):
+            to[k] = share * source[k]
+        for k in range(nyquist + 1, columns):
+            target[2 * nyquist - k] += share * row[k + 1].conjugate()
+        target[1] += share * row[0].conjugate()
+        target[0] *= 2
+        target[nyquist] *= 2
+
+
+@inlined
+def _row_start(plane: Complex64Array, corner: Any, step: int) -> int:
+    row = corner[0] + step
+    return 2 * ((row - len(plane) if row >= len(plane) else row) * plane.shape[1] + corner[1])
+
+
+@inlined
+def _eight(value: float) -> Any:
+    return pack((value, value, value, value, value, value, value, value))
+
+
+@kernel("void(c8[:,::1], i4[:,::1], f4[:,::1], c8[::1])")
+def _interpolate(
+    plane: Complex64Array, corners: Any, taps: Float32Array, values: Complex64Array
+) -> None:
+    """Four complex neighbours in a row of the plane make one vector."""
+    cells, out = pointer(plane), pointer(values)
+    for sample in range(len(values)):
+        tap, total = taps[sample], _eight(np.float32(0))
+        for step in range(_SUPPORT):
+            at = _row_start(plane, corners[sample], step)
+            total = total + _eight(tap[step]) * load_like(cells, at, total)
+        real = imaginary = np.float32(0)
+        for step in range(_SUPPORT):
+            real += tap[4 + step] * lane(total, 2 * step)
+            imaginary += tap[4 + step] * lane(total, 2 * step + 1)
+        out[2 * sample], out[2 * sample + 1] = real, imaginary * tap[8]
+
+
+@kernel("void(c8[:,::1], i4[:,::1], f4[:,::1], c8[::1])")
+def _spread(
+    plane: Complex64Array, corners: Any, taps: Float32Array, values: Complex64Array
+) -> None:
+    """The adjoint of `_interpolate`."""
+    cells = pointer(plane)
+    for sample in range(len(values)):
+        tap = taps[sample]
+        re, im = values[sample].real, values[sample].imag * tap[8]
+        line = pack((re, im, re, im, re, im, re, im))
+        line = line * pack((tap[4], tap[4], tap[5], tap[5], tap[6], tap[6], tap[7], tap[7]))
+        for step in range(_SUPPORT):
+            at = _row_start(plane, corners[sample], step)
+            store_whole(cells, at, load_like(cells, at, line) + _eight(tap[step]) * line)

@@ -1,0 +1,54 @@
+"""Gridding onto a box that lies off the image's centre.
+
+The wrapper of codex-africanus knows no such offset, so this calls its engine, ducc, itself.
+"""
+
+from typing import Any
+
+import numpy as np
+from ducc0 import wgridder
+
+from pfb_faceted.core.geometry import (
+    LIGHT_SPEED,
+    Box,
+    Complex64Array,
+    Float32Array,
+    Float64Array,
+    ImageGrid,
+)
+from pfb_faceted.operators.measurement.gridder import SWAP, Gridder, Measurement
+
+
+def gridder_on(
+    grid: ImageGrid, box: Box, uvw: Float64Array, accuracy: float, nthreads: int
+) -> Measurement:
+    """Return the exact operator of the pixels in a box with even sides."""
+    if box == grid.box:
+        return Gridder(grid, uvw, accuracy, nthreads)
+    return _OffsetGridder(grid, box, uvw, accuracy, nthreads)
+
+
+class _OffsetGridder:
+    def __init__(
+        self, grid: ImageGrid, box: Box, uvw: Float64Array, accuracy: float, nthreads: int
+    ) -> None:
+        _, east, north = grid.part(box)
+        self._options: dict[str, Any] = {
+            "uvw": uvw @ SWAP,
+            "freq": np.array([LIGHT_SPEED]),
+            "pixsize_x": grid.cell,
+            "pixsize_y": grid.cell,
+            "center_x": north,
+            "center_y": -east,
+            "epsilon": accuracy,
+            "do_wgridding": bool(grid.w_phase(np.abs(uvw[:, 2]).max()) > accuracy / 10),
+            "divide_by_n": False,
+            "nthreads": nthreads,
+        }
+
+    def forward(self, image: Float32Array) -> Complex64Array:
+        return wgridder.dirty2vis(dirty=image.astype(float), **self._options)[:, 0].astype("c8")
+
+    def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
+        sizes = {"npix_x": image.shape[0], "npix_y": image.shape[1]}
+        image += wgridder.vis2dirty(vis=values.astype(complex)[:, None], **sizes, **self._options)

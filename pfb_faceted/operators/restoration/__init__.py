@@ -1,0 +1,1 @@
+"""Imaging weights, the restoring beam and spectral fits."""

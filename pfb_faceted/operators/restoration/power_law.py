@@ -1,0 +1,43 @@
+"""Fitting I = I₀ exp(αt + βt²), with t = ln(ν / ν₀), to many spectra at once."""
+
+import numpy as np
+
+from pfb_faceted.core.geometry import Float64Array
+
+_STEPS, _LONGEST_STEP = 30, 1.0
+
+
+def fit_power_laws(
+    values: Float64Array, weights: Float64Array, logs: Float64Array, terms: int
+) -> tuple[Float64Array, Float64Array]:
+    """Return the (pixel, term) I₀, α and perhaps β, and their standard errors.
+
+    This is Gauss-Newton on the values themselves: a fit to their logarithms is biased by noise,
+    and cannot take a negative one. A pixel with too few bands gets NaN.
+
+    Args:
+        values, weights: (pixel, band); the weights are inverse variances.
+        logs: the (band,) t.
+    """
+    powers = logs[:, None] ** np.arange(terms)
+    products = (powers[:, :, None] * powers[:, None]).reshape(len(logs), -1)
+    mean = np.sum(weights * values, axis=1) / np.maximum(weights.sum(axis=1), 1e-300)
+    is_fitted = (np.count_nonzero(weights, axis=1) >= terms) & (mean > 0)
+    values, weights = values[is_fitted], weights[is_fitted]
+    found = np.zeros((len(values), terms))
+    found[:, 0] = np.log(mean[is_fitted])
+    for _ in range(_STEPS):
+        model = np.exp(np.clip(found @ powers.T, -200, 200))
+        normal = ((weights * model**2) @ products).reshape(-1, terms, terms)
+        covariance = np.linalg.inv(normal * (1 + 1e-12 * np.eye(terms)) + 1e-300 * np.eye(terms))
+        step = np.einsum("pij,pj->pi", covariance, (weights * model * (values - model)) @ powers)
+        sizes = np.abs(step @ powers.T).max(axis=1, keepdims=True)
+        found += step / np.maximum(sizes / _LONGEST_STEP, 1)
+        if sizes.max(initial=0) < 1e-6:
+            break
+    errors = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
+    found[:, 0] = np.exp(found[:, 0])
+    errors[:, 0] *= found[:, 0]
+    results = np.full((2, len(is_fitted), terms), np.nan)
+    results[:, is_fitted] = found, errors
+    return results[0], results[1]

@@ -1,0 +1,1 @@
+"""Linear maps in the image plane: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The steps that the imaging commands share: solve, checkpoint and write."""

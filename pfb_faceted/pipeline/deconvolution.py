@@ -1,0 +1,107 @@
+"""What the deconvolving commands share: checkpoints, signals, and the order of their steps."""
+
+import logging
+from abc import ABC, abstractmethod
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+from pfb_faceted.core.errors import OptionError, StoppedError
+from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.io.files.checkpoint import Checkpoints
+from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.result import Progress, Result
+from pfb_faceted.pipeline.resuming import check_resumable, identity_of
+from pfb_faceted.pipeline.solve_loop import CheckpointPolicy
+from pfb_faceted.pipeline.start_and_mask import start_and_mask_of
+from pfb_faceted.pipeline.stopping import Stopper
+from pfb_faceted.planning.data_sources import MsSource
+from pfb_faceted.settings import Deconvolving, PredictSettings, Selecting
+from pfb_faceted.solvers.problem import BandResult
+
+if TYPE_CHECKING:
+    from pfb_faceted.pipeline.prediction import Prediction
+
+log = logging.getLogger(__name__)
+
+UNCONVERGED = "The solve did not converge; look at the residual before using the model."
+
+
+class Deconvolution(ABC):
+    """Construction refuses what can be refused before any data are read."""
+
+    def __init__(self, run: ImagingRun, settings: Deconvolving) -> None:
+        self.run, self.checkpoints = run, Checkpoints(run.outputs.prefix)
+        self.prediction = _prediction(settings, run)
+        self.start_and_mask = start_and_mask_of(settings, run.plan)
+        self.identity = identity_of(run.command, settings, run.plan, self.start_and_mask)
+        self.resumes = check_resumable(self.checkpoints, settings, self.identity)
+        # A kill may have come while the outputs were being renamed.
+        run.outputs.check(overwrite=settings.overwrite or self.resumes)
+        if settings.resume:
+            found = "Resuming from" if self.resumes else "Starting afresh: there is no"
+            log.info("%s %s.", found, self.checkpoints.folder)
+        stopper = Stopper(run.world, run.run_summary.began, settings.time_limit)
+        self.checkpoint_policy = CheckpointPolicy(settings.checkpoint_every, stopper)
+
+    def read(self) -> None:
+        self.visibilities = self.run.read()
+
+    @abstractmethod
+    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+        """Solve and add this rank's bands, or save and return False."""
+
+    @abstractmethod
+    def report(self, writer: ImageWriter) -> dict[str, Any]:
+        """Return what the summary says of the solve."""
+
+    def go(self, progress: Progress) -> Result:
+        run = self.run
+        with run.imaging() as writer:
+            progress(0, "reading")
+            self.read()
+            if run.world.is_root and not self.resumes:
+                self.checkpoints.remove()
+            run.world.barrier()
+            with self.checkpoint_policy.stopper.catching_signals():
+                is_stopped = run.world.sum(not self.solve(writer, progress))
+            if is_stopped:
+                raise StoppedError(
+                    f"Stopped, with the work so far in {self.checkpoints.folder}; add --resume"
+                    " to continue."
+                )
+            progress(1, "writing")
+            result = run.finish(writer, lambda: self.report(writer) | {"resumed": self.resumes})
+        if run.world.is_root:
+            self.checkpoints.remove()
+        run.world.barrier()
+        if self.prediction:
+            self.prediction.run(lambda _, status: progress(1, status))
+        return result
+
+    def add_images(
+        self, writer: ImageWriter, visibilities: dict[int, Visibilities], results: list[BandResult]
+    ) -> None:
+        run, fits = self.run, dict(zip(visibilities, results, strict=True))
+        each = run.threads.each_of(len(visibilities))
+        with run.timing("imaging"):
+            run.threads.map(
+                lambda n: run.add_band(writer, n, visibilities[n], fits[n], each), visibilities
+            )
+
+
+def _prediction(settings: Deconvolving, run: ImagingRun) -> "Prediction | None":
+    if not settings.model_column:
+        return None
+    from pfb_faceted.pipeline.prediction import Prediction
+
+    if not isinstance(data_source := run.plan.data_source, MsSource):
+        raise OptionError("Reduced data have no columns; run predict on the sets afterwards.")
+    if any(settings.model_column in part.columns for part in data_source.observation.parts):
+        raise OptionError("--model-column is also read as data; give it another name.")
+    chosen = {each.name: getattr(settings, each.name) for each in fields(Selecting)}
+    chosen |= {"freq_range": data_source.observation.selection.freq_range, "beam": settings.beam}
+    model = str(run.outputs.final("-cube-model.fits"))
+    return Prediction(
+        PredictSettings(model=model, model_column=settings.model_column, **chosen), run.world
+    )

@@ -1,0 +1,196 @@
+"""Writing the images of a run, band by band."""
+
+import logging
+import threading
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.geometry import ARCSEC, Float32Array
+from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES, add_beam
+from pfb_faceted.io.images.fits_writer import CubeFile, write_image
+from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, convolve, fit_beam
+from pfb_faceted.pipeline.band_images import BLOCK_COLUMNS, BandFacts, BandImages
+from pfb_faceted.planning.plan import Plan
+from pfb_faceted.solvers.problem import REPORT
+
+log = logging.getLogger(__name__)
+
+DIRTY_KINDS = ("dirty", "psf")
+ALL_KINDS = ("model", "image", "residual", *DIRTY_KINDS)
+
+
+def image_suffixes(nband: int, kinds: tuple[str, ...]) -> list[str]:
+    """Return the endings of a run's FITS files, which follow WSClean's."""
+    labels = [_label(band, nband) for band in range(nband)] + ["-MFS"] * (nband > 1) + ["-cube"]
+    return [f"{label}-{kind}.fits" for label in labels for kind in kinds]
+
+
+def _label(band: int, nband: int) -> str:
+    return f"-{band:04}" if nband > 1 else ""
+
+
+def _unit(kind: str) -> str:
+    return {"model": "Jy/pixel", "beam": ""}.get(kind, "Jy/beam")
+
+
+def beam_corrected(
+    image: Float32Array, primary: Float32Array, cut: float
+) -> dict[str, Float32Array]:
+    """Return an apparent image and the true one, both blank where the primary beam is weak."""
+    primary = np.where((primary >= cut) & (primary > 0), primary, np.float32(np.nan))
+    return {"image": image + 0 * primary, "image-pb": image / primary}
+
+
+class ImageWriter:
+    """Writes each band's images as it is added, and sums them for the MFS images.
+
+    The MFS images weigh a band by the sum of its natural weights. The first rank of a band's crew
+    writes its files and its planes of the cubes, and rank 0 all else.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        outputs: Outputs,
+        kinds: tuple[str, ...],
+        comm: Communicator,
+        beam_cut: float,
+    ) -> None:
+        self.plan, self.outputs, self.kinds, self.comm = plan, outputs, kinds, comm
+        self.coordinates, self._beam_cut = plan.coordinates, beam_cut
+        if (system := self.coordinates.centre.frame) not in CELESTIAL_FRAMES:
+            log.warning("The phase centre is in %s, which FITS cannot name.", system)
+        self.facts = [BandFacts() for _ in range(len(plan.bands))]
+        self._sums = {
+            kind: np.zeros(plan.grid.shape)
+            for kind in ("apparent" if each == "image-pb" else each for each in kinds)
+            if kind != "image"
+        }
+        # Rows of a band, a key, a number of samples and `Misfit.report`.
+        self._blocks = [np.zeros((0, 1 + BLOCK_COLUMNS))]
+        self._lock = threading.Lock()
+        self._cubes = {
+            kind: CubeFile(
+                outputs.staged(f"-cube-{kind}.fits"), self.coordinates, plan.bands, _unit(kind)
+            )
+            for kind in kinds
+        }
+        for cube in self._cubes.values() if comm.is_root else ():
+            cube.create()
+        comm.barrier()
+
+    def add(self, band: int, images: BandImages) -> None:
+        """Threads may add different bands at once."""
+        planes, self.facts[band] = images.planes, (facts := images.facts)
+        beam = fit_beam(planes["psf"], self.plan.grid.cell)
+        facts.major, facts.minor, facts.angle = astuple(beam)
+        if "model" in planes:
+            residual = planes["residual"]
+            facts.flux = float(planes["model"].sum(dtype=np.float64))
+            facts.residual_rms = float(np.sqrt(np.nanmean(np.square(residual, dtype=float))))
+            facts.residual_peak = float(np.nanmax(np.abs(residual)))
+            self._blocks.append(np.insert(images.blocks, 0, band, axis=1))
+        with self._lock:
+            for kind, plane in planes.items():
+                self._sums[kind] += facts.weight * plane.astype(np.float64)
+        self._write_band(band, self._restored(planes, beam), beam)
+
+    def finish(self) -> RestoringBeam:
+        """Share all bands' facts, write what is left, and return the MFS beam."""
+        rows = self.comm.sum([astuple(facts) for facts in self.facts]).tolist()
+        self.facts = [BandFacts(*row) for row in rows]
+        own = np.vstack(self._blocks)
+        self._blocks = [self.comm.concatenate(own.ravel()).reshape(-1, own.shape[1])]
+        weight = sum(facts.weight for facts in self.facts)
+        planes = {
+            kind: (self.comm.sum(self._sums.pop(kind)) / weight).astype(np.float32)
+            for kind in list(self._sums)
+        }
+        beam = fit_beam(planes["psf"], self.plan.grid.cell)
+        if self.comm.is_root:
+            self._write_rest(planes, beam)
+        return beam
+
+    def _write_rest(self, planes: dict[str, Float32Array], beam: RestoringBeam) -> None:
+        """Write the MFS images, the blank bands and the cubes' headers."""
+        grid, bands = self.plan.grid, self.plan.bands
+        weights = np.array([facts.weight for facts in self.facts])
+        if len(bands) > 1:
+            span = np.ptp([bands.centre - bands.width / 2, bands.centre + bands.width / 2])
+            axis = float(np.average(bands.centre, weights=weights)), float(span)
+            self._write_planes("-MFS", self._restored(planes, beam), beam, axis)
+        for band in np.flatnonzero(weights == 0).tolist():
+            log.warning("Band %d has no usable data; its model is zero and its images blank.", band)
+            blanks = {
+                k: np.full(grid.shape, 0 if k == "model" else np.nan, "f4") for k in self.kinds
+            }
+            self._write_band(band, blanks, beam)
+        for cube in self._cubes.values():
+            cube.finish([facts.beam or beam for facts in self.facts], beam)
+
+    def describe(self, band: int) -> dict[str, Any]:
+        """Return a band's entry in the summary."""
+        facts, bands = self.facts[band], self.plan.bands
+        entry: dict[str, Any] = {
+            "frequency": float(bands.centre[band]),
+            "width": float(bands.width[band]),
+            "samples": int(facts.visibilities),
+            "beam": describe_beam(facts.beam) if facts.beam else None,
+        }
+        if "model" in self.kinds:
+            entry["flux"] = facts.flux
+            for name in ("reduced_chi_square", "residual_rms", "residual_peak"):
+                entry[name] = getattr(facts, name) if facts.visibilities else None
+            entry["blocks"] = [
+                self.plan.data_source.describe_block(int(key))
+                | {"samples": int(count), **dict(zip(REPORT, report, strict=True))}
+                for _, key, count, *report in self._blocks[0][
+                    self._blocks[0][:, 0] == band
+                ].tolist()
+            ]
+        return entry
+
+    def _restored(
+        self, planes: dict[str, Float32Array], beam: RestoringBeam
+    ) -> dict[str, Float32Array]:
+        if "model" not in planes:
+            return planes
+        image = convolve(planes.get("apparent", planes["model"]), beam, self.plan.grid.cell)
+        image += planes["residual"]
+        if "beam" not in planes:
+            return planes | {"image": image}
+        planes = planes | beam_corrected(image, planes["beam"], self._beam_cut)
+        return {kind: planes[kind] for kind in self.kinds}
+
+    def _write_band(self, band: int, planes: dict[str, Float32Array], beam: RestoringBeam) -> None:
+        bands = self.plan.bands
+        self._write_planes(
+            _label(band, len(bands)), planes, beam, (bands.centre[band], bands.width[band])
+        )
+        for kind, plane in planes.items():
+            self._cubes[kind].write(band, plane)
+
+    def _write_planes(
+        self,
+        label: str,
+        planes: dict[str, Float32Array],
+        beam: RestoringBeam,
+        axis: tuple[float, float],
+    ) -> None:
+        for kind, plane in planes.items():
+            header = self.coordinates.header(_unit(kind), *axis)
+            if _unit(kind) == "Jy/beam":
+                add_beam(header, beam)
+            write_image(self.outputs.staged(f"{label}-{kind}.fits"), plane, header)
+
+
+def describe_beam(beam: RestoringBeam) -> dict[str, float]:
+    return {
+        "major_arcsec": beam.major / ARCSEC,
+        "minor_arcsec": beam.minor / ARCSEC,
+        "angle_deg": float(np.degrees(beam.angle)),
+    }

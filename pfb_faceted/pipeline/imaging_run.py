@@ -1,0 +1,78 @@
+"""A run whose outputs are images."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.geometry import ARCSEC
+from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.operators.restoration.weighting import Weighting
+from pfb_faceted.pipeline.band_images import grid_band
+from pfb_faceted.pipeline.image_writer import (
+    ALL_KINDS,
+    DIRTY_KINDS,
+    ImageWriter,
+    describe_beam,
+    image_suffixes,
+)
+from pfb_faceted.pipeline.result import Result
+from pfb_faceted.pipeline.run import Run
+from pfb_faceted.pipeline.run_summary import SUMMARY
+from pfb_faceted.settings import Deconvolving, DirtySettings
+from pfb_faceted.solvers.problem import BandResult
+
+GAINS = ".dde"
+
+
+class ImagingRun(Run):
+    def __init__(
+        self, command: str, settings: DirtySettings, world: Communicator, task: str
+    ) -> None:
+        self.command = command
+        self.kinds: tuple[str, ...] = DIRTY_KINDS if task == "image" else ALL_KINDS
+        if settings.beam:
+            self.kinds += ("beam",) if task == "image" else ("beam", "image-pb")
+        self._beam_cut = settings.beam_cut
+        taper = settings.taper * ARCSEC if settings.taper else None
+        self.weighting = Weighting(settings.weighting, settings.robustness, taper)
+        self._has_mds = isinstance(settings, Deconvolving) and settings.mds
+        super().__init__(settings, world, task, self._suffixes)
+
+    def _suffixes(self, nband: int) -> list[str]:
+        stores = [".mds"] * self._has_mds + [GAINS] * (self.command == "calibrate")
+        return [*image_suffixes(nband, self.kinds), *stores, SUMMARY]
+
+    @contextmanager
+    def imaging(self) -> Iterator[ImageWriter]:
+        """Yield the images' writer; the files appear when the block succeeds."""
+        with self.writing():
+            yield ImageWriter(self.plan, self.outputs, self.kinds, self.world, self._beam_cut)
+
+    def add_band(
+        self,
+        writer: ImageWriter,
+        band: int,
+        visibilities: Visibilities,
+        fit: BandResult | None,
+        nthreads: int,
+    ) -> None:
+        """Image one band with its crew; threads may add different bands at once."""
+        if visibilities.count:
+            images = grid_band(self.plan.grid, visibilities, fit, self.weighting, nthreads)
+            if visibilities.band_comm.is_root:
+                writer.add(band, images)
+
+    def finish(self, writer: ImageWriter, facts: Callable[[], dict[str, Any]] = dict) -> Result:
+        """Write the last images and then the summary, which gains `facts()`."""
+        with self.timing("imaging"):
+            beam = writer.finish()
+        if self._has_mds and self.world.is_root:
+            from pfb_faceted.io.images.mds import write_mds
+            from pfb_faceted.io.images.plane_search import find_planes
+
+            planes = find_planes(str(self.outputs.staged("-cube-model.fits")), "model")
+            write_mds(self.outputs.staged(".mds"), self.plan.coordinates, planes)
+        bands = [writer.describe(band) for band in range(len(self.plan.bands))]
+        summary = facts() | self.describe() | {"beam": describe_beam(beam), "bands": bands}
+        return self.run_summary.close(self.command, summary, self.outputs, self.load.memory)

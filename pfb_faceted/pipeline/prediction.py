@@ -1,0 +1,218 @@
+"""Writing a model's visibilities into a column of the Measurement Sets."""
+
+import gc
+import logging
+
+import numpy as np
+
+from pfb_faceted.core.column_storage import ColumnStorage, MappedColumnStorage
+from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.geometry import (
+    LIGHT_SPEED,
+    Box,
+    Complex64Array,
+    Float32Array,
+    Float64Array,
+    ImageGrid,
+    IndexArray,
+    PhaseCentre,
+)
+from pfb_faceted.io.images.sky_model import SkyModel
+from pfb_faceted.io.instrument.pointings import Pointings
+from pfb_faceted.io.instrument.primary_beams import pattern_named
+from pfb_faceted.io.ms.column_writer import ColumnWriter
+from pfb_faceted.io.ms.journal import Journal, journal_path
+from pfb_faceted.io.ms.measurement_set import CHUNK_BYTES, MeasurementSet
+from pfb_faceted.io.ms.observation import require
+from pfb_faceted.io.ms.pfb_store import open_ms
+from pfb_faceted.io.ms.rephasing import Rephaser, check_centres
+from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
+from pfb_faceted.operators.measurement.offset_gridder import gridder_on
+from pfb_faceted.pipeline.result import Progress, Result
+from pfb_faceted.planning import machine
+from pfb_faceted.settings import PredictSettings
+
+log = logging.getLogger(__name__)
+
+_OBSERVED = ("DATA", "CORRECTED_DATA", "FLOAT_DATA")
+_ACCURACY = 1e-6
+# A window's predictions wait in a file beside the set if they need more bytes than this.
+_MOST_IN_MEMORY = 2**30
+
+
+class Prediction:
+    """Construction refuses what cannot be written. It needs no model yet, and changes nothing."""
+
+    def __init__(self, settings: PredictSettings, ranks: Communicator) -> None:
+        self.settings, self.ranks, column = settings, ranks, settings.model_column
+        if column in _OBSERVED and not settings.overwrite:
+            raise OptionError(
+                f"{column} holds observed data; change --model-column, or run predict with"
+                " --overwrite."
+            )
+        self._sign = {"replace": 0, "add": 1, "subtract": -1}[settings.mode]
+        self._source = (settings.data_column or column) if self._sign else column
+        measurement_sets = list(map(open_ms, settings.ms))
+        chosen = settings.fields, settings.spws, settings.scans, settings.freq_range
+        self._selection = Selection(
+            *chosen, data_column=self._source if self._sign else None, has_beam=bool(settings.beam)
+        )
+        self.parts = select(measurement_sets, self._selection)
+        if settings.beam:
+            pattern_named(settings.beam)
+        self.measurement_sets = [
+            ms for ms in measurement_sets if any(part.ms is ms for part in self.parts)
+        ]
+        ranks.barrier()
+        self._writers = [
+            ColumnWriter(ms, column) for ms in self.measurement_sets[ranks.rank :: ranks.size]
+        ]
+        self._is_in_place = bool(self._sign) and self._source == column
+        for writer in self._writers:
+            if self._is_in_place and writer.is_lossy:
+                raise OptionError(
+                    f"{column} of {writer.ms.name} is compressed, so it cannot safely change in"
+                    " place; give it as --data-column, with another --model-column."
+                )
+        ranks.barrier()
+
+    def run(self, progress: Progress) -> Result:
+        settings, model = self.settings, SkyModel(self.settings.model)
+        self._nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
+        if not settings.beam:
+            check_centres(self.parts, _centre_for(model, self.parts[0]), is_chosen=True)
+        task = repr(
+            (
+                model.checksum,
+                self._sign,
+                settings.interpolate,
+                settings.beam,
+                self._selection,
+                CHUNK_BYTES,
+            )
+        )
+        journals = [
+            Journal(writer.ms, writer.column, task) if self._is_in_place else None
+            for writer in self._writers
+        ]
+        # Adding a column breaks any process that has the set open, and dask-ms closes it lazily.
+        gc.collect()
+        self.ranks.barrier()
+        own = [part for part in self.parts for writer in self._writers if part.ms is writer.ms]
+        for writer, journal in zip(self._writers, journals, strict=True):
+            writer.define()
+            for done, part in enumerate(own):
+                if part.ms is writer.ms:
+                    progress(done / len(own), "predicting")
+                    self._write(part, self._visibilities(model, part), writer, journal)
+            self._close(writer.ms, journal)
+        self.ranks.barrier()
+        log.info(
+            "Wrote %s of %s.",
+            settings.model_column,
+            ", ".join(ms.name for ms in self.measurement_sets),
+        )
+        facts = {"model_column": settings.model_column, "rows": sum(p.rows for p in self.parts)}
+        return Result(tuple(ms.identity for ms in self.measurement_sets), facts)
+
+    def _close(self, ms: MeasurementSet, journal: Journal | None) -> None:
+        if journal is None:
+            journal_path(ms, self.settings.model_column).unlink(missing_ok=True)
+            return
+        journal.finish()
+        if journal.repeated:
+            log.warning("An earlier run had made this change to %s; it is not made twice.", ms.name)
+
+    def _visibilities(self, model: SkyModel, part: SelectedWindow) -> Complex64Array:
+        """Return (chosen channel, row) values. Going plane by plane saves most of the FFTs."""
+        frequency, size = part.frequency, part.rows * len(part.frequency)
+        storage = (
+            MappedColumnStorage(part.ms.identity, ColumnStorage.batch)
+            if 8 * size > _MOST_IN_MEMORY
+            else ColumnStorage()
+        )
+        values = storage.new(size, np.complex64).reshape(len(frequency), -1)
+        centre, beam = _centre_for(model, part), self.settings.beam
+        uvw, delay, fields = _coordinates(part, centre, storage)
+        pointings = Pointings(beam, [part], centre) if beam else None
+        for at in storage.spans(size):
+            values.reshape(-1)[at] = 0
+        grid = model.coordinates.grid
+        shares = model.shares(frequency, interpolate=self.settings.interpolate)
+        for index in np.flatnonzero(shares.any(axis=1)).tolist():
+            plane, channels = model.plane(index), np.flatnonzero(shares[index])
+            per_metre = frequency[channels, None] / LIGHT_SPEED
+            for rows in storage.spans(part.rows, max(storage.batch // len(channels), 1)):
+                points = per_metre[..., None] * uvw[rows]
+                found = np.zeros(points.shape[:2], np.complex64)
+                tuned = model.frequency(index) or float(frequency.mean())
+                aims = (
+                    pointings.numbers(part, fields[rows])
+                    if pointings
+                    else np.zeros(len(found.T), int)
+                )
+                for aim in np.unique(aims).tolist():
+                    box, gain = (
+                        pointings.beam(aim, grid, tuned)
+                        if pointings
+                        else (grid.box, np.ones(1, "f4"))
+                    )
+                    found[:, aims == aim] = self._degrid(
+                        grid, box, gain * box.view(plane, grid.box), points[:, aims == aim]
+                    )
+                if delay[rows].any():
+                    found *= np.exp(-2j * np.pi * per_metre * delay[rows])
+                values[channels, rows] += shares[index, channels, None].astype(np.float32) * found
+        return values
+
+    def _degrid(
+        self, grid: ImageGrid, box: Box, sky: Float32Array, points: Float64Array
+    ) -> Complex64Array:
+        if not sky.any():
+            return np.zeros(points.shape[:2], np.complex64)
+        gridder = gridder_on(grid, box, points.reshape(-1, 3), _ACCURACY, self._nthreads)
+        return gridder.forward(sky).reshape(points.shape[:2])
+
+    def _write(
+        self,
+        part: SelectedWindow,
+        values: Complex64Array,
+        writer: ColumnWriter,
+        journal: Journal | None,
+    ) -> None:
+        channels, first = np.arange(len(part.chosen)), 0
+        columns = list(dict.fromkeys([writer.column, self._source]))
+        for chunk in part.ms.chunks(part.groups, ["ROWID", *columns], channels):
+            require(chunk, columns, part)
+            old, rows = np.ascontiguousarray(chunk[writer.column], np.complex64), chunk["ROWID"]
+            cells = chunk[self._source][:, part.chosen]
+            cells = cells if self._sign else np.zeros_like(cells)
+            for hand in part.window.parallel_hands:
+                cells[..., hand] += (self._sign or 1) * values[:, first : first + len(rows)].T
+            new, first = old.copy(), first + len(rows)
+            new[:, part.chosen] = cells
+            if (result := journal.change(old, new) if journal else new) is not None:
+                writer.write(rows, result)
+
+
+def _centre_for(model: SkyModel, part: SelectedWindow) -> PhaseCentre:
+    """WSClean labels every frame J2000, so the same numbers mean the same centre."""
+    own = part.ms.phase_centre(part.groups[0].field)
+    is_same = own.separation(model.coordinates.centre) < 1e-5 * model.coordinates.grid.cell + 1e-14
+    return own if is_same else model.coordinates.centre
+
+
+def _coordinates(
+    part: SelectedWindow, centre: PhaseCentre, storage: ColumnStorage
+) -> tuple[Float64Array, Float64Array, IndexArray]:
+    """Return each row's UVW about `centre`, its delay from there in metres, and its field."""
+    rephaser, first = Rephaser(part, centre), 0
+    uvw, delays = storage.new(part.rows, (np.float64, 3)), storage.new(part.rows, np.float64)
+    fields = storage.new(part.rows, np.int32)
+    for chunk in part.ms.chunks(part.groups, ["UVW", "FIELD_ID"], np.arange(1)):
+        rows, delay = slice(first, first + len(chunk["UVW"])), rephaser.turn(chunk)
+        uvw[rows] = np.nan_to_num(chunk["UVW"], posinf=0, neginf=0)
+        fields[rows] = chunk["FIELD_ID"]
+        delays[rows], first = 0 if delay is None else delay, rows.stop
+    return uvw, delays, fields

@@ -1,0 +1,148 @@
+"""Saving a run's solves, and taking them up again."""
+
+import logging
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.core.errors import OptionError, OutputError
+from pfb_faceted.core.state import StateSlice
+from pfb_faceted.io.files.checkpoint import Checkpoints, Manifest
+from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.planning.plan import Plan
+from pfb_faceted.settings import Checkpointing, Deconvolving
+from pfb_faceted.settings.options import flag_of
+from pfb_faceted.solvers.problem import StartAndMask
+
+log = logging.getLogger(__name__)
+
+# These leave the model as it is; the data are compared by their content, and the grid as planned.
+_FREE = {"ms", "output_filename", "overwrite", "nthreads", "facet_workers", "data_workers"} | {
+    "weighting",
+    "robustness",
+    "taper",
+    "beam_cut",
+    "model_column",
+    "mds",
+    "gain_table",
+    "dirty",
+    "psf",
+    "max_memory",
+    "scratch",
+    *(each.name for each in fields(Checkpointing)),
+}
+
+
+def check_resumable(checkpoints: Checkpoints, settings: Deconvolving, identity: Manifest) -> bool:
+    """Return whether there is a checkpoint to resume; refuse one that the run may not use."""
+    saved = checkpoints.saved()
+    if saved and not settings.resume and not settings.overwrite:
+        raise OutputError(
+            f"{checkpoints.folder} holds an unfinished run; pass --resume to continue it, or"
+            " --overwrite to start afresh."
+        )
+    if not settings.resume:
+        return False
+    for manifest in filter(None, map(checkpoints.manifest, saved)):
+        if differences := list(_differences(manifest["settings"], identity, settings)):
+            raise _refusal(checkpoints, ", and ".join(differences))
+    return bool(saved)
+
+
+def identity_of(
+    command: str, settings: Deconvolving, plan: Plan, start_and_mask: StartAndMask
+) -> Manifest:
+    """Return the settings on which the model depends, as JSON values."""
+    planned = {name: value for name, value in plan.describe().items() if name != "samples"}
+    chosen = {name: value for name, value in asdict(settings).items() if name not in _FREE}
+    if start_and_mask.mask:
+        checksum = 0
+        for band in range(len(plan.bands)):
+            checksum = zlib.crc32(np.packbits(start_and_mask.mask(band)).tobytes(), checksum)
+        chosen["mask"] = f"with the checksum {checksum:08x}"
+    values = {"command": command} | chosen | planned
+    return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+
+def _differences(then: Manifest, now: Manifest, settings: Deconvolving) -> Iterator[str]:
+    if then["command"] != now["command"]:
+        yield f"{then['command']}, not {now['command']}"
+        return
+    # A setting that is newer than the checkpoint had its default.
+    defaults = {each.name: each.default for each in fields(settings)}
+    for name, value in now.items():
+        before = then.get(name, defaults.get(name))
+        if _shown(before) != _shown(value):
+            yield f"{flag_of(name)} {_shown(before)}, not {_shown(value)}"
+
+
+def _shown(value: Any) -> str:
+    words = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    return " ".join(_shown(w) if isinstance(w, list | tuple) else str(w) for w in words) or "unset"
+
+
+def _refusal(checkpoints: Checkpoints, difference: str) -> OptionError:
+    return OptionError(
+        f"{checkpoints.folder} was made with {difference}; repeat that, or start afresh with"
+        " --overwrite and without --resume."
+    )
+
+
+class SubcubeCheckpoint:
+    """The checkpoint of one sub-cube.
+
+    Args:
+        digests: the number of values in each own band, and their checksum.
+
+    Attributes:
+        manifest: that of the checkpoint to resume, if there is one.
+    """
+
+    def __init__(
+        self,
+        checkpoints: Checkpoints,
+        identity: Manifest,
+        partition: Partition,
+        digests: list[tuple[int, int]],
+    ) -> None:
+        self._checkpoints, self._identity, self._partition = checkpoints, identity, partition
+        self._index, self.comm = partition.assignment.index, partition.comm
+        self._data = [
+            {"band": band, "samples": int(count), "checksum": int(digest)}
+            for band, (count, digest) in zip(
+                partition.assignment.bands, partition.every_band(digests, (2,)), strict=True
+            )
+        ]
+        self.manifest = checkpoints.manifest(self._index)
+        if self.manifest:
+            self._check_data(self.manifest["data"])
+
+    def _check_data(self, saved: list[Manifest]) -> None:
+        for then, now in zip(saved, self._data, strict=True):
+            where = f"in band {now['band']}"
+            if then["samples"] != now["samples"]:
+                counts = f"{then['samples']:,} samples {where}, not {now['samples']:,}"
+                raise _refusal(self._checkpoints, f"other data: {counts}")
+            if then != now:
+                raise _refusal(self._checkpoints, f"other data: values, weights or UVW {where}")
+
+    def fill(self, state_slices: Iterable[StateSlice]) -> None:
+        if self.manifest:
+            self._checkpoints.fill(self._index, self.manifest, state_slices)
+
+    def save(self, facts: Manifest, state_slices: Iterable[StateSlice], *, must: bool) -> None:
+        """Write a checkpoint. If that fails, the run goes on unless it `must` be saved."""
+        manifest = {"settings": self._identity, "data": self._data} | facts
+        try:
+            self._checkpoints.save(self._index, self._partition.comm, manifest, state_slices)
+        except OSError as error:
+            problem = f"Cannot write to {self._checkpoints.folder} ({error.strerror})"
+            if must:
+                raise OutputError(
+                    f"{problem}; free some space, and --resume from the last checkpoint, if any."
+                ) from error
+            if self._partition.comm.is_root:
+                log.warning("%s; going on. Any earlier checkpoint is intact.", problem)

@@ -1,0 +1,216 @@
+"""Where a run's samples come from: Measurement Sets, a store of reduced data, or dirty images."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from pfb_faceted.core.column_storage import ColumnStorage
+from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.errors import InputError, OptionError
+from pfb_faceted.core.geometry import ARCSEC, Bands, ImageGrid, IndexArray
+from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.io.files.staging import MANIFEST
+from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.instrument.known_gains import KnownGains
+from pfb_faceted.io.instrument.pointings import Pointings
+from pfb_faceted.io.instrument.solution_intervals import GainLookup
+from pfb_faceted.io.ms.observation import Observation
+from pfb_faceted.io.reading.band_reader import LOSSES, BandReader, band_counts
+from pfb_faceted.io.reading.blocks import Blocking
+from pfb_faceted.planning.default_grid import round_down
+from pfb_faceted.settings import Directional, Reading
+from pfb_faceted.settings.options import flag_of
+
+log = logging.getLogger(__name__)
+
+BandComms = Mapping[int, Communicator]
+# The rms error, in the cells of a source at the image's corner, that deserves a warning.
+_NOTABLE_W_ERROR = 0.01
+
+
+class DataSource(Protocol):
+    """Samples that have been counted, but not read.
+
+    Attributes:
+        counts: (band,) numbers of samples.
+        losses: after `read`, the unflagged samples that were left out, by cause.
+    """
+
+    coordinates: ImageCoordinates
+    bands: Bands
+    counts: IndexArray
+    losses: dict[str, int]
+
+    def read(
+        self, band_ranks: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
+    ) -> dict[int, Visibilities]:
+        """Return the samples of the bands that are given a crew, and log what was read."""
+
+    def describe(self) -> dict[str, Any]:
+        """Return the `usable_share`, `longest_baseline` and `w_phase` that `info` shows."""
+
+    def describe_block(self, key: int) -> dict[str, Any]: ...
+
+
+class MsSource:
+    """`gain_lookup` says which gains the samples have: known ones, or ones to be solved for."""
+
+    def __init__(
+        self, blocking: Blocking, grid: ImageGrid, bands: Bands, pointings: Pointings | None = None
+    ) -> None:
+        self._blocking, self.observation, self.bands = blocking, blocking.observation, bands
+        self.coordinates, self.pointings = coordinates_of(self.observation, grid), pointings
+        self.counts = band_counts(self.observation, bands)
+        self.losses: dict[str, int] = {}
+        self.gain_lookup: GainLookup | None = None
+
+    def read(
+        self, band_ranks: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
+    ) -> dict[int, Visibilities]:
+        reader = BandReader(self.observation, self.bands, self.coordinates.grid, self._blocking)
+        reader.pointings, reader.gain_lookup = self.pointings, self.gain_lookup
+        visibilities = reader.read(band_ranks, new_storage)
+        for band, own in visibilities.items():
+            if own.count and isinstance(self.gain_lookup, KnownGains):
+                self.gain_lookup.attach(own, self.bands.centre[band])
+            if own.count and self.pointings:
+                self.pointings.attach(own, self.coordinates.grid, self.bands.centre[band])
+        losses = world.sum([reader.losses[cause] for cause in LOSSES])
+        self.losses = dict(zip(LOSSES, map(int, losses), strict=True))
+        self._report_losses(int(world.sum(sum(len(band.vis) for band in visibilities.values()))))
+        parts, row_weights = self.observation.parts, world.sum(reader.row_weights)
+        names = np.array([part.ms.name for part in parts])
+        for name, column in {part.ms.name: "-".join(part.columns) for part in parts}.items():
+            weights = "WEIGHT" if row_weights[names == name].any() else "WEIGHT_SPECTRUM"
+            log.info("Read %s and %s of %s.", column, weights, name)
+        for name, count in reader.huge_values(world).items():
+            log.warning(
+                "%s has %d unflagged values far above all the rest; flag them.", name, count
+            )
+        if len({part.window.frame for part in parts}) > 1:
+            log.warning("The windows' frequencies are in different frames, so SPECSYS is left out.")
+        return visibilities
+
+    def _report_losses(self, kept: int) -> None:
+        cell = round_down(0.5 / self.observation.longest / ARCSEC)
+        causes = {
+            "flagged_gain": "have a flagged gain or none; solve for longer intervals to keep them",
+            "not_finite": "are NaN or infinite; flag them",
+            "bad_weight": "have a zero, negative or non-finite weight; check the weights",
+            "beyond_grid": f"lie beyond the uv grid; --cell-size {cell:g} would keep them",
+        }
+        if not kept:
+            commonest = max(LOSSES, key=self.losses.__getitem__)
+            raise InputError(f"The unflagged samples all {causes[commonest]}.")
+        for reason, count in self.losses.items():
+            if count:
+                log.warning("Left out %d unflagged samples that %s.", count, causes[reason])
+
+    def describe(self) -> dict[str, Any]:
+        observation = self.observation
+        selected = sum(int(part.chosen.sum()) * part.rows for part in observation.parts)
+        return {
+            "usable_share": observation.visibilities / selected,
+            "longest_baseline": observation.longest,
+            "w_phase": self.coordinates.grid.w_phase(
+                max(each.deepest for each in observation.coverage)
+            ),
+        }
+
+    def describe_block(self, key: int) -> dict[str, Any]:
+        return self._blocking.describe(key)
+
+
+def coordinates_of(observation: Observation, grid: ImageGrid) -> ImageCoordinates:
+    frames = {part.window.frame for part in observation.parts}
+    return ImageCoordinates(
+        grid,
+        observation.centre,
+        frames.pop() if len(frames) == 1 else None,
+        observation.start,
+        observation.field_name,
+        observation.parts[0].ms.telescope,
+    )
+
+
+def names_a_store(settings: Reading) -> bool:
+    return any(Path(path, MANIFEST).exists() for path in settings.ms)
+
+
+class ReducedSource:
+    def __init__(self, settings: Reading) -> None:
+        from pfb_faceted.io.reading.reduced import ReducedStore
+
+        if len(settings.ms) > 1:
+            raise OptionError(
+                "A reduced store cannot be imaged with other data; give all the sets to one reduce."
+            )
+        if isinstance(settings, Directional) and (settings.beam or settings.dde_table):
+            raise OptionError(
+                "Reduced data take no --beam or --dde-table; give the sets themselves."
+            )
+        self.store = store = ReducedStore(settings.ms[0])
+        self.coordinates, self.bands, self.counts = store.coordinates, store.bands, store.counts
+        self.losses = store.manifest["left_out"]
+        self._check(settings)
+
+    def _check(self, settings: Reading) -> None:
+        """The selection and the grid were settled by `reduce`; they may only be repeated."""
+        then = self.store.manifest["settings"] | self.store.manifest["plan"]
+        for each in fields(Reading):
+            value = getattr(settings, each.name)
+            is_free = each.name in ("ms", "nthreads") or value == each.default
+            if not is_free and not np.array_equal(value, then.get(each.name)):
+                raise OptionError(
+                    f"{self.store.folder} was reduced with another {flag_of(each.name)}; leave"
+                    " that out, or run reduce anew."
+                )
+
+    def read(
+        self, band_ranks: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
+    ) -> dict[int, Visibilities]:
+        log.info("Reading the reduced data of %s.", self.store.folder)
+        warn_of_w_term(self.store.manifest["bands"])
+        return {band: self.store.read(band, band_comm) for band, band_comm in band_ranks.items()}
+
+    def describe(self) -> dict[str, Any]:
+        return dict(self.store.manifest["coverage"])
+
+    def describe_block(self, key: int) -> dict[str, Any]:
+        return {name: self.store.blocks[key][name] for name in ("set", "window")}
+
+
+class DirtyCubeSource:
+    """Dirty images, which have no samples."""
+
+    def __init__(self, dirty: Sequence[str], psf: Sequence[str]) -> None:
+        from pfb_faceted.io.images.dirty_cubes import DirtyCubes
+
+        self.cubes = DirtyCubes(dirty, psf)
+        self.coordinates: ImageCoordinates = self.cubes.coordinates
+        self.bands, self.counts = self.cubes.bands, np.zeros(len(self.cubes.bands), np.intp)
+        self.losses: dict[str, int] = {}
+
+    def read(
+        self, band_ranks: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
+    ) -> dict[int, Visibilities]:
+        return {}
+
+    def describe(self) -> dict[str, Any]:
+        return {}
+
+    def describe_block(self, key: int) -> dict[str, Any]:
+        return {}
+
+
+def warn_of_w_term(bands: list[dict[str, Any]]) -> None:
+    if (error := max(band["w_error"] for band in bands)) > _NOTABLE_W_ERROR:
+        log.warning(
+            "The w-term puts errors of about %.0f %% into the reduced data of a source at the"
+            " image's corner; image the sets themselves, or reduce a smaller field.",
+            100 * error,
+        )

@@ -1,0 +1,193 @@
+"""What several subcommands share."""
+
+from dataclasses import MISSING, dataclass
+
+from pfb_faceted.core.errors import OptionError
+from pfb_faceted.settings.kinds import (
+    ANGLE,
+    COUNT,
+    DISTANCE,
+    FREQUENCY,
+    PREFIX,
+    SETS,
+    SIZE,
+)
+from pfb_faceted.settings.options import (
+    DIRECTION,
+    DIRECTION_WORD,
+    DURATION,
+    EDGES,
+    GIGABYTES,
+    NUMBERS,
+    SWITCH,
+    Settings,
+    integer,
+    number,
+    option,
+    pair,
+    several,
+    text,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Threaded(Settings):
+    nthreads: int | None = option(
+        integer(1, 4096), None, "Threads of each rank. Default: its share of the allowed cores."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Writing(Threaded):
+    output_filename: str = option(PREFIX, MISSING, "The start of every output's path.")
+    overwrite: bool = option(SWITCH, False, "Replace outputs that exist.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selecting(Threaded):
+    ms: tuple[str, ...] = option(SETS, MISSING, "A Measurement Set. Repeat it for several.")
+    fields: tuple[str, ...] = option(
+        several(text("FIELD", "a field's name or number", "Union[int, str]")),
+        (),
+        "The field's name or number; needed when a set holds several. With --beam, a list.",
+    )
+    spws: tuple[int, ...] = option(NUMBERS, (), "Spectral windows, as in 0,2~5. Default: all.")
+    scans: tuple[int, ...] = option(NUMBERS, (), "Scan numbers, as in 1,4~7. Default: all.")
+    freq_range: tuple[float, float] | None = option(
+        pair(FREQUENCY, "LOW HIGH", ordered=True), None, "Channels to use, in Hz or with a unit."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Selecting):
+    ms: tuple[str, ...] = option(
+        SETS,
+        MISSING,
+        "A Measurement Set, or a store of reduce or of pfb-imaging. Repeat it for several.",
+    )
+    nx: int | None = option(
+        SIZE, None, "Image width in pixels. Default: --ny, or the primary beam within a limit."
+    )
+    ny: int | None = option(SIZE, None, "Image height in pixels. Default: --nx.")
+    cell_size: float | None = option(
+        ANGLE, None, "Pixel size. Default: a third of the finest fringe."
+    )
+    nband: int | None = option(
+        COUNT, None, "Bands in the cube. Default: about one for each 5 % in frequency, up to 16."
+    )
+    band_edges: tuple[float, ...] = option(
+        EDGES, (), "In place of --nband: the bands' limits. Channels outside them are not used."
+    )
+    phase_centre: tuple[float, float] | None = option(
+        DIRECTION, None, "The image's centre, in the first set's frame. Default: that set's."
+    )
+    data_column: str | None = option(
+        text("NAME", "a column's name"),
+        None,
+        "A column, or a difference as in DATA-MODEL_DATA. Default: CORRECTED_DATA if it is there"
+        " and no gains are given, else DATA.",
+    )
+    gain_table: tuple[str, ...] = option(
+        several(text("PATH", "the path of QuartiCal's gains, as in gains.qc/G-net")),
+        (),
+        "QuartiCal's gains, to apply while reading: one table for all sets, or one for each.",
+    )
+    uv_range: tuple[float, float] | None = option(
+        pair(DISTANCE, "LOW HIGH", ordered=True), None, "uv distances to use, in wavelengths."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Beamed(Settings):
+    beam: str | None = option(
+        text("NAME|FITS", "airy, gaussian, vla, meerkat or the path of a FITS cube"),
+        None,
+        "The primary beam: airy, gaussian, vla, meerkat or a FITS cube. Several fields then make"
+        " a mosaic.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Directional(Beamed):
+    dde_table: str | None = option(
+        text("PATH", "the path of a store of calibrate's or of QuartiCal's gains"),
+        None,
+        "Direction-dependent gains: a store of calibrate's, or a term of QuartiCal's.",
+    )
+    directions: tuple[tuple[float, float], ...] = option(
+        several(DIRECTION_WORD), (), "Where QuartiCal's gains hold; once for each direction."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.directions and not self.dde_table:
+            raise OptionError("--directions belongs to QuartiCal's gains; add --dde-table.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Budget(Settings):
+    max_memory: float | None = option(
+        number("GB", "a positive size, as in 8, 8GB or 500MB", lambda x: x > 0, GIGABYTES),
+        None,
+        "Memory of each rank; samples that do not fit are streamed. Default: the machine's.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings(Budget, Writing, Reading):
+    """Those of a command that all ranks share."""
+
+    scratch: str | None = option(
+        text("FOLDER", "the path of a folder"),
+        None,
+        "Where streamed samples are kept. Default: beside the outputs.",
+        expert=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Checkpointing(Settings):
+    resume: bool = option(
+        SWITCH, False, "Continue from PREFIX.checkpoint, on any number of ranks, if it exists."
+    )
+    time_limit: float | None = option(
+        DURATION, None, "Save a checkpoint and exit before this much time has passed."
+    )
+    checkpoint_every: int | None = option(
+        COUNT,
+        None,
+        "Major cycles or reweightings between checkpoints. Default: about ten minutes' worth.",
+        expert=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles(Settings):
+    facet_workers: int | None = option(
+        COUNT, None, "Ranks that hold only image tiles. Default: each rank does both.", expert=True
+    )
+    data_workers: int | None = option(
+        COUNT, None, "Ranks that hold only visibilities: the rest.", expert=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Faceting(Settings):
+    facets: tuple[int, int] | None = option(
+        pair(integer(1, 256), "QY QX"),
+        None,
+        "Facets down and across; 1 1 is HyperSARA. Default: one for each 256 pixels.",
+        expert=True,
+    )
+    overlap: float = option(
+        number("SHARE", "a number from 0 to 0.5", lambda x: 0 <= x <= 0.5),
+        0.2,
+        "The share of a facet's side that it has in common with its neighbour.",
+        expert=True,
+    )
+    subcubes: int | None = option(
+        COUNT,
+        None,
+        "Interleaved sets of bands that are solved apart. Default: one for each 32 bands.",
+        expert=True,
+    )

@@ -1,0 +1,140 @@
+"""The subcommands for spectral cubes."""
+
+from dataclasses import MISSING, dataclass, fields
+
+from pfb_faceted.core.errors import OptionError
+from pfb_faceted.settings.common import (
+    Budget,
+    Writing,
+)
+from pfb_faceted.settings.imaging import (
+    Deconvolving,
+    DirtySettings,
+)
+from pfb_faceted.settings.kinds import (
+    CUBES,
+    POSITIVE_FREQUENCY,
+    SETS,
+    WEIGHT,
+)
+from pfb_faceted.settings.options import (
+    PIXEL,
+    SWITCH,
+    choice,
+    flag_of,
+    integer,
+    number,
+    option,
+    several,
+    text,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MuffinSettings(Deconvolving):
+    """Settings of `muffin`."""
+
+    ms: tuple[str, ...] = option(SETS, (), "A Measurement Set or a store; or --dirty and --psf.")
+    dirty: tuple[str, ...] = option(CUBES, (), "Dirty images to deconvolve, in place of --ms.")
+    psf: tuple[str, ...] = option(CUBES, (), "Their PSFs, of any size: one, or one for each band.")
+    noise: float | None = option(
+        number("JY", "a positive rms in Jy/beam", lambda x: x > 0),
+        None,
+        "The rms in a band's dirty image, if need be the natural one. Default: from the data.",
+    )
+    spatial_weight: float | None = option(WEIGHT, None, "The paper's mu. Default: tuned.")
+    spectral_weight: float | None = option(WEIGHT, None, "The paper's gamma. Default: tuned.")
+    basis: str = option(choice("daubechies", "starlet"), "daubechies", "The spatial wavelets.")
+    solver: str = option(
+        choice("primal-dual", "admm", "dual-pg"),
+        "primal-dual",
+        "dual-pg leaves out positivity.",
+        expert=True,
+    )
+    tikhonov: float | None = option(
+        WEIGHT,
+        None,
+        "The weight of half the model's squared norm. Default: 0 for primal-dual, else from the"
+        " data.",
+        expert=True,
+    )
+    tune: bool = option(SWITCH, False, "Take given weights only as a start.", expert=True)
+    flat_weights: bool = option(
+        SWITCH, False, "Weigh all bands and all pixels alike in the priors.", expert=True
+    )
+    noise_colour: str = option(
+        choice("auto", "white", "psf"),
+        "auto",
+        "Whether the noise of --dirty is white, or correlated as the PSF.",
+        expert=True,
+    )
+    edges: str = option(
+        choice("auto", "periodic", "open"),
+        "auto",
+        "Whether the convolution that made --dirty wraps around.",
+        expert=True,
+    )
+    iterations: int | None = option(
+        integer(1, 10_000_000), None, "The most iterations. Default: 2000.", expert=True
+    )
+    tolerance: float | None = option(
+        number("X", "a number between 0 and 1", lambda x: 0 < x < 1),
+        None,
+        "Stop at this relative change of the model in ten iterations. Default: 2e-3.",
+        expert=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.ms and not (self.dirty and self.psf):
+            raise OptionError("The data are missing; give --ms, or both --dirty and --psf.")
+        for_images = {"dirty", "psf", "noise_colour", "edges"}
+        for_sets = {each.name for each in fields(DirtySettings)} | {"model_column", "mds"}
+        for_sets -= {each.name for kind in (Writing, Budget) for each in fields(kind)}
+        for each in fields(self):
+            is_idle = each.name in (for_images if self.ms else for_sets)
+            if is_idle and getattr(self, each.name) != each.default:
+                given = "--ms" if self.ms else "--dirty"
+                raise OptionError(f"{flag_of(each.name)} has no use with {given}; leave it out.")
+        if self.solver == "dual-pg" and (self.tikhonov == 0 or self.mask):
+            raise OptionError(
+                "dual-pg needs a --tikhonov above 0, and takes no --mask; use --solver admm."
+            )
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.tune or self.spatial_weight is None or self.spectral_weight is None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpiSettings(Writing):
+    """Settings of `spi`."""
+
+    cube: tuple[str, ...] = option(CUBES, MISSING, "A run's restored images, or any cube.")
+    threshold: float = option(
+        number("SNR", "a number from 0 up", lambda x: x >= 0),
+        5.0,
+        "Fit the pixels whose mean brightness is this many times a band's noise.",
+    )
+    reference_frequency: float | None = option(
+        POSITIVE_FREQUENCY, None, "Where the index holds. Default: the bands' geometric mean."
+    )
+    no_curvature: bool = option(SWITCH, False, "Fit a plain power law.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnmixSettings(Writing):
+    """Settings of `unmix`."""
+
+    cube: tuple[str, ...] = option(CUBES, MISSING, "A run's model, or any cube with one beam.")
+    spectra: str | None = option(
+        text("TABLE", "the path of a text table", "File"), None, "A column for each spectrum."
+    )
+    pixels: tuple[tuple[int, int], ...] = option(
+        several(PIXEL), (), "Take this pixel's spectrum. Repeat it for several."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if bool(self.spectra) == bool(self.pixels):
+            raise OptionError("The spectra must come from one place; give --spectra or --pixels.")

@@ -1,0 +1,205 @@
+"""The subcommands that image visibilities."""
+
+from dataclasses import dataclass
+
+from pfb_faceted.core.errors import OptionError
+from pfb_faceted.settings.common import (
+    Checkpointing,
+    Directional,
+    Faceting,
+    Roles,
+    RunSettings,
+)
+from pfb_faceted.settings.kinds import (
+    ANGLE,
+    COUNT,
+    MODEL,
+    RUN,
+    SETS,
+)
+from pfb_faceted.settings.options import (
+    COLUMN,
+    DURATION,
+    SWITCH,
+    choice,
+    integer,
+    number,
+    option,
+    text,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DirtySettings(Directional, RunSettings):
+    """Settings of `dirty`."""
+
+    weighting: str = option(
+        choice("natural", "uniform", "briggs"),
+        "briggs",
+        "Shapes the dirty, PSF, residual and restored images, never the model.",
+    )
+    robustness: float = option(
+        number("R", "a number from -5 to 5", lambda x: abs(x) <= 5), 0.0, "Briggs's parameter."
+    )
+    taper: float | None = option(
+        ANGLE, None, "Taper the weighting by a Gaussian with this FWHM on the sky."
+    )
+    beam_cut: float = option(
+        number("SHARE", "a number from 0 to 1", lambda x: 0 <= x <= 1),
+        0.1,
+        "Blank the restored images where the primary beam is weaker.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deconvolving(Roles, Checkpointing, DirtySettings):
+    mask: str | None = option(
+        text("FITS|REG", "the path of a FITS image or cube, or of a DS9 region file", "File"),
+        None,
+        "Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.",
+    )
+    model_column: str | None = option(
+        COLUMN, None, "Predict the model into this column of the sets at the end."
+    )
+    mds: bool = option(SWITCH, False, "Also write the model as pfb-imaging's PREFIX.mds.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SaraSettings(Deconvolving):
+    """Settings of `sara`."""
+
+    regularisation: float = option(
+        number("FACTOR", "a number from 0.001 to 1000", lambda x: 1e-3 <= x <= 1e3),
+        1.0,
+        "Above 1 gives a smoother, emptier model; below 1 a closer fit. For the fast solver.",
+    )
+    initial_model: str | None = option(
+        MODEL,
+        None,
+        "Start from a model in Jy/pixel, on any grid and bands.",
+    )
+    blocks: str = option(
+        choice("scan", "set", "snapshot", "uv"),
+        "scan",
+        "What has a noise level or bound of its own, within each window and band.",
+        expert=True,
+    )
+    snapshot: float = option(DURATION, 600.0, "The length of a snapshot block.", expert=True)
+    uv_tiles: int = option(
+        integer(1, 256), 4, "Tiles along each side of the uv half-plane's blocks.", expert=True
+    )
+    trust_weights: bool = option(
+        SWITCH, False, "Learn no weights for blocks, tracks or outliers.", expert=True
+    )
+    bounds: str | None = option(
+        choice("chi-square", "nnls", "model"),
+        None,
+        "pdfb's first bounds: from the noise, or the residual of NNLS or of --initial-model."
+        " Default: chi-square, or model with a store of calibrate's.",
+        expert=True,
+    )
+    fixed_bounds: bool = option(SWITCH, False, "Do not adapt pdfb's bounds.", expert=True)
+    reweighting: str = option(
+        choice("log-sum", "adaptive-ppd"),
+        "log-sum",
+        "pdfb's floors: the noise, or a falling share of each basis's peak.",
+        expert=True,
+    )
+    solver: str = option(
+        choice("fast", "pdfb"), "fast", "pdfb is the published, far slower one.", expert=True
+    )
+    reweights: int | None = option(
+        integer(0, 10_000),
+        None,
+        "The most reweightings; 0 solves the convex problem. Default: each major cycle from"
+        " the third (fast), 5 (pdfb).",
+        expert=True,
+    )
+    max_cycles: int | None = option(
+        COUNT, None, "The most major cycles of the fast solver. Default: 20.", expert=True
+    )
+    iterations: int | None = option(
+        integer(1, 10_000_000),
+        None,
+        "Iterations in a minor cycle (fast, default 24), or the most between reweightings"
+        " (pdfb, default 2000).",
+        expert=True,
+    )
+    tolerance: float | None = option(
+        number("X", "a number between 0 and 1", lambda x: 0 < x < 1),
+        None,
+        "Stop at this relative change of the model in a major cycle (fast, default 5e-3) or an"
+        " iteration (pdfb, default 5e-5).",
+        expert=True,
+    )
+    cold_start: bool = option(
+        SWITCH, False, "Do not start the fast solver from the bright compact sources.", expert=True
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bounds == "model" and not self.initial_model:
+            raise OptionError("--bounds model needs a model; give --initial-model.")
+        chosen = self.bounds or "chi-square", self.reweighting, self.fixed_bounds
+        if self.solver != "pdfb" and chosen != ("chi-square", "log-sum", False):
+            raise OptionError(
+                "--bounds, --fixed-bounds and --reweighting belong to the published solver;"
+                " add --solver pdfb."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class HyperSaraSettings(Faceting, SaraSettings):
+    """Settings of `hypersara`."""
+
+    low_rank_weight: float = option(
+        number("FACTOR", "a number from 0 to 1000", lambda x: 0 <= x <= 1e3),
+        1.0,
+        "A factor on the low-rank prior; 0 leaves it out.",
+        expert=True,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibrateSettings(HyperSaraSettings):
+    """Settings of `calibrate`."""
+
+    interval: float | None = option(
+        DURATION, None, "The longest solution interval. Default: from the scans and the SNR."
+    )
+    dde_degree: int = option(
+        integer(0, 3), 0, "Of the gains' polynomial across the image; 1 suits pointing errors."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.solver != "fast" or self.dde_table:
+            raise OptionError(
+                "calibrate takes no --dde-table and no --solver pdfb; give those to hypersara"
+                " afterwards."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareSettings(HyperSaraSettings):
+    """Settings of `compare`."""
+
+    ms: tuple[str, ...] = option(SETS, (), "A Measurement Set; with --run, only if it has moved.")
+    run: str | None = option(
+        RUN, None, "Take this run of ours, and its settings. Default: make one."
+    )
+    wsclean: str | None = option(RUN, None, "Take this run of WSClean. Default: make one.")
+    truth: str | None = option(
+        text("FITS", "the path of a FITS image or cube", "File"), None, "The true sky in Jy/pixel."
+    )
+    wsclean_options: str = option(
+        text("TEXT", "WSClean's options"),
+        "-multiscale -niter 1000000 -mgain 0.8 -auto-mask 3 -auto-threshold 1",
+        "How WSClean deconvolves.",
+        expert=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.ms and not self.run:
+            raise OptionError("--ms is missing; give a Measurement Set, or --run a run's prefix.")

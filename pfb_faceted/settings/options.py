@@ -1,0 +1,264 @@
+"""Declaring a setting once, for the Python API, the command line and configuration files."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import MISSING, dataclass, field, fields
+from itertools import pairwise
+from typing import Any
+
+from pfb_faceted.core.errors import OptionError
+
+_ANGLES = {"arcsec": 1.0, "asec": 1.0, "as": 1.0, '"': 1.0, "mas": 1e-3, "uas": 1e-6}
+ARCSECONDS = _ANGLES | {"arcmin": 60.0, "amin": 60.0, "'": 60.0, "deg": 3600.0}
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3}
+_SECONDS = {"s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+GIGABYTES = {"k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}
+GIGABYTES |= {f"{name}b": size for name, size in GIGABYTES.items()}
+GIGABYTES |= {f"{name}ib": 1024**power / 1e9 for power, name in enumerate("kmgt", 1)}
+_QUANTITY = "Union[float, str]"
+_MOST_LISTED = 1_000_000
+
+
+@dataclass(frozen=True)
+class Kind:
+    """How to read a value.
+
+    Attributes:
+        expected: completes "give ..." in a message.
+        read: turns text or a Python value into the setting, or raises ValueError or TypeError.
+        dtype: its type in a Stimela cab.
+        words: how many it takes on the command line; none for a switch.
+    """
+
+    metavar: str
+    expected: str
+    read: Callable[[Any], Any]
+    dtype: str
+    words: int = 1
+    repeatable: bool = False
+
+
+def option(kind: Kind, default: Any, text: str, *, expert: bool = False) -> Any:
+    """Return a dataclass field that carries its own help. MISSING makes it required."""
+    return field(default=default, metadata={"kind": kind, "help": text, "expert": expert})
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Reads and checks every field on construction; None stands for a field's default."""
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            kind, value = each.metadata["kind"], getattr(self, each.name)
+            try:
+                if value is not None:
+                    value = kind.read(value)
+            except (ValueError, TypeError, OverflowError):
+                shown = " ".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+                raise OptionError(
+                    f"{flag_of(each.name)} cannot be {shown!r}; give {kind.expected}."
+                ) from None
+            if value in (None, ()) and each.default is MISSING:
+                raise OptionError(f"{flag_of(each.name)} is missing; give {kind.expected}.")
+            object.__setattr__(self, each.name, each.default if value is None else value)
+
+
+def _quantity(value: Any, units: Mapping[str, float]) -> float:
+    if isinstance(value, bool):
+        raise TypeError
+    if not isinstance(value, str):
+        return float(value)
+    text = value.strip().lower().replace("\N{MINUS SIGN}", "-")
+    for unit in sorted(units, key=len, reverse=True):
+        if text.endswith(unit):
+            return float(text.removesuffix(unit)) * units[unit]
+    return float(text)
+
+
+def number(
+    metavar: str,
+    expected: str,
+    allows: Callable[[float], bool] = lambda _: True,
+    units: Mapping[str, float] | None = None,
+) -> Kind:
+    """A finite number, which may end in one of `units`."""
+
+    def read(value: Any) -> float:
+        result = _quantity(value, units or {})
+        if not math.isfinite(result) or not allows(result):
+            raise ValueError
+        return result
+
+    return Kind(metavar, expected, read, _QUANTITY if units else "float")
+
+
+def integer(low: int, high: int) -> Kind:
+    """A whole number within limits."""
+
+    def read(value: Any) -> int:
+        result = _quantity(value, {})
+        if result != int(result) or not low <= result <= high:
+            raise ValueError
+        return int(result)
+
+    return Kind("N", f"a whole number from {low} to {high}", read, "int")
+
+
+def choice(*names: str) -> Kind:
+    """One of some words, in either case."""
+    return Kind(
+        "|".join(names),
+        f"one of {', '.join(names)}",
+        lambda value: names[names.index(str(value).strip().lower())],
+        "str",
+    )
+
+
+def pair(kind: Kind, metavar: str, *, ordered: bool = False) -> Kind:
+    """Two values of a kind."""
+
+    def read(value: Any) -> tuple[Any, Any]:
+        first, second = map(kind.read, _words(value) if isinstance(value, str) else value)
+        if ordered and first > second:
+            raise ValueError
+        return first, second
+
+    order = ", the lower first" if ordered else ""
+    return Kind(
+        metavar, f"two values{order}, each {kind.expected}", read, f"List[{kind.dtype}]", words=2
+    )
+
+
+def several(kind: Kind) -> Kind:
+    """One value of a kind, or a list of them."""
+
+    def read(value: Any) -> tuple[Any, ...]:
+        return tuple(map(kind.read, _as_list(value)))
+
+    return Kind(kind.metavar, kind.expected, read, f"List[{kind.dtype}]", repeatable=True)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _words(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+def _numbers(value: Any) -> tuple[int, ...]:
+    numbers: list[int] = []
+    for word in (word for item in _as_list(value) for word in _words(str(item))):
+        ends = [int(end) for end in re.split("[~-]", word)]
+        if len(ends) > 2 or not 0 <= ends[-1] - ends[0] < _MOST_LISTED - len(numbers):
+            raise ValueError
+        numbers += range(ends[0], ends[-1] + 1)
+    return tuple(numbers)
+
+
+def _text(value: Any) -> str:
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(text, str | int) or text == "" or "\0" in str(text):
+        raise ValueError
+    return str(text)
+
+
+def _switch(value: Any) -> bool:
+    words = ("false", "true", "no", "yes", "off", "on", "0", "1")
+    return bool(words.index(str(value).strip().lower()) % 2)
+
+
+def _sexagesimal(value: Any, degrees_in_first: float) -> float:
+    """Return degrees, given those or three parts such as 12:30:49.4, 12h30m49.4s or +12.23.28."""
+    text = str(value).strip().lower().replace("\N{MINUS SIGN}", "-")
+    parts = re.fullmatch(r"([-+]?)(\d+)([:hd. ])(\d+)[:m'. ](\d+(?:\.\d*)?)[s\"]?", text)
+    if not parts:
+        return _quantity(value, {"deg": 1.0, "d": 1.0, "rad": 180 / math.pi})
+    sign, first, mark, minutes, seconds = parts.groups()
+    if int(minutes) >= 60 or float(seconds) >= 60:
+        raise ValueError
+    size = int(first) + int(minutes) / 60 + float(seconds) / 3600
+    return size * {"h": 15, "d": 1}.get(mark, degrees_in_first) * (-1 if sign == "-" else 1)
+
+
+def _direction(value: Any) -> tuple[float, float]:
+    ra, dec = _words(value) if isinstance(value, str) else value
+    ra, dec = _sexagesimal(ra, 15), _sexagesimal(dec, 1)
+    if not (abs(ra) <= 360 and abs(dec) <= 90):
+        raise ValueError
+    return ra % 360, dec
+
+
+def _beam(value: Any) -> tuple[float, float, float]:
+    *widths, angle = _words(value) if isinstance(value, str) else value
+    major, minor = (_quantity(width, ARCSECONDS) for width in widths)
+    degrees = _quantity(angle, {"deg": 1.0})
+    if not (0 < minor <= major < 324000 and abs(degrees) <= 360):
+        raise ValueError
+    return major, minor, degrees
+
+
+def _edges(value: Any) -> tuple[float, ...]:
+    words = [word for item in _as_list(value) for word in re.split(r"[,;]|\s+(?=\d)", str(item))]
+    edges = tuple(_quantity(word, HERTZ) for word in words if word.strip())
+    if len(edges) == 1 or not all(0 <= low < high < math.inf for low, high in pairwise(edges)):
+        raise ValueError
+    return edges
+
+
+def _seconds(value: Any) -> float:
+    *larger, last = str(value).split(":")
+    if len(larger) not in (0, 2):
+        raise ValueError
+    seconds = _quantity(last, {} if larger else _SECONDS)
+    seconds += sum(int(part) * unit for part, unit in zip(larger, (3600, 60), strict=False))
+    if not 0 < seconds < math.inf:
+        raise ValueError
+    return seconds
+
+
+def text(metavar: str, expected: str, dtype: str = "str") -> Kind:
+    """A name or a path, taken as it is."""
+    return Kind(metavar, expected, _text, dtype)
+
+
+def _column(value: Any) -> str:
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]{0,63}", name := _text(value)):
+        raise ValueError
+    return name
+
+
+def _pixel(value: Any) -> tuple[int, int]:
+    x, y = map(integer(0, 65535).read, _words(value) if isinstance(value, str) else value)
+    return x, y
+
+
+PIXEL = Kind("X,Y", "a pixel's column and row, counted from zero, as in 120,88", _pixel, "str")
+_QUANTITIES = f"List[{_QUANTITY}]"
+COLUMN = Kind("NAME", "a column's name of letters, digits and underscores", _column, "str")
+DURATION = Kind("TIME", "a positive time, as in 3600, 90m, 2h or 1:30:00", _seconds, _QUANTITY)
+BEAM = Kind(
+    "MAJOR MINOR PA", "two widths, the larger first, and an angle", _beam, _QUANTITIES, words=3
+)
+DIRECTION = Kind(
+    "RA DEC",
+    "degrees, or sexagesimal as in 12h30m49.4s +12d23m28s",
+    _direction,
+    _QUANTITIES,
+    words=2,
+)
+DIRECTION_WORD = Kind("RA,DEC", f"RA,DEC in {DIRECTION.expected}", _direction, "str")
+EDGES = Kind(
+    "LIST", "two or more ascending frequencies, as in 1GHz,1.2GHz,2GHz", _edges, _QUANTITIES
+)
+SWITCH = Kind("", "true or false", _switch, "bool", words=0)
+NUMBERS = Kind(
+    "LIST", "numbers or ranges, as in 1,4~7", _numbers, "List[Union[int, str]]", repeatable=True
+)

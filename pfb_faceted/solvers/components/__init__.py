@@ -1,0 +1,1 @@
+"""Compact components and their fitting."""

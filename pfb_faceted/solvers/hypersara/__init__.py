@@ -1,0 +1,1 @@
+"""The published solver (Algorithm 1) and the major-cycle solver."""

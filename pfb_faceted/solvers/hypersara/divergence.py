@@ -1,0 +1,46 @@
+"""Noticing that a solve diverges, and going back to before it did."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from pfb_faceted.core.state import StateSlice
+from pfb_faceted.solvers.problem import SolverState
+
+# A misfit within this factor of the least is as good: stronger priors raise it a little.
+_AS_GOOD = 1.5
+
+
+class DivergenceGuard:
+    """Keeps a copy of the latest good iterate.
+
+    Args:
+        limit: the factor over the least misfit at which the solve has diverged.
+        iterate: the arrays that make up the model, which must never be replaced.
+    """
+
+    def __init__(self, state: SolverState, iterate: Iterable[StateSlice], limit: float) -> None:
+        self._state, self._iterate, self._limit = state, list(iterate), limit
+        self._kept = [np.zeros_like(state_slice.values) for state_slice in self._iterate]
+
+    def state_slices(self) -> Iterator[StateSlice]:
+        for state_slice, kept in zip(self._iterate, self._kept, strict=True):
+            yield StateSlice(f"best/{state_slice.name}", state_slice.origin, kept)
+
+    def has_diverged(self, misfit: float, tolerated: float = 0.0) -> bool:
+        """Judge the present iterate. If it has diverged, put back the best and finish the solve.
+
+        A misfit under `tolerated` may be a swing that will die down.
+        """
+        state = self._state
+        least = misfit if state.least_misfit is None else min(misfit, state.least_misfit)
+        if not math.isfinite(misfit) or misfit > max(self._limit * least, tolerated):
+            for state_slice, kept in zip(self._iterate, self._kept, strict=True):
+                state_slice.values[...] = kept
+            state.diverged, state.finished, state.converged = True, True, False
+        elif misfit <= _AS_GOOD * least:
+            state.least_misfit = least
+            for state_slice, kept in zip(self._iterate, self._kept, strict=True):
+                kept[...] = state_slice.values
+        return state.diverged

@@ -1,0 +1,1 @@
+"""MUFFIN, with its own objective, splittings and terms."""

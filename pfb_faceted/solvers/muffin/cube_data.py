@@ -1,0 +1,156 @@
+"""The data of a cube as MUFFIN takes them: dirty images, or visibilities with major cycles."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.state import StateSlice
+from pfb_faceted.operators.transforms.convolution import expected_power
+from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.solvers.hypersara.band_fit import band_of
+from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, quadratic_of
+from pfb_faceted.solvers.muffin.quadratic import Quadratic
+from pfb_faceted.solvers.noise.robust_weights import OUTLYING
+from pfb_faceted.solvers.problem import Problem
+
+# A band is weighed down once its noise is this many times the median. A line's sidelobes raise
+# the first estimates too, so smaller differences are not believed.
+_NOISY = 2.0
+# An image is periodic if the jumps across its edges are under this many times those inside.
+_SEAMLESS = 1.3
+
+# Gives the model in an own band.
+Planes = Callable[[int], Float32Array]
+
+
+class CubeData(ABC):
+    """Fits whose values are about one, by position in `partition.own_bands`.
+
+    Attributes:
+        unit: the flux of one unit, in Jy.
+        noise: the median of the fits' own.
+        floors: the (own band,) noise that is known to be there.
+    """
+
+    partition: Partition
+    fits: dict[int, Quadratic]
+    unit: float
+
+    def _level(self) -> None:
+        own = [
+            self.fits[i].noise if i in self.fits else 0
+            for i in range(len(self.partition.own_bands))
+        ]
+        every = self.partition.every_band(own)
+        self.noise = float(np.median(every[every > 0])) if every.any() else 1.0
+        self.floors = np.zeros(len(own))
+        self._trust = {i: min(_NOISY * self.noise / (own[i] or 1e-30), 1) ** 2 for i in self.fits}
+        for index, fit in self.fits.items():
+            fit.weight *= self._trust[index]
+            fit.spectrum *= self._trust[index]
+
+    @abstractmethod
+    def major_cycle(self, planes: Planes) -> None:
+        """Correct the fits, where they only stand in for the data."""
+
+    @abstractmethod
+    def state_slices(self) -> Iterator[StateSlice]: ...
+
+
+class ImageData(CubeData):
+    """`edges` is periodic, open or auto, and `colour` white, psf or auto.
+
+    Attributes:
+        edges, colour: what was chosen.
+    """
+
+    def __init__(
+        self, partition: Partition, planes: Mapping[int, DirtyPlane], edges: str, colour: str
+    ) -> None:
+        def mean(measure: Callable[[DirtyPlane], float]) -> float:
+            own = partition.threads.map(measure, planes.values())
+            total, count = partition.sum_over_bands([sum(own), len(own)])
+            return float(total / count)
+
+        if edges == "auto":
+            edges = "periodic" if mean(DirtyPlane.edge_jump) < np.log(_SEAMLESS) else "open"
+        kinds = {"is_periodic": edges == "periodic"}
+        if colour == "auto":
+            colour = "white" if mean(lambda plane: plane.looks_white(**kinds)) > 0.5 else "psf"
+        kinds["is_white"] = colour == "white"
+        self.partition, self.edges, self.colour = partition, edges, colour
+        self.unit = float(np.exp(mean(lambda plane: np.log(float(np.nanmax(np.abs(plane.dirty)))))))
+
+        def fit(index: int) -> Quadratic:
+            scaled = DirtyPlane(planes[index].dirty / np.float32(self.unit), planes[index].psf)
+            return quadratic_of(scaled, partition.own_bands[index], **kinds)
+
+        self.fits = dict(zip(planes, partition.threads.map(fit, planes), strict=True))
+        self._level()
+
+    def major_cycle(self, planes: Planes) -> None:
+        """The fits are the data."""
+
+    def state_slices(self) -> Iterator[StateSlice]:
+        yield from ()
+
+
+class VisibilityData(CubeData):
+    """The fast solver's averaged samples, with weights that sum to one in the mean band."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.partition, self.unit = problem, problem.partition, problem.unit
+        self.bands = problem.per_band(lambda index: band_of(problem, index))
+        empty = np.zeros(problem.grid.shape, np.float32)
+        problem.per_band(lambda index: self._measure(index, empty))
+        total = problem.total(band.total_weight for band in self.bands.values())
+        self._scale = problem.total([len(self.bands)]) / total
+        self.fits = problem.per_band(self._fit)
+        self._level()
+
+    def _measure(self, index: int, plane: Float32Array) -> None:
+        self.bands[index].measure(plane, OUTLYING, gradient=False)
+        self.bands[index].aim(plane)
+
+    def _noise(self, index: int) -> float:
+        return float(self._scale * self.bands[index].misfit.band_variance / 2) ** 0.5
+
+    def _fit(self, index: int) -> Quadratic:
+        band, shape = self.bands[index], self.problem.grid.shape
+        cells, weight = band.fit, self._scale * band.fit.weight
+        generator = np.random.default_rng(self.partition.own_bands[index])
+        draws = generator.standard_normal(2 * len(band.cells.weight), np.float32).view(np.complex64)
+        point = np.zeros(shape, np.float32)
+        point[shape[0] // 2, shape[1] // 2] = 1
+        psf = np.zeros(shape, np.float32)
+        cells.operator.add_adjoint(weight * cells.operator.forward(point), psf)
+        return Quadratic(
+            cells.operator,
+            shape,
+            cells.target,
+            weight,
+            cells.metric,
+            draws[cells.own] / np.sqrt(weight),
+            expected_power(band.visibilities.band_comm.sum_image(psf), shape),
+            self._noise(index),
+            band_comm=band.visibilities.band_comm,
+        )
+
+    def major_cycle(self, planes: Planes) -> None:
+        def run(index: int) -> None:
+            self._measure(index, planes(index))
+            factor = self._scale * self._trust[index]
+            self.fits[index].weight[...] = factor * self.bands[index].fit.weight
+            self.floors[index] = self._noise(index)
+
+        self.problem.per_band(run)
+
+    def state_slices(self) -> Iterator[StateSlice]:
+        yield from self.problem.band_slices(self.bands)
+        for index, fit in self.fits.items():
+            band, start = self.partition.own_bands[index], self.bands[index].fit.own.start
+            yield StateSlice(f"data/{band}/target", (start,), fit.target)
+            yield StateSlice(f"data/{band}/cell_weight", (start,), fit.weight)
+            yield StateSlice(f"data/{band}/floor", (0,), self.floors[index : index + 1])

@@ -1,0 +1,1 @@
+"""The noise and the learned weights, from residuals."""

@@ -1,1 +1,0 @@
-"""One function per subcommand, from a settings dataclass to a result."""

@@ -1,0 +1,56 @@
+"""What each released format version wrote must still open."""
+
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from casacore import tables
+from oracles import cube_of, snr_db
+
+SAMPLE = Path(__file__).parents[1] / "stored" / "format-1.tar.xz"
+DATA = ("--ms", "tiny.ms", "--nx", 16, "--cell-size", 12, "--nband", 2, "--nthreads", 1)
+# The sample has NAME.checkpoint from part-way through each, and NAME-whole from the end.
+RUNS = {
+    "fast": ("hypersara", *DATA),
+    "pdfb": ("sara", *DATA, "--solver", "pdfb", "--iterations", 40, "--reweights", 1),
+    "muffin": ("muffin", *DATA, "--iterations", 60),
+    "calibrate": ("calibrate", *DATA, "--dde-degree", 1),
+}
+
+
+@pytest.fixture(autouse=True)
+def unpacked(tmp_path, monkeypatch):
+    with tarfile.open(SAMPLE) as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_resumes(name, command):
+    assert command(*RUNS[name], "--output-filename", name, "--resume").summary["resumed"]
+    assert snr_db(cube_of(f"{name}-whole", "model"), cube_of(name, "model")) > 30
+
+
+def test_the_reduced_store_and_the_gains_give_their_images(command):
+    for name, given in (
+        ("reduced", ("--ms", "tiny.reduced")),
+        ("corrected", (*DATA, "--dde-table", "calibrate-whole.dde")),
+    ):
+        assert (
+            snr_db(cube_of(name, "dirty"), cube_of(command("dirty", *given).prefix, "dirty")) > 80
+        )
+
+
+def test_the_journal_is_heeded(command):
+    with tables.table("tiny.ms", ack=False) as table:
+        before = table.getcol("MODEL_DATA")
+    given = "--ms", "tiny.ms", "--model", "fast-whole", "--mode", "add"
+    assert "not made twice" in command("predict", *given).err
+    with tables.table("tiny.ms", ack=False) as table:
+        np.testing.assert_array_equal(table.getcol("MODEL_DATA"), before)
+
+
+def test_a_summary_and_its_images_are_reported(command):
+    command("report", "--run", "calibrate-whole")
+    assert "Amplitude" in Path("calibrate-whole.html").read_text()
