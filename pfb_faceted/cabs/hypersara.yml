@@ -16,7 +16,7 @@ cabs:
         dtype: str
         required: true
       fields:
-        info: The field's name or number; needed when a set holds several. With --beam, a list.
+        info: The field's name or number; needed when an MS holds several. With --beam, a list.
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat
@@ -53,7 +53,7 @@ cabs:
         policies:
           repeat: ','
       phase-centre:
-        info: 'The image''s centre, in the first set''s frame. Default: that set''s.'
+        info: 'The image''s centre, in the first MS''s frame. Default: that MS''s.'
         dtype: List[Union[float, str]]
         policies:
           repeat: list
@@ -62,7 +62,7 @@ cabs:
           and no gains are given, else DATA.'
         dtype: str
       gain-table:
-        info: 'QuartiCal''s gains, to apply while reading: one table for all sets, or one for each.'
+        info: 'QuartiCal''s gains, to apply while reading: one table for every MS, or one for each.'
         dtype: List[str]
         policies:
           repeat: repeat
@@ -72,7 +72,7 @@ cabs:
         policies:
           repeat: list
       max-memory:
-        info: 'Memory of each rank; samples that do not fit are streamed. Default: the machine''s.'
+        info: 'Memory of each rank; visibilities that do not fit are streamed. Default: the machine''s.'
         dtype: Union[float, str]
       beam:
         info: 'The primary beam: airy, gaussian, vla, meerkat or a FITS cube. Several fields then make
@@ -112,7 +112,7 @@ cabs:
         info: Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.
         dtype: File
       model-column:
-        info: Predict the model into this column of the sets at the end.
+        info: Predict the model into this column of each MS at the end.
         dtype: str
       mds:
         info: Also write the model as pfb-imaging's PREFIX.mds.
@@ -131,7 +131,7 @@ cabs:
         info: Replace outputs that exist.
         dtype: bool
       scratch:
-        info: 'Where streamed samples are kept. Default: beside the outputs.'
+        info: 'Where streamed visibilities are kept. Default: beside the outputs.'
         dtype: str
         category: Obscure
       checkpoint-every:
@@ -147,7 +147,8 @@ cabs:
         dtype: int
         category: Obscure
       blocks:
-        info: 'What has a noise level or bound of its own, within each window and band. Default: scan.'
+        info: 'What has a noise level or bound of its own, within each spectral window and band. Default:
+          scan.'
         dtype: str
         choices:
         - scan
@@ -164,7 +165,7 @@ cabs:
         dtype: int
         category: Obscure
       trust-weights:
-        info: Learn no weights for blocks, tracks or outliers.
+        info: Learn no weights for blocks, baselines or outliers.
         dtype: bool
         category: Obscure
       bounds:
@@ -228,7 +229,7 @@ cabs:
         dtype: float
         category: Obscure
       subcubes:
-        info: 'Interleaved sets of bands that are solved apart. Default: one for each 32 bands.'
+        info: 'Interleaved groups of bands that are solved apart. Default: one for each 32 bands.'
         dtype: int
         category: Obscure
       low-rank-weight:

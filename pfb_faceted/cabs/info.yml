@@ -1,7 +1,7 @@
 # `make docs` generates this file from the settings' declarations.
 cabs:
   pfb-faceted-info:
-    info: Show what the sets hold, the plan and its memory.
+    info: Show what the Measurement Sets hold, the plan and its memory.
     command: pfb-faceted info
     inputs:
       ms:
@@ -11,7 +11,7 @@ cabs:
         policies:
           repeat: repeat
       fields:
-        info: The field's name or number; needed when a set holds several. With --beam, a list.
+        info: The field's name or number; needed when an MS holds several. With --beam, a list.
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat
@@ -48,7 +48,7 @@ cabs:
         policies:
           repeat: ','
       phase-centre:
-        info: 'The image''s centre, in the first set''s frame. Default: that set''s.'
+        info: 'The image''s centre, in the first MS''s frame. Default: that MS''s.'
         dtype: List[Union[float, str]]
         policies:
           repeat: list
@@ -57,7 +57,7 @@ cabs:
           and no gains are given, else DATA.'
         dtype: str
       gain-table:
-        info: 'QuartiCal''s gains, to apply while reading: one table for all sets, or one for each.'
+        info: 'QuartiCal''s gains, to apply while reading: one table for every MS, or one for each.'
         dtype: List[str]
         policies:
           repeat: repeat
@@ -79,7 +79,7 @@ cabs:
         policies:
           repeat: repeat
       max-memory:
-        info: 'Memory of each rank; samples that do not fit are streamed. Default: the machine''s.'
+        info: 'Memory of each rank; visibilities that do not fit are streamed. Default: the machine''s.'
         dtype: Union[float, str]
       ranks:
         info: 'Show the layout, memory and traffic of this many MPI ranks. Default: 1.'
@@ -98,7 +98,7 @@ cabs:
         dtype: float
         category: Obscure
       subcubes:
-        info: 'Interleaved sets of bands that are solved apart. Default: one for each 32 bands.'
+        info: 'Interleaved groups of bands that are solved apart. Default: one for each 32 bands.'
         dtype: int
         category: Obscure
       facet-workers:

@@ -1,7 +1,7 @@
 # `make docs` generates this file from the settings' declarations.
 cabs:
   pfb-faceted-predict:
-    info: Write a model's visibilities into the sets.
+    info: Write a model's visibilities into the Measurement Sets.
     command: pfb-faceted predict
     inputs:
       ms:
@@ -16,7 +16,7 @@ cabs:
         dtype: str
         required: true
       fields:
-        info: The field's name or number; needed when a set holds several. With --beam, a list.
+        info: The field's name or number; needed when an MS holds several. With --beam, a list.
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat

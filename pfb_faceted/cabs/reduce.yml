@@ -15,7 +15,7 @@ cabs:
         dtype: str
         required: true
       fields:
-        info: The field's name or number; needed when a set holds several. With --beam, a list.
+        info: The field's name or number; needed when an MS holds several. With --beam, a list.
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat
@@ -52,7 +52,7 @@ cabs:
         policies:
           repeat: ','
       phase-centre:
-        info: 'The image''s centre, in the first set''s frame. Default: that set''s.'
+        info: 'The image''s centre, in the first MS''s frame. Default: that MS''s.'
         dtype: List[Union[float, str]]
         policies:
           repeat: list
@@ -61,7 +61,7 @@ cabs:
           and no gains are given, else DATA.'
         dtype: str
       gain-table:
-        info: 'QuartiCal''s gains, to apply while reading: one table for all sets, or one for each.'
+        info: 'QuartiCal''s gains, to apply while reading: one table for every MS, or one for each.'
         dtype: List[str]
         policies:
           repeat: repeat
@@ -71,7 +71,7 @@ cabs:
         policies:
           repeat: list
       max-memory:
-        info: 'Memory of each rank; samples that do not fit are streamed. Default: the machine''s.'
+        info: 'Memory of each rank; visibilities that do not fit are streamed. Default: the machine''s.'
         dtype: Union[float, str]
       keep:
         info: 'The paper''s P: keep the heaviest uv cells that hold this share of the weight. Default:
@@ -84,7 +84,7 @@ cabs:
         info: Replace outputs that exist.
         dtype: bool
       scratch:
-        info: 'Where streamed samples are kept. Default: beside the outputs.'
+        info: 'Where streamed visibilities are kept. Default: beside the outputs.'
         dtype: str
         category: Obscure
       config:

@@ -51,7 +51,11 @@ SUBCOMMANDS = (
     ),
     Subcommand("muffin", settings.MuffinSettings, "Image a spectral-line cube with MUFFIN."),
     Subcommand("dirty", settings.DirtySettings, "Make dirty images and PSFs."),
-    Subcommand("predict", settings.PredictSettings, "Write a model's visibilities into the sets."),
+    Subcommand(
+        "predict",
+        settings.PredictSettings,
+        "Write a model's visibilities into the Measurement Sets.",
+    ),
     Subcommand(
         "reduce", settings.ReduceSettings, "Grid the visibilities into a small store to image from."
     ),
@@ -60,7 +64,11 @@ SUBCOMMANDS = (
     Subcommand("unmix", settings.UnmixSettings, "Map the abundances of given spectra."),
     Subcommand("compare", settings.CompareSettings, "Compare a run with WSClean's."),
     Subcommand("report", settings.ReportSettings, "Show a run or a comparison on an HTML page."),
-    Subcommand("info", settings.InfoSettings, "Show what the sets hold, the plan and its memory."),
+    Subcommand(
+        "info",
+        settings.InfoSettings,
+        "Show what the Measurement Sets hold, the plan and its memory.",
+    ),
     Subcommand(
         "simulate", settings.SimulateSettings, "Simulate a Measurement Set from a FITS sky."
     ),

@@ -77,7 +77,9 @@ def _imaging_settings(
     if summary is None:
         return HyperSaraSettings(**{name: getattr(settings, name) for name in names})
     if not summary["settings"].get("ms") or "flux" not in summary["bands"][0]:
-        raise OptionError(f"{settings.run} is no deconvolution of sets; give --run one that is.")
+        raise OptionError(
+            f"{settings.run} is no deconvolution of Measurement Sets; give --run one that is."
+        )
     then = {name: value for name, value in summary["settings"].items() if name in names}
     then |= {name: summary["plan"][name] for name in ("nx", "ny", "cell_size", "nband")}
     chosen = HyperSaraSettings(**then)

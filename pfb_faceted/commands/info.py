@@ -1,4 +1,4 @@
-"""`info`: what the sets hold, and what a run would do with them."""
+"""`info`: what the Measurement Sets hold, and what a run would do with them."""
 
 from dataclasses import asdict
 from typing import Any

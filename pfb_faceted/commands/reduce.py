@@ -91,6 +91,8 @@ def _finish(run: Run, rows: Float64Array) -> Result:
         write_manifest(run.outputs.staged(STORE), run.plan.coordinates, settings | facts)
     visibilities, cells = (sum(band[key] for band in bands) for key in ("samples", "cells"))
     size = cells * CELL.itemsize / 1e6
-    log.info("%s samples became %s cells, in %.1f MB.", f"{visibilities:,}", f"{cells:,}", size)
+    log.info(
+        "%s visibilities became %s cells, in %.1f MB.", f"{visibilities:,}", f"{cells:,}", size
+    )
     warn_of_w_term(bands)
     return run.run_summary.close("reduce", facts, run.outputs, run.load.memory)

@@ -56,7 +56,7 @@ class WsClean:
         if {ms.phase_centre(field) for ms, field in fields} != {self.plan.coordinates.centre}:
             yield "rephase the data"
         if len({field for _, field in fields}) * len({ms for ms, _ in fields}) > len(fields):
-            yield "take another field from each set"
+            yield "take another field from each MS"
 
     def run(self, prefix: Path) -> dict[str, object]:
         """Write PREFIX-….fits, and return the command and its cost."""

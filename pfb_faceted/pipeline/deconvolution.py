@@ -96,7 +96,9 @@ def _prediction(settings: Deconvolving, run: ImagingRun) -> "Prediction | None":
     from pfb_faceted.pipeline.prediction import Prediction
 
     if not isinstance(data_source := run.plan.data_source, MsSource):
-        raise OptionError("Reduced data have no columns; run predict on the sets afterwards.")
+        raise OptionError(
+            "Reduced data have no columns; run predict on the Measurement Sets afterwards."
+        )
     if any(settings.model_column in part.columns for part in data_source.observation.parts):
         raise OptionError("--model-column is also read as data; give it another name.")
     chosen = {each.name: getattr(settings, each.name) for each in fields(Selecting)}

@@ -124,7 +124,7 @@ class SubcubeCheckpoint:
         for then, now in zip(saved, self._data, strict=True):
             where = f"in band {now['band']}"
             if then["samples"] != now["samples"]:
-                counts = f"{then['samples']:,} samples {where}, not {now['samples']:,}"
+                counts = f"{then['samples']:,} visibilities {where}, not {now['samples']:,}"
                 raise _refusal(self._checkpoints, f"other data: {counts}")
             if then != now:
                 raise _refusal(self._checkpoints, f"other data: values, weights or UVW {where}")

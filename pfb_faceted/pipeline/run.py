@@ -72,7 +72,7 @@ class Run:
         new_storage: Callable[[], ColumnStorage] = ColumnStorage
         if self.load.batch:
             folder = Path(self.settings.scratch or self.outputs.prefix.parent)
-            log.info("The samples do not fit in memory, and are streamed through %s.", folder)
+            log.info("The visibilities do not fit in memory, and are streamed through %s.", folder)
             new_storage = partial(MappedColumnStorage, folder, self.load.batch)
         with self.timing("reading"):
             return self.plan.data_source.read(band_ranks, new_storage, self.world)

@@ -37,7 +37,7 @@ class DataSource(Protocol):
 
     Attributes:
         counts: (band,) numbers of samples.
-        losses: after `read`, the unflagged samples that were left out, by cause.
+        losses: after `read`, the unflagged visibilities that were left out, by cause.
     """
 
     coordinates: ImageCoordinates
@@ -92,7 +92,9 @@ class MsSource:
                 "%s has %d unflagged values far above all the rest; flag them.", name, count
             )
         if len({part.window.frame for part in parts}) > 1:
-            log.warning("The windows' frequencies are in different frames, so SPECSYS is left out.")
+            log.warning(
+                "The spectral windows' frequencies are in different frames, so SPECSYS is left out."
+            )
         return visibilities
 
     def _report_losses(self, kept: int) -> None:
@@ -105,10 +107,10 @@ class MsSource:
         }
         if not kept:
             commonest = max(LOSSES, key=self.losses.__getitem__)
-            raise InputError(f"The unflagged samples all {causes[commonest]}.")
+            raise InputError(f"The unflagged visibilities all {causes[commonest]}.")
         for reason, count in self.losses.items():
             if count:
-                log.warning("Left out %d unflagged samples that %s.", count, causes[reason])
+                log.warning("Left out %d unflagged visibilities that %s.", count, causes[reason])
 
     def describe(self) -> dict[str, Any]:
         observation = self.observation
@@ -147,11 +149,11 @@ class ReducedSource:
 
         if len(settings.ms) > 1:
             raise OptionError(
-                "A reduced store cannot be imaged with other data; give all the sets to one reduce."
+                "A reduced store cannot be imaged with other data; give all the Measurement Sets to one reduce."
             )
         if isinstance(settings, Directional) and (settings.beam or settings.dde_table):
             raise OptionError(
-                "Reduced data take no --beam or --dde-table; give the sets themselves."
+                "Reduced data take no --beam or --dde-table; give the Measurement Sets."
             )
         self.store = store = ReducedStore(settings.ms[0])
         self.coordinates, self.bands, self.counts = store.coordinates, store.bands, store.counts
@@ -211,6 +213,6 @@ def warn_of_w_term(bands: list[dict[str, Any]]) -> None:
     if (error := max(band["w_error"] for band in bands)) > _NOTABLE_W_ERROR:
         log.warning(
             "The w-term puts errors of about %.0f %% into the reduced data of a source at the"
-            " image's corner; image the sets themselves, or reduce a smaller field.",
+            " image's corner; image the Measurement Sets, or reduce a smaller field.",
             100 * error,
         )

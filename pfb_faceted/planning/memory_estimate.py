@@ -163,7 +163,7 @@ def check_memory(job: Job, own: float, on_node: float, settings: Budget) -> None
     if job.task in _COPIES:
         remedy = "take fewer bands or pixels, give both weights, or use more nodes"
     if job.task == "pdfb" and not job.is_reduced:
-        remedy = f"pdfb cannot stream its samples, so reduce them first, {remedy}"
+        remedy = f"pdfb cannot stream its visibilities, so reduce them first, {remedy}"
     if on_node > (available := machine.memory()):
         raise OptionError(
             f"This run needs about {on_node / 1e9:.1f} GB and the machine allows"

@@ -7,7 +7,7 @@ from pfb_faceted.io.ms.selection import as_ranges
 
 _BAND_COLUMNS = {
     "frequency": ("MHz", 1e6, ".3f"),
-    "samples": ("Samples", 1, ",.0f"),
+    "samples": ("Visibilities", 1, ",.0f"),
     "flux": ("Flux, Jy", 1, ".4g"),
     "residual_rms": ("Residual rms, Jy/beam", 1, ".3g"),
     "residual_peak": ("Residual peak, Jy/beam", 1, ".3g"),
@@ -29,7 +29,7 @@ _MEASURES = {
 
 
 def plan_line(plan: Mapping[str, Any], memory: float, ranks: int) -> str:
-    visibilities = f" {_count(plan['samples'], 'sample')}," if plan["samples"] else ""
+    visibilities = f" {_count(plan['samples'], 'visibility')}," if plan["samples"] else ""
     return (
         f"{plan['nx']} x {plan['ny']} pixels of {plan['cell_size']:g} arcsec,"
         f" {_count(plan['nband'], 'band')},{visibilities}"
@@ -49,7 +49,7 @@ def info_lines(summary: Mapping[str, Any]) -> Iterator[str]:
             )
         for window in ms["windows"]:
             yield (
-                f"  window {window['id']}: {_count(window['channels'], 'channel')},"
+                f"  spectral window {window['id']}: {_count(window['channels'], 'channel')},"
                 f" {window['first'] / 1e6:.3f} to {window['last'] / 1e6:.3f} MHz,"
                 f" {' '.join(window['correlations'])}"
             )
@@ -63,7 +63,7 @@ def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
     yield "Plan: " + plan_line(plan, plan["memory"], len(plan["ranks"]))
     yield f"  memory allowed here: {plan['memory_allowed'] / 1e9:.1f} GB"
     if any(rank["batch"] for rank in plan["ranks"]):
-        yield "  the samples do not fit, and are streamed"
+        yield "  the visibilities do not fit, and are streamed"
     down, across = plan["facets"]
     yield f"  {down} x {across} facets, {_count(plan['subcubes'], 'sub-cube')}"
     yield f"  unflagged cross-correlations: {plan['usable_share']:.1%} of the selection"
@@ -72,7 +72,7 @@ def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
     for index, band in enumerate(plan["bands"]):
         yield (
             f"  band {index}: {band['frequency'] / 1e6:.3f} MHz,"
-            f" {band['width'] / 1e6:.3f} MHz wide, {_count(band['samples'], 'sample')}"
+            f" {band['width'] / 1e6:.3f} MHz wide, {_count(band['samples'], 'visibility')}"
         )
     if len(plan["ranks"]) > 1:
         yield from rank_lines(plan["ranks"])
@@ -137,4 +137,5 @@ def setting_rows(summary: Mapping[str, Any]) -> list[list[str]]:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    plural = f"{noun[:-1]}ies" if noun.endswith("y") else f"{noun}s"
+    return f"{number:,} {noun if number == 1 else plural}"

@@ -49,7 +49,7 @@ class Selecting(Threaded):
     fields: tuple[str, ...] = option(
         several(text("FIELD", "a field's name or number", "Union[int, str]")),
         (),
-        "The field's name or number; needed when a set holds several. With --beam, a list.",
+        "The field's name or number; needed when an MS holds several. With --beam, a list.",
     )
     spws: tuple[int, ...] = option(NUMBERS, (), "Spectral windows, as in 0,2~5. Default: all.")
     scans: tuple[int, ...] = option(NUMBERS, (), "Scan numbers, as in 1,4~7. Default: all.")
@@ -79,7 +79,7 @@ class Reading(Selecting):
         EDGES, (), "In place of --nband: the bands' limits. Channels outside them are not used."
     )
     phase_centre: tuple[float, float] | None = option(
-        DIRECTION, None, "The image's centre, in the first set's frame. Default: that set's."
+        DIRECTION, None, "The image's centre, in the first MS's frame. Default: that MS's."
     )
     data_column: str | None = option(
         text("NAME", "a column's name"),
@@ -90,7 +90,7 @@ class Reading(Selecting):
     gain_table: tuple[str, ...] = option(
         several(text("PATH", "the path of QuartiCal's gains, as in gains.qc/G-net")),
         (),
-        "QuartiCal's gains, to apply while reading: one table for all sets, or one for each.",
+        "QuartiCal's gains, to apply while reading: one table for every MS, or one for each.",
     )
     uv_range: tuple[float, float] | None = option(
         pair(DISTANCE, "LOW HIGH", ordered=True), None, "uv distances to use, in wavelengths."
@@ -129,7 +129,7 @@ class Budget(Settings):
     max_memory: float | None = option(
         number("GB", "a positive size, as in 8, 8GB or 500MB", lambda x: x > 0, GIGABYTES),
         None,
-        "Memory of each rank; samples that do not fit are streamed. Default: the machine's.",
+        "Memory of each rank; visibilities that do not fit are streamed. Default: the machine's.",
     )
 
 
@@ -140,7 +140,7 @@ class RunSettings(Budget, Writing, Reading):
     scratch: str | None = option(
         text("FOLDER", "the path of a folder"),
         None,
-        "Where streamed samples are kept. Default: beside the outputs.",
+        "Where streamed visibilities are kept. Default: beside the outputs.",
         expert=True,
     )
 
@@ -188,6 +188,6 @@ class Faceting(Settings):
     subcubes: int | None = option(
         COUNT,
         None,
-        "Interleaved sets of bands that are solved apart. Default: one for each 32 bands.",
+        "Interleaved groups of bands that are solved apart. Default: one for each 32 bands.",
         expert=True,
     )

@@ -59,7 +59,7 @@ class Deconvolving(Roles, Checkpointing, DirtySettings):
         "Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.",
     )
     model_column: str | None = option(
-        COLUMN, None, "Predict the model into this column of the sets at the end."
+        COLUMN, None, "Predict the model into this column of each MS at the end."
     )
     mds: bool = option(SWITCH, False, "Also write the model as pfb-imaging's PREFIX.mds.")
 
@@ -81,7 +81,7 @@ class SaraSettings(Deconvolving):
     blocks: str = option(
         choice("scan", "set", "snapshot", "uv"),
         "scan",
-        "What has a noise level or bound of its own, within each window and band.",
+        "What has a noise level or bound of its own, within each spectral window and band.",
         expert=True,
     )
     snapshot: float = option(DURATION, 600.0, "The length of a snapshot block.", expert=True)
@@ -89,7 +89,7 @@ class SaraSettings(Deconvolving):
         integer(1, 256), 4, "Tiles along each side of the uv half-plane's blocks.", expert=True
     )
     trust_weights: bool = option(
-        SWITCH, False, "Learn no weights for blocks, tracks or outliers.", expert=True
+        SWITCH, False, "Learn no weights for blocks, baselines or outliers.", expert=True
     )
     bounds: str | None = option(
         choice("chi-square", "nnls", "model"),

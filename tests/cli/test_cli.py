@@ -82,7 +82,7 @@ def test_info_lists_fields_and_then_plans(command, tmp_path):
     for fact in ("field 0 ([red]a\\x1b[2J)", "scans 1~3", "6 channels", "RR LL", "choose one"):
         assert fact in listing
     plan = command("info", "--ms", path, "--fields", "b", "--nx", 768, "--nband", 2).out
-    for fact in ("768 x 768", "3 x 3 facets", "2,376 samples", "GB"):
+    for fact in ("768 x 768", "3 x 3 facets", "2,376 visibilities", "GB"):
         assert fact in plan
 
 

@@ -1,4 +1,4 @@
-"""Writing a model's visibilities into the sets."""
+"""Writing a model's visibilities into the Measurement Sets."""
 
 import os
 import subprocess

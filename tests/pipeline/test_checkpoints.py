@@ -119,7 +119,7 @@ def test_another_run_is_refused_and_told_why(command, refusal, stop_after, targe
     assert "--overlap 0.2, not 0.3" in line
     assert "hypersara, not sara" in refusal("sara", *target, "--resume")
     fewer = write_set(tmp_path / "fewer.ms", rows.take(slice(1000)))
-    assert "3,168 samples in band 0, not 2,000" in refusal(*again, "--ms", fewer)
+    assert "3,168 visibilities in band 0, not 2,000" in refusal(*again, "--ms", fewer)
     rows["DATA"][5, 4] *= 1.001
     changed = write_set(tmp_path / "changed.ms", rows)
     assert "values, weights or UVW in band 2" in refusal(*again, "--ms", changed)

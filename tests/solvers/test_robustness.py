@@ -116,7 +116,7 @@ def test_divergence_keeps_the_best_iterate(growth, image, monkeypatch):
 
     def unstable(solver):
         advance(solver)
-        if solver.state.cycles >= 5 and not solver.place.finished:
+        if solver.state.cycles >= 5 and not solver.state.finished:
             solver.loop.model *= growth
 
     monkeypatch.setattr(MajorCycleSolver, "advance", unstable)

@@ -127,7 +127,7 @@ def test_pdfb_reaches_the_minimum():
 @pytest.mark.parametrize(
     ("kind", "options"), [(MajorCycleSolver, {}), (PdfbSolver, {"iterations": 20, "reweights": 1})]
 )
-@pytest.mark.parametrize(("count", "samples", "ranks"), [(3, 240, (2,)), (1, 2, (4, 1))])
+@pytest.mark.parametrize(("count", "visibilities", "ranks"), [(3, 240, (2,)), (1, 2, (4, 1))])
 def test_owners_change_nothing(kind, options, count, visibilities, ranks):
     """The second has a facet worker, and a data worker that is left without a sample."""
     bands = tiny_bands(count, visibilities)

@@ -85,11 +85,9 @@ def read_store(path: str) -> GainStore:
                 gains[-1].shape != (len(frequency), len(stop), len(names), terms)
                 or not gains[-1].size
             ):
-                raise ValueError(
-                    f"the gains of set{number} are not (band, interval, antenna, term)"
-                )
+                raise ValueError(f"the gains of MS{number} are not (band, interval, antenna, term)")
             if start.shape != stop.shape or np.any(np.diff(start) < 0):
-                raise ValueError(f"the intervals of set{number} do not ascend")
+                raise ValueError(f"the intervals of MS{number} do not ascend")
         reference = np.array(facts.get("reference", np.eye(terms)[0]), float).reshape(terms)
         centre = PhaseCentre(float(facts["ra"]), float(facts["dec"]), facts.get("frame", "J2000"))
         return GainStore(

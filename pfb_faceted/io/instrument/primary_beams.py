@@ -39,7 +39,7 @@ def pattern_named(text: str) -> Pattern:
     ) -> Float64Array:
         if not (diameter := float(found[3] or dish or 0)):
             raise OptionError(
-                f"The set gives no dish size; add it in metres, as in --beam {found[2]}:25."
+                f"The MS gives no dish size; add it in metres, as in --beam {found[2]}:25."
             )
         x = np.hypot(east, north) * diameter * frequency / LIGHT_SPEED
         return _disc(x) ** 2 if found[2] == "airy" else 16.0 ** -((x / _GAUSSIAN_WIDTH) ** 2)

@@ -83,7 +83,7 @@ class GainTable:
             if _covers(dataset, rows):
                 return place
         raise InputError(
-            f"{self.name} has no gains for field {rows.field}, scan {rows.scan} and window"
+            f"{self.name} has no gains for field {rows.field}, scan {rows.scan} and spectral window"
             f" {self.part.window.index} of {self.part.ms.name}; solve for those, or deselect them."
         )
 
@@ -101,7 +101,7 @@ class GainTable:
         if intervals is None or bins is None or not (antennas >= 0).any():
             what = "times" if intervals is None else "channels" if bins is None else "antennas"
             raise InputError(
-                f"The {what} of {self.name} are not those of {ms.name}; give that set's own"
+                f"The {what} of {self.name} are not those of {ms.name}; give that MS's own"
                 " gains, or have QuartiCal interpolate them."
             )
         return Solutions(dataset, times, intervals, bins, antennas)

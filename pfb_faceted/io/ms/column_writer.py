@@ -25,7 +25,7 @@ class ColumnWriter:
     def __init__(self, ms: MeasurementSet, column: str) -> None:
         self.ms, self.column, self.is_lossy = ms, column, False
         if isinstance(ms, PfbStore):
-            raise OptionError(f"{ms.name} has no columns to write; predict into the set itself.")
+            raise OptionError(f"{ms.name} has no columns to write; predict into the MS itself.")
         if column in ms.columns and not ms.is_visibility_column(column):
             raise OptionError(
                 f"{column} of {ms.name} does not hold visibilities; change --model-column."

@@ -75,9 +75,7 @@ class MeasurementSet:
             if not location.exists():
                 raise InputError(f"{self.name} does not exist; check the path given to --ms.")
             if not all((location / part / "table.dat").is_file() for part in (".", "FIELD")):
-                raise InputError(
-                    f"{self.name} is not a Measurement Set; give --ms the set's own folder."
-                )
+                raise InputError(f"{self.name} is not a Measurement Set; give --ms its own folder.")
             self.identity = location.resolve()
             self.location = self._plain_path(location)
             self.is_locked = self._is_locked()
@@ -244,7 +242,9 @@ class MeasurementSet:
                 arrays["ROWID"] = rows.ROWID.data
             for name in shapes.keys() & arrays.keys():
                 if arrays[name].shape[1:] != (count, len(window.correlations)):
-                    raise ValueError(f"the shape of {name} is not that of window {window.index}")
+                    raise ValueError(
+                        f"the shape of {name} is not that of spectral window {window.index}"
+                    )
                 arrays[name] = arrays[name].blocks[:, runs]
             for block in range(row_edges.index(first), row_edges.index(last)):
                 blocks = {name: array.blocks[block] for name, array in arrays.items()}

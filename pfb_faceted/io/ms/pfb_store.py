@@ -63,14 +63,14 @@ class PfbStore(MeasurementSet):
         return PhaseCentre(self._fields[field]["ra"] % (2 * np.pi), self._fields[field]["dec"])
 
     def times(self, groups: Sequence[RowGroup]) -> Float64Array:
-        raise InputError(f"{self.name} names no antennas or times; use gains with the set itself.")
+        raise InputError(f"{self.name} names no antennas or times; use gains with the MS itself.")
 
     def scan_spans(self, groups: Sequence[RowGroup]) -> Float64Array:
         return self.times(groups)
 
     @property
     def antenna_names(self) -> list[str]:
-        raise InputError(f"{self.name} names no antennas; give gains with the set itself.")
+        raise InputError(f"{self.name} names no antennas; give gains with the MS itself.")
 
     def is_visibility_column(self, column: str) -> bool:
         return column == "DATA"

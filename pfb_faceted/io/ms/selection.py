@@ -66,7 +66,7 @@ def select(
     _check_names(measurement_sets, selection)
     parts: list[SelectedWindow] = []
     if len(selection.gain_tables) not in (0, 1, len(measurement_sets)):
-        raise OptionError("--gain-table does not match --ms; give it once, or once for each set.")
+        raise OptionError("--gain-table does not match --ms; give it once, or once for each MS.")
     for ms, gain_table in zip(measurement_sets, cycle(selection.gain_tables or [None])):
         found = [replace(part, gain_table=gain_table) for part in _parts_of(ms, selection)]
         if not found and len(measurement_sets) > 1:
@@ -84,7 +84,7 @@ def _check_distinct(measurement_sets: Sequence[MeasurementSet]) -> None:
         if ms.identity in [earlier.identity for earlier in measurement_sets[:index]]:
             raise OptionError(f"{ms.name} is given twice, which would double it; give it once.")
     if not any(ms.groups for ms in measurement_sets):
-        raise InputError(f"{measurement_sets[0].name} has no rows; give --ms a set with data.")
+        raise InputError(f"{measurement_sets[0].name} has no rows; give --ms an MS with data.")
 
 
 def _check_names(measurement_sets: Sequence[MeasurementSet], selection: Selection) -> None:
@@ -126,7 +126,7 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
         if chosen.any() and (not selection.windows or window.index in selection.windows):
             if not window.parallel_hands:
                 raise InputError(
-                    f"Window {window.index} of {ms.name} holds {' '.join(window.correlations)},"
+                    f"Spectral window {window.index} of {ms.name} holds {' '.join(window.correlations)},"
                     " which do not give Stokes I; leave it out with --spws."
                 )
             parts.append(
@@ -167,7 +167,7 @@ def _inventory(measurement_sets: Sequence[MeasurementSet]) -> str:
     frequency = np.concatenate([window.frequency for window in windows])
     return (
         f"fields {_fields(measurement_sets)};"
-        f" windows {as_ranges(window.index for window in windows)};"
+        f" spectral windows {as_ranges(window.index for window in windows)};"
         f" scans {as_ranges(group.scan for ms in measurement_sets for group in ms.groups)};"
         f" {frequency.min():.9g} to {frequency.max():.9g} Hz"
     )

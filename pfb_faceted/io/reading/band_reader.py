@@ -69,7 +69,7 @@ class _Collector:
 
 
 def band_counts(observation: Observation, bands: Bands) -> NDArray[np.intp]:
-    """Return the number of unflagged samples in each band."""
+    """Return the number of unflagged visibilities in each band."""
     counts = np.zeros(len(bands), np.intp)
     for each in observation.coverage:
         np.add.at(counts, bands.index_of(each.part.frequency), each.counts[each.part.chosen])
@@ -80,7 +80,7 @@ class BandReader:
     """Reads chosen bands of an observation, touching only their channels and this rank's rows.
 
     Attributes:
-        losses: counts of unflagged samples that were left out, by their cause in LOSSES.
+        losses: counts of unflagged visibilities that were left out, by their cause in LOSSES.
         row_weights: for each part, whether it had no weight for each channel.
         pointings, gain_lookup: if set before reading, they group the samples for their `effects`.
     """
