@@ -107,7 +107,8 @@ def _axes(centre: PhaseCentre, frame: str) -> Float64Array:
         return axes
     if not {centre.frame, frame} <= _FRAMES.keys():
         raise OptionError(
-            f"The phase centre {centre} cannot be converted to {frame}; image the Measurement Sets apart."
+            f"The phase centre {centre} cannot be converted to {frame};"
+            " image the Measurement Sets apart."
         )
     from astropy.coordinates import SkyCoord
 
