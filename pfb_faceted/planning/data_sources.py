@@ -1,4 +1,4 @@
-"""Where a run's samples come from: Measurement Sets, a store of reduced data, or dirty images."""
+"""Where a run's data come from: Measurement Sets, a store of reduced data, or dirty images."""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -27,16 +27,17 @@ from pfb_faceted.settings.options import flag_of
 
 log = logging.getLogger(__name__)
 
+# For each band that this rank reads, the communicator of the ranks that share the band.
 BandComms = Mapping[int, Communicator]
-# The rms error, in the cells of a source at the image's corner, that deserves a warning.
+# Warn above this relative rms error in the reduced data of a source at the image's corner.
 _NOTABLE_W_ERROR = 0.01
 
 
 class DataSource(Protocol):
-    """Samples that have been counted, but not read.
+    """Visibilities that have been counted, but not read.
 
     Attributes:
-        counts: (band,) numbers of samples.
+        counts: (band,) integer numbers of unflagged visibilities.
         losses: after `read`, the unflagged visibilities that were left out, by cause.
     """
 
@@ -46,34 +47,50 @@ class DataSource(Protocol):
     losses: dict[str, int]
 
     def read(
-        self, band_ranks: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
+        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
     ) -> dict[int, Visibilities]:
-        """Return the samples of the bands that are given a crew, and log what was read."""
+        """Return this rank's visibilities by band, and log what was read. All ranks must call it.
+
+        Args:
+            band_comms: the bands to read on this rank, each with its band communicator.
+            new_storage: makes the storage for visibilities, in memory or on disk.
+            world: the communicator of all ranks.
+        """
 
     def describe(self) -> dict[str, Any]:
         """Return the `usable_share`, `longest_baseline` and `w_phase` that `info` shows."""
 
-    def describe_block(self, key: int) -> dict[str, Any]: ...
+    def describe_block(self, key: int) -> dict[str, Any]:
+        """Return the summary's labels for a data block, such as its MS and spectral window."""
 
 
 class MsSource:
-    """`gain_lookup` says which gains the samples have: known ones, or ones to be solved for."""
+    """Visibilities in Measurement Sets.
+
+    Attributes:
+        pointings: each field's primary beam, if one is applied.
+        gain_lookup: finds each visibility's gains, whether known or to be solved for.
+    """
 
     def __init__(
         self, blocking: Blocking, grid: ImageGrid, bands: Bands, pointings: Pointings | None = None
     ) -> None:
-        self._blocking, self.observation, self.bands = blocking, blocking.observation, bands
-        self.coordinates, self.pointings = coordinates_of(self.observation, grid), pointings
+        self._blocking = blocking
+        self.observation = blocking.observation
+        self.bands = bands
+        self.coordinates = coordinates_of(self.observation, grid)
+        self.pointings = pointings
         self.counts = band_counts(self.observation, bands)
         self.losses: dict[str, int] = {}
         self.gain_lookup: GainLookup | None = None
 
     def read(
-        self, band_ranks: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
+        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
     ) -> dict[int, Visibilities]:
         reader = BandReader(self.observation, self.bands, self.coordinates.grid, self._blocking)
-        reader.pointings, reader.gain_lookup = self.pointings, self.gain_lookup
-        visibilities = reader.read(band_ranks, new_storage)
+        reader.pointings = self.pointings
+        reader.gain_lookup = self.gain_lookup
+        visibilities = reader.read(band_comms, new_storage)
         for band, own in visibilities.items():
             if own.count and isinstance(self.gain_lookup, KnownGains):
                 self.gain_lookup.attach(own, self.bands.centre[band])
@@ -81,10 +98,18 @@ class MsSource:
                 self.pointings.attach(own, self.coordinates.grid, self.bands.centre[band])
         losses = world.sum([reader.losses[cause] for cause in LOSSES])
         self.losses = dict(zip(LOSSES, map(int, losses), strict=True))
-        self._report_losses(int(world.sum(sum(len(band.vis) for band in visibilities.values()))))
-        parts, row_weights = self.observation.parts, world.sum(reader.row_weights)
+        kept_here = sum(len(own.vis) for own in visibilities.values())
+        self._report_losses(int(world.sum(kept_here)))
+        self._report_reading(reader, world)
+        return visibilities
+
+    def _report_reading(self, reader: BandReader, world: Communicator) -> None:
+        """Log which columns were read, and warn of huge values and mixed spectral frames."""
+        parts = self.observation.parts
+        row_weights = world.sum(reader.row_weights)
         names = np.array([part.ms.name for part in parts])
-        for name, column in {part.ms.name: "-".join(part.columns) for part in parts}.items():
+        columns = {part.ms.name: "-".join(part.columns) for part in parts}
+        for name, column in columns.items():
             weights = "WEIGHT" if row_weights[names == name].any() else "WEIGHT_SPECTRUM"
             log.info("Read %s and %s of %s.", column, weights, name)
         for name, count in reader.huge_values(world).items():
@@ -95,9 +120,9 @@ class MsSource:
             log.warning(
                 "The spectral windows' frequencies are in different frames, so SPECSYS is left out."
             )
-        return visibilities
 
     def _report_losses(self, kept: int) -> None:
+        """Warn of the visibilities that were left out, or raise if none was kept."""
         cell = round_down(0.5 / self.observation.longest / ARCSEC)
         causes = {
             "flagged_gain": "have a flagged gain or none; solve for longer intervals to keep them",
@@ -115,12 +140,11 @@ class MsSource:
     def describe(self) -> dict[str, Any]:
         observation = self.observation
         selected = sum(int(part.chosen.sum()) * part.rows for part in observation.parts)
+        largest_w = max(each.deepest for each in observation.coverage)
         return {
             "usable_share": observation.visibilities / selected,
             "longest_baseline": observation.longest,
-            "w_phase": self.coordinates.grid.w_phase(
-                max(each.deepest for each in observation.coverage)
-            ),
+            "w_phase": self.coordinates.grid.w_phase(largest_w),
         }
 
     def describe_block(self, key: int) -> dict[str, Any]:
@@ -128,6 +152,7 @@ class MsSource:
 
 
 def coordinates_of(observation: Observation, grid: ImageGrid) -> ImageCoordinates:
+    """Return the images' coordinates; they have a spectral frame only if all the data share it."""
     frames = {part.window.frame for part in observation.parts}
     return ImageCoordinates(
         grid,
@@ -140,44 +165,50 @@ def coordinates_of(observation: Observation, grid: ImageGrid) -> ImageCoordinate
 
 
 def names_a_store(settings: Reading) -> bool:
+    """Return whether any `--ms` is a store that `reduce` wrote."""
     return any(Path(path, MANIFEST).exists() for path in settings.ms)
 
 
 class ReducedSource:
+    """Visibilities that `reduce` has averaged into uv cells."""
+
     def __init__(self, settings: Reading) -> None:
         from pfb_faceted.io.reading.reduced import ReducedStore
 
         if len(settings.ms) > 1:
             raise OptionError(
-                "A reduced store cannot be imaged with other data; give all the Measurement Sets to one reduce."
+                "A reduced store cannot be imaged with other data; give all the Measurement Sets"
+                " to one reduce."
             )
         if isinstance(settings, Directional) and (settings.beam or settings.dde_table):
             raise OptionError(
                 "Reduced data take no --beam or --dde-table; give the Measurement Sets."
             )
-        self.store = store = ReducedStore(settings.ms[0])
-        self.coordinates, self.bands, self.counts = store.coordinates, store.bands, store.counts
-        self.losses = store.manifest["left_out"]
+        self.store = ReducedStore(settings.ms[0])
+        self.coordinates = self.store.coordinates
+        self.bands = self.store.bands
+        self.counts = self.store.counts
+        self.losses = self.store.manifest["left_out"]
         self._check(settings)
 
     def _check(self, settings: Reading) -> None:
         """The selection and the grid were settled by `reduce`; they may only be repeated."""
-        then = self.store.manifest["settings"] | self.store.manifest["plan"]
+        stored = self.store.manifest["settings"] | self.store.manifest["plan"]
         for each in fields(Reading):
             value = getattr(settings, each.name)
             is_free = each.name in ("ms", "nthreads") or value == each.default
-            if not is_free and not np.array_equal(value, then.get(each.name)):
+            if not is_free and not np.array_equal(value, stored.get(each.name)):
                 raise OptionError(
                     f"{self.store.folder} was reduced with another {flag_of(each.name)}; leave"
                     " that out, or run reduce anew."
                 )
 
     def read(
-        self, band_ranks: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
+        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
     ) -> dict[int, Visibilities]:
         log.info("Reading the reduced data of %s.", self.store.folder)
         warn_of_w_term(self.store.manifest["bands"])
-        return {band: self.store.read(band, band_comm) for band, band_comm in band_ranks.items()}
+        return {band: self.store.read(band, band_comm) for band, band_comm in band_comms.items()}
 
     def describe(self) -> dict[str, Any]:
         return dict(self.store.manifest["coverage"])
@@ -187,18 +218,19 @@ class ReducedSource:
 
 
 class DirtyCubeSource:
-    """Dirty images, which have no samples."""
+    """Dirty images and their PSFs, which come without visibilities."""
 
     def __init__(self, dirty: Sequence[str], psf: Sequence[str]) -> None:
         from pfb_faceted.io.images.dirty_cubes import DirtyCubes
 
         self.cubes = DirtyCubes(dirty, psf)
         self.coordinates: ImageCoordinates = self.cubes.coordinates
-        self.bands, self.counts = self.cubes.bands, np.zeros(len(self.cubes.bands), np.intp)
+        self.bands = self.cubes.bands
+        self.counts = np.zeros(len(self.cubes.bands), np.intp)
         self.losses: dict[str, int] = {}
 
     def read(
-        self, band_ranks: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
+        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
     ) -> dict[int, Visibilities]:
         return {}
 
@@ -210,7 +242,9 @@ class DirtyCubeSource:
 
 
 def warn_of_w_term(bands: list[dict[str, Any]]) -> None:
-    if (error := max(band["w_error"] for band in bands)) > _NOTABLE_W_ERROR:
+    """Warn if averaging over w harms any of the `bands` of a reduced store's manifest."""
+    error = max(band["w_error"] for band in bands)
+    if error > _NOTABLE_W_ERROR:
         log.warning(
             "The w-term puts errors of about %.0f %% into the reduced data of a source at the"
             " image's corner; image the Measurement Sets, or reduce a smaller field.",

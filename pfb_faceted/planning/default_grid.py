@@ -14,13 +14,19 @@ from pfb_faceted.settings import Reading
 log = logging.getLogger(__name__)
 
 PIXELS_PER_FRINGE = 3
-_BAND_WIDTH, _MOST_BANDS = 0.05, 16
+_FRACTIONAL_BANDWIDTH = 0.05
+_MOST_BANDS = 16
 # Limits on the default size, so that a first look takes minutes.
-_SMALLEST_SIDE, _LARGEST_SIDE, _MOST_VOXELS, _PIXELS_PER_SAMPLE = 128, 4096, 2**25, 16
+_SMALLEST_SIDE = 128
+_LARGEST_SIDE = 4096
+_MOST_VOXELS = 2**25
+_PIXELS_PER_VISIBILITY = 16
 
 
 def bands_for(settings: Reading, observation: Observation) -> Bands:
-    (frequency, width), count = observation.channels(), settings.nband
+    """Return the bands that `--band-edges` or `--nband` ask for, or else the default ones."""
+    frequency, width = observation.channels()
+    count = settings.nband
     if settings.band_edges:
         return Bands.from_edges(frequency, width, np.array(settings.band_edges))
     if count and count > len(frequency):
@@ -31,12 +37,20 @@ def bands_for(settings: Reading, observation: Observation) -> Bands:
 
 
 def default_band_count(frequency: Float64Array, width: Float64Array) -> int:
-    """Return a band for each 5 % in frequency or separate window, equal in size if possible."""
-    runs = 1 + int(np.sum(np.diff(frequency) > 1.5 * np.maximum(width[1:], width[:-1])))
-    by_width = math.ceil(np.log(frequency[-1] / frequency[0]) / _BAND_WIDTH)
-    wanted = min(max(runs, by_width), _MOST_BANDS, len(frequency))
-    even = (n for n in range(wanted, wanted * 3 // 2 + 1) if len(frequency) % n == 0)
-    return next(even, wanted)
+    """Return the default number of bands: one for each 5 % in frequency, or each run of channels.
+
+    The number is raised by up to half if that gives every band as many channels.
+
+    Args:
+        frequency: (channel,) ascending centres in Hz.
+        width: (channel,) widths in Hz.
+    """
+    is_gap = np.diff(frequency) > 1.5 * np.maximum(width[1:], width[:-1])
+    by_gaps = 1 + int(np.sum(is_gap))
+    by_width = math.ceil(np.log(frequency[-1] / frequency[0]) / _FRACTIONAL_BANDWIDTH)
+    wanted = min(max(by_gaps, by_width), _MOST_BANDS, len(frequency))
+    divisors = (n for n in range(wanted, wanted * 3 // 2 + 1) if len(frequency) % n == 0)
+    return next(divisors, wanted)
 
 
 def round_down(value: float) -> float:
@@ -48,6 +62,7 @@ def round_down(value: float) -> float:
 def grid_for(
     settings: Reading, observation: Observation, bands: Bands, pointings: Pointings | None = None
 ) -> ImageGrid:
+    """Return the grid that the settings ask for, with defaults from the data and even sides."""
     arcsec = settings.cell_size or round_down(1 / observation.longest / PIXELS_PER_FRINGE / ARCSEC)
     nx = settings.nx or settings.ny or _default_side(observation, arcsec * ARCSEC, bands, pointings)
     ny = settings.ny or nx
@@ -60,23 +75,27 @@ def grid_for(
 def _default_side(
     observation: Observation, cell: float, bands: Bands, pointings: Pointings | None
 ) -> int:
-    """Return the pixels across the beam or the mosaic at half power, within the limits."""
+    """Return how many pixels of `cell` radians span the primary beam or the mosaic, within limits.
+
+    The width is taken at half power in the lowest band, and rounded to a multiple of 32.
+    """
     dishes = [part.ms.dish_diameter for part in observation.parts if part.ms.dish_diameter]
     field = 1.2 * LIGHT_SPEED / bands.centre[0] / min(dishes) if dishes else np.inf
     if pointings:
-        field = 2 * (
-            pointings.reach(0, bands.centre[0], 0.5) + np.abs(pointings.offsets()[:, :2]).max()
-        )
+        beam_radius = pointings.reach(0, bands.centre[0], 0.5)
+        farthest_pointing = np.abs(pointings.offsets()[:, :2]).max()
+        field = 2 * (beam_radius + farthest_pointing)
     # The corners of a wider square would be past the horizon.
-    beam = min(field, np.sqrt(2)) / cell
-    affordable = (
-        min(_MOST_VOXELS / len(bands), _PIXELS_PER_SAMPLE * observation.visibilities) ** 0.5
-    )
-    wanted = min(max(min(beam, affordable, _LARGEST_SIDE), _SMALLEST_SIDE), np.sqrt(2) / cell)
+    widest_field = np.sqrt(2)
+    beam_side = min(field, widest_field) / cell
+    most_pixels = min(_MOST_VOXELS / len(bands), _PIXELS_PER_VISIBILITY * observation.visibilities)
+    wanted = min(beam_side, most_pixels**0.5, _LARGEST_SIDE)
+    wanted = max(wanted, _SMALLEST_SIDE)
+    wanted = min(wanted, widest_field / cell)
     side = max(32 * round(wanted / 32), 32)
-    if beam > side + 32:
+    if beam_side > side + 32:
         log.info(
             "The image covers %.2g %% of the primary beam's width; --nx widens it.",
-            100 * side / beam,
+            100 * side / beam_side,
         )
     return side

@@ -19,14 +19,21 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 def cores(node: Communicator | None = None) -> int:
     """Return this rank's share of the cores that its affinity mask and the cgroup's quota allow.
 
-    A core counts in equal parts for the ranks of the node that may use it.
+    A core is shared equally between the ranks that may use it.
+
+    Args:
+        node: the communicator of the ranks on this machine, which must all call this.
     """
     node = node or SerialCommunicator()
     has_mask = hasattr(os, "sched_getaffinity")
-    own = list(os.sched_getaffinity(0) if has_mask else range(os.cpu_count() or 1))
-    users = node.sum(np.bincount(own, minlength=int(node.gather(max(own)).max()) + 1))
-    quotas = [math.ceil(int(words[0]) / int(words[1])) / node.size for words in _limits("cpu.max")]
-    return max(int(min([np.sum(1 / users[own]), *quotas]) + 1e-6), 1)
+    own_cores = list(os.sched_getaffinity(0) if has_mask else range(os.cpu_count() or 1))
+    core_count = int(node.gather(max(own_cores)).max()) + 1
+    ranks_per_core = node.sum(np.bincount(own_cores, minlength=core_count))
+    shares = [float(np.sum(1 / ranks_per_core[own_cores]))]
+    for quota, period in _limits("cpu.max"):
+        shares.append(math.ceil(int(quota) / int(period)) / node.size)
+    # The margin keeps a sum of fractions from being rounded down by a whole core.
+    return max(int(min(shares) + 1e-6), 1)
 
 
 def peak_memory() -> int:
@@ -37,10 +44,10 @@ def peak_memory() -> int:
 
 def memory() -> int:
     """Return the bytes of the machine, or of the cgroup if that has fewer."""
-    limits = [
-        int(words[0]) for n in ("memory.max", "memory.limit_in_bytes") for words in _limits(n)
-    ]
-    return min([int(psutil.virtual_memory().total), *limits])
+    limits = [int(psutil.virtual_memory().total)]
+    for name in ("memory.max", "memory.limit_in_bytes"):
+        limits += [int(words[0]) for words in _limits(name)]
+    return min(limits)
 
 
 def _limits(name: str) -> Iterator[list[str]]:

@@ -35,7 +35,9 @@ from pfb_faceted.settings import (
     SaraSettings,
 )
 
-_FACET_SIDE, _SMALLEST_FACET = 256, 8
+# The default and the least side of a facet in pixels, and the default bands of a sub-cube.
+_FACET_SIDE = 256
+_SMALLEST_FACET = 8
 _SUBCUBE_BANDS = 32
 
 
@@ -44,7 +46,8 @@ class Plan:
     """Everything about a run that is settled before the visibilities are read.
 
     Attributes:
-        subcubes: the bands of each group that is solved together.
+        facets: the number of facets along y and along x.
+        subcubes: the band indices of each sub-cube. A sub-cube's bands are solved together.
     """
 
     data_source: DataSource
@@ -65,6 +68,7 @@ class Plan:
 
     @property
     def counts(self) -> IndexArray:
+        """The (band,) numbers of visibilities."""
         return self.data_source.counts
 
     def job(self, task: str, settings: Reading, count: int) -> Job:
@@ -76,6 +80,7 @@ class Plan:
         return Job(task, assignments, self.counts, isinstance(self.data_source, ReducedSource))
 
     def describe(self) -> dict[str, object]:
+        """Return the plan as the summary stores it, with `cell_size` in arcseconds."""
         return {
             "nx": self.grid.nx,
             "ny": self.grid.ny,
@@ -88,7 +93,9 @@ class Plan:
 
 
 def selection_of(settings: Reading) -> Selection:
-    span, edges = settings.freq_range, settings.band_edges
+    """Return the data that the settings select; `--band-edges` narrows the frequency range."""
+    span = settings.freq_range
+    edges = settings.band_edges
     if edges:
         if settings.nband not in (None, len(edges) - 1):
             raise OptionError(f"--band-edges gives {len(edges) - 1} bands; leave out --nband.")
@@ -110,20 +117,25 @@ def selection_of(settings: Reading) -> Selection:
 def make_plan(
     settings: Reading, comm: Communicator, measurement_sets: list[MeasurementSet] | None = None
 ) -> Plan:
-    """Survey the sets and fill in whatever the settings leave open."""
+    """Survey the data and fill in whatever the settings leave open.
+
+    Args:
+        settings: a subcommand's settings; their class decides whether facets are used.
+        comm: the ranks that share the survey, which must all call this.
+        measurement_sets: those of `settings.ms`, if they are already open.
+    """
     data_source: DataSource
     if isinstance(settings, MuffinSettings) and settings.dirty:
         data_source = DirtyCubeSource(settings.dirty, settings.psf)
+    elif names_a_store(settings):
+        data_source = ReducedSource(settings)
     else:
-        data_source = (
-            ReducedSource(settings)
-            if names_a_store(settings)
-            else _survey(settings, comm, measurement_sets)
-        )
+        data_source = _survey(settings, comm, measurement_sets)
     bands = data_source.bands
     if not isinstance(settings, Faceting):
-        alone = len(bands) if isinstance(settings, SaraSettings) else 1
-        return Plan(data_source, (1, 1), interleave(len(bands), alone))
+        # SARA solves each band alone.
+        subcubes = len(bands) if isinstance(settings, SaraSettings) else 1
+        return Plan(data_source, (1, 1), interleave(len(bands), subcubes))
     subcubes = settings.subcubes or math.ceil(len(bands) / _SUBCUBE_BANDS)
     if subcubes > len(bands):
         raise OptionError(
@@ -139,10 +151,10 @@ def make_plan(
 def _survey(
     settings: Reading, comm: Communicator, measurement_sets: list[MeasurementSet] | None
 ) -> DataSource:
-    observation = survey(
-        measurement_sets or list(map(open_ms, settings.ms)), selection_of(settings), comm
-    )
-    bands, blocking = bands_for(settings, observation), Blocking(observation)
+    measurement_sets = measurement_sets or [open_ms(path) for path in settings.ms]
+    observation = survey(measurement_sets, selection_of(settings), comm)
+    bands = bands_for(settings, observation)
+    blocking = Blocking(observation)
     if isinstance(settings, SaraSettings):
         blocking = Blocking(observation, settings.blocks, settings.snapshot, settings.uv_tiles)
     if not isinstance(settings, Directional):
@@ -152,15 +164,17 @@ def _survey(
         pointings = Pointings(settings.beam, observation.parts, observation.centre)
         if not settings.fields:
             pointings.check_joined(bands.centre[0])
-    data_source = MsSource(
-        blocking, grid_for(settings, observation, bands, pointings), bands, pointings
-    )
-    if pointings and not pointings.seen(data_source.coordinates.grid, bands.centre[0]).any():
+    grid = grid_for(settings, observation, bands, pointings)
+    data_source = MsSource(blocking, grid, bands, pointings)
+    if pointings and not pointings.seen(grid, bands.centre[0]).any():
         raise OptionError("No beam reaches the image; check --beam and --phase-centre.")
     if settings.dde_table:
-        given = settings.dde_table, settings.directions
         data_source.gain_lookup = known_gains(
-            *given, observation.parts, data_source.coordinates, bands
+            settings.dde_table,
+            settings.directions,
+            observation.parts,
+            data_source.coordinates,
+            bands,
         )
     return data_source
 
