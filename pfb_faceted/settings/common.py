@@ -1,4 +1,4 @@
-"""What several subcommands share."""
+"""The groups of options that several subcommands share."""
 
 from dataclasses import MISSING, dataclass
 
@@ -8,8 +8,8 @@ from pfb_faceted.settings.kinds import (
     COUNT,
     DISTANCE,
     FREQUENCY,
+    MEASUREMENT_SETS,
     PREFIX,
-    SETS,
     SIZE,
 )
 from pfb_faceted.settings.options import (
@@ -32,6 +32,8 @@ from pfb_faceted.settings.options import (
 
 @dataclass(frozen=True, kw_only=True)
 class Threaded(Settings):
+    """The number of threads."""
+
     nthreads: int | None = option(
         integer(1, 4096), None, "Threads of each rank. Default: its share of the allowed cores."
     )
@@ -39,13 +41,19 @@ class Threaded(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Writing(Threaded):
+    """Where the outputs go."""
+
     output_filename: str = option(PREFIX, MISSING, "The start of every output's path.")
     overwrite: bool = option(SWITCH, False, "Replace outputs that exist.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Selecting(Threaded):
-    ms: tuple[str, ...] = option(SETS, MISSING, "A Measurement Set. Repeat it for several.")
+    """Which rows and channels of the Measurement Sets are used. `freq_range` is in Hz."""
+
+    ms: tuple[str, ...] = option(
+        MEASUREMENT_SETS, MISSING, "A Measurement Set. Repeat it for several."
+    )
     fields: tuple[str, ...] = option(
         several(text("FIELD", "a field's name or number", "Union[int, str]")),
         (),
@@ -60,8 +68,14 @@ class Selecting(Threaded):
 
 @dataclass(frozen=True, kw_only=True)
 class Reading(Selecting):
+    """The data to image, and the grid and bands to image them on.
+
+    Once parsed, `cell_size` is in arcseconds, `band_edges` in Hz, `phase_centre` (RA, Dec) in
+    degrees and `uv_range` in wavelengths.
+    """
+
     ms: tuple[str, ...] = option(
-        SETS,
+        MEASUREMENT_SETS,
         MISSING,
         "A Measurement Set, or a store of reduce or of pfb-imaging. Repeat it for several.",
     )
@@ -99,6 +113,8 @@ class Reading(Selecting):
 
 @dataclass(frozen=True, kw_only=True)
 class Beamed(Settings):
+    """The primary beam."""
+
     beam: str | None = option(
         text("NAME|FITS", "airy, gaussian, vla, meerkat or the path of a FITS cube"),
         None,
@@ -109,6 +125,8 @@ class Beamed(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Directional(Beamed):
+    """Direction-dependent effects. Each of `directions` is (RA, Dec) in degrees."""
+
     dde_table: str | None = option(
         text("PATH", "the path of a store of calibrate's or of QuartiCal's gains"),
         None,
@@ -126,6 +144,8 @@ class Directional(Beamed):
 
 @dataclass(frozen=True, kw_only=True)
 class Budget(Settings):
+    """The memory limit of each rank, in GB of 10^9 bytes."""
+
     max_memory: float | None = option(
         number("GB", "a positive size, as in 8, 8GB or 500MB", lambda x: x > 0, GIGABYTES),
         None,
@@ -135,7 +155,7 @@ class Budget(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class RunSettings(Budget, Writing, Reading):
-    """Those of a command that all ranks share."""
+    """The settings of any subcommand that reads visibilities on all ranks and writes files."""
 
     scratch: str | None = option(
         text("FOLDER", "the path of a folder"),
@@ -147,6 +167,8 @@ class RunSettings(Budget, Writing, Reading):
 
 @dataclass(frozen=True, kw_only=True)
 class Checkpointing(Settings):
+    """When a solve is saved, and whether it is resumed. `time_limit` is in seconds."""
+
     resume: bool = option(
         SWITCH, False, "Continue from PREFIX.checkpoint, on any number of ranks, if it exists."
     )
@@ -163,6 +185,8 @@ class Checkpointing(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Roles(Settings):
+    """How the ranks are divided into facet workers and data workers."""
+
     facet_workers: int | None = option(
         COUNT, None, "Ranks that hold only image tiles. Default: each rank does both.", expert=True
     )
@@ -173,6 +197,8 @@ class Roles(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Faceting(Settings):
+    """How the cube is cut into spatial facets and spectral sub-cubes."""
+
     facets: tuple[int, int] | None = option(
         pair(integer(1, 256), "QY QX"),
         None,

@@ -13,8 +13,8 @@ from pfb_faceted.settings.imaging import (
 )
 from pfb_faceted.settings.kinds import (
     CUBES,
+    MEASUREMENT_SETS,
     POSITIVE_FREQUENCY,
-    SETS,
     WEIGHT,
 )
 from pfb_faceted.settings.options import (
@@ -34,7 +34,9 @@ from pfb_faceted.settings.options import (
 class MuffinSettings(Deconvolving):
     """Settings of `muffin`."""
 
-    ms: tuple[str, ...] = option(SETS, (), "A Measurement Set or a store; or --dirty and --psf.")
+    ms: tuple[str, ...] = option(
+        MEASUREMENT_SETS, (), "A Measurement Set or a store; or --dirty and --psf."
+    )
     dirty: tuple[str, ...] = option(CUBES, (), "Dirty images to deconvolve, in place of --ms.")
     psf: tuple[str, ...] = option(CUBES, (), "Their PSFs, of any size: one, or one for each band.")
     noise: float | None = option(
@@ -89,11 +91,11 @@ class MuffinSettings(Deconvolving):
         if not self.ms and not (self.dirty and self.psf):
             raise OptionError("The data are missing; give --ms, or both --dirty and --psf.")
         for_images = {"dirty", "psf", "noise_colour", "edges"}
-        for_sets = {each.name for each in fields(DirtySettings)} | {"model_column", "mds"}
-        for_sets -= {each.name for kind in (Writing, Budget) for each in fields(kind)}
+        for_visibilities = {each.name for each in fields(DirtySettings)} | {"model_column", "mds"}
+        for_visibilities -= {each.name for kind in (Writing, Budget) for each in fields(kind)}
+        unused = for_images if self.ms else for_visibilities
         for each in fields(self):
-            is_idle = each.name in (for_images if self.ms else for_sets)
-            if is_idle and getattr(self, each.name) != each.default:
+            if each.name in unused and getattr(self, each.name) != each.default:
                 given = "--ms" if self.ms else "--dirty"
                 raise OptionError(f"{flag_of(each.name)} has no use with {given}; leave it out.")
         if self.solver == "dual-pg" and (self.tikhonov == 0 or self.mask):
@@ -103,12 +105,13 @@ class MuffinSettings(Deconvolving):
 
     @property
     def is_tuned(self) -> bool:
+        """Whether ADA-PT tunes either regularisation weight while solving."""
         return self.tune or self.spatial_weight is None or self.spectral_weight is None
 
 
 @dataclass(frozen=True, kw_only=True)
 class SpiSettings(Writing):
-    """Settings of `spi`."""
+    """Settings of `spi`. `reference_frequency` is in Hz."""
 
     cube: tuple[str, ...] = option(CUBES, MISSING, "A run's restored images, or any cube.")
     threshold: float = option(

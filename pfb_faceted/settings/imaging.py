@@ -13,9 +13,9 @@ from pfb_faceted.settings.common import (
 from pfb_faceted.settings.kinds import (
     ANGLE,
     COUNT,
+    MEASUREMENT_SETS,
     MODEL,
     RUN,
-    SETS,
 )
 from pfb_faceted.settings.options import (
     COLUMN,
@@ -31,7 +31,7 @@ from pfb_faceted.settings.options import (
 
 @dataclass(frozen=True, kw_only=True)
 class DirtySettings(Directional, RunSettings):
-    """Settings of `dirty`."""
+    """Settings of `dirty`. `taper` is in arcseconds."""
 
     weighting: str = option(
         choice("natural", "uniform", "briggs"),
@@ -53,6 +53,8 @@ class DirtySettings(Directional, RunSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class Deconvolving(Roles, Checkpointing, DirtySettings):
+    """The settings common to the subcommands that solve for a model."""
+
     mask: str | None = option(
         text("FITS|REG", "the path of a FITS image or cube, or of a DS9 region file", "File"),
         None,
@@ -66,7 +68,7 @@ class Deconvolving(Roles, Checkpointing, DirtySettings):
 
 @dataclass(frozen=True, kw_only=True)
 class SaraSettings(Deconvolving):
-    """Settings of `sara`."""
+    """Settings of `sara`. `snapshot` is in seconds."""
 
     regularisation: float = option(
         number("FACTOR", "a number from 0.001 to 1000", lambda x: 1e-3 <= x <= 1e3),
@@ -140,8 +142,12 @@ class SaraSettings(Deconvolving):
         super().__post_init__()
         if self.bounds == "model" and not self.initial_model:
             raise OptionError("--bounds model needs a model; give --initial-model.")
-        chosen = self.bounds or "chi-square", self.reweighting, self.fixed_bounds
-        if self.solver != "pdfb" and chosen != ("chi-square", "log-sum", False):
+        has_pdfb_options = (
+            self.bounds not in (None, "chi-square")
+            or self.reweighting != "log-sum"
+            or self.fixed_bounds
+        )
+        if has_pdfb_options and self.solver != "pdfb":
             raise OptionError(
                 "--bounds, --fixed-bounds and --reweighting belong to the published solver;"
                 " add --solver pdfb."
@@ -162,7 +168,7 @@ class HyperSaraSettings(Faceting, SaraSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class CalibrateSettings(HyperSaraSettings):
-    """Settings of `calibrate`."""
+    """Settings of `calibrate`. `interval` is in seconds."""
 
     interval: float | None = option(
         DURATION, None, "The longest solution interval. Default: from the scans and the SNR."
@@ -184,7 +190,9 @@ class CalibrateSettings(HyperSaraSettings):
 class CompareSettings(HyperSaraSettings):
     """Settings of `compare`."""
 
-    ms: tuple[str, ...] = option(SETS, (), "A Measurement Set; with --run, only if it has moved.")
+    ms: tuple[str, ...] = option(
+        MEASUREMENT_SETS, (), "A Measurement Set; with --run, only if it has moved."
+    )
     run: str | None = option(
         RUN, None, "Take this run of ours, and its settings. Default: make one."
     )

@@ -3,6 +3,7 @@
 from pfb_faceted.settings.options import (
     ARCSECONDS,
     HERTZ,
+    QUARTER_TURN_ARCSEC,
     WAVELENGTHS,
     integer,
     number,
@@ -13,12 +14,15 @@ from pfb_faceted.settings.options import (
 SIZE = integer(16, 65536)
 COUNT = integer(1, 65536)
 ANGLE = number(
-    "ARCSEC", "a positive angle, as in 0.3 or 0.3asec", lambda x: 0 < x < 324000, ARCSECONDS
+    "ARCSEC",
+    "a positive angle, as in 0.3 or 0.3asec",
+    lambda x: 0 < x < QUARTER_TURN_ARCSEC,
+    ARCSECONDS,
 )
 FREQUENCY = number("HZ", "a frequency, as in 1.4e9 or 1.4GHz", lambda x: x >= 0, HERTZ)
 DISTANCE = number("", "in wavelengths, as in 500 or 2klambda", lambda x: x >= 0, WAVELENGTHS)
 SPECTRUM = text("X|FITS", "a number, or a FITS map the size of the sky", "Union[float, str]")
-SETS = several(text("PATH", "the path of a Measurement Set", "MS"))
+MEASUREMENT_SETS = several(text("PATH", "the path of a Measurement Set", "MS"))
 RUN = text("PREFIX", "the prefix of a run")
 MODEL = text("PREFIX|FILE", "the prefix of a run of ours or WSClean's, a FITS model or a .mds")
 CUBES = several(text("PREFIX|FILE", "a FITS file, a quoted pattern or the prefix of a run"))

@@ -10,6 +10,7 @@ from typing import Any
 
 from pfb_faceted.core.errors import OptionError
 
+# Each table gives the size of a unit, by its suffix in lower case.
 _ANGLES = {"arcsec": 1.0, "asec": 1.0, "as": 1.0, '"': 1.0, "mas": 1e-3, "uas": 1e-6}
 ARCSECONDS = _ANGLES | {"arcmin": 60.0, "amin": 60.0, "'": 60.0, "deg": 3600.0}
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
@@ -19,18 +20,21 @@ GIGABYTES = {"k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}
 GIGABYTES |= {f"{name}b": size for name, size in GIGABYTES.items()}
 GIGABYTES |= {f"{name}ib": 1024**power / 1e9 for power, name in enumerate("kmgt", 1)}
 _QUANTITY = "Union[float, str]"
+QUARTER_TURN_ARCSEC = 90 * 3600
 _MOST_LISTED = 1_000_000
 
 
 @dataclass(frozen=True)
 class Kind:
-    """How to read a value.
+    """A type of option: how its value is parsed, checked and described.
 
     Attributes:
+        metavar: stands for the value in the help.
         expected: completes "give ..." in a message.
         read: turns text or a Python value into the setting, or raises ValueError or TypeError.
         dtype: its type in a Stimela cab.
         words: how many it takes on the command line; none for a switch.
+        repeatable: whether its flag may be given more than once.
     """
 
     metavar: str
@@ -47,6 +51,7 @@ def option(kind: Kind, default: Any, text: str, *, expert: bool = False) -> Any:
 
 
 def flag_of(name: str) -> str:
+    """Return a field's command-line flag, such as `--cell-size` for `cell_size`."""
     return "--" + name.replace("_", "-")
 
 
@@ -56,7 +61,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for each in fields(self):
-            kind, value = each.metadata["kind"], getattr(self, each.name)
+            kind = each.metadata["kind"]
+            value = getattr(self, each.name)
             try:
                 if value is not None:
                     value = kind.read(value)
@@ -71,6 +77,7 @@ class Settings:
 
 
 def _quantity(value: Any, units: Mapping[str, float]) -> float:
+    """Return a number, scaled by the size of whichever of `units` its text ends in."""
     if isinstance(value, bool):
         raise TypeError
     if not isinstance(value, str):
@@ -113,12 +120,14 @@ def integer(low: int, high: int) -> Kind:
 
 def choice(*names: str) -> Kind:
     """One of some words, in either case."""
-    return Kind(
-        "|".join(names),
-        f"one of {', '.join(names)}",
-        lambda value: names[names.index(str(value).strip().lower())],
-        "str",
-    )
+
+    def read(value: Any) -> str:
+        word = str(value).strip().lower()
+        if word not in names:
+            raise ValueError
+        return word
+
+    return Kind("|".join(names), f"one of {', '.join(names)}", read, "str")
 
 
 def pair(kind: Kind, metavar: str, *, ordered: bool = False) -> Kind:
@@ -154,12 +163,16 @@ def _words(text: str) -> list[str]:
 
 
 def _numbers(value: Any) -> tuple[int, ...]:
+    """Return the integers of a list such as 1,4~7, whose ranges include both ends."""
     numbers: list[int] = []
-    for word in (word for item in _as_list(value) for word in _words(str(item))):
-        ends = [int(end) for end in re.split("[~-]", word)]
-        if len(ends) > 2 or not 0 <= ends[-1] - ends[0] < _MOST_LISTED - len(numbers):
-            raise ValueError
-        numbers += range(ends[0], ends[-1] + 1)
+    for item in _as_list(value):
+        for word in _words(str(item)):
+            ends = [int(end) for end in re.split("[~-]", word)]
+            first = ends[0]
+            last = ends[-1]
+            if len(ends) > 2 or not 0 <= last - first < _MOST_LISTED - len(numbers):
+                raise ValueError
+            numbers += range(first, last + 1)
     return tuple(numbers)
 
 
@@ -171,12 +184,19 @@ def _text(value: Any) -> str:
 
 
 def _switch(value: Any) -> bool:
-    words = ("false", "true", "no", "yes", "off", "on", "0", "1")
-    return bool(words.index(str(value).strip().lower()) % 2)
+    word = str(value).strip().lower()
+    if word in ("true", "yes", "on", "1"):
+        return True
+    if word in ("false", "no", "off", "0"):
+        return False
+    raise ValueError
 
 
 def _sexagesimal(value: Any, degrees_in_first: float) -> float:
-    """Return degrees, given those or three parts such as 12:30:49.4, 12h30m49.4s or +12.23.28."""
+    """Return an angle in degrees, given a number or text like 12:30:49.4, 12h30m49.4s or +12.23.28.
+
+    `degrees_in_first` is the first part's unit where no h or d marks it: 15 for RA, 1 for Dec.
+    """
     text = str(value).strip().lower().replace("\N{MINUS SIGN}", "-")
     parts = re.fullmatch(r"([-+]?)(\d+)([:hd. ])(\d+)[:m'. ](\d+(?:\.\d*)?)[s\"]?", text)
     if not parts:
@@ -185,28 +205,36 @@ def _sexagesimal(value: Any, degrees_in_first: float) -> float:
     if int(minutes) >= 60 or float(seconds) >= 60:
         raise ValueError
     size = int(first) + int(minutes) / 60 + float(seconds) / 3600
-    return size * {"h": 15, "d": 1}.get(mark, degrees_in_first) * (-1 if sign == "-" else 1)
+    unit = {"h": 15, "d": 1}.get(mark, degrees_in_first)
+    return size * unit * (-1 if sign == "-" else 1)
 
 
 def _direction(value: Any) -> tuple[float, float]:
+    """Return the right ascension and the declination in degrees."""
     ra, dec = _words(value) if isinstance(value, str) else value
-    ra, dec = _sexagesimal(ra, 15), _sexagesimal(dec, 1)
+    ra = _sexagesimal(ra, 15)
+    dec = _sexagesimal(dec, 1)
     if not (abs(ra) <= 360 and abs(dec) <= 90):
         raise ValueError
     return ra % 360, dec
 
 
 def _beam(value: Any) -> tuple[float, float, float]:
+    """Return the major and minor FWHM in arcseconds, and the position angle in degrees."""
     *widths, angle = _words(value) if isinstance(value, str) else value
     major, minor = (_quantity(width, ARCSECONDS) for width in widths)
     degrees = _quantity(angle, {"deg": 1.0})
-    if not (0 < minor <= major < 324000 and abs(degrees) <= 360):
+    if not (0 < minor <= major < QUARTER_TURN_ARCSEC and abs(degrees) <= 360):
         raise ValueError
     return major, minor, degrees
 
 
 def _edges(value: Any) -> tuple[float, ...]:
-    words = [word for item in _as_list(value) for word in re.split(r"[,;]|\s+(?=\d)", str(item))]
+    """Return ascending band edges in Hz."""
+    words: list[str] = []
+    for item in _as_list(value):
+        # A space parts two edges only before a digit, so that "1 GHz" stays whole.
+        words += re.split(r"[,;]|\s+(?=\d)", str(item))
     edges = tuple(_quantity(word, HERTZ) for word in words if word.strip())
     if len(edges) == 1 or not all(0 <= low < high < math.inf for low, high in pairwise(edges)):
         raise ValueError
@@ -214,6 +242,7 @@ def _edges(value: Any) -> tuple[float, ...]:
 
 
 def _seconds(value: Any) -> float:
+    """Return a positive time in seconds, given a number with any unit or H:MM:SS."""
     *larger, last = str(value).split(":")
     if len(larger) not in (0, 2):
         raise ValueError
@@ -230,7 +259,8 @@ def text(metavar: str, expected: str, dtype: str = "str") -> Kind:
 
 
 def _column(value: Any) -> str:
-    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]{0,63}", name := _text(value)):
+    name = _text(value)
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]{0,63}", name):
         raise ValueError
     return name
 

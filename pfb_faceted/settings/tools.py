@@ -113,7 +113,10 @@ class ReportSettings(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class SimulateSettings(Writing):
-    """Settings of `simulate`."""
+    """Settings of `simulate`.
+
+    Once parsed, `cell_size` is in arcseconds, `freq_range` in Hz, and `ra` and `dec` in degrees.
+    """
 
     sky: str = option(
         text("FITS", "the path of a FITS image or cube", "File"),
