@@ -25,7 +25,7 @@ def _maps(command: str, *names: str) -> dict[str, tuple[str, str]]:
 
 _SUMMARY = {"summary": ("-summary.json", "File")}
 _IMAGES = _cubes("model", "image", "residual", "dirty", "psf") | _SUMMARY
-# The ending and the type of the outputs that a subcommand always has, whatever its bands.
+# The file-name ending and Stimela dtype of each output that a subcommand always writes.
 _OUTPUTS = {
     "hypersara": _IMAGES,
     "sara": _IMAGES,
@@ -57,8 +57,13 @@ def _text(content: dict[str, Any]) -> str:
 
 
 def _variants(subcommand: Subcommand) -> dict[str, Any]:
-    name, command = f"pfb-faceted-{subcommand.name}", f"pfb-faceted {subcommand.name}"
-    inputs = {flag_of(each.name)[2:]: _input(subcommand, each) for each in subcommand.options}
+    """Return a subcommand's cab by name, with its MPI and Slurm variants if it is parallel."""
+    name = f"pfb-faceted-{subcommand.name}"
+    command = f"pfb-faceted {subcommand.name}"
+    inputs = {
+        flag_of(each.name).removeprefix("--"): _input(subcommand, each)
+        for each in subcommand.options
+    }
     inputs["config"] = {"info": "Options from a file; those given here win.", "dtype": "File"}
     outputs = {
         key: {
@@ -72,7 +77,7 @@ def _variants(subcommand: Subcommand) -> dict[str, Any]:
         name: {"info": subcommand.help, "command": command, "inputs": inputs, "outputs": outputs}
     }
     if subcommand.is_parallel:
-        # Stimela takes a required input that it must not pass on for a missing one.
+        # This needs a default: Stimela reports a required input with `skip` as missing.
         ranks = {"info": "MPI ranks.", "dtype": "int", "default": 2, "policies": {"skip": True}}
         base = {"_use": f"cabs.{name}"}
         cabs[f"{name}-mpi"] = base | {
@@ -85,15 +90,22 @@ def _variants(subcommand: Subcommand) -> dict[str, Any]:
 
 
 def _input(subcommand: Subcommand, setting: Field[Any]) -> dict[str, Any]:
-    """Defaults are left to the program, but the outputs' names need their prefix."""
+    """Return an option's Stimela schema.
+
+    Defaults are left to the program. The prefix is required, as the outputs are named from it.
+    """
     kind = setting.metadata["kind"]
     schema: dict[str, Any] = {"info": help_of(setting), "dtype": kind.dtype}
     if setting.default is MISSING or setting.name == "output_filename":
         schema["required"] = True
     if kind.dtype.startswith("List"):
-        schema["policies"] = {
-            "repeat": "," if kind is EDGES else "repeat" if kind.repeatable else "list"
-        }
+        if kind is EDGES:
+            repeat = ","
+        elif kind.repeatable:
+            repeat = "repeat"
+        else:
+            repeat = "list"
+        schema["policies"] = {"repeat": repeat}
     if kind.dtype == "str" and "|" in kind.metavar and kind.metavar.islower():
         schema["choices"] = kind.metavar.split("|")
     if setting.name == "ms" and any(each.name == "model_column" for each in subcommand.options):

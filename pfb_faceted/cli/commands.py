@@ -14,6 +14,8 @@ from pfb_faceted.settings.options import Settings, flag_of
 
 @dataclass(frozen=True)
 class Subcommand:
+    """What the command line, the cabs and the option reference know of one subcommand."""
+
     name: str
     settings: type[Settings]
     help: str
@@ -78,12 +80,14 @@ SUBCOMMANDS = (
 
 def help_of(setting: Field[Any]) -> str:
     """Return a setting's help with its default."""
-    text, default = str(setting.metadata["help"]), setting.default
+    text = str(setting.metadata["help"])
+    default = setting.default
     if default is MISSING:
         return f"{text} Required."
     if default is None or default is False or default == ():
         return text
-    return f"{text} Default: {format(default, 'g' if isinstance(default, float) else '')}."
+    shown = format(default, "g" if isinstance(default, float) else "")
+    return f"{text} Default: {shown}."
 
 
 class _Command(click.Command):
@@ -105,13 +109,16 @@ class _Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, is_expert in (("Options", False), ("Expert options", True)):
             chosen = [p for p in self.get_params(ctx) if (p.name in self.expert) == is_expert]
-            if rows := [row for param in chosen if (row := param.get_help_record(ctx))]:
+            records = [param.get_help_record(ctx) for param in chosen]
+            rows = [record for record in records if record]
+            if rows:
                 with formatter.section(title):
                     formatter.write_dl(rows, col_max=26)
 
 
 def _option(setting: Field[Any]) -> click.Option:
-    kind, names = setting.metadata["kind"], [flag_of(setting.name)]
+    kind = setting.metadata["kind"]
+    names = [flag_of(setting.name)]
     if not kind.words:
         return click.Option(names, is_flag=True, help=help_of(setting))
     return click.Option(
@@ -124,19 +131,23 @@ def _option(setting: Field[Any]) -> click.Option:
 
 
 def _run(subcommand: Subcommand, given: dict[str, Any]) -> None:
+    """Run a subcommand with the options `given` on the command line, over those of `--config`."""
     from pfb_faceted.cli.display import showing_progress
     from pfb_faceted.io.files.config import read_config
     from pfb_faceted.report.text import aligned, comparison_rows, info_lines
 
-    if launched_as()[0] and not subcommand.is_parallel:
+    rank, _ = launched_as()
+    if rank != 0 and not subcommand.is_parallel:
         return
     values: dict[str, Any] = dict.fromkeys(each.name for each in subcommand.options)
-    if (path := given.pop("config")) is not None:
-        values |= read_config(path, values.keys())
+    config_path = given.pop("config")
+    if config_path is not None:
+        values |= read_config(config_path, values.keys())
     values |= {name: value for name, value in given.items() if value not in (None, False, ())}
     chosen = subcommand.settings(**values)
     with showing_progress() as progress:
-        result = getattr(pfb_faceted, subcommand.function)(chosen, progress)
+        function = getattr(pfb_faceted, subcommand.function)
+        result = function(chosen, progress)
     if subcommand.name == "info":
         click.echo("\n".join(map(printable, info_lines(result.summary))))
     if subcommand.name == "compare":

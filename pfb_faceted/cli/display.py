@@ -17,38 +17,41 @@ _SECONDS_BETWEEN_LINES = 5
 
 
 class _Lines(logging.Handler):
-    """News goes to standard output and warnings to standard error."""
+    """Prints warnings to standard error, and other messages to standard output."""
 
     def emit(self, record: logging.LogRecord) -> None:
         is_warning = record.levelno >= logging.WARNING
-        line = "Warning: " * is_warning + printable(record.getMessage())
+        prefix = "Warning: " if is_warning else ""
+        line = prefix + printable(record.getMessage())
         print(line, file=sys.stderr if is_warning else sys.stdout, flush=True)
 
 
 class _Clock:
-    """Estimates the time left from the pace since the work first advanced."""
+    """Estimates the time left from the mean rate of progress since the work first advanced."""
 
     def __init__(self) -> None:
-        self._first: tuple[float, float] | None = None
+        self._start_time: float | None = None
+        self._done_at_start = 0.0
 
     def left(self, done: float) -> str:
+        """Return the time left once the share `done` is finished, or "" if it is not yet known."""
         now = time.monotonic()
-        if self._first is None or done <= self._first[1]:
-            self._first = (now, done) if done > 0 else None
+        if self._start_time is None or done <= self._done_at_start:
+            self._start_time = now if done > 0 else None
+            self._done_at_start = done
             return ""
-        began, done_then = self._first
-        minutes, seconds = divmod(round((now - began) * (1 - done) / (done - done_then)), 60)
+        remaining = (now - self._start_time) * (1 - done) / (done - self._done_at_start)
+        minutes, seconds = divmod(round(remaining), 60)
         return f"{minutes}:{seconds:02} left"
 
 
 @contextmanager
 def showing_progress() -> Iterator[Progress]:
-    """Show the package's log, and yield the callback that shows progress; on rank 0 only."""
-    is_root = launched_as()[0] == 0
-    logger, handler = (
-        logging.getLogger("pfb_faceted"),
-        _Lines() if is_root else logging.NullHandler(),
-    )
+    """Show the package's log, and yield the callback that shows progress; on the root rank only."""
+    rank, _ = launched_as()
+    is_root = rank == 0
+    logger = logging.getLogger("pfb_faceted")
+    handler = _Lines() if is_root else logging.NullHandler()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
@@ -84,7 +87,8 @@ def _bar() -> Iterator[Progress]:
 
 @contextmanager
 def _plain_lines() -> Iterator[Progress]:
-    clock, last = _Clock(), -float(_SECONDS_BETWEEN_LINES)
+    clock = _Clock()
+    last = -float(_SECONDS_BETWEEN_LINES)
 
     def show(done: float, status: str) -> None:
         nonlocal last

@@ -25,14 +25,17 @@ def run(arguments: Sequence[str]) -> int:
             if size > 1:
                 world().barrier()
     except BaseException as error:
-        if (ending := message_and_exit_code(error)) is None:
+        ending = message_and_exit_code(error)
+        if ending is None:
             raise
+        message, exit_code = ending
         if rank:
-            # Only a failure to start MPI gets here. Rank 0 must speak before the launcher kills it.
+            # Only a failure to start MPI gets here. The launcher kills every rank once one has
+            # exited, so give the root rank time to print the error.
             time.sleep(1)
         else:
-            click.echo(ending[0], err=True)
-        return ending[1]
+            click.echo(message, err=True)
+        return exit_code
     return 0
 
 
@@ -47,11 +50,13 @@ def _dispatch(arguments: Sequence[str]) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line, by default that of `sys.argv`, and exit with its code."""
     # Before numpy loads: BLAS would start a spinning thread for each core, and is not needed.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Until there is a solve to save, SIGTERM is Ctrl-C, which clears the staged files away.
+    # Until there is a solve to checkpoint, SIGTERM acts as Ctrl-C, which removes partial outputs.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # The libraries make a million lasting objects; sifting those again and again takes a second.
+    # The imports make a million long-lived objects. At its default threshold, the garbage
+    # collector spends a second scanning them again and again.
     gc.set_threshold(100_000)
     code = run(sys.argv[1:] if arguments is None else arguments)
     gc.freeze()

@@ -9,6 +9,7 @@ from pfb_faceted.core.errors import REFUSED
 
 
 def main() -> None:
+    """Run pfb-imaging's command line; a subcommand of ours whose name is taken gets a prefix."""
     try:
         import typer
         from pfb_imaging.cli import app

@@ -28,16 +28,18 @@ facets: [2, 2]
 def reference_lines() -> Iterator[str]:
     """Yield the page, with each option once, under the subcommands that share it."""
     yield _INTRODUCTION
-    users: dict[str, list[str]] = defaultdict(list)
+    subcommands_of_row: dict[str, list[str]] = defaultdict(list)
     for subcommand in SUBCOMMANDS:
         yield f"| `{subcommand.name}` | {subcommand.help} |"
         for setting in subcommand.options:
             usage = f"{flag_of(setting.name)} {setting.metadata['kind'].metavar}".strip()
-            text = "Expert. " * setting.metadata["expert"] + help_of(setting)
+            prefix = "Expert. " if setting.metadata["expert"] else ""
+            text = prefix + help_of(setting)
             cells = (cell.replace("|", "\\|") for cell in (f"`{usage}`", text))
-            users[f"| {' | '.join(cells)} |"].append(f"`{subcommand.name}`")
+            row = f"| {' | '.join(cells)} |"
+            subcommands_of_row[row].append(f"`{subcommand.name}`")
     sections: dict[str, list[str]] = defaultdict(list)
-    for row, names in users.items():
+    for row, names in subcommands_of_row.items():
         sections[", ".join(names)].append(row)
     for title, rows in sections.items():
         yield from ("", f"## {title}", "", "| Option | Meaning |", "|---|---|", *rows)
