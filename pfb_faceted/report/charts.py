@@ -16,6 +16,7 @@ Summary = Mapping[str, Any]
 
 
 def new_chart(**labels: str) -> tuple[Figure, Any]:
+    """Return a figure and its one pair of axes; `labels` go to `Axes.set`."""
     figure = Figure(figsize=(5.2, 3.9), layout="constrained")
     axes = figure.subplots()
     axes.set(**labels)
@@ -23,30 +24,43 @@ def new_chart(**labels: str) -> tuple[Figure, Any]:
 
 
 def convergence(summary: Summary) -> Figure:
+    """Draw each sub-cube's data misfit against the iteration."""
     is_bounded = summary["settings"].get("solver") == "pdfb"
     measure = "Misfit over its bound" if is_bounded else "χ² over the noise's"
     figure, axes = new_chart(xlabel="Iteration", ylabel=measure, yscale="log")
     for subcube in summary["subcubes"]:
-        axes.plot(*np.reshape(subcube.get("history", []), (-1, 2)).T, ".-")
+        iterations, misfits = np.reshape(subcube.get("history", []), (-1, 2)).T
+        axes.plot(iterations, misfits, ".-")
     axes.axhline(1, color="grey", linewidth=0.8)
     return figure
 
 
 def tuning(summary: Summary) -> Figure:
+    """Draw MUFFIN's two regularisation weights at each ADA-PT update."""
     figure, axes = new_chart(xlabel="Iteration", ylabel="Weight", yscale="log")
-    iterations, *weights, _ = np.transpose(summary["muffin"]["tuning"])
-    for label, values in zip(("Spatial", "Spectral"), weights, strict=True):
-        axes.plot(iterations, values, ".-", label=label)
+    iterations, spatial, spectral, _ = np.transpose(summary["muffin"]["tuning"])
+    axes.plot(iterations, spatial, ".-", label="Spatial")
+    axes.plot(iterations, spectral, ".-", label="Spectral")
     axes.legend()
     return figure
 
 
 def gain_map(values: Float64Array, label: str, middle: float | None) -> Figure:
-    """Draw (interval, antenna) values, on a scale about `middle` or else from zero."""
+    """Draw one property of the gains, such as their amplitude.
+
+    Args:
+        values: (interval, antenna) real values; NaN where flagged.
+        label: the colour bar's.
+        middle: the centre of a diverging colour scale, or None for a scale from zero.
+    """
     figure, axes = new_chart(xlabel="Interval", ylabel="Antenna")
-    reach = float(np.abs(values[np.isfinite(values)] - (middle or 0)).max(initial=0)) or 1e-3
-    low, colours = (0, "viridis") if middle is None else (middle - reach, "RdBu_r")
-    scale = {"vmin": low, "vmax": (middle or 0) + reach, "cmap": colours}
+    origin = middle or 0
+    deviations = np.abs(values[np.isfinite(values)] - origin)
+    span = float(deviations.max(initial=0)) or 1e-3
+    if middle is None:
+        scale = {"vmin": 0, "vmax": span, "cmap": "viridis"}
+    else:
+        scale = {"vmin": middle - span, "vmax": middle + span, "cmap": "RdBu_r"}
     shown = axes.imshow(values.T, origin="lower", aspect="auto", interpolation="nearest", **scale)
     axes.set_facecolor("0.6")
     figure.colorbar(shown, label=label)
@@ -54,22 +68,35 @@ def gain_map(values: Float64Array, label: str, middle: float | None) -> Figure:
 
 
 def spectra(frequency: Sequence[float], curves: Mapping[str, Sequence[float]], unit: str) -> Figure:
+    """Draw spectra against frequency, or against the band's index if that is unknown.
+
+    Args:
+        frequency: (band,) in Hz; not positive where unknown.
+        curves: (band,) values, by their label.
+        unit: the label of the values' axis.
+    """
     is_known = min(frequency) > 0
     figure, axes = new_chart(xlabel="Frequency, MHz" if is_known else "Band", ylabel=unit)
-    places = np.divide(frequency, 1e6) if is_known else np.arange(len(frequency))
+    positions = np.divide(frequency, 1e6) if is_known else np.arange(len(frequency))
     for label, values in curves.items():
-        axes.plot(places, values, ".-", label=label)
+        axes.plot(positions, values, ".-", label=label)
     axes.ticklabel_format(useOffset=False)
     axes.legend()
     return figure
 
 
 def uv_coverage(psf: Float32Array, cell: float) -> Figure:
-    """The PSF's transform is the gridded weights, so the sets need not be at hand."""
+    """Draw the gridded weights. They are the PSF's Fourier transform, so no MS is needed.
+
+    Args:
+        psf: (y, x) float32.
+        cell: the pixel size in radians.
+    """
     window = np.outer(*(np.hanning(size + 1)[:-1] for size in psf.shape))
     weights = np.abs(fft.fftshift(fft.fft2(np.nan_to_num(psf) * window)))
     figure, axes = new_chart(xlabel="u, kλ", ylabel="v, kλ")
-    edge, relative = 0.5e-3 / cell, np.maximum(weights / weights.max(), 1e-9)
+    edge = 0.5e-3 / cell  # The Nyquist limit in kilo-wavelengths.
+    relative = np.maximum(weights / weights.max(), 1e-9)
     shown = axes.imshow(
         relative[:, ::-1],
         origin="lower",
@@ -82,11 +109,13 @@ def uv_coverage(psf: Float32Array, cell: float) -> Figure:
 
 
 def facet_layout(summary: Summary) -> Figure:
+    """Draw the facets, with their overlaps, on the image's pixels."""
     plan = summary["plan"]
     figure, axes = new_chart(xlabel="Column", ylabel="Row", aspect="equal")
     overlap = summary["settings"].get("overlap", 0)
     for facet in tapered_facets((plan["ny"], plan["nx"]), plan["facets"], overlap):
         box = facet.box
-        axes.add_patch(Rectangle((box.left, box.top), *box.shape[::-1], alpha=0.3, edgecolor="k"))
+        height, width = box.shape
+        axes.add_patch(Rectangle((box.left, box.top), width, height, alpha=0.3, edgecolor="k"))
     axes.set(xlim=(0, plan["nx"]), ylim=(0, plan["ny"]))
     return figure

@@ -21,7 +21,16 @@ slider?.addEventListener("input", () => {
 
 @dataclass
 class Page:
-    """Pictures are those of `picture`, by their captions. A table's first row is its heading."""
+    """The contents of a report.
+
+    Pictures are data URLs from `picture`. Pictures and tables are keyed by their captions, and a
+    table's first row is its heading.
+
+    Attributes:
+        slider: the label of the slider that steps through `views`.
+        views: pictures of which one is shown at a time.
+        charts: pictures that are all shown.
+    """
 
     title: str
     slider: str = "Band"
@@ -32,6 +41,7 @@ class Page:
     tables: dict[str, list[list[str]]] = field(default_factory=dict)
 
     def html(self) -> str:
+        """Return the page. Its content security policy admits the script by its digest."""
         template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
         digest = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
         environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -39,7 +49,7 @@ class Page:
 
 
 def picture(figure: Figure) -> str:
-    """Return a figure as a data address."""
+    """Return a figure as a WebP image in a data URL."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="webp", dpi=100, pil_kwargs={"quality": 90})
     return "data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -17,14 +17,23 @@ def draw_comparison(
     model: Float32Array,
     residual: Float32Array,
 ) -> None:
-    """Write a PNG of four (y, x) images in Jy; the truth and the model share a colour scale."""
-    peak, worst = 1e3 * float(truth.max()), 1e3 * float(np.abs(residual).max())
+    """Write a PNG of four images side by side; the truth and the model share a colour scale.
+
+    Args:
+        path: the file to write.
+        truth: (y, x) float32 in Jy/pixel.
+        dirty: (y, x) float32 in Jy/beam.
+        model: (y, x) float32 in Jy/pixel.
+        residual: (y, x) float32 in Jy/beam.
+    """
+    peak = 1e3 * float(truth.max())
+    residual_peak = 1e3 * float(np.abs(residual).max())
     sky = AsinhNorm(peak / 30, 0, peak)
     panels = [
         ("Truth", truth, "mJy/pixel", sky, "inferno"),
         ("Dirty image", dirty, "mJy/beam", Normalize(), "inferno"),
         ("Model", model, "mJy/pixel", sky, "inferno"),
-        ("Residual", residual, "mJy/beam", Normalize(-worst, worst), "RdBu_r"),
+        ("Residual", residual, "mJy/beam", Normalize(-residual_peak, residual_peak), "RdBu_r"),
     ]
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     for axes, (title, image, unit, norm, colours) in zip(

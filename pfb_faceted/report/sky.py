@@ -1,5 +1,6 @@
 """Images on sky axes."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,11 +23,15 @@ TITLES = {
 }
 _MOST_PIXELS = 1024
 
+# The images of one row of a figure, by their kind, such as "model".
 Row = Mapping[str, Plane]
 
 
 def sky_figure(rows: Mapping[str, Row]) -> Figure:
-    """Draw a row of kinds for each label. A column has one scale; a residual gets a histogram."""
+    """Draw a grid of images, with a row for each label and a column for each kind of image.
+
+    The images of a column share a colour scale. A residual also gets a histogram.
+    """
     kinds = list(next(iter(rows.values())))
     columns = len(kinds) + ("residual" in kinds)
     figure = Figure(figsize=(4.1 * columns, 4.3 * len(rows)))
@@ -40,9 +45,11 @@ def sky_figure(rows: Mapping[str, Row]) -> Figure:
     for column, kind in enumerate(kinds):
         images = [row[kind].read() for row in rows.values()]
         norm, colours = _scale(kind, images)
-        for line, ((label, row), image) in enumerate(zip(rows.items(), images, strict=True)):
+        title = TITLES.get(kind, kind)
+        for line, (label, row) in enumerate(rows.items()):
+            image = images[line]
             axes = figure.add_subplot(cells[line, column], projection=row[kind].wcs())
-            axes.set_title(f"{TITLES.get(kind, kind)}{label and ', '}{label}")
+            axes.set_title(f"{title}, {label}" if label else title)
             _draw(axes, image, str(row[kind].header.get("BUNIT", "")), norm, colours)
             if kind == "residual":
                 _histogram(figure.add_subplot(cells[line, -1]), image)
@@ -50,20 +57,23 @@ def sky_figure(rows: Mapping[str, Row]) -> Figure:
 
 
 def _scale(kind: str, images: list[Float32Array]) -> tuple[Normalize, str]:
+    """Return the colour scale and the colour map's name for (y, x) images of one kind."""
+    # The leading zero gives images that are all NaN a maximum.
     values = np.concatenate([[0], *(image[np.isfinite(image)] for image in images)])
     peak = float(np.abs(values).max()) or 1.0
     if kind == "residual":
         return Normalize(-peak, peak), "RdBu_r"
     if kind not in TITLES:
-        return Normalize(
-            *np.percentile(values[1:] if len(values) > 1 else [0, 1], [1, 99])
-        ), "viridis"
-    return AsinhNorm(peak / 50, 0 if kind == "model" else min(values.min(), 0), peak), "inferno"
+        low, high = np.percentile(values[1:] if len(values) > 1 else [0, 1], [1, 99])
+        return Normalize(low, high), "viridis"
+    lowest = 0 if kind == "model" else min(values.min(), 0)
+    return AsinhNorm(peak / 50, lowest, peak), "inferno"
 
 
 def _draw(axes: Any, image: Float32Array, unit: str, norm: Normalize, colours: str) -> None:
-    (ny, nx), step = image.shape, -(-max(image.shape) // _MOST_PIXELS)
-    # The greatest of each block, so that no point source drops out of a large image.
+    ny, nx = image.shape
+    step = math.ceil(max(ny, nx) / _MOST_PIXELS)
+    # Downsample by the maximum of each block, so that no point source drops out of a large image.
     for axis in (0, 1):
         image = np.fmax.reduceat(image, np.arange(0, image.shape[axis], step), axis)
     extent = -0.5, nx - 0.5, -0.5, ny - 0.5

@@ -1,39 +1,53 @@
 """Plans, inventories and results as lines and tables."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from pfb_faceted.io.ms.selection import as_ranges
 
+
+class _Quantity(NamedTuple):
+    """How a table shows a number: divided by `unit`, and formatted with `style`."""
+
+    label: str
+    unit: float = 1
+    style: str = ".4g"
+
+    def cell(self, value: float | None) -> str:
+        return "-" if value is None else format(value / self.unit, self.style)
+
+
 _BAND_COLUMNS = {
-    "frequency": ("MHz", 1e6, ".3f"),
-    "samples": ("Visibilities", 1, ",.0f"),
-    "flux": ("Flux, Jy", 1, ".4g"),
-    "residual_rms": ("Residual rms, Jy/beam", 1, ".3g"),
-    "residual_peak": ("Residual peak, Jy/beam", 1, ".3g"),
-    "reduced_chi_square": ("Reduced χ²", 1, ".4g"),
+    "frequency": _Quantity("MHz", unit=1e6, style=".3f"),
+    "samples": _Quantity("Visibilities", style=",.0f"),
+    "flux": _Quantity("Flux, Jy"),
+    "residual_rms": _Quantity("Residual rms, Jy/beam", style=".3g"),
+    "residual_peak": _Quantity("Residual peak, Jy/beam", style=".3g"),
+    "reduced_chi_square": _Quantity("Reduced χ²"),
 }
 _MEASURES = {
-    "wall": ("Wall time, s", 1),
-    "cpu": ("CPU time, s", 1),
-    "peak_memory": ("Peak memory, MB", 1e6),
-    "flux": ("Model flux, Jy", 1),
-    "residual_rms": ("Residual rms, Jy/beam", 1),
-    "residual_peak": ("Residual peak, Jy/beam", 1),
-    "residual_kurtosis": ("Residual's excess kurtosis", 1),
-    "dynamic_range": ("Dynamic range", 1),
-    "similarity_db": ("Similarity to the other, dB", 1),
-    "model_db": ("Model's SNR, dB", 1),
-    "smoothed_db": ("Smoothed model's SNR, dB", 1),
+    "wall": _Quantity("Wall time, s"),
+    "cpu": _Quantity("CPU time, s"),
+    "peak_memory": _Quantity("Peak memory, MB", unit=1e6),
+    "flux": _Quantity("Model flux, Jy"),
+    "residual_rms": _Quantity("Residual rms, Jy/beam"),
+    "residual_peak": _Quantity("Residual peak, Jy/beam"),
+    "residual_kurtosis": _Quantity("Residual's excess kurtosis"),
+    "dynamic_range": _Quantity("Dynamic range"),
+    "similarity_db": _Quantity("Similarity to the other, dB"),
+    "model_db": _Quantity("Model's SNR, dB"),
+    "smoothed_db": _Quantity("Smoothed model's SNR, dB"),
 }
 
 
 def plan_line(plan: Mapping[str, Any], memory: float, ranks: int) -> str:
+    """Return `Plan.describe`'s facts in one line, with the estimated `memory` given in bytes."""
+    on_ranks = f" on {ranks} ranks" if ranks > 1 else ""
     visibilities = f" {_count(plan['samples'], 'visibility')}," if plan["samples"] else ""
     return (
         f"{plan['nx']} x {plan['ny']} pixels of {plan['cell_size']:g} arcsec,"
         f" {_count(plan['nband'], 'band')},{visibilities}"
-        f" about {memory / 1e9:.1f} GB{f' on {ranks} ranks' * (ranks > 1)}."
+        f" about {memory / 1e9:.1f} GB{on_ranks}."
     )
 
 
@@ -79,7 +93,7 @@ def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
 
 
 def rank_lines(ranks: Sequence[Mapping[str, Any]]) -> Iterator[str]:
-    """Yield a table of who holds what."""
+    """Yield a table of each rank's sub-cubes, tile, bands, memory and traffic."""
     rows = [["rank", "sub-cubes", "tile rows", "tile columns", "bands", "samples", "GB", "MB sent"]]
     for number, rank in enumerate(ranks):
         tile = [f"{first}~{stop - 1}" if stop > first else "-" for first, stop in rank["tile"]]
@@ -99,6 +113,7 @@ def rank_lines(ranks: Sequence[Mapping[str, Any]]) -> Iterator[str]:
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    """Yield the rows of a table as lines, with each column aligned to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield "  " + "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
@@ -107,21 +122,19 @@ def aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
 def comparison_rows(comparison: Mapping[str, Any]) -> list[list[str]]:
     """Return a heading, and a row for each measure that either imager has."""
     rows = [["", *comparison["imagers"]]]
-    for key, (label, unit) in _MEASURES.items():
+    for key, quantity in _MEASURES.items():
         values = [each.get(key) for each in comparison["imagers"].values()]
         if any(value is not None for value in values):
-            rows.append([label, *("-" if v is None else f"{v / unit:.4g}" for v in values)])
+            rows.append([quantity.label, *map(quantity.cell, values)])
     return rows
 
 
 def band_rows(summary: Mapping[str, Any]) -> list[list[str]]:
+    """Return a heading, and a row of results for each band."""
     columns = {key: each for key, each in _BAND_COLUMNS.items() if key in summary["bands"][0]}
-    rows = [["Band", *(label for label, _, _ in columns.values())]]
+    rows = [["Band", *(quantity.label for quantity in columns.values())]]
     for index, band in enumerate(summary["bands"]):
-        cells = (
-            "-" if band[k] is None else format(band[k] / unit, style)
-            for k, (_, unit, style) in columns.items()
-        )
+        cells = [quantity.cell(band[key]) for key, quantity in columns.items()]
         rows.append([str(index), *cells])
     return rows
 
@@ -133,7 +146,9 @@ def setting_rows(summary: Mapping[str, Any]) -> list[list[str]]:
         if value is not None and value is not False and value != []:
             words = value if isinstance(value, list) else [value]
             rows.append(["--" + name.replace("_", "-"), " ".join(map(str, words))])
-    return [*rows, ["Versions", ", ".join(map(" ".join, summary["versions"].items()))]]
+    versions = [f"{library} {version}" for library, version in summary["versions"].items()]
+    rows.append(["Versions", ", ".join(versions)])
+    return rows
 
 
 def _count(number: int, noun: str) -> str:
