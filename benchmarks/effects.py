@@ -121,7 +121,7 @@ def pointing() -> None:
 
 
 def held_out() -> None:
-    """The gains come from the other baselines. The held-out weights are the set's own."""
+    """The gains come from the other baselines. The held-out weights are the MS's own."""
     print_row(
         ["Held-out rms misfit, Jy", "`hypersara`", "`calibrate`", "Intervals", "Flux, Jy"],
         is_heading=True,
@@ -152,7 +152,7 @@ def held_out() -> None:
 
 
 def correct(path: Path, store: Path) -> None:
-    """Divide a set by the gains and scale its weights, so that its χ² is that of the raw data."""
+    """Divide an MS by the gains and scale its weights, so that its χ² is that of the raw data."""
     group = zarr.open_group(str(store / "set0"), "r")
     known = np.nan_to_num(group["gains"][0, ..., 0], nan=1)
     with tables.table(str(path), readonly=False, ack=False) as table:

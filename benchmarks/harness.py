@@ -53,7 +53,7 @@ def yardstick(*arguments: object) -> dict[str, Any]:
 
 
 def simulated(name: str, case: str, **changes: object) -> tuple[Path, list[object]]:
-    """Make a yardstick case; return its folder and the options that name its sets and grid."""
+    """Make a yardstick case; return its folder and the options that name its data and grid."""
     folder = WORK / name
     shutil.rmtree(folder, ignore_errors=True)
     facts = yardstick("simulate", case, folder, "--set", json.dumps(changes))
@@ -76,7 +76,7 @@ def real_cases() -> dict[str, dict[str, Any]]:
 
 
 def unpack(name: str, folder: Path) -> Path:
-    """Extract a fresh copy of a public set."""
+    """Extract a fresh copy of a public Measurement Set."""
     with tarfile.open(SHARED / "data/ms" / f"{name}.ms.tar.gz") as archive:
         archive.extractall(folder, filter="data")
     return folder / f"{name}.ms"

@@ -54,7 +54,7 @@ def main() -> None:
     sparsity, low_rank = JointSparsity(partition, 1.0), LowRank(partition, facets, 1.0)
     uvw = generator.standard_normal((cube[0].size // 2, 3)) * [6e4, 6e4, 2e4]
     uvw = uvw[np.argsort(cell_of(GRID, uvw, 3))]
-    quick, exact = w_screen_operator(GRID, uvw), Gridder(GRID, uvw)
+    approximate, exact = w_screen_operator(GRID, uvw), Gridder(GRID, uvw)
 
     def transforms() -> None:
         for plane in cube:
@@ -71,12 +71,12 @@ def main() -> None:
         for plane, target in zip(cube, gradient, strict=True):
             operator.add_adjoint(operator.forward(plane), target)
 
-    bandwidth, pace = limits()
-    print(f"One core moves {bandwidth / 1e9:.0f} GB/s and does {pace / 1e9:.0f} GFMA/s.\n")
+    bandwidth, fma_rate = limits()
+    print(f"One core moves {bandwidth / 1e9:.0f} GB/s and does {fma_rate / 1e9:.0f} GFMA/s.\n")
     heading = ["Step", "ns/voxel", "Memory limit", "FMA limit", "Share of the limit"]
     print_row([*heading, "Plain form", "ns/voxel", "Ratio"], is_heading=True)
     step, bands, visibilities = Step(1.0), SHAPE[0], len(uvw) / cube[0].size
-    # The least traffic reads the image, and reads and writes the duals and the pull once.
+    # The least traffic reads the image, and reads and writes the duals and the gradient once.
     duals = sum(dual.size for dual in sparsity.duals) / cube.size
     taps = sum(4 * len(pywt.Wavelet(name).rec_lo) * 4 / 3 for name in WAVELETS)
     compare(
@@ -85,11 +85,11 @@ def main() -> None:
         "PyWavelets, float32, transforms alone",
         transforms,
         4 * (3 + 2 * duals) / bandwidth,
-        (taps + 4 * duals) / pace,
+        (taps + 4 * duals) / fma_rate,
     )
     # The Gram matrix needs a pass of its own, in double precision.
     covered = sum(facet.box.size for facet in facets) / cube[0].size
-    floors = 4 * (4 + 3 * covered) / bandwidth, covered * (2 * bands + 7) / pace
+    floors = 4 * (4 + 3 * covered) / bandwidth, covered * (2 * bands + 7) / fma_rate
     compare(
         "Low rank",
         lambda: low_rank.update(cube, gradient, step),
@@ -100,9 +100,13 @@ def main() -> None:
     # Two real transforms of 1.25 n log2 n operations, and 16 complex taps each way.
     padded = 1.25**2
     operations = 2 * 1.25 * padded * np.log2(padded * cube[0].size) + 64 * visibilities
-    floors = (12 + 104 * visibilities) / bandwidth, operations / pace
+    floors = (12 + 104 * visibilities) / bandwidth, operations / fma_rate
     compare(
-        "Data", lambda: both_ways(quick), "The exact operator", lambda: both_ways(exact), *floors
+        "Data",
+        lambda: both_ways(approximate),
+        "The exact operator",
+        lambda: both_ways(exact),
+        *floors,
     )
 
 

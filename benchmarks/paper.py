@@ -38,7 +38,7 @@ def cube() -> None:
 
 
 def spatial() -> None:
-    """Half a sample for each pixel and 60 dB, as in the paper."""
+    """Half a visibility for each pixel and 60 dB, as in the paper."""
     folder, options = simulated("spatial", "paper", size=256, times=94)
     references(folder, *options)
     for overlap in (0, 0.06, 0.2, 0.33, 0.5):
@@ -58,7 +58,7 @@ def spatial() -> None:
 
 
 def spectral() -> None:
-    """One sample for each pixel and 60 dB, as in the paper."""
+    """One visibility for each pixel and 60 dB, as in the paper."""
     changes = {"sky": "w28_256.fits", "size": 128, "bands": 100, "times": 47}
     folder, options = simulated("spectral", "paper", **changes)
     references(folder, *options)

@@ -1,6 +1,6 @@
 """`hypersara` beside WSClean on the public observations, judged on baselines that neither saw.
 
-python benchmarks/real.py [SET ...]
+python benchmarks/real.py [OBSERVATION ...]
 
 A sixth of the baselines is flagged. Both models then go through the same operator, ducc's, so the
 misfit on those baselines and the residual image are measured alike.
@@ -30,7 +30,7 @@ Array = NDArray[Any]
 
 @dataclass(frozen=True)
 class Trial:
-    """A set with baselines flagged, and the (uvw, value, weight) that are kept and held out."""
+    """An MS with baselines flagged, and the (uvw, value, weight) that are kept and held out."""
 
     case: dict[str, Any]
     path: Path

@@ -26,9 +26,10 @@ if __name__ == "__main__":
     print_row([*heading, "model_db", "smoothed_db"], is_heading=True)
     for channels in (8, 32):
         folder, options = simulated("dense", "small", channels_per_band=channels, times=374)
-        name, sets = f"{2 * channels} samples a pixel", [folder / "a.ms", folder / "c.ms"]
-        row(name, folder, sets, *options)
-        row(f"… with `--max-memory {BUDGET}`", folder, sets, *options, "--max-memory", BUDGET)
+        name = f"{2 * channels} visibilities a pixel"
+        paths = [folder / "a.ms", folder / "c.ms"]
+        row(name, folder, paths, *options)
+        row(f"… with `--max-memory {BUDGET}`", folder, paths, *options, "--max-memory", BUDGET)
         cost = image(folder, "ours", *options, "--max-memory", BUDGET, command="reduce")
         print_row(
             ["… `reduce`, likewise", "", "", f"{cost.memory:.0f}", f"{cost.cpu:.0f}", *[""] * 3]

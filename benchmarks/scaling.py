@@ -10,8 +10,8 @@ from harness import compile_kernels, image, print_row, simulated, summary_of
 BASE = {"size": 512, "bands": 2}
 LARGER = {
     "10 x the voxels: 1620 pixels": {"size": 1620},
-    "10 x the voxels and the samples: 20 bands": {"bands": 20},
-    "10 x the samples": {"channels_per_band": 10},
+    "10 x the voxels and the visibilities: 20 bands": {"bands": 20},
+    "10 x the visibilities": {"channels_per_band": 10},
 }
 
 
