@@ -1,4 +1,4 @@
-"""The minor cycles' operator on one band's cells, with whatever beams and gains need of it."""
+"""The approximate operator of the minor cycles on one band's uv cells, with beams and gains."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +19,10 @@ _TOLERANCE = 0.15
 def approximate_operator(
     grid: ImageGrid, cells: Averager, nthreads: int
 ) -> tuple[Measurement, Float64Array]:
-    """Return the operator of this rank's run of the cells, and their inverse densities."""
+    """Return the operator of this rank's cells, `cells.own`, and their inverse densities.
+
+    The inverse densities, (cell,) float64, are the diagonal of the preconditioner.
+    """
     effects = cells.visibilities.effects
     operator: Measurement
     if effects and effects.pointings:
@@ -42,69 +45,90 @@ class _Pointing:
 
 
 class _Mosaic:
-    """Each pointing has a quick operator about the centre of its box, and a density of its own."""
+    """Each pointing has its own density, and an approximate operator centred on its box."""
 
     def __init__(
         self, grid: ImageGrid, cells: Averager, effects: DirectionDependentEffects, nthreads: int
     ) -> None:
         assert effects.pointings
-        self._image, self._count = grid.box, cells.own.stop - cells.own.start
-        owners = np.rint(cells.cells.sum(effects.pointings.labels) / cells.cells.counts)
-        edges = np.searchsorted(owners, np.arange(len(effects.footprints) + 1)).tolist()
-        self.density, self._pointings = np.full(len(owners), 1e-6), []
+        self._image = grid.box
+        self._count = cells.own.stop - cells.own.start
+        pointing_of_cell = np.rint(cells.cells.sum(effects.pointings.labels) / cells.cells.counts)
+        edges = np.searchsorted(pointing_of_cell, np.arange(len(effects.footprints) + 1)).tolist()
+        self.density = np.full(len(pointing_of_cell), 1e-6)
+        self._pointings: list[_Pointing] = []
         for footprint, first, last in zip(effects.footprints, edges, edges[1:], strict=False):
             if not footprint.box.size:
                 continue
-            (part, east, north), uvw = grid.part(footprint.box), cells.uvw[first:last]
+            box_grid, east, north = grid.part(footprint.box)
+            uvw = cells.uvw[first:last]
             n = np.sqrt(1 - east**2 - north**2)
-            local = uvw @ np.array([[1, 0, 0], [0, 1, 0], [-east / n, -north / n, 1 / n]])
-            self.density[first:last] = inverse_density(part, local, cells.weight[first:last])
-            start, stop = max(first, cells.own.start), min(last, cells.own.stop)
+            # Shear u and v by w, which absorbs the slope of the w-term at the box's centre.
+            local_uvw = uvw @ np.array([[1, 0, 0], [0, 1, 0], [-east / n, -north / n, 1 / n]])
+            self.density[first:last] = inverse_density(
+                box_grid, local_uvw, cells.weight[first:last]
+            )
+            start = max(first, cells.own.start)
+            stop = min(last, cells.own.stop)
             if start < stop:
                 own = slice(start - first, stop - first)
                 phase = np.exp(2j * np.pi * uvw[own] @ [east, north, n - 1]).astype(np.complex64)
                 rows = slice(start - cells.own.start, stop - cells.own.start)
-                operator = w_screen_operator(part, local, nthreads, own)
+                operator = w_screen_operator(box_grid, local_uvw, nthreads, own)
                 self._pointings.append(_Pointing(rows, footprint, operator, phase))
 
     def forward(self, image: Float32Array) -> Complex64Array:
         values = np.zeros(self._count, np.complex64)
-        for each in self._pointings:
-            seen = each.footprint.screen * each.footprint.box.view(image, self._image)
-            values[each.rows] = each.phase * each.operator.forward(seen)
+        for pointing in self._pointings:
+            plane = pointing.footprint.screen * pointing.footprint.box.view(image, self._image)
+            values[pointing.rows] = pointing.phase * pointing.operator.forward(plane)
         return values
 
     def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
-        for each in self._pointings:
-            seen = np.zeros(each.footprint.box.shape, np.float32)
-            each.operator.add_adjoint(each.phase.conj() * values[each.rows], seen)
-            each.footprint.box.view(image, self._image)[...] += each.footprint.screen * seen
+        for pointing in self._pointings:
+            plane = np.zeros(pointing.footprint.box.shape, np.float32)
+            pointing.operator.add_adjoint(pointing.phase.conj() * values[pointing.rows], plane)
+            pointing.footprint.box.view(image, self._image)[...] += (
+                pointing.footprint.screen * plane
+            )
 
 
 class _Varying:
-    """Adds the leading principal components of the gains less one; weak gains need none."""
+    """Adds direction-dependent gains, as the leading principal components of gain - 1.
+
+    Weak gains need no component.
+    """
 
     def __init__(
         self, plain: Measurement, cells: Averager, effects: DirectionDependentEffects
     ) -> None:
-        gain_pairs, screens, visibilities = effects.gain_pairs, effects.screens, cells.visibilities
+        gain_pairs = effects.gain_pairs
+        screens = effects.screens
+        visibilities = cells.visibilities
         assert gain_pairs
         assert screens is not None
-        flat = screens[:, ::2, ::2].reshape(len(screens), -1).astype(float)
-        squares, axes = np.linalg.eigh(flat @ flat.T / flat.shape[1])
-        kept = squares > 1e-10 * squares[-1]
-        to_screens = (axes[:, kept] / np.sqrt(squares[kept])).T
-        # The parts of each link's gain less one, along screens that are orthonormal.
-        parts = effects.coefficients @ (axes[:, kept] * np.sqrt(squares[kept]))
-        parts -= to_screens @ flat.mean(axis=1)
+        # Orthonormalise the screens, on every second pixel of each axis.
+        pixels = screens[:, ::2, ::2].reshape(len(screens), -1).astype(float)
+        eigenvalues, axes = np.linalg.eigh(pixels @ pixels.T / pixels.shape[1])
+        kept = eigenvalues > 1e-10 * eigenvalues[-1]
+        norms = np.sqrt(eigenvalues[kept])
+        to_screens = (axes[:, kept] / norms).T
+
+        # The coefficients of each gain pair's gain - 1 in the orthonormal screens.
+        deviations = effects.coefficients @ (axes[:, kept] * norms)
+        deviations -= to_screens @ pixels.mean(axis=1)
         weight = gain_pairs.sum(visibilities.weight)
-        powers, mixes = np.linalg.eigh(((parts.conj().T * weight) @ parts).real / weight.sum())
-        self._plain, self._terms = plain, []
-        for mix in mixes.T[np.cumsum(powers) > _TOLERANCE**2]:
-            gains = (parts @ mix).astype(np.complex64)
+        covariance = ((deviations.conj().T * weight) @ deviations).real / weight.sum()
+        powers, components = np.linalg.eigh(covariance)
+
+        self._plain = plain
+        self._terms: list[tuple[Float32Array, Complex64Array]] = []
+        for component in components.T[np.cumsum(powers) > _TOLERANCE**2]:
+            gains = (deviations @ component).astype(np.complex64)
             column = visibilities.column(partial(gain_pairs.spread, gains), np.complex64)
-            screen = np.tensordot(mix @ to_screens, screens, 1).astype(np.float32)
-            self._terms.append((screen, cells.mean(column, visibilities.weight)[0][cells.own]))
+            screen = np.tensordot(component @ to_screens, screens, 1).astype(np.float32)
+            cell_gains, _ = cells.mean(column, visibilities.weight)
+            self._terms.append((screen, cell_gains[cells.own]))
 
     def forward(self, image: Float32Array) -> Complex64Array:
         values = self._plain.forward(image)
@@ -115,6 +139,6 @@ class _Varying:
     def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
         self._plain.add_adjoint(values, image)
         for screen, gain in self._terms:
-            seen = np.zeros(image.shape, np.float32)
-            self._plain.add_adjoint(gain.conj() * values, seen)
-            image += screen * seen
+            plane = np.zeros(image.shape, np.float32)
+            self._plain.add_adjoint(gain.conj() * values, plane)
+            image += screen * plane

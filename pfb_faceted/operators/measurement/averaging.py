@@ -1,4 +1,4 @@
-"""Averaging samples that see nearly the same thing, which bounds the cost of a minor cycle."""
+"""Averaging visibilities that are close in uvw, which bounds the cost of a minor cycle."""
 
 from typing import Any
 
@@ -18,25 +18,26 @@ from pfb_faceted.operators.kernels.jit import kernel
 from pfb_faceted.operators.measurement.uv_cells import by_pointing, cell_of, is_mirrored, part_of
 
 # Cells across 1 / field. Crowded cells are cut finer: with their weight, the differences
-# between their samples still constrain the image.
+# between their visibilities still constrain the image.
 _OVERSAMPLING = 3
 _CROWDED = 8
 _REFINEMENT = 4
 # The w-term's phase at the corner, in radians, across a cell.
 _W_PHASE = 1.0
 _LAYERS = 2**14
-# With more samples than pixels, the cells dominate the cost, and are this much wider and deeper.
-# That loses up to a tenth of the sensitivity at the field's edge.
-_WIDER, _DEEPER = 1.5, 2.0
-# So few samples cost little in any case.
+# With more visibilities than pixels, the cells dominate the cost, and are this much wider in uv
+# and deeper in w. That loses up to a tenth of the sensitivity at the field's edge.
+_WIDER = 1.5
+_DEEPER = 2.0
+# So few visibilities cost little in any case.
 _CHEAP = 2**18
 
 
 def small_cells(grid: ImageGrid, visibilities: Visibilities, coarseness: float = 1) -> Groups:
-    """Return the cells of the minor cycles, or ones that are wider by a factor."""
-    wider, deeper = (
-        (_WIDER, _DEEPER) if visibilities.count > max(grid.ny * grid.nx, _CHEAP) else (1, 1)
-    )
+    """Return the uvw cells of the minor cycles, widened by the factor `coarseness`."""
+    is_costly = visibilities.count > max(grid.ny * grid.nx, _CHEAP)
+    wider = _WIDER if is_costly else 1
+    deeper = _DEEPER if is_costly else 1
     layers = grid.w_phase(1) / _W_PHASE / deeper / coarseness
     oversampling = _OVERSAMPLING / coarseness
     return cut(grid, visibilities, oversampling / wider, oversampling * _REFINEMENT, layers)
@@ -45,9 +46,12 @@ def small_cells(grid: ImageGrid, visibilities: Visibilities, coarseness: float =
 def cut(
     grid: ImageGrid, visibilities: Visibilities, oversampling: float, finer: float, layers: float
 ) -> Groups:
-    """Group samples by their `cell_of`, and by `layers` in each wavelength of w.
+    """Group visibilities into cells of uvw space. Each pointing's cells are consecutive.
 
-    Crowded cells are cut again, with the oversampling `finer`. Each pointing has a run of cells.
+    Args:
+        oversampling: the number of cells across 1 / field of view, as in `cell_of`.
+        finer: the oversampling with which crowded cells are split again.
+        layers: the number of w-layers per wavelength.
     """
 
     def keys(at: slice) -> IndexArray:
@@ -60,51 +64,64 @@ def cut(
     is_crowded = cells.counts > _CROWDED * cells.counts.mean()
 
     def finer_keys(at: slice) -> IndexArray:
-        labels, crowded = cells.labels[at] * np.intp(64), cells.spread(is_crowded, at)
+        labels = cells.labels[at] * np.intp(64)
+        crowded = cells.spread(is_crowded, at)
         labels[crowded] += part_of(cell_of(grid, visibilities.uvw[at][crowded], finer))
         return labels
 
-    return by_pointing(
-        visibilities, visibilities.grouped(finer_keys) if is_crowded.any() else cells
-    )
+    refined = visibilities.grouped(finer_keys) if is_crowded.any() else cells
+    return by_pointing(visibilities, refined)
 
 
 class Averager:
-    """Weighted means of one band's samples over cells of uvw space.
+    """Weighted means of one band's visibilities over cells of uvw space.
 
     Attributes:
-        uvw: (cell, 3) weighted centroids in the half-plane v ≥ 0, sorted along the uv plane.
-        weight: (cell,) sums of the sets' own weights.
-        own: the run of cells that this rank of the band's crew fits.
+        uvw: (cell, 3) float64 weighted centroids in wavelengths, in the half-plane v ≥ 0 and
+            sorted along the uv plane.
+        weight: (cell,) float32 sums of `visibilities.weight`.
+        own: the cells that this rank of the band communicator fits.
     """
 
     def __init__(self, visibilities: Visibilities, cells: Groups) -> None:
-        self.visibilities, self.cells = visibilities, cells
+        self.visibilities = visibilities
+        self.cells = cells
         sums = np.zeros((len(self.cells), 4))
         for at in visibilities.spans():
             _add_positions(
                 self.cells.labels[at], visibilities.uvw[at], visibilities.weight[at], sums
             )
         sums = visibilities.band_comm.sum(sums)
-        self.weight, self.uvw = sums[:, 3].astype(np.float32), sums[:, :3] / sums[:, 3:]
-        self.own = slice(
-            *split_evenly(len(self.cells), visibilities.band_comm.size)[visibilities.band_comm.rank]
-        )
+        weight = sums[:, 3]
+        self.weight = weight.astype(np.float32)
+        self.uvw = sums[:, :3] / weight[:, None]
+        band_comm = visibilities.band_comm
+        start, stop = split_evenly(len(self.cells), band_comm.size)[band_comm.rank]
+        self.own = slice(start, stop)
 
     def mean(
         self, values: Complex64Array, weight: Float32Array
     ) -> tuple[Complex64Array, Float32Array]:
-        """Return the (cell,) means of (sample,) values, and the sums of their weights."""
-        visibilities, sums = self.visibilities, np.zeros((len(self.cells), 3))
+        """Return the (cell,) weighted means and sums of weights, over the band communicator.
+
+        Args:
+            values: (visibility,) complex64. Those with v < 0 count as their conjugates.
+            weight: (visibility,) float32.
+        """
+        visibilities = self.visibilities
+        sums = np.zeros((len(self.cells), 3))
         for at in visibilities.spans():
             _add_values(self.cells.labels[at], visibilities.uvw[at], values[at], weight[at], sums)
         sums = visibilities.band_comm.sum(sums)
-        means = (sums[:, :2] / sums[:, 2:]).astype(np.float32).view(np.complex64)[:, 0]
-        return means, sums[:, 2].astype(np.float32)
+        cell_weight = sums[:, 2]
+        real_and_imaginary = (sums[:, :2] / cell_weight[:, None]).astype(np.float32)
+        means = real_and_imaginary.view(np.complex64)[:, 0]
+        return means, cell_weight.astype(np.float32)
 
 
 @kernel("void(i4[::1], f8[:,::1], f4[::1], f8[:,::1])")
 def _add_positions(cells: Any, uvw: Float64Array, weight: Float32Array, sums: Float64Array) -> None:
+    """Add weight · (u, v, w, 1), with uvw mirrored to v ≥ 0, to the (cell, 4) sums."""
     for sample, cell in enumerate(cells):
         signed = -weight[sample] if uvw[sample, 1] < 0 else weight[sample]
         for axis in range(3):
@@ -116,6 +133,7 @@ def _add_positions(cells: Any, uvw: Float64Array, weight: Float32Array, sums: Fl
 def _add_values(
     cells: Any, uvw: Float64Array, values: Complex64Array, weight: Float32Array, sums: Float64Array
 ) -> None:
+    """Add weight · (real, imaginary, 1), conjugated where v < 0, to the (cell, 3) sums."""
     for sample, cell in enumerate(cells):
         share = np.float64(weight[sample])
         sums[cell, 0] += share * values[sample].real

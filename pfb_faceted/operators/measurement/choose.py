@@ -7,6 +7,7 @@ from pfb_faceted.operators.measurement.gridder import Gridder
 
 
 def gridder_of(grid: ImageGrid, visibilities: Visibilities, nthreads: int) -> Gridder:
+    """Return the exact operator for reduced, direction-dependent or plain visibilities."""
     if visibilities.reduction:
         from pfb_faceted.operators.measurement.holography import ReducedGridder
 

@@ -13,20 +13,20 @@ from pfb_faceted.operators.measurement.offset_gridder import gridder_on
 
 
 @dataclass(frozen=True)
-class _Pointed:
-    """The samples of a batch that share a pointing, by their places in the batch."""
+class _PointingBatch:
+    """The visibilities of a batch that share a pointing, by their indices in the batch."""
 
-    places: IndexArray | slice
+    indices: IndexArray | slice
     box: Box
     screen: Float32Array
     gridder: Measurement
 
 
 class ScreenedGridder(Gridder):
-    """Grids once for each screen, and each pointing only on its own box. See
-    `DirectionDependentEffects`.
+    """Grids once for each gain screen, and each pointing only on its own box.
 
-    It reads the screens and their coefficients at each call, so they may change.
+    `DirectionDependentEffects` gives the model. The screens and their coefficients are read at
+    each call, so they may change.
     """
 
     def __init__(self, grid: ImageGrid, visibilities: Visibilities, nthreads: int = 1) -> None:
@@ -43,11 +43,13 @@ class ScreenedGridder(Gridder):
         return values
 
     def without_gains(self, image: Float32Array, at: slice) -> Complex64Array:
-        """Return a batch of the samples of an image, as the beams alone give them."""
+        """Return the batch `at` of a (y, x) image's visibilities, with beams but no gains."""
         values = np.zeros(at.stop - at.start, np.complex64)
-        for each in self._pointings(at) if image.any() else ():
-            values[each.places] = each.gridder.forward(
-                each.screen * each.box.view(image, self.grid.box)
+        if not image.any():
+            return values
+        for pointing in self._pointings(at):
+            values[pointing.indices] = pointing.gridder.forward(
+                pointing.screen * pointing.box.view(image, self.grid.box)
             )
         return values
 
@@ -56,15 +58,17 @@ class ScreenedGridder(Gridder):
         for at in self.storage.batches(len(self.uvw)):
             column = values(at)
             for screen, gain in self._terms(at):
-                weighted, seen = gain.conj() * column, np.zeros_like(plane)
-                for each in self._pointings(at):
-                    part = np.zeros(each.box.shape, np.float32)
-                    each.gridder.add_adjoint(weighted[each.places], part)
-                    each.box.view(seen, self.grid.box)[...] += each.screen * part
-                plane += screen * seen
+                weighted = gain.conj() * column
+                mosaic = np.zeros_like(plane)
+                for pointing in self._pointings(at):
+                    part = np.zeros(pointing.box.shape, np.float32)
+                    pointing.gridder.add_adjoint(weighted[pointing.indices], part)
+                    pointing.box.view(mosaic, self.grid.box)[...] += pointing.screen * part
+                plane += screen * mosaic
         return plane
 
     def _terms(self, at: slice) -> Iterator[tuple[Float32Array, Complex64Array]]:
+        """Yield each non-zero screen, and its coefficient for each visibility of a batch."""
         effects = self._effects
         if effects.screens is None or effects.gain_pairs is None:
             yield np.ones(1, np.float32), np.ones(1, np.complex64)
@@ -73,10 +77,14 @@ class ScreenedGridder(Gridder):
             if screen.any():
                 yield screen, effects.gain_pairs.spread(gains, at)
 
-    def _pointings(self, at: slice) -> Iterator[_Pointed]:
-        groups, whole = self._effects.pointings, Footprint(self.grid.box, np.ones(1, np.float32), 1)
-        for number, own in enumerate(self._effects.footprints or [whole]):
-            places = np.flatnonzero(groups.labels[at] == number) if groups else slice(None)
-            if own.box.size and len(uvw := self.uvw[at][places]):
-                gridder = gridder_on(self.grid, own.box, uvw, self.accuracy, self._nthreads)
-                yield _Pointed(places, own.box, own.screen, gridder)
+    def _pointings(self, at: slice) -> Iterator[_PointingBatch]:
+        groups = self._effects.pointings
+        whole_image = Footprint(self.grid.box, np.ones(1, np.float32), 1)
+        for number, footprint in enumerate(self._effects.footprints or [whole_image]):
+            if not footprint.box.size:
+                continue
+            indices = np.flatnonzero(groups.labels[at] == number) if groups else slice(None)
+            uvw = self.uvw[at][indices]
+            if len(uvw):
+                gridder = gridder_on(self.grid, footprint.box, uvw, self.accuracy, self._nthreads)
+                yield _PointingBatch(indices, footprint.box, footprint.screen, gridder)

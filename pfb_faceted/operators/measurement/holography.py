@@ -40,14 +40,15 @@ class ReducedGridder(Gridder):
 
 
 class _Holographic:
-    """A row of H is the mean of the interpolation kernels of a cell's samples.
+    """A row of H is the mean of the interpolation kernels of a cell's visibilities.
 
     Within a cell the kernel's taps are polynomials of the position, so the moments give that mean.
     """
 
     def __init__(self, grid: ImageGrid, reduction: Reduction, nthreads: int) -> None:
-        self._nthreads, self._padded = nthreads, tuple(OVERSAMPLING * n for n in grid.shape)
-        nodes = legendre.leggauss(4 * ORDERS)[0]
+        self._nthreads = nthreads
+        self._padded = tuple(OVERSAMPLING * n for n in grid.shape)
+        nodes, _ = legendre.leggauss(4 * ORDERS)
         values = _KERNEL.at(np.arange(_SUPPORT) - _SUPPORT // 2 - nodes[:, None] / 2)
         taps = legendre.legfit(nodes, values, ORDERS - 1)
         # v runs against the rows of the transform.
@@ -62,7 +63,8 @@ class _Holographic:
         padded = np.zeros(self._padded, np.float32)
         padded[self._pixels] = image * self._correction
         values = np.empty(len(self._rows), np.complex64)
-        _apply(fft.c2c(padded, nthreads=self._nthreads), self._corners, self._rows, values, False)
+        plane = fft.c2c(padded, nthreads=self._nthreads)
+        _apply(plane, self._corners, self._rows, values, False)
         return values
 
     def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
@@ -76,13 +78,15 @@ class _Holographic:
 def _apply(
     plane: Complex64Array, corners: Any, rows: Float32Array, values: Complex64Array, adjoint: bool
 ) -> None:
+    """Set `values` to H times the uv plane or, if `adjoint`, add H† `values` to the plane."""
     height, width = plane.shape
     for cell in range(len(values)):
         total = np.complex64(0)
         for down in range(_SUPPORT):
             line = plane[corners[cell, 0] + down - height]
             for across in range(_SUPPORT):
-                at, tap = corners[cell, 1] + across - width, rows[cell, down * _SUPPORT + across]
+                at = corners[cell, 1] + across - width
+                tap = rows[cell, down * _SUPPORT + across]
                 if adjoint:
                     line[at] += tap * values[cell]
                 else:

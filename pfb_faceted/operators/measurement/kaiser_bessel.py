@@ -1,4 +1,4 @@
-"""The interpolation kernel of the quick and the holographic operator."""
+"""The interpolation kernel of the approximate and the holographic operator."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ class KaiserBessel:
 
     @property
     def _shape(self) -> float:
-        """That of Beatty, Nishimura and Pauly."""
+        """The shape parameter β of Beatty, Nishimura and Pauly."""
         return float(
             np.pi * np.sqrt((self.support / self.padding * (self.padding - 0.5)) ** 2 - 0.8)
         )
@@ -28,7 +28,11 @@ class KaiserBessel:
         return special.i0(self._shape * np.sqrt(inside)) / special.i0(self._shape)
 
     def correction(self, size: int, padded: int) -> Float32Array:
-        """Return one over its transform at each pixel of an axis."""
-        turns = np.pi * self.support * (np.arange(size) - size // 2) / padded
-        root = np.sqrt(self._shape**2 - turns**2)
+        """Return the (size,) gridding correction, one over the kernel's Fourier transform.
+
+        Args:
+            size, padded: the pixels along an axis of the image, before and after padding.
+        """
+        phase = np.pi * self.support * (np.arange(size) - size // 2) / padded
+        root = np.sqrt(self._shape**2 - phase**2)
         return (special.i0(self._shape) * root / (self.support * np.sinh(root))).astype(np.float32)

@@ -1,7 +1,7 @@
-"""A rough, quick stand-in for the measurement operator, for the minor cycles.
+"""An approximate measurement operator, for the minor cycles.
 
 It interpolates a lightly padded real FFT with a 4 x 4 Kaiser-Bessel kernel and leaves out the
-w-term. Only the columns of the uv plane that hold samples are transformed.
+w-term. Only the columns of the uv plane that hold visibilities are transformed.
 """
 
 from typing import Any
@@ -21,13 +21,23 @@ _KERNEL = KaiserBessel(_SUPPORT, _PADDING)
 
 
 class Nufft:
-    """V = Σ I exp(2πi (ul + vm)), to about 1 %, for (sample, 3) `uvw` in wavelengths.
+    """V = Σ I exp(2πi (ul + vm)), to about 1 %.
 
-    It is quickest when neighbouring samples are close in the uv plane.
+    It is quickest when consecutive visibilities are close in the uv plane.
+
+    Args:
+        uvw: (visibility, 3) float64, in wavelengths.
+
+    Attributes:
+        corners: (visibility, 2) int32 row and column of the first grid point under the kernel.
+        taps: (visibility, 9) float32: the kernel's four values along v, its four along u, and
+            -1 if the visibility is conjugated to bring it to u ≥ 0, or else 1.
+        correction: the (y,) and (x,) float32 gridding corrections.
     """
 
     def __init__(self, grid: ImageGrid, uvw: Float64Array, nthreads: int = 1) -> None:
-        self.shape, self.nthreads = grid.shape, nthreads
+        self.shape = grid.shape
+        self.nthreads = nthreads
         self.padded = tuple(
             2 * fft.good_size(int(np.ceil(n * _PADDING / 2)), True) for n in grid.shape
         )
@@ -43,6 +53,7 @@ class Nufft:
         ]
 
     def forward(self, image: Float32Array) -> Complex64Array:
+        """Return the (visibility,) visibilities in Jy of a (y, x) image in Jy/pixel."""
         lines = np.zeros((self.shape[0], self.padded[1]), np.float32)
         _pad(image, *self.correction, lines)
         half = fft.r2c(lines, axes=(1,), nthreads=self.nthreads)
@@ -54,13 +65,16 @@ class Nufft:
         return values
 
     def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
+        """Add the real part of the adjoint of (visibility,) `values` to a (y, x) image."""
         plane = np.zeros((self.padded[0], self.columns), np.complex64)
         _spread(plane, self.corners, self.taps, values)
         fft.c2c(plane, axes=(0,), forward=False, out=plane, nthreads=self.nthreads)
         half = np.zeros((self.shape[0], self.padded[1] // 2 + 1), np.complex64)
         _fold(plane, half)
-        options = {"lastsize": self.padded[1], "forward": False, "nthreads": self.nthreads}
-        _add_cropped(fft.c2r(half, axes=(1,), **options), *self.correction, image)
+        lines = fft.c2r(
+            half, axes=(1,), lastsize=self.padded[1], forward=False, nthreads=self.nthreads
+        )
+        _add_cropped(lines, *self.correction, image)
 
 
 def _kernel_at(position: Float64Array) -> tuple[NDArray[np.intp], Float64Array]:
@@ -68,19 +82,24 @@ def _kernel_at(position: Float64Array) -> tuple[NDArray[np.intp], Float64Array]:
     first = np.floor(position).astype(np.intp) - 1
     table = _KERNEL.at(np.linspace(-_SUPPORT / 2, _SUPPORT / 2, 1025))
     offsets = (first - position)[:, None] + np.arange(_SUPPORT)
-    return first, table[np.rint(512 + offsets * (1024 / _SUPPORT)).astype(np.intp)]
+    nearest = np.rint(512 + offsets * (1024 / _SUPPORT)).astype(np.intp)
+    return first, table[nearest]
 
 
 @kernel("void(f4[:,:], f4[::1], f4[::1], f4[:,::1])")
 def _pad(
     image: Float32Array, down: Float32Array, across: Float32Array, lines: Float32Array
 ) -> None:
-    """Correct the image and wrap each row so that its centre comes first."""
+    """Apply the gridding correction, and wrap each row so that its centre comes first."""
     middle = image.shape[1] // 2
-    east, west = across[:middle], across[middle:]
+    east = across[:middle]
+    west = across[middle:]
     for y in range(image.shape[0]):
-        left, right = pointer(image[y]), pointer(image[y, middle:])
-        start, end, gain = lines[y], lines[y, -middle:], down[y]
+        left = pointer(image[y])
+        right = pointer(image[y, middle:])
+        start = lines[y]
+        end = lines[y, -middle:]
+        gain = down[y]
         for x in range(middle):
             start[x] = right[x] * west[x] * gain
         for x in range(middle):
@@ -93,10 +112,14 @@ def _add_cropped(
 ) -> None:
     """The adjoint of `_pad`."""
     middle = image.shape[1] // 2
-    east, west = across[:middle], across[middle:]
+    east = across[:middle]
+    west = across[middle:]
     for y in range(image.shape[0]):
-        left, right = pointer(image[y]), pointer(image[y, middle:])
-        start, end, gain = lines[y], lines[y, -middle:], down[y]
+        left = pointer(image[y])
+        right = pointer(image[y, middle:])
+        start = lines[y]
+        end = lines[y, -middle:]
+        gain = down[y]
         for x in range(middle):
             right[x] += start[x] * west[x] * gain
         for x in range(middle):
@@ -106,10 +129,14 @@ def _add_cropped(
 @kernel("void(c8[:,::1], c8[:,::1])")
 def _unfold(half: Complex64Array, plane: Complex64Array) -> None:
     """Copy the rows' spectra, centre row first, adding the columns below zero and past Nyquist."""
-    height, nyquist, columns = half.shape[0], half.shape[1] - 1, plane.shape[1] - 1
+    height = half.shape[0]
+    nyquist = half.shape[1] - 1
+    columns = plane.shape[1] - 1
     for y in range(height):
-        source, row = half[y], plane[y - height // 2]
-        row[0], target = source[1].conjugate(), row[1:]
+        source = half[y]
+        row = plane[y - height // 2]
+        row[0] = source[1].conjugate()
+        target = row[1:]
         for k in range(min(columns, nyquist + 1)):
             target[k] = source[k]
         for k in range(nyquist + 1, columns):
@@ -119,11 +146,15 @@ def _unfold(half: Complex64Array, plane: Complex64Array) -> None:
 @kernel("void(c8[:,::1], c8[:,::1])")
 def _fold(plane: Complex64Array, half: Complex64Array) -> None:
     """The adjoint of `_unfold`, halved where the inverse real FFT counts a column twice."""
-    height, nyquist, columns = half.shape[0], half.shape[1] - 1, plane.shape[1] - 1
+    height = half.shape[0]
+    nyquist = half.shape[1] - 1
+    columns = plane.shape[1] - 1
     share = np.float32(0.5)
     for y in range(height):
-        target, row = half[y], plane[y - height // 2]
-        source, to = pointer(row[1:]), pointer(target)
+        target = half[y]
+        row = plane[y - height // 2]
+        source = pointer(row[1:])
+        to = pointer(target)
         for k in range(2 * min(columns, nyquist + 1)):
             to[k] = share * source[k]
         for k in range(nyquist + 1, columns):
@@ -135,6 +166,7 @@ def _fold(plane: Complex64Array, half: Complex64Array) -> None:
 
 @inlined
 def _row_start(plane: Complex64Array, corner: Any, step: int) -> int:
+    """Return the float32 offset of the kernel's row `step` in the plane, which wraps in v."""
     row = corner[0] + step
     return 2 * ((row - len(plane) if row >= len(plane) else row) * plane.shape[1] + corner[1])
 
@@ -148,10 +180,12 @@ def _eight(value: float) -> Any:
 def _interpolate(
     plane: Complex64Array, corners: Any, taps: Float32Array, values: Complex64Array
 ) -> None:
-    """Four complex neighbours in a row of the plane make one vector."""
-    cells, out = pointer(plane), pointer(values)
+    """Degrid the plane into `values`. Four complex neighbours in a row make one vector."""
+    cells = pointer(plane)
+    out = pointer(values)
     for sample in range(len(values)):
-        tap, total = taps[sample], _eight(np.float32(0))
+        tap = taps[sample]
+        total = _eight(np.float32(0))
         for step in range(_SUPPORT):
             at = _row_start(plane, corners[sample], step)
             total = total + _eight(tap[step]) * load_like(cells, at, total)
@@ -159,7 +193,8 @@ def _interpolate(
         for step in range(_SUPPORT):
             real += tap[4 + step] * lane(total, 2 * step)
             imaginary += tap[4 + step] * lane(total, 2 * step + 1)
-        out[2 * sample], out[2 * sample + 1] = real, imaginary * tap[8]
+        out[2 * sample] = real
+        out[2 * sample + 1] = imaginary * tap[8]
 
 
 @kernel("void(c8[:,::1], i4[:,::1], f4[:,::1], c8[::1])")
@@ -170,7 +205,8 @@ def _spread(
     cells = pointer(plane)
     for sample in range(len(values)):
         tap = taps[sample]
-        re, im = values[sample].real, values[sample].imag * tap[8]
+        re = values[sample].real
+        im = values[sample].imag * tap[8]
         line = pack((re, im, re, im, re, im, re, im))
         line = line * pack((tap[4], tap[4], tap[5], tap[5], tap[6], tap[6], tap[7], tap[7]))
         for step in range(_SUPPORT):

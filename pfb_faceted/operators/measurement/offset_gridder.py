@@ -22,7 +22,12 @@ from pfb_faceted.operators.measurement.gridder import SWAP, Gridder, Measurement
 def gridder_on(
     grid: ImageGrid, box: Box, uvw: Float64Array, accuracy: float, nthreads: int
 ) -> Measurement:
-    """Return the exact operator of the pixels in a box with even sides."""
+    """Return the exact operator of the pixels in a box with even sides.
+
+    Args:
+        uvw: (visibility, 3) float64, in wavelengths.
+        accuracy: the relative rms error.
+    """
     if box == grid.box:
         return Gridder(grid, uvw, accuracy, nthreads)
     return _OffsetGridder(grid, box, uvw, accuracy, nthreads)
@@ -47,8 +52,10 @@ class _OffsetGridder:
         }
 
     def forward(self, image: Float32Array) -> Complex64Array:
-        return wgridder.dirty2vis(dirty=image.astype(float), **self._options)[:, 0].astype("c8")
+        values = wgridder.dirty2vis(dirty=image.astype(float), **self._options)
+        return values[:, 0].astype(np.complex64)
 
     def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
-        sizes = {"npix_x": image.shape[0], "npix_y": image.shape[1]}
-        image += wgridder.vis2dirty(vis=values.astype(complex)[:, None], **sizes, **self._options)
+        height, width = image.shape
+        column = values.astype(complex)[:, None]
+        image += wgridder.vis2dirty(vis=column, npix_x=height, npix_y=width, **self._options)

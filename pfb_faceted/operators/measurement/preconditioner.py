@@ -16,26 +16,39 @@ _MARGIN = 1.05
 
 
 def inverse_density(grid: ImageGrid, uvw: Float64Array, weight: Float32Array) -> Float64Array:
-    """Return each sample's share of the weight in its cell of the twice oversampled uv grid."""
+    """Return each visibility's share of the weight in its cell of the twice oversampled uv grid.
+
+    Args:
+        uvw: (visibility, 3) float64, in wavelengths.
+        weight: (visibility,) float32, in any unit.
+    """
     cells = Groups.of(cell_of(grid, uvw, 2), SerialCommunicator())
     return weight / cells.spread(cells.sum(weight))
 
 
 def block_inverse_density(grid: ImageGrid, visibilities: Visibilities) -> Float64Array:
-    """Return one over the number of its own block's samples in each sample's cell of that grid."""
-    cells = Groups.of(cell_of(grid, visibilities.uvw, 2), visibilities.band_comm).labels.astype(
-        np.intp
-    )
-    shared = Groups.of(
-        cells * len(visibilities.blocks) + visibilities.blocks.labels, visibilities.band_comm
-    )
-    return shared.spread(1 / shared.counts)
+    """Return, for each visibility, one over the number in its uv cell and its data block.
+
+    The cells are those of `inverse_density`, and the count is over the band communicator.
+    """
+    band_comm = visibilities.band_comm
+    blocks = visibilities.blocks
+    cells = Groups.of(cell_of(grid, visibilities.uvw, 2), band_comm).labels.astype(np.intp)
+    block_cells = Groups.of(cells * len(blocks) + blocks.labels, band_comm)
+    return block_cells.spread(1 / block_cells.counts)
 
 
 def squared_norm(
     operator: Measurement, weight: Float64Array, shape: tuple[int, int], band_comm: Communicator
 ) -> float:
-    """Return a close upper estimate of ‖Re Φ† diag(weight) Φ‖; a crew shares the rows of Φ."""
+    """Return a close upper estimate of ‖Re Φ† diag(weight) Φ‖.
+
+    Args:
+        operator: this rank's rows of Φ.
+        weight: (visibility,) the weights of those rows.
+        shape: the image's (y, x).
+        band_comm: the ranks that share the rows of Φ. All must call this.
+    """
     scale = band_comm.gather(weight.max(initial=0)).max()
     relative = (weight / scale).astype(np.float32)
 
@@ -45,4 +58,5 @@ def squared_norm(
         return band_comm.sum_image(image)
 
     start = np.random.default_rng(0).standard_normal(shape, np.float32)
-    return float(_MARGIN * scale * ritz_pairs(apply, start, _LANCZOS_STEPS)[0][-1])
+    eigenvalues, _ = ritz_pairs(apply, start, _LANCZOS_STEPS)
+    return float(_MARGIN * scale * eigenvalues[-1])

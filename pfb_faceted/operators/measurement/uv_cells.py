@@ -1,4 +1,4 @@
-"""Grouping samples by their cell in the uv plane."""
+"""Grouping visibilities by their cell in the uv plane."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,27 +12,31 @@ _ROW = 2**20
 
 
 def is_mirrored(uvw: Float64Array) -> NDArray[np.bool_]:
-    """Return the samples to conjugate so that all lie in the half-plane v ≥ 0."""
+    """Return which visibilities to conjugate so that all lie in the half-plane v ≥ 0."""
     return uvw[:, 1] < 0
 
 
 def cell_of(
     grid: ImageGrid, uvw: Float64Array, oversampling: float, *, centred: bool = True
 ) -> IndexArray:
-    """Label each sample's cell, of width 1 / (oversampling · field), in the half-plane v ≥ 0.
+    """Return the (visibility,) key of each visibility's uv cell in the half-plane v ≥ 0.
 
-    The origin is the middle of a cell if `centred`, and a corner otherwise.
+    Args:
+        uvw: (visibility, 3) float64, in wavelengths.
+        oversampling: the number of cells across 1 / field of view.
+        centred: whether the origin is the middle of a cell, rather than a corner.
     """
     scale = np.where(is_mirrored(uvw), -oversampling, oversampling) * grid.cell
-    whole = np.rint if centred else np.floor
-    column = whole(uvw[:, 0] * scale * grid.nx).astype(np.intp)
-    row = whole(uvw[:, 1] * scale * grid.ny).astype(np.intp)
+    to_integer = np.rint if centred else np.floor
+    column = to_integer(uvw[:, 0] * scale * grid.nx).astype(np.intp)
+    row = to_integer(uvw[:, 1] * scale * grid.ny).astype(np.intp)
     return row * _ROW + column + _ROW // 2
 
 
 def by_pointing(visibilities: Visibilities, cells: Groups) -> Groups:
-    """Return the cells cut again, so that each pointing of a mosaic has a run of its own."""
-    if not (pointings := visibilities.effects and visibilities.effects.pointings):
+    """Split the cells by pointing, so that each pointing of a mosaic has consecutive cells."""
+    pointings = visibilities.effects and visibilities.effects.pointings
+    if not pointings:
         return cells
     return visibilities.grouped(
         lambda at: pointings.labels[at] * np.intp(len(cells)) + cells.labels[at]
@@ -40,10 +44,18 @@ def by_pointing(visibilities: Visibilities, cells: Groups) -> Groups:
 
 
 def weighted_median(distances: Float64Array, weight: Float32Array) -> float:
-    """Return a distance, not above the greatest, within which about half the weight lies."""
-    steps = (np.sqrt(distances / max(distances.max(), 1e-300)) * 1000).astype(np.intp)
-    totals = np.cumsum(np.bincount(steps, weight))
-    return float((np.searchsorted(totals, totals[-1] / 2) / 1000) ** 2 * distances.max())
+    """Return a distance, not above the greatest, within which about half the weight lies.
+
+    Args:
+        distances: (visibility,) non-negative, in any unit.
+        weight: (visibility,) their weights.
+    """
+    # A histogram, with bins even in the square root of the distance, saves a sort.
+    greatest = distances.max()
+    bins = (np.sqrt(distances / max(greatest, 1e-300)) * 1000).astype(np.intp)
+    cumulative_weight = np.cumsum(np.bincount(bins, weight))
+    median_bin = np.searchsorted(cumulative_weight, cumulative_weight[-1] / 2)
+    return float((median_bin / 1000) ** 2 * greatest)
 
 
 def part_of(cells: IndexArray) -> IndexArray:

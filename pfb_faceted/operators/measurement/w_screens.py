@@ -2,7 +2,7 @@
 
     exp(2πi w (n - 1)) ≈ Σ_k gain_k(w) screen_k(n)
 
-The screens are the leading principal components of the left side over the given samples and
+The screens are the leading principal components of the left side over the given visibilities and
 pixels. A narrow field needs one, and each further π radians at the corner about one more.
 """
 
@@ -20,17 +20,34 @@ _TOLERANCE = 0.04
 def w_screen_operator(
     grid: ImageGrid, uvw: Float64Array, nthreads: int = 1, own: slice = slice(None)
 ) -> Measurement:
-    """Return the rows `own` of a cheap operator that is within a few per cent of the exact one."""
+    """Return an approximate operator that is within a few per cent of the exact one.
+
+    Args:
+        uvw: (visibility, 3) float64, in wavelengths. All of them determine the screens.
+        own: the visibilities that the operator predicts.
+    """
     flat = Nufft(grid, uvw[own], nthreads)
     # A third of the corner's phase is the mean over the image.
-    is_narrow = grid.w_phase(np.sqrt(np.mean(uvw[:, 2] ** 2))) / 3 < _TOLERANCE
+    rms_w = np.sqrt(np.mean(uvw[:, 2] ** 2))
+    is_narrow = grid.w_phase(rms_w) / 3 < _TOLERANCE
     if is_narrow and grid.w_phase(1) < 2 * np.pi:
         return flat
     return Screened(flat, grid, uvw[:, 2], own)
 
 
 class Screened:
-    """Σ_k gain_k · flat(screen_k · image), for the samples `own` of those with `w` wavelengths."""
+    """Adds the w-term to an operator: Σ_k gain_k · flat(screen_k · image).
+
+    Args:
+        flat: the operator of the visibilities `own`, without the w-term.
+        w: (visibility,) float64, in wavelengths. All of them determine the screens.
+        own: the visibilities that the operator predicts.
+        tolerance: the rms error allowed in the w-term.
+
+    Attributes:
+        screens: (k, knot) float32, tabulated in l² + m².
+        gains: for each screen, complex64 factors of the visibilities `own`.
+    """
 
     def __init__(
         self,
@@ -42,40 +59,48 @@ class Screened:
     ) -> None:
         self.flat = flat
         # Screens are tabulated evenly in l² + m², from the centre to the corner.
-        reach = float(np.abs(w).max())
-        nodes = 64 + 4 * int(grid.w_phase(reach))
+        max_w = float(np.abs(w).max())
+        nodes = 64 + 4 * int(grid.w_phase(max_w))
         radii = grid.radius_squared()
         knots = np.linspace(0, radii.max(), 64 * nodes)
         self._knots_per_pixel = (len(knots) - 1) / radii.max() * grid.cell**2
         counts, edges = np.histogram(radii[radii < 1], nodes)
-        depth, share = _n_minus_one((edges[1:] + edges[:-1]) / 2), counts / counts.sum()
+        n_minus_one = _n_minus_one((edges[1:] + edges[:-1]) / 2)
+        pixel_share = counts / counts.sum()
 
+        # Principal components of the w-term, weighted by the histograms of the pixels and of |w|.
         counts, edges = np.histogram(np.abs(w), nodes)
-        probes, likelihood = (edges[1:] + edges[:-1]) / 2, np.sqrt(counts / len(w))
-        waves = _real_waves(depth, probes, likelihood)
-        _, values, mixes = np.linalg.svd(np.sqrt(share)[:, None] * waves, full_matrices=False)
-        rank = int(np.sum(np.cumsum(values[::-1] ** 2) > tolerance**2))
-        mixes = mixes[:rank].T / values[:rank]
+        w_bins = (edges[1:] + edges[:-1]) / 2
+        amplitude = np.sqrt(counts / len(w))
+        waves = _real_waves(n_minus_one, w_bins, amplitude)
+        weighted_waves = np.sqrt(pixel_share)[:, None] * waves
+        _, singular_values, mixes = np.linalg.svd(weighted_waves, full_matrices=False)
+        rank = int(np.sum(np.cumsum(singular_values[::-1] ** 2) > tolerance**2))
+        mixes = mixes[:rank].T / singular_values[:rank]
 
-        screens = _real_waves(_n_minus_one(knots), probes, likelihood) @ mixes
-        self.screens = np.ascontiguousarray((screens * (knots < 1)[:, None]).T, np.float32)
-        table = np.linspace(-reach, reach, 16 * nodes)
-        gains = (share * (waves @ mixes).T) @ np.exp(2j * np.pi * np.outer(depth, table))
-        self.gains = [np.interp(w[own], table, gain).astype(np.complex64) for gain in gains]
+        screens = _real_waves(_n_minus_one(knots), w_bins, amplitude) @ mixes
+        above_horizon = (knots < 1)[:, None]
+        self.screens = np.ascontiguousarray((screens * above_horizon).T, np.float32)
+
+        # A gain is the projection of the w-term onto a screen, interpolated from a table in w.
+        w_table = np.linspace(-max_w, max_w, 16 * nodes)
+        projection = pixel_share * (waves @ mixes).T
+        gains = projection @ np.exp(2j * np.pi * np.outer(n_minus_one, w_table))
+        self.gains = [np.interp(w[own], w_table, gain).astype(np.complex64) for gain in gains]
 
     def forward(self, image: Float32Array) -> Complex64Array:
         values = np.zeros(len(self.gains[0]), np.complex64)
         for screen, gain in zip(self.screens, self.gains, strict=True):
-            seen = np.zeros(image.shape, np.float32)
-            _add_screened(image, screen, self._knots_per_pixel, seen)
-            values += gain * self.flat.forward(seen)
+            plane = np.zeros(image.shape, np.float32)
+            _add_screened(image, screen, self._knots_per_pixel, plane)
+            values += gain * self.flat.forward(plane)
         return values
 
     def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
         for screen, gain in zip(self.screens, self.gains, strict=True):
-            seen = np.zeros(image.shape, np.float32)
-            self.flat.add_adjoint(gain.conj() * values, seen)
-            _add_screened(seen, screen, self._knots_per_pixel, image)
+            plane = np.zeros(image.shape, np.float32)
+            self.flat.add_adjoint(gain.conj() * values, plane)
+            _add_screened(plane, screen, self._knots_per_pixel, image)
 
 
 def _n_minus_one(radius_squared: Float64Array) -> Float64Array:
@@ -83,8 +108,10 @@ def _n_minus_one(radius_squared: Float64Array) -> Float64Array:
     return -inside / (1 + np.sqrt(1 - inside))
 
 
-def _real_waves(depth: Float64Array, w: Float64Array, amplitude: Float64Array) -> Float64Array:
-    phase = 2 * np.pi * np.outer(depth, w)
+def _real_waves(
+    n_minus_one: Float64Array, w: Float64Array, amplitude: Float64Array
+) -> Float64Array:
+    phase = 2 * np.pi * np.outer(n_minus_one, w)
     return np.hstack([amplitude * np.cos(phase), amplitude * np.sin(phase)])
 
 
@@ -92,12 +119,14 @@ def _real_waves(depth: Float64Array, w: Float64Array, amplitude: Float64Array) -
 def _add_screened(
     image: Float32Array, screen: Float32Array, knots_per_pixel: float, target: Float32Array
 ) -> None:
+    """Add the image times a screen, which is tabulated in l² + m², to `target`."""
     height, width = image.shape
     across = np.empty(width, np.float32)
     for x in range(width):
         across[x] = (x - width // 2) ** 2 * knots_per_pixel
     for y in range(height):
-        source, to = pointer(image[y]), pointer(target[y])
+        source = pointer(image[y])
+        to = pointer(target[y])
         down = np.float32((y - height // 2) ** 2 * knots_per_pixel + 0.25)
         for x in range(width):
             to[x] += source[x] * screen[np.uint32(down + across[x])]
