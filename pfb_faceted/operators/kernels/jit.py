@@ -22,7 +22,8 @@ def kernel(signature: str) -> Callable[[Kernel], Kernel]:
     def compile_now(function: Kernel) -> Kernel:
         folder = cache_folder()
         config: Any = numba.config
-        previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        previous = config.CACHE_DIR
+        config.CACHE_DIR = str(folder)
         try:
             return numba.njit(
                 signature, nogil=True, cache=bool(folder), fastmath=_FASTMATH, error_model="numpy"
@@ -36,9 +37,8 @@ def kernel(signature: str) -> Callable[[Kernel], Kernel]:
 def inlined(function: Kernel) -> Kernel:
     """Compile a helper into the kernels that call it."""
     options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, fastmath=_FASTMATH, error_model="numpy", **options)(
-        function
-    )
+    decorate = numba.njit(forceinline=True, fastmath=_FASTMATH, error_model="numpy", **options)
+    return decorate(function)
 
 
 @cache
@@ -65,7 +65,8 @@ def cache_folder() -> Path | None:
 
 
 def _cache_roots() -> Iterator[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    if chosen:
         yield Path(chosen, "pfb-faceted")
     user = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     if user.is_absolute():

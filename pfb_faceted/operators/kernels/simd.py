@@ -23,7 +23,8 @@ LANES = 32
 # Callers see an intrinsic without its first argument, which a type checker cannot know.
 intrinsic: Callable[..., Any] = extending.intrinsic
 
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOAT = ir.FloatType()
+_INT = ir.IntType(32)
 _POINTER = types.CPointer(types.float32)
 
 
@@ -95,7 +96,8 @@ def load(_typing: Any, base: Any, at: Any, count: Any) -> Any:
     """Return LANES values, of which those past the first `count` are zero and not read."""
 
     def emit(builder: Any, base: Any, at: Any, count: Any) -> Any:
-        address, kind = _address(builder, base, at, LANES), ir.VectorType(_FLOAT, LANES)
+        address = _address(builder, base, at, LANES)
+        kind = ir.VectorType(_FLOAT, LANES)
         result = cgutils.alloca_once(builder, kind)
         is_whole = builder.icmp_signed(">=", count, count.type(LANES))
         with builder.if_else(is_whole, likely=True) as (whole, part):
@@ -165,6 +167,7 @@ def store_unzipped(_typing: Any, base: Any, evens_at: Any, odds_at: Any, vector:
 
 
 def _zipper(start: int) -> Any:
+    """Return an intrinsic that interleaves half of each of two vectors, from lane `start`."""
     order = [start + lane // 2 + LANES * (lane % 2) for lane in range(LANES)]
 
     @intrinsic
@@ -178,10 +181,13 @@ def _zipper(start: int) -> Any:
 
 
 # The two halves of a[0], b[0], a[1], b[1], ...
-zip_first, zip_second = _zipper(0), _zipper(LANES // 2)
+zip_first = _zipper(0)
+zip_second = _zipper(LANES // 2)
 
 
 def _function(name: str) -> Any:
+    """Return a lane-wise intrinsic: an LLVM instruction, or "<" or ">" for minimum or maximum."""
+
     @intrinsic
     def apply(_typing: Any, first: Any, second: Any) -> Any:
         def emit(builder: Any, first: Any, second: Any) -> Any:
@@ -194,10 +200,12 @@ def _function(name: str) -> Any:
     return apply
 
 
-minimum, maximum = _function("<"), _function(">")
+minimum = _function("<")
+maximum = _function(">")
 
 
 def _define(symbol: Any, instruction: str) -> None:
+    """Make the Python operator `symbol` apply an LLVM instruction to two vectors of one length."""
     apply = _function(instruction)
 
     @overload(symbol, jit_options={"forceinline": True})

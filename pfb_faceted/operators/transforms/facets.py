@@ -11,7 +11,7 @@ _RAMP_END = 1e-3
 
 @dataclass(frozen=True)
 class Facet:
-    """A box whose taper D is the outer product of `down` and `across`."""
+    """A box whose taper D is the outer product of the (y,) `down` and the (x,) `across`."""
 
     box: Box
     down: Float32Array
@@ -21,10 +21,15 @@ class Facet:
 def tapered_facets(shape: tuple[int, int], counts: tuple[int, int], overlap: float) -> list[Facet]:
     """Return facets, row by row, whose tapers sum to one at every pixel.
 
-    Each is a tile grown up and to the left until `overlap`, at most 0.5, of its side is shared
-    with that neighbour.
+    Each is a tile extended towards the first row and column, so that it overlaps those neighbours.
+
+    Args:
+        shape: the image's (y, x) in pixels.
+        counts: the numbers of facets along y and x.
+        overlap: the fraction of a facet's side, at most 0.5, shared with such a neighbour.
     """
-    rows, columns = (_tapers(*axis, overlap) for axis in zip(shape, counts, strict=True))
+    rows = _tapers(shape[0], counts[0], overlap)
+    columns = _tapers(shape[1], counts[1], overlap)
     return [
         Facet(Box(top, top + len(down), left, left + len(across)), down, across)
         for top, down in rows
@@ -42,6 +47,7 @@ def _tapers(length: int, count: int, overlap: float) -> list[tuple[int, Float32A
         if stop < length:
             taper[len(taper) - shared :] = 1 - ramp
         if start > 0:
-            start, taper = start - shared, np.concatenate([ramp, taper])
+            start = start - shared
+            taper = np.concatenate([ramp, taper])
         tapers.append((start, taper.astype(np.float32)))
     return tapers

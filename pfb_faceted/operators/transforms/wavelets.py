@@ -46,7 +46,10 @@ def filter_taps(wavelet: str, scale: float = 1.0) -> Float32Array:
 
 
 def coefficient_box(tile: Box, image: Box, length: int) -> Box:
-    """Return the coefficients that a tile owns. The last tile of an axis also owns the tail."""
+    """Return the coefficients that a tile owns, for a filter of `length` taps.
+
+    The last tile of an axis also owns those that the zero extension adds past the image's edge.
+    """
     if not tile.size:
         return Box(0, 0, 0, 0)
     bottom = tile.bottom + (length - 1) * (tile.bottom == image.bottom)
@@ -55,10 +58,11 @@ def coefficient_box(tile: Box, image: Box, length: int) -> Box:
 
 
 def haloed_box(tile: Box, length: int) -> Box:
-    """Return a tile with the border, above and to its left, that its coefficients read."""
+    """Return a tile with the halo, above and to its left, that a filter of `length` taps reads."""
     if not tile.size:
         return tile
-    top, left = (max(edge // 2 * 2 + 2 - length, 0) for edge in (tile.top, tile.left))
+    top = max(tile.top // 2 * 2 + 2 - length, 0)
+    left = max(tile.left // 2 * 2 + 2 - length, 0)
     return Box(top, tile.bottom, left, tile.right)
 
 
@@ -76,14 +80,15 @@ def aligned_zeros(*shape: int) -> Float32Array:
 
 
 class Scratch(threading.local):
-    """Each thread's rows for analysing and synthesising. They are kept, to stay in its cache."""
+    """Each thread's work arrays for analysis and synthesis, reused so that they stay in cache."""
 
     def __init__(self) -> None:
         self._kept: dict[tuple[object, ...], Float32Array] = {}
 
     def rows(self, use: object, *shape: int) -> Float32Array:
-        """Return an array that was zero before its first use; later calls find what it left."""
-        if (key := (use, *shape)) not in self._kept:
+        """Return the array for this `use` and shape: zeros at first, then as it was last left."""
+        key = (use, *shape)
+        if key not in self._kept:
             self._kept[key] = aligned_zeros(*shape)
         return self._kept[key]
 
@@ -125,22 +130,32 @@ def analyse_row(
     """
     bands, height, width = haloed.shape
     top, left = start
-    length, line, columns = taps.shape[1], scratch.shape[1], coarse.shape[1]
-    pitch, row_step = details.shape[1] // 3, haloed.strides[1] // 4
-    source, work, filters = pointer(haloed), pointer(scratch), pointer(taps)
-    smooth, sharp = pointer(coarse), pointer(details)
+    length = taps.shape[1]
+    line = scratch.shape[1]
+    columns = coarse.shape[1]
+    pitch = details.shape[1] // 3
+    row_step = haloed.strides[1] // 4
+    source = pointer(haloed)
+    work = pointer(scratch)
+    filters = pointer(taps)
+    smooth = pointer(coarse)
+    sharp = pointer(details)
     skip = max(-top, 0)
     down = (min(length, height - top) - skip, skip, length + skip, 1)
-    evens, odds = (length // 2, 0, length, 2), (length // 2, 1, length + 1, 2)
+    evens = (length // 2, 0, length, 2)
+    odds = (length // 2, 1, length + 1, 2)
     zeros = splat(0.0), splat(0.0)
     for band in range(bands):
         at = band * (haloed.strides[0] // 4) + (top + skip) * row_step
+        # Filter down the columns, and keep even and odd columns in separate scratch rows.
         for x in range(0, width, LANES):
             low, high = _filter(source, at + x, row_step, width - x, filters, down, zeros)
             half = _MARGIN + x // 2
             store_unzipped(work, half, line + half, low)
             store_unzipped(work, 2 * line + half, 3 * line + half, high)
-        to_smooth, to_sharp = band * (coarse.strides[0] // 4), band * (details.strides[0] // 4)
+        # Filter along those rows, which gives the approximation and the three details.
+        to_smooth = band * (coarse.strides[0] // 4)
+        to_sharp = band * (details.strides[0] // 4)
         for x in range(0, columns, LANES):
             for detail in range(3):
                 prefetch(pointer(needed), band * (needed.strides[0] // 4) + 3 * x + detail * LANES)
@@ -164,7 +179,16 @@ def analyse(
     details: Float32Array,
     scratch: Float32Array,
 ) -> None:
-    """Compute all the rows of `coarse` and `details`; see `analyse_row`."""
+    """Compute one level of the transform of a haloed tile; see `analyse_row`.
+
+    Args:
+        haloed: (band, y, x) float32.
+        taps: (2, m) from `filter_taps`.
+        start: the (row, column) of `haloed` under the first tap of the first coefficient.
+        coarse: (band, row, column) float32, which receives the approximation coefficients.
+        details: (band, row, 3 * padded columns) float32, which receives the detail coefficients.
+        scratch: from `Scratch.lines`.
+    """
     for row in range(coarse.shape[1]):
         here = (start[0] + 2 * row, start[1])
         analyse_row(haloed, taps, here, coarse[:, row], details[:, row], scratch, details[:, row])
@@ -184,18 +208,19 @@ def _merge_rows(
     The scratch rows become the low and high halves of an even image row, then of an odd one.
     """
     _, rows, columns = coarse.shape
-    length, line, pitch = taps.shape[1], scratch.shape[1], details.shape[2] // 3
-    smooth, sharp, work, filters = (
-        pointer(coarse),
-        pointer(details),
-        pointer(scratch),
-        pointer(taps),
-    )
+    length = taps.shape[1]
+    line = scratch.shape[1]
+    pitch = details.shape[2] // 3
+    smooth = pointer(coarse)
+    sharp = pointer(details)
+    work = pointer(scratch)
+    filters = pointer(taps)
     skip = max(last - rows + 1, 0)
     terms = min(length // 2, last + 1) - skip
     low = (terms, 2 * skip, 2 * skip + 1, 2)
     high = (terms, length + 2 * skip, length + 2 * skip + 1, 2)
-    up, sharp_up = -(coarse.strides[1] // 4), -(details.strides[1] // 4)
+    up = -(coarse.strides[1] // 4)
+    sharp_up = -(details.strides[1] // 4)
     at = band * (coarse.strides[0] // 4) - (last - skip) * up
     sharp_at = band * (details.strides[0] // 4) - (last - skip) * sharp_up
     zeros = splat(0.0), splat(0.0)
@@ -225,9 +250,13 @@ def synthesise(
 ) -> None:
     """Write the adjoint of `analyse` to `haloed`, or add it. The details' padding must be zero."""
     bands, height, width = haloed.shape
-    length, line = taps.shape[1], scratch.shape[1]
-    target, work, filters = pointer(haloed), pointer(scratch), pointer(taps)
-    low, high = (length // 2, 0, 1, 2), (length // 2, length, length + 1, 2)
+    length = taps.shape[1]
+    line = scratch.shape[1]
+    target = pointer(haloed)
+    work = pointer(scratch)
+    filters = pointer(taps)
+    low = (length // 2, 0, 1, 2)
+    high = (length // 2, length, length + 1, 2)
     zeros = splat(0.0), splat(0.0)
     for band in range(bands):
         for y in range(height):
@@ -238,7 +267,8 @@ def synthesise(
                 at = y % 2 * 2 * line + _MARGIN + (x - start[1]) // 2
                 sums = _filter(work, at, -1, LANES, filters, low, zeros)
                 even, odd = _filter(work, line + at, -1, LANES, filters, high, sums)
-                first, second = zip_first(even, odd), zip_second(even, odd)
+                first = zip_first(even, odd)
+                second = zip_second(even, odd)
                 if add:
                     first = first + load(target, to + x, width - x)
                     second = second + load(target, to + x + LANES, width - x - LANES)
