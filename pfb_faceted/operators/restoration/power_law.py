@@ -4,7 +4,8 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Float64Array
 
-_STEPS, _LONGEST_STEP = 30, 1.0
+_STEPS = 30
+_LONGEST_STEP = 1.0
 
 
 def fit_power_laws(
@@ -13,31 +14,38 @@ def fit_power_laws(
     """Return the (pixel, term) I₀, α and perhaps β, and their standard errors.
 
     This is Gauss-Newton on the values themselves: a fit to their logarithms is biased by noise,
-    and cannot take a negative one. A pixel with too few bands gets NaN.
+    and cannot take a negative one. A pixel gets NaN if it has fewer bands than terms, or if its
+    weighted mean is not positive.
 
     Args:
-        values, weights: (pixel, band); the weights are inverse variances.
+        values: (pixel, band) float64 intensities; I₀ has their unit.
+        weights: (pixel, band) float64 inverse variances.
         logs: the (band,) t.
+        terms: 2 for I₀ and α, or 3 for β as well.
     """
     powers = logs[:, None] ** np.arange(terms)
     products = (powers[:, :, None] * powers[:, None]).reshape(len(logs), -1)
     mean = np.sum(weights * values, axis=1) / np.maximum(weights.sum(axis=1), 1e-300)
     is_fitted = (np.count_nonzero(weights, axis=1) >= terms) & (mean > 0)
-    values, weights = values[is_fitted], weights[is_fitted]
-    found = np.zeros((len(values), terms))
-    found[:, 0] = np.log(mean[is_fitted])
+    values = values[is_fitted]
+    weights = weights[is_fitted]
+    # The first parameter is ln I₀ until the fit ends.
+    parameters = np.zeros((len(values), terms))
+    parameters[:, 0] = np.log(mean[is_fitted])
     for _ in range(_STEPS):
-        model = np.exp(np.clip(found @ powers.T, -200, 200))
+        model = np.exp(np.clip(parameters @ powers.T, -200, 200))
         normal = ((weights * model**2) @ products).reshape(-1, terms, terms)
         covariance = np.linalg.inv(normal * (1 + 1e-12 * np.eye(terms)) + 1e-300 * np.eye(terms))
-        step = np.einsum("pij,pj->pi", covariance, (weights * model * (values - model)) @ powers)
+        descent = (weights * model * (values - model)) @ powers
+        step = np.einsum("pij,pj->pi", covariance, descent)
+        # Limit the change in the model's logarithm in any band.
         sizes = np.abs(step @ powers.T).max(axis=1, keepdims=True)
-        found += step / np.maximum(sizes / _LONGEST_STEP, 1)
+        parameters += step / np.maximum(sizes / _LONGEST_STEP, 1)
         if sizes.max(initial=0) < 1e-6:
             break
     errors = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
-    found[:, 0] = np.exp(found[:, 0])
-    errors[:, 0] *= found[:, 0]
+    parameters[:, 0] = np.exp(parameters[:, 0])
+    errors[:, 0] *= parameters[:, 0]
     results = np.full((2, len(is_fitted), terms), np.nan)
-    results[:, is_fitted] = found, errors
+    results[:, is_fitted] = parameters, errors
     return results[0], results[1]

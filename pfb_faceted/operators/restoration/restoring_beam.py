@@ -14,7 +14,12 @@ _LOBE_LEVEL = 0.35
 
 @dataclass(frozen=True)
 class RestoringBeam:
-    """An elliptical Gaussian: FWHMs and the major axis's angle from north through east, radians."""
+    """An elliptical Gaussian.
+
+    Attributes:
+        major, minor: FWHMs in radians.
+        angle: the major axis's position angle, from north through east, in radians.
+    """
 
     major: float
     minor: float
@@ -22,9 +27,11 @@ class RestoringBeam:
 
     @classmethod
     def from_matrix(cls, matrix: Float64Array) -> "RestoringBeam":
-        (minor, major), axes = np.linalg.eigh(matrix)
-        angle = (np.arctan2(axes[1, 1], axes[0, 1]) + np.pi / 2) % np.pi - np.pi / 2
-        return cls(float(major**0.5), float(minor**0.5), float(angle))
+        """Return the beam that has this (2, 2) `matrix`."""
+        (minor_squared, major_squared), axes = np.linalg.eigh(matrix)
+        north, east = axes[:, 1]
+        angle = (np.arctan2(east, north) + np.pi / 2) % np.pi - np.pi / 2
+        return cls(float(major_squared**0.5), float(minor_squared**0.5), float(angle))
 
     @property
     def matrix(self) -> Float64Array:
@@ -33,7 +40,9 @@ class RestoringBeam:
         return self.minor**2 * np.eye(2) + (self.major**2 - self.minor**2) * np.outer(axis, axis)
 
     def holds(self, other: "RestoringBeam") -> bool:
-        return bool(np.linalg.eigvalsh(self.matrix - other.matrix)[0] >= -1e-4 * other.minor**2)
+        """Return whether this beam encloses `other`, so that a convolution can lead to it."""
+        least_excess = np.linalg.eigvalsh(self.matrix - other.matrix)[0]
+        return bool(least_excess >= -1e-4 * other.minor**2)
 
     def at(self, north: Float64Array, east: Float64Array) -> Float64Array:
         """Return its value, which is one at the centre, at offsets in radians."""
@@ -45,21 +54,29 @@ class RestoringBeam:
 
 
 def fit_beam(psf: Float32Array, cell: float) -> RestoringBeam:
-    """Return the least-squares Gaussian of the main lobe of a (y, x) PSF with a peak of one."""
-    centre = psf.shape[0] // 2, psf.shape[1] // 2
+    """Return the least-squares Gaussian of the main lobe of a PSF.
+
+    Args:
+        psf: (y, x) float32, with a peak of one at its middle pixel.
+        cell: the pixel size in radians.
+    """
+    centre_y = psf.shape[0] // 2
+    centre_x = psf.shape[1] // 2
     regions, _ = ndimage.label(psf > _LOBE_LEVEL)
-    lobe = regions == regions[centre]
+    lobe = regions == regions[centre_y, centre_x]
     # An undersampled lobe may be one pixel; its neighbours then give the width.
-    lobe[centre[0] - 1 : centre[0] + 2, centre[1] - 1 : centre[1] + 2] = True
+    lobe[centre_y - 1 : centre_y + 2, centre_x - 1 : centre_x + 2] = True
     rows, columns = np.nonzero(lobe)
-    north, east = (rows - centre[0]).astype(float), (centre[1] - columns).astype(float)
+    north = (rows - centre_y).astype(float)
+    east = (centre_x - columns).astype(float)
     values = psf[lobe]
     spreads, axes = np.linalg.eigh(np.cov(north, east))
     limit = np.log(2 * max(psf.shape))
 
-    def beam_of(numbers: Float64Array) -> RestoringBeam:
-        first, second = np.exp(np.clip(numbers[:2], -1, limit))
-        return RestoringBeam(first, second, numbers[2])
+    def beam_of(parameters: Float64Array) -> RestoringBeam:
+        """The parameters are the logarithms of two FWHMs in pixels, and the first one's angle."""
+        first, second = np.exp(np.clip(parameters[:2], -1, limit))
+        return RestoringBeam(first, second, parameters[2])
 
     guess = [*np.log(3 * np.sqrt(spreads[::-1])), np.arctan2(axes[1, 1], axes[0, 1])]
     solution = optimize.least_squares(lambda x: beam_of(x).at(north, east) - values, guess)
@@ -70,29 +87,36 @@ def fit_beam(psf: Float32Array, cell: float) -> RestoringBeam:
 
 
 def common_beam(beams: Sequence[RestoringBeam]) -> RestoringBeam:
-    """Return the beam of least area that holds them all."""
+    """Return the beam of least area that encloses them all."""
     largest = max(beams, key=lambda beam: beam.major * beam.minor)
-    matrices, root = np.array([beam.matrix for beam in beams]), np.linalg.cholesky(largest.matrix)
+    matrices = np.array([beam.matrix for beam in beams])
+    root = np.linalg.cholesky(largest.matrix)
 
-    def holder(shape: Float64Array) -> Float64Array:
+    def enclosing_matrix(shape: Float64Array) -> Float64Array:
+        """Stretch and shear the largest beam by `shape`, and scale it to enclose them all."""
         factor = root @ np.array([[np.exp(shape[0]), 0], [shape[1], np.exp(-shape[0])]])
         inverse = np.linalg.inv(factor)
         return factor @ factor.T * np.linalg.eigvalsh(inverse @ matrices @ inverse.T).max()
 
     options = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 1e-7, "fatol": 1e-9}
     best = optimize.minimize(
-        lambda shape: np.linalg.slogdet(holder(shape))[1],
+        lambda shape: np.linalg.slogdet(enclosing_matrix(shape))[1],
         [0, 0],
         method="Nelder-Mead",
         options=options,
     )
-    return RestoringBeam.from_matrix(holder(best.x))
+    return RestoringBeam.from_matrix(enclosing_matrix(best.x))
 
 
 def widen(
     image: Float32Array, own: RestoringBeam, beam: RestoringBeam, cell: float
 ) -> Float32Array:
-    """Return an image in Jy per its `own` beam as Jy per `beam`; as it is, if that is narrower."""
+    """Convolve an image to a wider beam. It is returned unchanged unless `beam` encloses `own`.
+
+    Args:
+        image: (y, x) float32, in Jy per its `own` beam. The result is in Jy per `beam`.
+        cell: the pixel size in radians.
+    """
     if beam == own or not beam.holds(own):
         return image
     extra = (beam.matrix - own.matrix) / (cell * FWHM_PER_SIGMA) ** 2
@@ -100,7 +124,8 @@ def widen(
     shape = [
         fft.next_fast_len(size + m, True) for size, m in zip(image.shape, margins, strict=True)
     ]
-    north, east = fft.fftfreq(shape[0])[:, None], -fft.rfftfreq(shape[1])
+    north = fft.fftfreq(shape[0])[:, None]
+    east = -fft.rfftfreq(shape[1])
     power = extra[0, 0] * north**2 + 2 * extra[0, 1] * north * east + extra[1, 1] * east**2
     gain = beam.major * beam.minor / (own.major * own.minor) * np.exp(-2 * np.pi**2 * power)
     wider = fft.irfft2(fft.rfft2(image.astype(float), shape) * gain, shape)
@@ -108,12 +133,15 @@ def widen(
 
 
 def convolve(model: Float32Array, beam: RestoringBeam, cell: float) -> Float32Array:
-    """Return a (y, x) model in Jy/pixel as Jy/beam."""
-    reach = [min(int(2.5 * beam.major / cell) + 1, size) for size in model.shape]
-    north, west = (np.arange(-each, each + 1) * cell for each in reach)
+    """Return a (y, x) model in Jy/pixel as Jy/beam, for pixels of `cell` radians."""
+    half_widths = [min(int(2.5 * beam.major / cell) + 1, size) for size in model.shape]
+    north, west = (np.arange(-half_width, half_width + 1) * cell for half_width in half_widths)
     kernel = beam.at(north[:, None], -west)
     shape = [
-        fft.next_fast_len(n + 2 * each, True) for n, each in zip(model.shape, reach, strict=True)
+        fft.next_fast_len(n + 2 * half_width, True)
+        for n, half_width in zip(model.shape, half_widths, strict=True)
     ]
     full = fft.irfft2(fft.rfft2(model.astype(float), shape) * fft.rfft2(kernel, shape), shape)
-    return full[reach[0] :, reach[1] :][: model.shape[0], : model.shape[1]].astype(np.float32)
+    top, left = half_widths
+    height, width = model.shape
+    return full[top : top + height, left : left + width].astype(np.float32)

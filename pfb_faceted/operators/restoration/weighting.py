@@ -11,7 +11,13 @@ from pfb_faceted.operators.measurement.uv_cells import by_pointing, cell_of
 
 @dataclass(frozen=True)
 class Weighting:
-    """`scheme` is natural, uniform or briggs; `taper` is a Gaussian's FWHM in radians."""
+    """The choice of imaging weights.
+
+    Attributes:
+        scheme: natural, uniform or briggs.
+        robustness: Briggs's robust parameter.
+        taper: the FWHM in the image plane of a Gaussian taper, in radians.
+    """
 
     scheme: str = "briggs"
     robustness: float = 0.0
@@ -21,7 +27,13 @@ class Weighting:
 def imaging_weights(
     visibilities: Visibilities, natural: Float32Array, grid: ImageGrid, weighting: Weighting
 ) -> Float32Array:
-    """Return one band's (sample,) weights, which sum to one, given its `natural` ones."""
+    """Return one band's (visibility,) imaging weights, which sum to one over the band.
+
+    All ranks of the band communicator must call this.
+
+    Args:
+        natural: (visibility,) float32 natural weights, in any unit.
+    """
     weight = visibilities.column(natural.__getitem__, np.float32)
     if weighting.scheme != "natural":
         # These are WSClean's cells.
@@ -35,17 +47,21 @@ def imaging_weights(
             divisor = 1 + factor * density
         for at in visibilities.spans():
             weight[at] /= cells.spread(divisor, at)
-    if taper := weighting.taper:
+    taper = weighting.taper
+    if taper:
 
         def exponent(at: slice) -> Float64Array:
-            return 2 * (np.pi * taper / FWHM_PER_SIGMA * np.hypot(*visibilities.uvw[at].T[:2])) ** 2
+            u, v, _ = visibilities.uvw[at].T
+            return 2 * (np.pi * taper / FWHM_PER_SIGMA * np.hypot(u, v)) ** 2
 
-        own = min((exponent(at).min() for at in visibilities.spans()), default=1e300)
-        least = visibilities.band_comm.gather(own).min()
+        # Subtracting the least exponent keeps a strong taper from rounding every weight to zero.
+        local_least = min((exponent(at).min() for at in visibilities.spans()), default=1e300)
+        least = visibilities.band_comm.gather(local_least).min()
         for at in visibilities.spans():
             weight[at] *= np.exp(least - exponent(at))
-    if visibilities.effects and (pointings := visibilities.effects.pointings):
-        # Each keeps its share of the weight, so that the mosaic's sensitivity stays as it is.
+    if visibilities.effects and visibilities.effects.pointings:
+        # Each pointing keeps its share of the weight, so the mosaic's sensitivity is unchanged.
+        pointings = visibilities.effects.pointings
         shares = [footprint.share for footprint in visibilities.effects.footprints]
         factors = shares / np.maximum(pointings.sum(weight), 1e-300)
         for at in visibilities.spans():
