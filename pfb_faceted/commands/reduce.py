@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,12 +24,28 @@ log = logging.getLogger(__name__)
 STORE = ".reduced"
 # A summary of its own, so that the images may have the same prefix as the store.
 _SUMMARY = STORE + SUMMARY
-_BLOCK_COLUMNS = 8
+
+
+class _BlockRow(NamedTuple):
+    """What the summary needs of one data block. The ranks exchange these as rows of floats."""
+
+    band: float
+    kept_share: float
+    w_error: float
+    key: float
+    visibilities: float
+    cells: float
+    variance: float
+    degrees_of_freedom: float
+
+
+_BLOCK_COLUMNS = len(_BlockRow._fields)
 
 
 def reduce(settings: ReduceSettings, progress: Progress = no_progress) -> Result:
-    """Write the folder PREFIX.reduced, which the imaging commands take in place of the sets."""
-    with (ranks := world()).guard():
+    """Write the folder PREFIX.reduced, which the imaging commands take in place of the MSs."""
+    ranks = world()
+    with ranks.guard():
         if names_a_store(settings):
             raise OptionError("These data are reduced already; give --ms the Measurement Sets.")
         run = Run(settings, ranks, "reduce", lambda _: [STORE, _SUMMARY])
@@ -37,7 +53,8 @@ def reduce(settings: ReduceSettings, progress: Progress = no_progress) -> Result
         with run.writing():
             run.outputs.staged(STORE).mkdir(exist_ok=True)
             progress(0, "reading")
-            visibilities, done = run.read(), []
+            visibilities = run.read()
+            done: list[Float64Array] = []
 
             def work(band: int) -> None:
                 done.append(_write_band(run, band, visibilities[band], settings.keep))
@@ -46,12 +63,14 @@ def reduce(settings: ReduceSettings, progress: Progress = no_progress) -> Result
             with run.timing("gridding"):
                 run.threads.map(work, visibilities)
             own = np.vstack([np.zeros((0, _BLOCK_COLUMNS)), *done])
-            return _finish(run, ranks.concatenate(own.ravel()).reshape(-1, _BLOCK_COLUMNS))
+            gathered = ranks.concatenate(own.ravel()).reshape(-1, _BLOCK_COLUMNS)
+            return _finish(run, [_BlockRow(*row) for row in gathered.tolist()])
 
 
 def _write_band(run: Run, band: int, visibilities: Visibilities, share: float) -> Float64Array:
-    """Return a row for each block, if this rank leads the band."""
-    folder, rows = run.outputs.staged(STORE), np.zeros((0, _BLOCK_COLUMNS))
+    """Reduce and write one band; on its root rank, return a `_BlockRow` for each data block."""
+    folder = run.outputs.staged(STORE)
+    rows = np.zeros((0, _BLOCK_COLUMNS))
     reduced = reduce_band(run.plan.grid, visibilities, share) if visibilities.count else None
     if not visibilities.band_comm.is_root:
         return rows
@@ -64,35 +83,37 @@ def _write_band(run: Run, band: int, visibilities: Visibilities, share: float) -
     return np.column_stack(np.broadcast_arrays(band, reduced.share, reduced.w_error, *columns))
 
 
-def _describe_band(run: Run, band: int, rows: Float64Array) -> dict[str, Any]:
-    bands, blocks = run.plan.bands, []
-    for key, visibilities, cells, variance, degrees_of_freedom in rows[:, 3:].tolist():
-        counts = {"key": int(key), "samples": int(visibilities), "cells": int(cells)}
-        noise = {"variance": variance, "freedom": degrees_of_freedom}
-        bound = {"bound": float(noise_bound(variance, cells, degrees_of_freedom))}
-        blocks.append(run.plan.data_source.describe_block(int(key)) | counts | noise | bound)
-    share, w_error = rows[0, 1:3].tolist() if len(rows) else (1.0, 0.0)
+def _describe_band(run: Run, band: int, all_rows: list[_BlockRow]) -> dict[str, Any]:
+    bands = run.plan.bands
+    rows = [row for row in all_rows if row.band == band]
+    blocks = []
+    for row in rows:
+        counts = {"key": int(row.key), "samples": int(row.visibilities), "cells": int(row.cells)}
+        noise = {"variance": row.variance, "freedom": row.degrees_of_freedom}
+        bound = {"bound": float(noise_bound(row.variance, row.cells, row.degrees_of_freedom))}
+        blocks.append(run.plan.data_source.describe_block(int(row.key)) | counts | noise | bound)
     return {
         "frequency": float(bands.centre[band]),
         "width": float(bands.width[band]),
         "lowest": float(bands.lowest_channel[band]),
         **{key: sum(block[key] for block in blocks) for key in ("samples", "cells")},
-        "kept_share": share,
-        "w_error": w_error,
+        "kept_share": rows[0].kept_share if rows else 1.0,
+        "w_error": rows[0].w_error if rows else 0.0,
         "blocks": blocks,
     }
 
 
-def _finish(run: Run, rows: Float64Array) -> Result:
-    bands = [_describe_band(run, n, rows[rows[:, 0] == n]) for n in range(len(run.plan.bands))]
+def _finish(run: Run, rows: list[_BlockRow]) -> Result:
+    bands = [_describe_band(run, band, rows) for band in range(len(run.plan.bands))]
     facts = run.describe() | {"coverage": run.plan.data_source.describe(), "bands": bands}
     if run.world.is_root:
         settings = {"settings": asdict(run.settings)}
         write_manifest(run.outputs.staged(STORE), run.plan.coordinates, settings | facts)
-    visibilities, cells = (sum(band[key] for band in bands) for key in ("samples", "cells"))
-    size = cells * CELL.itemsize / 1e6
+    visibilities = sum(band["samples"] for band in bands)
+    cells = sum(band["cells"] for band in bands)
+    megabytes = cells * CELL.itemsize / 1e6
     log.info(
-        "%s visibilities became %s cells, in %.1f MB.", f"{visibilities:,}", f"{cells:,}", size
+        "%s visibilities became %s cells, in %.1f MB.", f"{visibilities:,}", f"{cells:,}", megabytes
     )
     warn_of_w_term(bands)
-    return run.run_summary.close("reduce", facts, run.outputs, run.load.memory)
+    return run.close("reduce", facts)

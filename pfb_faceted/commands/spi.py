@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array, Float64Array
-from pfb_faceted.core.threads import strips
+from pfb_faceted.core.threads import Threads, strips
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.dirty_cubes import planes_named
 from pfb_faceted.io.images.fits_header import add_beam
@@ -22,47 +22,58 @@ from pfb_faceted.operators.restoration.restoring_beam import common_beam, widen
 from pfb_faceted.pipeline.image_writer import describe_beam
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import SUMMARY, RunSummary, beam_cut_of
+from pfb_faceted.planning import machine
 from pfb_faceted.settings import SpiSettings
 
 log = logging.getLogger(__name__)
 
 MAPS = tuple(name + end for name in ("intensity", "index", "curvature") for end in ("", "-error"))
-# Voxels in one fit.
-_TASK = 2**19
+_VOXELS_PER_TASK = 2**19
+# The standard deviation of a Gaussian over its median absolute deviation.
+_SIGMA_PER_MAD = 1.4826
 
 
 def spi(settings: SpiSettings, progress: Progress = no_progress) -> Result:
     """Write PREFIX-spi-NAME.fits for each of MAPS, and PREFIX-spi-summary.json."""
-    run_summary, cube = RunSummary(settings, SerialCommunicator()), _CommonCube(settings.cube)
+    run_summary = RunSummary(settings, SerialCommunicator())
+    threads = Threads(settings.nthreads or machine.cores())
+    cube = _CommonCube(settings.cube)
     suffixes = [f"-spi-{name}.fits" for name in MAPS]
     outputs = Outputs(settings.output_filename, [*suffixes, "-spi" + SUMMARY])
     outputs.check(overwrite=settings.overwrite)
     noise, is_bright = cube.survey(settings.threshold, progress)
-    if (count := np.count_nonzero(used := noise > 0)) < 2:
+    used = noise > 0
+    count = np.count_nonzero(used)
+    if count < 2:
         raise InputError(
             f"{settings.cube[0]} has {count} usable bands; give a cube with two or more."
         )
     frequency = cube.bands.centre[used]
     reference = settings.reference_frequency or float(np.exp(np.log(frequency).mean()))
-    terms, logs = 2 if settings.no_curvature or count < 3 else 3, np.log(frequency / reference)
-    spectra, primaries = (
-        np.transpose([read(band)[is_bright] for band in np.flatnonzero(used).tolist()])
-        for read in (cube.read, cube.primary)
-    )
+    terms = 2 if settings.no_curvature or count < 3 else 3
+    log_frequency = np.log(frequency / reference)
+    used_bands = np.flatnonzero(used).tolist()
+    # Both are (pixel, band).
+    spectra = np.transpose([cube.read(band)[is_bright] for band in used_bands])
+    primaries = np.transpose([cube.primary(band)[is_bright] for band in used_bands])
+    # (pixel, term, value and error), in the order of MAPS.
     found = np.full((len(spectra), 3, 2), np.nan, np.float32)
 
     def fit(span: tuple[int, int]) -> None:
-        primary = primaries[slice(*span)].astype(float)
-        values = spectra[slice(*span)] / np.maximum(primary, 1e-30)
+        pixels = slice(*span)
+        primary = primaries[pixels].astype(float)
+        values = spectra[pixels] / np.maximum(primary, 1e-30)
         weights = np.where(np.isfinite(values), (primary / noise[used]) ** 2, 0)
-        pair = fit_power_laws(np.nan_to_num(values), weights, logs, terms)
-        found[slice(*span), :terms] = np.stack(pair, axis=-1)
+        parameters, errors = fit_power_laws(np.nan_to_num(values), weights, log_frequency, terms)
+        found[pixels, :terms] = np.stack((parameters, errors), axis=-1)
 
-    run_summary.threads.map(fit, strips(len(spectra), max(_TASK // int(count), 1)))
+    pixels_per_task = max(_VOXELS_PER_TASK // int(count), 1)
+    threads.map(fit, strips(len(spectra), pixels_per_task))
     if not len(spectra):
         log.warning("No pixel is above --threshold, so the maps are blank.")
     with outputs.writing():
-        for name, suffix, values in zip(MAPS, suffixes, found.reshape(-1, 6).T, strict=True):
+        maps = found.reshape(-1, len(MAPS)).T
+        for name, suffix, values in zip(MAPS, suffixes, maps, strict=True):
             plane = np.full(is_bright.shape, np.nan, np.float32)
             plane[is_bright] = values
             unit = cube.unit if name.startswith("intensity") else ""
@@ -81,14 +92,15 @@ def spi(settings: SpiSettings, progress: Progress = no_progress) -> Result:
             ],
         }
         log.info("Fitted %d pixels, into %s-spi-*.", len(spectra), outputs.prefix)
-        return run_summary.close("spi", facts, outputs, 0)
+        return run_summary.close("spi", facts, outputs, nthreads=threads.count)
 
 
 class _CommonCube:
-    """Planes that are brought to one beam as they are read."""
+    """A cube whose planes are convolved to a common restoring beam as they are read."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self._planes = planes = planes_named(names, "image")
+        planes = planes_named(names, "image")
+        self._planes = planes
         if not all(plane.frequency for plane in planes):
             raise InputError(f"{planes[0].path} has no frequencies; give --cube a FREQ axis.")
         self.coordinates, self.bands = coordinates_like(planes)
@@ -103,10 +115,12 @@ class _CommonCube:
         self._primaries = find_beside(names[0], "beam", planes) if has_beam else []
 
     def primary(self, band: int) -> Float32Array:
+        """Return a band's (y, x) primary beam, or ones if the run had none."""
         shape = self.coordinates.grid.shape
         return self._primaries[band].read() if self._primaries else np.ones(shape, np.float32)
 
     def read(self, band: int) -> Float32Array:
+        """Return a band's (y, x) image at the common resolution, in `unit`."""
         return self._widened(self._planes[band], self._planes[band].read())
 
     def _widened(self, plane: Plane, image: Float32Array) -> Float32Array:
@@ -121,15 +135,26 @@ class _CommonCube:
     def survey(
         self, threshold: float, progress: Progress
     ) -> tuple[Float64Array, NDArray[np.bool_]]:
-        """Return each band's noise, which is zero if it is blank, and the pixels worth a fit."""
+        """Measure the noise, and choose the pixels that are bright enough to fit.
+
+        Args:
+            threshold: the least ratio of a pixel's weighted mean brightness to one band's noise.
+
+        Returns:
+            The (band,) rms noise in `unit`, zero for a blank band, and a (y, x) mask of the pixels.
+        """
         noise = np.zeros(len(self._planes))
-        total, precision = np.zeros((2, *self.coordinates.grid.shape))
+        total = np.zeros(self.coordinates.grid.shape)
+        precision = np.zeros(self.coordinates.grid.shape)
         for band, plane in enumerate(self._planes):
             progress(band / len(noise), "measuring the noise")
-            if not np.nan_to_num(image := self.read(band)).any():
+            image = self.read(band)
+            if not np.nan_to_num(image).any():
                 continue
-            left = self._widened(plane, self._residuals[band].read()) if self._residuals else image
-            spread = 1.4826 * np.nanmedian(np.abs(left - np.nanmedian(left)))
+            residual = image
+            if self._residuals:
+                residual = self._widened(plane, self._residuals[band].read())
+            spread = _SIGMA_PER_MAD * np.nanmedian(np.abs(residual - np.nanmedian(residual)))
             noise[band] = max(spread, 1e-6 * np.nanmax(np.abs(image)))
             total += np.nan_to_num(image) / noise[band] ** 2
             precision += np.isfinite(image) / noise[band] ** 2

@@ -1,4 +1,4 @@
-"""`unmix`: how much of each of some spectra every pixel holds."""
+"""`unmix`: each pixel of a cube as a non-negative mixture of given spectra."""
 
 import logging
 
@@ -17,24 +17,23 @@ from pfb_faceted.io.images.fits_writer import write_image
 from pfb_faceted.io.images.foreign_wcs import coordinates_like
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import SUMMARY, RunSummary
+from pfb_faceted.planning import machine
 from pfb_faceted.settings import UnmixSettings
 
 log = logging.getLogger(__name__)
 
-_SUFFIXES = ("-unmix-abundance.fits", "-unmix-residual.fits", "-unmix" + SUMMARY)
+_ABUNDANCE = "-unmix-abundance.fits"
+_RESIDUAL = "-unmix-residual.fits"
+_SUFFIXES = (_ABUNDANCE, _RESIDUAL, "-unmix" + SUMMARY)
 _WORST_CONDITION = 1e6
 
 
 def unmix(settings: UnmixSettings, progress: Progress = no_progress) -> Result:
-    """Write a plane of non-negative abundances for each spectrum, and the rms that is left."""
-    run_summary, planes = (
-        RunSummary(settings, SerialCommunicator()),
-        planes_named(settings.cube, "model"),
-    )
-    (coordinates, bands), outputs = (
-        coordinates_like(planes),
-        Outputs(settings.output_filename, _SUFFIXES),
-    )
+    """Write a plane of non-negative abundances for each spectrum, and the rms residual."""
+    run_summary = RunSummary(settings, SerialCommunicator())
+    planes = planes_named(settings.cube, "model")
+    coordinates, bands = coordinates_like(planes)
+    outputs = Outputs(settings.output_filename, _SUFFIXES)
     outputs.check(overwrite=settings.overwrite)
     if settings.spectra:
         known = all(plane.frequency for plane in planes)
@@ -42,37 +41,48 @@ def unmix(settings: UnmixSettings, progress: Progress = no_progress) -> Result:
     else:
         names, spectra = _spectra_at(planes, settings.pixels)
     used = [band for band, plane in enumerate(planes) if np.nan_to_num(plane.read()).any()]
-    basis, triangle = _factors(spectra[used])
-    parts, squares = np.zeros((len(names), *planes[0].shape)), np.zeros(planes[0].shape)
+    basis, triangle = _qr_factors(spectra[used])
+    # Projecting onto the spectra's orthonormal basis needs only one band in memory at a time.
+    projections = np.zeros((len(names), *planes[0].shape))
+    squares = np.zeros(planes[0].shape)
     for band, row in zip(used, basis, strict=True):
         progress(band / len(planes), "reading")
         image = planes[band].read().astype(float)
-        parts += row[:, None, None] * image
+        projections += row[:, None, None] * image
         squares += image**2
-    found = _abundances(triangle, parts.reshape(len(names), -1)).reshape(parts.shape)
-    fitted = np.tensordot(triangle, found, 1)
-    left = np.maximum(squares - np.sum(fitted * (2 * parts - fitted), axis=0), 0) / len(used)
+    by_pixel = projections.reshape(len(names), -1)
+    abundances = _fit_abundances(triangle, by_pixel).reshape(projections.shape)
+    fitted = np.tensordot(triangle, abundances, 1)
+    explained = np.sum(fitted * (2 * projections - fitted), axis=0)
+    mean_square_residual = np.maximum(squares - explained, 0) / len(used)
     unit = str(planes[0].header.get("BUNIT", ""))
     with outputs.writing():
         header = coordinates.header(unit, 0, 1, len(names))
         header.update(CTYPE3="COMPNENT", CUNIT3="")
-        fits.PrimaryHDU(found[None].astype(">f4"), header).writeto(outputs.staged(_SUFFIXES[0]))
+        fits.PrimaryHDU(abundances[None].astype(">f4"), header).writeto(outputs.staged(_ABUNDANCE))
         header = coordinates.header(unit, bands.centre.mean(), np.ptp(bands.centre) or 1)
-        write_image(outputs.staged(_SUFFIXES[1]), np.sqrt(left).astype(np.float32), header)
+        rms_residual = np.sqrt(mean_square_residual).astype(np.float32)
+        write_image(outputs.staged(_RESIDUAL), rms_residual, header)
         components = [
             {"name": name, "spectrum": spectrum.tolist(), "total": float(np.nansum(plane))}
-            for name, spectrum, plane in zip(names, spectra.T, found, strict=True)
+            for name, spectrum, plane in zip(names, spectra.T, abundances, strict=True)
         ]
         axis = [{"frequency": centre} for centre in bands.centre.tolist()]
         log.info("Wrote %s-unmix-*.", outputs.prefix)
-        return run_summary.close("unmix", {"components": components, "bands": axis}, outputs, 0)
+        facts = {"components": components, "bands": axis}
+        nthreads = settings.nthreads or machine.cores()
+        return run_summary.close("unmix", facts, outputs, nthreads=nthreads)
 
 
 def _spectra_at(
     planes: list[Plane], pixels: tuple[tuple[int, int], ...]
 ) -> tuple[list[str], Float64Array]:
-    """Return spectra with a mean of one, so that an abundance is a mean brightness."""
-    (ny, nx), (columns, rows) = planes[0].shape, np.transpose(pixels)
+    """Return the names and the (band, component) spectra of the (x, y) `pixels`.
+
+    Each spectrum has a mean of one, so that an abundance is a mean brightness.
+    """
+    ny, nx = planes[0].shape
+    columns, rows = np.transpose(pixels)
     if columns.max() >= nx or rows.max() >= ny:
         raise OptionError(f"--pixels lies outside the {nx} x {ny} image; count X,Y from 0,0.")
     spectra = np.nan_to_num([plane.read()[rows, columns] for plane in planes]).astype(float)
@@ -83,10 +93,11 @@ def _spectra_at(
     return names, spectra / spectra[spectra.any(axis=1)].mean(axis=0)
 
 
-def _factors(spectra: Float64Array) -> tuple[Float64Array, Float64Array]:
+def _qr_factors(spectra: Float64Array) -> tuple[Float64Array, Float64Array]:
+    """Return the QR factors of (band, component) spectra; refuse nearly dependent ones."""
     lengths = np.linalg.norm(spectra, axis=0)
-    is_short = len(spectra) < len(lengths) or not lengths.all()
-    if is_short or np.linalg.cond(spectra / lengths) > _WORST_CONDITION:
+    is_singular = len(spectra) < len(lengths) or not lengths.all()
+    if is_singular or np.linalg.cond(spectra / lengths) > _WORST_CONDITION:
         raise InputError(
             f"The {len(lengths)} spectra cannot be told apart in {len(spectra)} usable bands; give"
             " fewer, or more distinct ones."
@@ -94,11 +105,16 @@ def _factors(spectra: Float64Array) -> tuple[Float64Array, Float64Array]:
     return np.linalg.qr(spectra)
 
 
-def _abundances(triangle: Float64Array, parts: Float64Array) -> Float64Array:
-    """Return the non-negative least-squares solutions of triangle · a = each column of `parts`."""
-    is_seen = np.isfinite(parts).all(axis=0)
-    found = np.linalg.solve(triangle, np.where(is_seen, parts, 0))
-    for pixel in np.flatnonzero((found < 0).any(axis=0)):
-        size = np.abs(parts[:, pixel]).max()
-        found[:, pixel] = size * optimize.nnls(triangle, parts[:, pixel] / size)[0]
-    return np.where(is_seen, found, np.nan)
+def _fit_abundances(triangle: Float64Array, projections: Float64Array) -> Float64Array:
+    """Return the (component, pixel) non-negative least-squares abundances.
+
+    Args:
+        triangle: the (component, component) R of the spectra's QR factors.
+        projections: the (component, pixel) product of Qᵀ and the cube.
+    """
+    is_seen = np.isfinite(projections).all(axis=0)
+    abundances = np.linalg.solve(triangle, np.where(is_seen, projections, 0))
+    for pixel in np.flatnonzero((abundances < 0).any(axis=0)):
+        size = np.abs(projections[:, pixel]).max()
+        abundances[:, pixel] = size * optimize.nnls(triangle, projections[:, pixel] / size)[0]
+    return np.where(is_seen, abundances, np.nan)

@@ -26,6 +26,17 @@ GAINS = ".dde"
 
 
 class ImagingRun(Run):
+    """A `Run` that writes FITS images.
+
+    Args:
+        command: the name of the subcommand.
+        task: as for `Run`; "image" makes no model, residual or restored image.
+
+    Attributes:
+        kinds: the kinds of image to write, such as "dirty" and "psf".
+        weighting: the imaging weights' scheme, robustness and taper.
+    """
+
     def __init__(
         self, command: str, settings: DirtySettings, world: Communicator, task: str
     ) -> None:
@@ -40,8 +51,12 @@ class ImagingRun(Run):
         super().__init__(settings, world, task, self._suffixes)
 
     def _suffixes(self, nband: int) -> list[str]:
-        stores = [".mds"] * self._has_mds + [GAINS] * (self.command == "calibrate")
-        return [*image_suffixes(nband, self.kinds), *stores, SUMMARY]
+        suffixes = image_suffixes(nband, self.kinds)
+        if self._has_mds:
+            suffixes.append(".mds")
+        if self.command == "calibrate":
+            suffixes.append(GAINS)
+        return [*suffixes, SUMMARY]
 
     @contextmanager
     def imaging(self) -> Iterator[ImageWriter]:
@@ -57,7 +72,11 @@ class ImagingRun(Run):
         fit: BandResult | None,
         nthreads: int,
     ) -> None:
-        """Image one band with its crew; threads may add different bands at once."""
+        """Image one band, and write it from the root rank of its band communicator.
+
+        All ranks of that communicator must call this. Threads may add different bands at once.
+        Without a `fit`, there is no model or residual.
+        """
         if visibilities.count:
             images = grid_band(self.plan.grid, visibilities, fit, self.weighting, nthreads)
             if visibilities.band_comm.is_root:
@@ -75,4 +94,4 @@ class ImagingRun(Run):
             write_mds(self.outputs.staged(".mds"), self.plan.coordinates, planes)
         bands = [writer.describe(band) for band in range(len(self.plan.bands))]
         summary = facts() | self.describe() | {"beam": describe_beam(beam), "bands": bands}
-        return self.run_summary.close(self.command, summary, self.outputs, self.load.memory)
+        return self.close(self.command, summary)

@@ -11,10 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from pfb_faceted.core.column_storage import ColumnStorage, MappedColumnStorage
 from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.threads import Threads
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.parallel.communicators import split_communicators
+from pfb_faceted.pipeline.result import Result
 from pfb_faceted.pipeline.run_summary import RunSummary
+from pfb_faceted.planning import machine
 from pfb_faceted.planning.memory_estimate import budget_of, check_memory, load_of
 from pfb_faceted.planning.plan import make_plan
 from pfb_faceted.report.text import plan_line
@@ -24,11 +27,18 @@ log = logging.getLogger(__name__)
 
 
 class Run:
-    """One rank's part in a run. Construction plans it, and refuses what cannot fit.
+    """One rank's part in a run. Construction plans the run, and refuses one too large for memory.
 
     Args:
-        task: that of a `Job`.
+        settings: the command's options.
+        world: the communicator of all ranks.
+        task: the kind of work, for the memory estimate; see `Job`.
         suffixes: gives the endings of the outputs, from the number of bands.
+
+    Attributes:
+        threads: this rank's thread pool.
+        own_subcubes: the communicators of each sub-cube that this rank works on.
+        load: this rank's share of the work, and its estimated memory.
     """
 
     def __init__(
@@ -38,33 +48,36 @@ class Run:
         task: str,
         suffixes: Callable[[int], Sequence[str]],
     ) -> None:
-        self.settings, self.world, self.run_summary = settings, world, RunSummary(settings, world)
-        self.threads, self.timing, node = (
-            self.run_summary.threads,
-            self.run_summary.timing,
-            self.run_summary.node,
-        )
+        self.settings = settings
+        self.world = world
+        self.run_summary = RunSummary(settings, world)
+        self.timing = self.run_summary.timing
+        node = world.on_node()
+        cores = machine.cores(node)
+        self.threads = Threads(settings.nthreads or cores)
         with self.timing("planning"):
             self.plan = make_plan(settings, world)
         job = self.plan.job(task, settings, world.size)
         self.own_subcubes = split_communicators(world, job.assignments)
-        self.load = load_of(world.rank, job, self.threads.count, budget_of(settings, node.size))
-        check_memory(job, self.load.memory, float(node.sum(self.load.memory)), settings)
-        self._all_memory = int(world.sum(self.load.memory))
+        budget = budget_of(settings, node.size)
+        self.load = load_of(world.rank, job, self.threads.count, budget)
+        node_memory = float(node.sum(self.load.memory))
+        check_memory(job, self.load.memory, node_memory, settings)
+        self._total_memory = int(world.sum(self.load.memory))
         self.outputs = Outputs(settings.output_filename, suffixes(len(self.plan.bands)))
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """The staged files appear when the block succeeds."""
-        # The threads are ours; BLAS sees only small matrices.
+        """Stage the outputs, which get their final names only if the block succeeds."""
+        # BLAS gets one thread: its matrices are small, and our own pool already uses the cores.
         with self.outputs.writing(self.world), threadpool_limits(1):
-            log.info("%s", plan_line(self.plan.describe(), self._all_memory, self.world.size))
+            log.info("%s", plan_line(self.plan.describe(), self._total_memory, self.world.size))
             yield
         log.info("Wrote %s* in %.0f s.", self.outputs.prefix, self.run_summary.elapsed)
 
     def read(self) -> dict[int, Visibilities]:
-        """Return the samples of this rank's bands."""
-        band_ranks = {
+        """Return this rank's visibilities, by the index of their band."""
+        band_comms = {
             subcube_comms.assignment.bands[i]: subcube_comms.band_comm
             for subcube_comms in self.own_subcubes
             for i in subcube_comms.own_bands
@@ -75,10 +88,24 @@ class Run:
             log.info("The visibilities do not fit in memory, and are streamed through %s.", folder)
             new_storage = partial(MappedColumnStorage, folder, self.load.batch)
         with self.timing("reading"):
-            return self.plan.data_source.read(band_ranks, new_storage, self.world)
+            return self.plan.data_source.read(band_comms, new_storage, self.world)
 
     def describe(self) -> dict[str, Any]:
-        """Return the plan and the losses, as a summary has them."""
+        """Return the summary's entries for the plan and for the data that were left out."""
         streamed = bool(self.world.sum(bool(self.load.batch)))
-        extras = {"nthreads": self.threads.count, "memory": self._all_memory, "streamed": streamed}
+        extras = {
+            "nthreads": self.threads.count,
+            "memory": self._total_memory,
+            "streamed": streamed,
+        }
         return {"plan": self.plan.describe() | extras, "left_out": self.plan.data_source.losses}
+
+    def close(self, command: str, facts: dict[str, Any]) -> Result:
+        """Stage the summary of `command`, with its own `facts`. All ranks must call this."""
+        return self.run_summary.close(
+            command,
+            facts,
+            self.outputs,
+            nthreads=self.threads.count,
+            estimated_memory=self.load.memory,
+        )

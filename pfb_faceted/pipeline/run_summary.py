@@ -1,4 +1,4 @@
-"""A run's threads, the time and memory that it uses, and the summary that reports them."""
+"""The time and memory that a run uses, and the summary that reports them."""
 
 import json
 import platform
@@ -14,13 +14,13 @@ from typing import Any
 from pfb_faceted import __version__
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError
-from pfb_faceted.core.threads import Threads
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.pipeline.result import Result
 from pfb_faceted.planning import machine
 from pfb_faceted.settings import Writing
 
-SUMMARY, SUMMARY_VERSION = "-summary.json", 1
+SUMMARY = "-summary.json"
+SUMMARY_VERSION = 1
 COMPARISON = "-comparison.json"
 _LIBRARIES = ("numpy", "scipy", "numba", "codex-africanus", "ducc0", "dask-ms", "python-casacore")
 
@@ -40,7 +40,10 @@ def read_summary(prefix: str, suffix: str = SUMMARY) -> dict[str, Any]:
 
 
 def beam_cut_of(prefix: str) -> float | None:
-    """Return None unless the run had a primary beam: beam files may be left from an earlier one."""
+    """Return a run's --beam-cut, or None if it had no primary beam.
+
+    The summary decides this, since beam images may be left over from an earlier run.
+    """
     if not Path(prefix + SUMMARY).exists():
         return None
     settings = read_summary(prefix).get("settings", {})
@@ -48,31 +51,54 @@ def beam_cut_of(prefix: str) -> float | None:
 
 
 class RunSummary:
-    """Made by all ranks when a run begins."""
+    """Measures a run's time, memory and MPI traffic, and writes them with its results as JSON.
+
+    Every rank makes one when the run begins. That also clears any earlier request to stop.
+
+    Attributes:
+        began: the start of the run, in seconds of `time.perf_counter`.
+    """
 
     def __init__(self, settings: Writing, world: Communicator) -> None:
-        self.settings, self.world = settings, world
-        self.began, self._cpu_before = time.perf_counter(), time.process_time()
+        self.settings = settings
+        self.world = world
+        self.began = time.perf_counter()
+        self._cpu_before = time.process_time()
         self._traffic_before = replace(world.traffic)
         self._timings: dict[str, float] = defaultdict(float)
         world.stop.clear()
-        self.node = world.on_node()
-        cores = machine.cores(self.node)
-        self.threads = Threads(settings.nthreads or cores)
 
     @property
     def elapsed(self) -> float:
+        """Wall-clock seconds since the run began."""
         return time.perf_counter() - self.began
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
+        """Add the block's wall-clock time to that of `phase`."""
         began = time.perf_counter()
         yield
         self._timings[phase] += time.perf_counter() - began
 
-    def close(self, command: str, facts: dict[str, Any], outputs: Outputs, estimate: int) -> Result:
-        """Stage the summary, which is the last output. `estimate` is this rank's, in bytes."""
-        ranks = self._describe_ranks(estimate)
+    def close(
+        self,
+        command: str,
+        facts: dict[str, Any],
+        outputs: Outputs,
+        *,
+        nthreads: int,
+        estimated_memory: int = 0,
+    ) -> Result:
+        """Stage the summary, and return it with the names of the outputs. All ranks must call this.
+
+        Args:
+            command: the name of the subcommand.
+            facts: the command's own entries, as JSON values.
+            outputs: the run's files, of which the summary is the last.
+            nthreads: the number of this rank's threads.
+            estimated_memory: the bytes that this rank was expected to need; zero if unknown.
+        """
+        ranks = self._describe_ranks(nthreads, estimated_memory)
         summary = {
             "format_version": SUMMARY_VERSION,
             "command": command,
@@ -93,8 +119,9 @@ class RunSummary:
             outputs.staged(outputs.suffixes[-1]).write_text(text + "\n")
         return Result(outputs.files, json.loads(text))
 
-    def _describe_ranks(self, estimate: int) -> list[dict[str, Any]]:
-        traffic, before = self.world.traffic, self._traffic_before
+    def _describe_ranks(self, nthreads: int, estimated_memory: int) -> list[dict[str, Any]]:
+        traffic = self.world.traffic
+        before = self._traffic_before
         waiting = traffic.waiting - before.waiting
         own = {
             "compute": self.elapsed - waiting,
@@ -102,9 +129,10 @@ class RunSummary:
             "cpu": time.process_time() - self._cpu_before,
             "bytes_sent": traffic.sent - before.sent,
             "peak_memory": machine.peak_memory(),
-            "estimated_memory": estimate,
-            "nthreads": self.threads.count,
+            "estimated_memory": estimated_memory,
+            "nthreads": nthreads,
         }
+        # The ranks exchange plain arrays, so each value is cast back to its own type.
         return [
             {name: type(own[name])(value) for name, value in zip(own, row, strict=True)}
             for row in self.world.gather(list(own.values()))
