@@ -12,14 +12,26 @@ from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 from pfb_faceted.operators.restoration.weighting import Weighting, imaging_weights
 from pfb_faceted.solvers.problem import REPORT, BandResult
 
-# Of the dirty image and PSF beside a model, and of the residual image, each over its own rms.
-_IMAGE_ACCURACY, _RESIDUAL_ACCURACY = 1e-4, 1e-3
+# The gridder's relative accuracy for the dirty image and PSF that accompany a model, and for the
+# residual image. Each is relative to that image's own rms.
+_IMAGE_ACCURACY = 1e-4
+_RESIDUAL_ACCURACY = 1e-3
+# A data block's key and its number of visibilities, then the columns of `Misfit.report`.
 BLOCK_COLUMNS = 2 + len(REPORT)
 
 
 @dataclass
 class BandFacts:
-    """What the summary says of a band; all zero for one without data."""
+    """What the summary says of a band; all zero for one without data.
+
+    Attributes:
+        visibilities: their number.
+        weight: the sum of the natural weights, which is the band's weight in the MFS images.
+        flux: the sum of the model, in Jy.
+        reduced_chi_square: the residual's χ² per real value, with the Measurement Sets' weights.
+        residual_rms, residual_peak: those of the residual image, in Jy/beam.
+        major, minor, angle: the restoring beam's FWHMs and position angle, in radians.
+    """
 
     visibilities: float = 0.0
     weight: float = 0.0
@@ -33,12 +45,20 @@ class BandFacts:
 
     @property
     def beam(self) -> RestoringBeam | None:
+        """The restoring beam, or None for a band without data."""
         return RestoringBeam(self.major, self.minor, self.angle) if self.visibilities else None
 
 
 @dataclass(frozen=True)
 class BandImages:
-    """Planes in Jy by their kind, and rows of a block's key, samples and `Misfit.report`."""
+    """The images of one band, with its entries in the summary.
+
+    Attributes:
+        planes: (y, x) float32 images by kind. Models are in Jy/pixel, the dirty and residual
+            images in Jy/beam, and the PSF and primary beam have no unit.
+        facts: the band's statistics.
+        blocks: (block, BLOCK_COLUMNS) float64 statistics of each data block.
+    """
 
     planes: dict[str, Float32Array]
     facts: BandFacts
@@ -52,15 +72,23 @@ def grid_band(
     weighting: Weighting,
     nthreads: int,
 ) -> BandImages:
-    """Image a band that has samples, together with its crew."""
-    band_comm, unit = visibilities.band_comm, np.float32(visibilities.unit)
+    """Image one band. All ranks of its band communicator must call this.
+
+    Args:
+        grid: the images' pixels.
+        visibilities: this rank's share of a band that is not empty.
+        fit: the band's model and weights from a solver; without it there is no model or residual.
+        weighting: the imaging weights' scheme.
+        nthreads: the number of threads that the gridder may use.
+    """
+    band_comm = visibilities.band_comm
+    unit = np.float32(visibilities.unit)
     accuracy = _IMAGE_ACCURACY if fit else ACCURACY
     gridder = Gridder(grid, visibilities.uvw, accuracy, nthreads, visibilities.storage)
     natural = fit.weight if fit else visibilities.weight
     weights = imaging_weights(visibilities, natural, grid, weighting)
-    facts = BandFacts(
-        visibilities.count, visibilities.weight_unit * visibilities.total(natural.__getitem__)
-    )
+    total_weight = visibilities.weight_unit * visibilities.total(natural.__getitem__)
+    facts = BandFacts(visibilities=visibilities.count, weight=total_weight)
     planes = {"psf": band_comm.sum_image(gridder.image(weights.__getitem__))}
     if visibilities.effects:
         gridder = gridder_of(grid, visibilities, nthreads)
@@ -70,12 +98,16 @@ def grid_band(
     )
     if not fit:
         return BandImages(_with_beam(planes, visibilities.effects), facts)
-    noise = np.sum(fit.report[:, :2] ** 2, axis=1) @ visibilities.blocks.counts / visibilities.count
-    signal = (
-        visibilities.chi_square(visibilities.vis, natural) * visibilities.weight_unit / facts.weight
-    )
+
+    # Predict the model accurately enough for the gridder's errors to vanish in the residual.
+    noise_and_errors = fit.report[:, :2]
+    block_power = np.sum(noise_and_errors**2, axis=1)
+    residual_power = block_power @ visibilities.blocks.counts / visibilities.count
+    chi2_of_data = visibilities.chi_square(visibilities.vis, natural)
+    data_power = chi2_of_data * visibilities.weight_unit / facts.weight
     exact = gridder_of(grid, visibilities, nthreads)
-    exact.accuracy, gridder.accuracy = accuracy_for(noise / 100, signal), _RESIDUAL_ACCURACY
+    exact.accuracy = accuracy_for(residual_power / 100, data_power)
+    gridder.accuracy = _RESIDUAL_ACCURACY
     residual = exact.residual(visibilities.vis, fit.model)
     planes["residual"] = band_comm.sum_image(
         unit * gridder.image(lambda at: weights[at] * residual[at])
@@ -83,6 +115,7 @@ def grid_band(
     planes["model"] = unit * fit.model
     scale = visibilities.weight_unit * visibilities.unit**2 / (2 * visibilities.count)
     facts.reduced_chi_square = scale * visibilities.chi_square(residual)
+    # The noise and the errors go back to Jy; the weight factor has no unit.
     report = fit.report * [visibilities.unit, visibilities.unit, 1]
     blocks = np.column_stack([visibilities.blocks.keys, visibilities.blocks.counts, report])
     return BandImages(_with_beam(planes, visibilities.effects), facts, blocks)
@@ -91,15 +124,19 @@ def grid_band(
 def _with_beam(
     planes: dict[str, Float32Array], effects: DirectionDependentEffects | None
 ) -> dict[str, Float32Array]:
-    """Add the beam and the apparent model, and make the model the true sky.
+    """Add the primary beam and the apparent model, and make the model the true sky.
 
-    A mosaic's beam is its sensitivity over the greatest.
+    A mosaic's primary beam is its sensitivity divided by the peak sensitivity.
     """
-    if effects is None or (sensitivity := effects.sensitivity) is None:
+    if effects is None:
+        return planes
+    sensitivity = effects.sensitivity
+    if sensitivity is None:
         return planes
     peak = (sensitivity.max() or 1) if effects.footprints else np.float32(1)
     scaled = {kind: planes[kind] / peak for kind in planes.keys() & {"dirty", "residual"}}
-    if (model := planes.get("model")) is not None:
-        true = np.divide(model, sensitivity, out=np.zeros_like(model), where=sensitivity > 0)
-        scaled |= {"apparent": model / peak, "model": true}
+    model = planes.get("model")
+    if model is not None:
+        true_sky = np.divide(model, sensitivity, out=np.zeros_like(model), where=sensitivity > 0)
+        scaled |= {"apparent": model / peak, "model": true_sky}
     return planes | scaled | {"beam": sensitivity / peak}

@@ -25,7 +25,10 @@ ALL_KINDS = ("model", "image", "residual", *DIRTY_KINDS)
 
 def image_suffixes(nband: int, kinds: tuple[str, ...]) -> list[str]:
     """Return the endings of a run's FITS files, which follow WSClean's."""
-    labels = [_label(band, nband) for band in range(nband)] + ["-MFS"] * (nband > 1) + ["-cube"]
+    labels = [_label(band, nband) for band in range(nband)]
+    if nband > 1:
+        labels.append("-MFS")
+    labels.append("-cube")
     return [f"{label}-{kind}.fits" for label in labels for kind in kinds]
 
 
@@ -40,16 +43,34 @@ def _unit(kind: str) -> str:
 def beam_corrected(
     image: Float32Array, primary: Float32Array, cut: float
 ) -> dict[str, Float32Array]:
-    """Return an apparent image and the true one, both blank where the primary beam is weak."""
+    """Return an apparent image and the true one, both blank where the primary beam is weak.
+
+    Args:
+        image: the (y, x) float32 apparent image, in Jy/beam.
+        primary: the (y, x) float32 primary beam.
+        cut: the least value of the primary beam at which a pixel is kept.
+
+    Returns:
+        The two images, under the kinds "image" and "image-pb".
+    """
     primary = np.where((primary >= cut) & (primary > 0), primary, np.float32(np.nan))
+    # Adding zero times the beam copies its NaNs.
     return {"image": image + 0 * primary, "image-pb": image / primary}
 
 
 class ImageWriter:
     """Writes each band's images as it is added, and sums them for the MFS images.
 
-    The MFS images weigh a band by the sum of its natural weights. The first rank of a band's crew
-    writes its files and its planes of the cubes, and rank 0 all else.
+    The MFS images weigh a band by the sum of its natural weights. The root rank of a band
+    communicator writes that band's files and its planes of the cubes, and the root rank of `comm`
+    writes all else.
+
+    Args:
+        plan: gives the grid, the bands and the FITS coordinates.
+        outputs: where the files are staged.
+        kinds: the kinds of image to write, such as "dirty" and "psf".
+        comm: the communicator of all ranks.
+        beam_cut: restored images are blank where the primary beam is below this.
     """
 
     def __init__(
@@ -60,17 +81,21 @@ class ImageWriter:
         comm: Communicator,
         beam_cut: float,
     ) -> None:
-        self.plan, self.outputs, self.kinds, self.comm = plan, outputs, kinds, comm
-        self.coordinates, self._beam_cut = plan.coordinates, beam_cut
-        if (system := self.coordinates.centre.frame) not in CELESTIAL_FRAMES:
+        self.plan = plan
+        self.outputs = outputs
+        self.kinds = kinds
+        self.comm = comm
+        self.coordinates = plan.coordinates
+        self._beam_cut = beam_cut
+        system = self.coordinates.centre.frame
+        if system not in CELESTIAL_FRAMES:
             log.warning("The phase centre is in %s, which FITS cannot name.", system)
         self.facts = [BandFacts() for _ in range(len(plan.bands))]
-        self._sums = {
-            kind: np.zeros(plan.grid.shape)
-            for kind in ("apparent" if each == "image-pb" else each for each in kinds)
-            if kind != "image"
-        }
-        # Rows of a band, a key, a number of samples and `Misfit.report`.
+        # Restored images are not summed: the MFS ones are restored from the summed model and
+        # residual. With a primary beam, that takes the apparent model.
+        summed = ["apparent" if kind == "image-pb" else kind for kind in kinds if kind != "image"]
+        self._sums = {kind: np.zeros(plan.grid.shape) for kind in summed}
+        # The rows of `BandImages.blocks`, each preceded by the index of its band.
         self._blocks = [np.zeros((0, 1 + BLOCK_COLUMNS))]
         self._lock = threading.Lock()
         self._cubes = {
@@ -79,15 +104,20 @@ class ImageWriter:
             )
             for kind in kinds
         }
-        for cube in self._cubes.values() if comm.is_root else ():
-            cube.create()
+        if comm.is_root:
+            for cube in self._cubes.values():
+                cube.create()
         comm.barrier()
 
     def add(self, band: int, images: BandImages) -> None:
-        """Threads may add different bands at once."""
-        planes, self.facts[band] = images.planes, (facts := images.facts)
+        """Restore and write one band's images. Threads may add different bands at once."""
+        planes = images.planes
+        facts = images.facts
+        self.facts[band] = facts
         beam = fit_beam(planes["psf"], self.plan.grid.cell)
-        facts.major, facts.minor, facts.angle = astuple(beam)
+        facts.major = beam.major
+        facts.minor = beam.minor
+        facts.angle = beam.angle
         if "model" in planes:
             residual = planes["residual"]
             facts.flux = float(planes["model"].sum(dtype=np.float64))
@@ -100,7 +130,7 @@ class ImageWriter:
         self._write_band(band, self._restored(planes, beam), beam)
 
     def finish(self) -> RestoringBeam:
-        """Share all bands' facts, write what is left, and return the MFS beam."""
+        """Write the remaining files, and return the MFS restoring beam. All ranks must call it."""
         rows = self.comm.sum([astuple(facts) for facts in self.facts]).tolist()
         self.facts = [BandFacts(*row) for row in rows]
         own = np.vstack(self._blocks)
@@ -121,12 +151,14 @@ class ImageWriter:
         weights = np.array([facts.weight for facts in self.facts])
         if len(bands) > 1:
             span = np.ptp([bands.centre - bands.width / 2, bands.centre + bands.width / 2])
-            axis = float(np.average(bands.centre, weights=weights)), float(span)
-            self._write_planes("-MFS", self._restored(planes, beam), beam, axis)
+            centre = np.average(bands.centre, weights=weights)
+            restored = self._restored(planes, beam)
+            self._write_planes("-MFS", restored, beam, float(centre), float(span))
         for band in np.flatnonzero(weights == 0).tolist():
             log.warning("Band %d has no usable data; its model is zero and its images blank.", band)
             blanks = {
-                k: np.full(grid.shape, 0 if k == "model" else np.nan, "f4") for k in self.kinds
+                kind: np.full(grid.shape, 0 if kind == "model" else np.nan, np.float32)
+                for kind in self.kinds
             }
             self._write_band(band, blanks, beam)
         for cube in self._cubes.values():
@@ -134,7 +166,8 @@ class ImageWriter:
 
     def describe(self, band: int) -> dict[str, Any]:
         """Return a band's entry in the summary."""
-        facts, bands = self.facts[band], self.plan.bands
+        facts = self.facts[band]
+        bands = self.plan.bands
         entry: dict[str, Any] = {
             "frequency": float(bands.centre[band]),
             "width": float(bands.width[band]),
@@ -145,12 +178,12 @@ class ImageWriter:
             entry["flux"] = facts.flux
             for name in ("reduced_chi_square", "residual_rms", "residual_peak"):
                 entry[name] = getattr(facts, name) if facts.visibilities else None
+            all_blocks = self._blocks[0]  # `finish` has gathered them into one array.
+            band_of_block = all_blocks[:, 0]
             entry["blocks"] = [
                 self.plan.data_source.describe_block(int(key))
                 | {"samples": int(count), **dict(zip(REPORT, report, strict=True))}
-                for _, key, count, *report in self._blocks[0][
-                    self._blocks[0][:, 0] == band
-                ].tolist()
+                for _, key, count, *report in all_blocks[band_of_block == band].tolist()
             ]
         return entry
 
@@ -169,7 +202,7 @@ class ImageWriter:
     def _write_band(self, band: int, planes: dict[str, Float32Array], beam: RestoringBeam) -> None:
         bands = self.plan.bands
         self._write_planes(
-            _label(band, len(bands)), planes, beam, (bands.centre[band], bands.width[band])
+            _label(band, len(bands)), planes, beam, bands.centre[band], bands.width[band]
         )
         for kind, plane in planes.items():
             self._cubes[kind].write(band, plane)
@@ -179,16 +212,18 @@ class ImageWriter:
         label: str,
         planes: dict[str, Float32Array],
         beam: RestoringBeam,
-        axis: tuple[float, float],
+        frequency: float,
+        width: float,
     ) -> None:
         for kind, plane in planes.items():
-            header = self.coordinates.header(_unit(kind), *axis)
+            header = self.coordinates.header(_unit(kind), frequency, width)
             if _unit(kind) == "Jy/beam":
                 add_beam(header, beam)
             write_image(self.outputs.staged(f"{label}-{kind}.fits"), plane, header)
 
 
 def describe_beam(beam: RestoringBeam) -> dict[str, float]:
+    """Return a restoring beam's entry in the summary."""
     return {
         "major_arcsec": beam.major / ARCSEC,
         "minor_arcsec": beam.minor / ARCSEC,

@@ -1,4 +1,4 @@
-"""Saving a run's solves, and taking them up again."""
+"""Checkpointing a run's solver state, and resuming from it."""
 
 import logging
 import zlib
@@ -19,8 +19,15 @@ from pfb_faceted.solvers.problem import StartAndMask
 
 log = logging.getLogger(__name__)
 
-# These leave the model as it is; the data are compared by their content, and the grid as planned.
-_FREE = {"ms", "output_filename", "overwrite", "nthreads", "facet_workers", "data_workers"} | {
+# Options that are not compared on resuming. Most leave the model as it is; those that name the data
+# are covered by the visibilities' checksums.
+_UNCOMPARED = {
+    "ms",
+    "output_filename",
+    "overwrite",
+    "nthreads",
+    "facet_workers",
+    "data_workers",
     "weighting",
     "robustness",
     "taper",
@@ -47,7 +54,8 @@ def check_resumable(checkpoints: Checkpoints, settings: Deconvolving, identity: 
     if not settings.resume:
         return False
     for manifest in filter(None, map(checkpoints.manifest, saved)):
-        if differences := list(_differences(manifest["settings"], identity, settings)):
+        differences = list(_differences(manifest["settings"], identity, settings))
+        if differences:
             raise _refusal(checkpoints, ", and ".join(differences))
     return bool(saved)
 
@@ -57,7 +65,7 @@ def identity_of(
 ) -> Manifest:
     """Return the settings on which the model depends, as JSON values."""
     planned = {name: value for name, value in plan.describe().items() if name != "samples"}
-    chosen = {name: value for name, value in asdict(settings).items() if name not in _FREE}
+    chosen = {name: value for name, value in asdict(settings).items() if name not in _UNCOMPARED}
     if start_and_mask.mask:
         checksum = 0
         for band in range(len(plan.bands)):
@@ -80,8 +88,12 @@ def _differences(then: Manifest, now: Manifest, settings: Deconvolving) -> Itera
 
 
 def _shown(value: Any) -> str:
-    words = value if isinstance(value, list | tuple) else [] if value is None else [value]
-    return " ".join(_shown(w) if isinstance(w, list | tuple) else str(w) for w in words) or "unset"
+    """Return an option's value as it would be typed, so that lists and tuples compare equal."""
+    if value is None:
+        return "unset"
+    items = value if isinstance(value, list | tuple) else [value]
+    words = [_shown(item) if isinstance(item, list | tuple) else str(item) for item in items]
+    return " ".join(words) or "unset"
 
 
 def _refusal(checkpoints: Checkpoints, difference: str) -> OptionError:
@@ -95,7 +107,10 @@ class SubcubeCheckpoint:
     """The checkpoint of one sub-cube.
 
     Args:
-        digests: the number of values in each own band, and their checksum.
+        checkpoints: the run's checkpoint folder.
+        identity: the settings on which the model depends, from `identity_of`.
+        partition: the sub-cube's tiles and bands.
+        digests: the number of visibilities and their checksum, for each of this rank's bands.
 
     Attributes:
         manifest: that of the checkpoint to resume, if there is one.
@@ -108,13 +123,15 @@ class SubcubeCheckpoint:
         partition: Partition,
         digests: list[tuple[int, int]],
     ) -> None:
-        self._checkpoints, self._identity, self._partition = checkpoints, identity, partition
-        self._index, self.comm = partition.assignment.index, partition.comm
+        self._checkpoints = checkpoints
+        self._identity = identity
+        self._partition = partition
+        self._index = partition.assignment.index
+        self.comm = partition.comm
+        all_digests = partition.every_band(digests, (2,))
         self._data = [
-            {"band": band, "samples": int(count), "checksum": int(digest)}
-            for band, (count, digest) in zip(
-                partition.assignment.bands, partition.every_band(digests, (2,)), strict=True
-            )
+            {"band": band, "samples": int(count), "checksum": int(checksum)}
+            for band, (count, checksum) in zip(partition.assignment.bands, all_digests, strict=True)
         ]
         self.manifest = checkpoints.manifest(self._index)
         if self.manifest:
@@ -130,6 +147,7 @@ class SubcubeCheckpoint:
                 raise _refusal(self._checkpoints, f"other data: values, weights or UVW {where}")
 
     def fill(self, state_slices: Iterable[StateSlice]) -> None:
+        """Load the saved values into `state_slices`, if there is a checkpoint to resume."""
         if self.manifest:
             self._checkpoints.fill(self._index, self.manifest, state_slices)
 

@@ -14,21 +14,24 @@ from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import Deconvolving, SaraSettings
 from pfb_faceted.solvers.problem import StartAndMask
 
+# From the index of a band to a (y, x) array that is true where the model may hold flux.
 Mask = Callable[[int], NDArray[np.bool_]]
 
 
 def start_and_mask_of(settings: Deconvolving, plan: Plan) -> StartAndMask:
-    """Open the files, and refuse those that do not fit."""
-    start = settings.initial_model if isinstance(settings, SaraSettings) else None
+    """Open the initial model and the mask, and refuse files that do not fit the plan."""
+    name = settings.initial_model if isinstance(settings, SaraSettings) else None
     mask = _mask(settings.mask, plan) if settings.mask else None
-    return StartAndMask(
-        model_in_bands(start, "--initial-model", plan.coordinates, plan.bands) if start else None,
-        _within_beams(mask, plan),
-    )
+    start = model_in_bands(name, "--initial-model", plan.coordinates, plan.bands) if name else None
+    return StartAndMask(start, _within_beams(mask, plan))
 
 
 def _within_beams(mask: Mask | None, plan: Plan) -> Mask | None:
-    if not isinstance(plan.data_source, MsSource) or not (pointings := plan.data_source.pointings):
+    """Narrow the mask to the pixels that some pointing's primary beam covers."""
+    if not isinstance(plan.data_source, MsSource):
+        return mask
+    pointings = plan.data_source.pointings
+    if not pointings:
         return mask
 
     @cache
@@ -42,18 +45,28 @@ def _within_beams(mask: Mask | None, plan: Plan) -> Mask | None:
 def model_in_bands(
     name: str, flag: str, coordinates: ImageCoordinates, bands: Bands
 ) -> Callable[[int], Float32Array]:
-    """Between its planes the model is interpolated; beyond them it is the nearest."""
+    """Return a function from a band's index to its (y, x) float32 model, in Jy/pixel.
+
+    The model is interpolated linearly in frequency between the file's planes. Beyond them it is
+    the nearest plane.
+
+    Args:
+        name: the model, as the user named it.
+        flag: the option that named it, for error messages.
+        coordinates: the grid onto which the model is regridded.
+        bands: the bands at whose centres it is evaluated.
+    """
     from pfb_faceted.io.images.plane_search import find_model
     from pfb_faceted.io.images.regridding import model_on
 
     planes = find_model(name, flag)
-    places = _places([plane.frequency for plane in planes], bands, name)
+    positions = _plane_positions([plane.frequency for plane in planes], bands, name)
     regridded = lru_cache(2)(lambda index: model_on(coordinates, planes[index]))
 
     def start(band: int) -> Float32Array:
-        lower, share = divmod(float(places[band]), 1)
-        model = (1 - share) * regridded(int(lower))
-        return model + share * regridded(int(lower) + 1) if share else model
+        lower, fraction = divmod(float(positions[band]), 1)
+        model = (1 - fraction) * regridded(int(lower))
+        return model + fraction * regridded(int(lower) + 1) if fraction else model
 
     is_empty = not any(start(band).any() for band in range(len(bands)))
     if is_empty and any((plane.read() > 0).any() for plane in planes):
@@ -66,14 +79,14 @@ def _mask(path: str, plan: Plan) -> Mask:
     from pfb_faceted.io.images.plane_search import find_planes
     from pfb_faceted.io.images.regridding import mask_on, regions_on
 
-    coordinates, nearest = plan.coordinates, np.zeros(len(plan.bands), int)
+    coordinates = plan.coordinates
     if _is_fits(path):
         planes = find_planes(path, "mask")
-        nearest = np.rint(_places([plane.frequency for plane in planes], plan.bands, path)).astype(
-            int
-        )
+        positions = _plane_positions([plane.frequency for plane in planes], plan.bands, path)
+        nearest = np.rint(positions).astype(int)
         read = lru_cache(2)(lambda index: mask_on(coordinates, planes[index]))
     else:
+        nearest = np.zeros(len(plan.bands), int)
         read = lru_cache(1)(lambda _: regions_on(coordinates, path))
     if not any(read(index).any() for index in set(nearest.tolist())):
         raise InputError(f"{path} leaves no pixel of the image; check --mask and the field.")
@@ -88,9 +101,10 @@ def _is_fits(path: str) -> bool:
         raise InputError(f"Cannot read {path} ({error.strerror}); check --mask.") from error
 
 
-def _places(frequencies: list[float | None], bands: Bands, name: str) -> Float64Array:
-    """Return each band's fractional place among a file's planes."""
-    count, nband = len(frequencies), len(bands)
+def _plane_positions(frequencies: list[float | None], bands: Bands, name: str) -> Float64Array:
+    """Return each band's fractional index among a file's planes."""
+    count = len(frequencies)
+    nband = len(bands)
     if count == 1:
         return np.zeros(nband)
     if all(frequencies):
