@@ -25,7 +25,8 @@ from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY_VERSION, read_s
 from pfb_faceted.pipeline.start_and_mask import model_in_bands
 from pfb_faceted.settings import CompareSettings, HyperSaraSettings
 
-OURS, THEIRS = "pfb-faceted", "WSClean"
+OURS = "pfb-faceted"
+THEIRS = "WSClean"
 _MOST_DECIBELS = 150.0
 
 
@@ -33,37 +34,36 @@ def compare(settings: CompareSettings, progress: Progress = no_progress) -> Resu
     """Make whichever of the two runs is not given, and write PREFIX-comparison.json."""
     outputs = Outputs(settings.output_filename, [COMPARISON])
     outputs.check(overwrite=settings.overwrite)
-    ours, theirs = (
-        settings.run or str(outputs.prefix),
-        settings.wsclean or f"{outputs.prefix}-wsclean",
-    )
+    ours = settings.run or str(outputs.prefix)
+    theirs = settings.wsclean or f"{outputs.prefix}-wsclean"
     summary = read_summary(ours) if settings.run else None
-    imaging, files = _imaging_settings(settings, summary), outputs.files
+    imaging = _imaging_settings(settings, summary)
+    files = outputs.files
+    # Refuse missing inputs before either imager runs.
     if settings.truth:
         find_model(settings.truth, "--truth")
     if settings.wsclean:
         find_planes(theirs, "model")
-    rival = None if settings.wsclean else WsClean(imaging, settings.wsclean_options)
-    if rival:
-        images = Outputs(theirs, image_suffixes(len(rival.plan.bands), ALL_KINDS))
+    wsclean = None if settings.wsclean else WsClean(imaging, settings.wsclean_options)
+    if wsclean:
+        images = Outputs(theirs, image_suffixes(len(wsclean.plan.bands), ALL_KINDS))
         images.check(overwrite=settings.overwrite)
     if summary is None:
         result = deconvolve("hypersara", imaging, SerialCommunicator(), progress)
-        summary, files = result.summary, result.files + files
+        summary = result.summary
+        files = result.files + files
     costs = {key: summary["timings"][key] for key in ("wall", "cpu")}
     imagers = {OURS: costs | {"peak_memory": summary["peak_memory"]}, THEIRS: {}}
-    if rival:
+    if wsclean:
         progress(1, "running WSClean")
         with images.writing():
-            imagers[THEIRS] = rival.run(images.staged(""))
+            imagers[THEIRS] = wsclean.run(images.staged(""))
             images.suffixes = [end for end in images.suffixes if images.staged(end).exists()]
         files = images.files + files
-    for facts, prefix, scores in zip(
-        imagers.values(), (ours, theirs), _scores(ours, theirs, settings.truth), strict=True
-    ):
-        facts |= scores | {
-            "prefix": os.path.relpath(Path(prefix).resolve(), outputs.prefix.parent.resolve())
-        }
+    all_scores = _scores(ours, theirs, settings.truth)
+    folder = outputs.prefix.parent.resolve()
+    for facts, prefix, scores in zip(imagers.values(), (ours, theirs), all_scores, strict=True):
+        facts |= scores | {"prefix": os.path.relpath(Path(prefix).resolve(), folder)}
     comparison = {"format_version": SUMMARY_VERSION, "truth": settings.truth, "imagers": imagers}
     with outputs.writing():
         outputs.staged(COMPARISON).write_text(json.dumps(comparison, indent=2) + "\n")
@@ -73,6 +73,7 @@ def compare(settings: CompareSettings, progress: Progress = no_progress) -> Resu
 def _imaging_settings(
     settings: CompareSettings, summary: dict[str, Any] | None
 ) -> HyperSaraSettings:
+    """Return the settings of the run that --run names or, without one, of the run to make."""
     names = [each.name for each in fields(HyperSaraSettings)]
     if summary is None:
         return HyperSaraSettings(**{name: getattr(settings, name) for name in names})
@@ -80,61 +81,72 @@ def _imaging_settings(
         raise OptionError(
             f"{settings.run} is no deconvolution of Measurement Sets; give --run one that is."
         )
-    then = {name: value for name, value in summary["settings"].items() if name in names}
-    then |= {name: summary["plan"][name] for name in ("nx", "ny", "cell_size", "nband")}
-    chosen = HyperSaraSettings(**then)
+    saved = {name: value for name, value in summary["settings"].items() if name in names}
+    saved |= {name: summary["plan"][name] for name in ("nx", "ny", "cell_size", "nband")}
+    chosen = HyperSaraSettings(**saved)
     return replace(
         chosen, ms=settings.ms or chosen.ms, nthreads=settings.nthreads or chosen.nthreads
     )
 
 
 def _scores(ours: str, theirs: str, truth: str | None) -> list[dict[str, Any]]:
-    """Both models are smoothed by our beam, so that the two beam fits play no part."""
-    models = [find_planes(prefix, "model") for prefix in (ours, theirs)]
-    coordinates, other = grid_of(models[0], "--run"), grid_of(models[1], "--wsclean").grid
-    grid, beam = coordinates.grid, find_mean(ours, "image").beam
-    is_same = grid.shape == other.shape and np.isclose(grid.cell, other.cell, 1e-6, 0)
-    if not is_same or len(models[0]) != len(models[1]) or beam is None:
+    """Return the image statistics and model scores of our run, and then of WSClean's.
+
+    Both models are smoothed by our restoring beam, so that the two beam fits play no part.
+    """
+    our_model = find_planes(ours, "model")
+    their_model = find_planes(theirs, "model")
+    coordinates = grid_of(our_model, "--run")
+    grid = coordinates.grid
+    other = grid_of(their_model, "--wsclean").grid
+    beam = find_mean(ours, "image").beam
+    is_same = grid.shape == other.shape and np.isclose(grid.cell, other.cell, rtol=1e-6, atol=0)
+    if not is_same or len(our_model) != len(their_model) or beam is None:
         raise InputError(f"{theirs} has another grid or other bands than {ours}; make them alike.")
-    sky = (
-        model_in_bands(truth, "--truth", coordinates, bands_of(models[0], "--run"))
-        if truth
-        else None
-    )
+    sky = None
+    if truth:
+        sky = model_in_bands(truth, "--truth", coordinates, bands_of(our_model, "--run"))
 
     def smooth(image: Float32Array) -> Float32Array:
         return convolve(np.nan_to_num(image), beam, grid.cell)
 
-    first, second = (smooth(reduce(np.add, map(Plane.read, own))) for own in models)
-    similarity = max(_decibels(first, second), _decibels(second, first))
+    our_sum = smooth(reduce(np.add, map(Plane.read, our_model)))
+    their_sum = smooth(reduce(np.add, map(Plane.read, their_model)))
+    similarity = max(_snr_db(our_sum, their_sum), _snr_db(their_sum, our_sum))
     scores = [_statistics(prefix) | {"similarity_db": similarity} for prefix in (ours, theirs)]
     views: dict[str, Callable[[Float32Array], Float32Array]] = {
         "model_db": np.nan_to_num,
         "smoothed_db": smooth,
     }
-    for facts, planes in zip(scores, models, strict=True):
+    for facts, planes in zip(scores, (our_model, their_model), strict=True):
         facts["flux"] = float(np.mean([np.nansum(plane.read(), dtype=float) for plane in planes]))
-        for key, view in views.items() if sky else ():
-            assert sky
-            each = [_decibels(view(sky(band)), view(p.read())) for band, p in enumerate(planes)]
-            facts[key] = float(np.mean(each))
+        if sky is None:
+            continue
+        for key, view in views.items():
+            band_snrs = [
+                _snr_db(view(sky(band)), view(plane.read())) for band, plane in enumerate(planes)
+            ]
+            facts[key] = float(np.mean(band_snrs))
     return scores
 
 
 def _statistics(prefix: str) -> dict[str, Any]:
     residual: Float64Array = find_mean(prefix, "residual").read().astype(float)
-    spread, peak = np.nanstd(residual), np.nanmax(find_mean(prefix, "image").read())
-    fourth = np.nanmean((residual - np.nanmean(residual)) ** 4)
+    spread = np.nanstd(residual)
+    peak = np.nanmax(find_mean(prefix, "image").read())
+    fourth_moment = np.nanmean((residual - np.nanmean(residual)) ** 4)
     return {
         "residual_rms": float(np.sqrt(np.nanmean(residual**2))),
         "residual_peak": float(np.nanmax(np.abs(residual))),
-        "residual_kurtosis": float(fourth / spread**4 - 3) if spread else None,
+        "residual_kurtosis": float(fourth_moment / spread**4 - 3) if spread else None,
         "dynamic_range": float(peak / spread) if spread else None,
     }
 
 
-def _decibels(reference: Float32Array, image: Float32Array) -> float:
-    size, error = (np.linalg.norm(each.astype(float)) for each in (reference, reference - image))
-    return float(
-        np.clip(20 * np.log10((size + 1e-150) / (error + 1e-160)), -_MOST_DECIBELS, _MOST_DECIBELS)
-    )
+def _snr_db(reference: Float32Array, image: Float32Array) -> float:
+    """Return the SNR of `image` against `reference`, in dB."""
+    signal = np.linalg.norm(reference.astype(float))
+    error = np.linalg.norm((reference - image).astype(float))
+    # The tiny terms give two blank images the highest score, rather than NaN.
+    snr = 20 * np.log10((signal + 1e-150) / (error + 1e-160))
+    return float(np.clip(snr, -_MOST_DECIBELS, _MOST_DECIBELS))

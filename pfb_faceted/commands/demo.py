@@ -22,17 +22,19 @@ from pfb_faceted.settings import DemoSettings, HyperSaraSettings, SimulateSettin
 
 log = logging.getLogger(__name__)
 
-_SIZE, _BANDS = 256, 4
+_SIZE = 256
+_BANDS = 4
 
 
 def demo(settings: DemoSettings, progress: Progress = no_progress) -> Result:
-    """Write a simulated set, the outputs of `hypersara` on it, and PREFIX.png."""
+    """Write a simulated Measurement Set, the outputs of `hypersara` on it, and PREFIX.png."""
     prefix = settings.output_filename
     everything = Outputs(prefix, [*SUFFIXES, *image_suffixes(_BANDS, ALL_KINDS), SUMMARY, ".png"])
     everything.check(overwrite=settings.overwrite)
     simulation = _observe(settings)
+    ms_path, truth_path = simulation.files
     imaging = HyperSaraSettings(
-        ms=(str(simulation.files[0]),),
+        ms=(str(ms_path),),
         output_filename=prefix,
         overwrite=True,
         nthreads=settings.nthreads,
@@ -42,28 +44,31 @@ def demo(settings: DemoSettings, progress: Progress = no_progress) -> Result:
         facets=(2, 2),
     )
     summary = deconvolve("hypersara", imaging, SerialCommunicator(), progress).summary
-    truth = read_sky(str(simulation.files[1])).planes
-    kinds = ("dirty", "model", "residual")
-    dirty, model, residual = (read_sky(f"{prefix}-cube-{kind}.fits").planes for kind in kinds)
+    truth = read_sky(str(truth_path)).planes
+    dirty = read_sky(f"{prefix}-cube-dirty.fits").planes
+    model = read_sky(f"{prefix}-cube-model.fits").planes
+    residual = read_sky(f"{prefix}-cube-residual.fits").planes
     ratios = np.linalg.norm(truth, axis=(1, 2)) / np.linalg.norm(truth - model, axis=(1, 2))
-    score = float(np.mean(20 * np.log10(ratios)))
+    snr_db = float(np.mean(20 * np.log10(ratios)))
     picture = Outputs(prefix, [".png"])
     with picture.writing():
         means = (cube.mean(axis=0) for cube in (truth, dirty, model, residual))
         draw_comparison(picture.staged(".png"), *means)
-    log.info("The model's SNR against the truth is %.1f dB. Look at %s.", score, *picture.files)
-    return Result(everything.files, summary | {"model_db": score})
+    log.info("The model's SNR against the truth is %.1f dB. Look at %s.", snr_db, *picture.files)
+    return Result(everything.files, summary | {"model_db": snr_db})
 
 
 def _observe(settings: DemoSettings) -> Result:
     with tempfile.TemporaryDirectory(prefix="pfb-faceted-") as folder:
-        paths = [str(Path(folder, name)) for name in ("sky.fits", "index.fits")]
-        for path, image in zip(paths, _radio_galaxy(), strict=True):
-            fits.writeto(path, image)
+        sky_path = str(Path(folder, "sky.fits"))
+        index_path = str(Path(folder, "index.fits"))
+        brightness, spectral_index = _radio_galaxy()
+        fits.writeto(sky_path, brightness)
+        fits.writeto(index_path, spectral_index)
         return simulate(
             SimulateSettings(
-                sky=paths[0],
-                spectral_index=paths[1],
+                sky=sky_path,
+                spectral_index=index_path,
                 nchan=_BANDS,
                 output_filename=settings.output_filename,
                 overwrite=True,
@@ -75,7 +80,9 @@ def _observe(settings: DemoSettings) -> Result:
 def _radio_galaxy() -> tuple[Float64Array, Float64Array]:
     """Return the brightness and spectral index of a core, jets, hot spots and filamentary lobes."""
     y, x = (np.indices((_SIZE, _SIZE)) - _SIZE // 2) / _SIZE
-    along, across = 0.87 * x + 0.5 * y, 0.87 * y - 0.5 * x
+    # Coordinates along and across the jets, which are tilted by 30 degrees and wiggle.
+    along = 0.87 * x + 0.5 * y
+    across = 0.87 * y - 0.5 * x
     across -= 0.015 * np.sin(14 * along)
 
     def blob(at: float, length: float, width: float, power: float = 1) -> Float64Array:
@@ -87,4 +94,5 @@ def _radio_galaxy() -> tuple[Float64Array, Float64Array]:
     jets = 0.7 * blob(0.15, 0.16, 0.006) + 0.25 * blob(-0.12, 0.14, 0.006)
     spots = 6 * blob(0.34, 0.014, 0.02) + 4 * blob(-0.35, 0.018, 0.014) + 10 * blob(0, 0.005, 0.005)
     image = lobes + jets + spots
-    return 1e-3 * image, -0.2 - 0.9 * (lobes + 0.5 * jets) / (image + 1e-9)
+    spectral_index = -0.2 - 0.9 * (lobes + 0.5 * jets) / (image + 1e-9)
+    return 1e-3 * image, spectral_index

@@ -16,18 +16,20 @@ from pfb_faceted.settings import InfoSettings
 
 
 def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
-    """Describe the sets and, once the field is clear, the plan of `hypersara`. Writes nothing."""
+    """Describe the Measurement Sets and the plan of `hypersara`. Writes nothing.
+
+    The plan is left out if an MS has several fields and no option narrows the selection.
+    """
     measurement_sets = [] if names_a_store(settings) else list(map(open_ms, settings.ms))
-    summary: dict[str, Any] = {"sets": list(map(_describe_set, measurement_sets)), "plan": None}
+    summary: dict[str, Any] = {"sets": list(map(_describe_ms, measurement_sets)), "plan": None}
     is_narrowed = settings.fields or settings.scans or settings.spws or settings.beam
     if is_narrowed or all(len(each["fields"]) < 2 for each in summary["sets"]):
-        summary["plan"] = _describe_plan(
-            make_plan(settings, SerialCommunicator(), measurement_sets), settings
-        )
+        plan = make_plan(settings, SerialCommunicator(), measurement_sets)
+        summary["plan"] = _describe_plan(plan, settings)
     return Result((), summary)
 
 
-def _describe_set(ms: MeasurementSet) -> dict[str, Any]:
+def _describe_ms(ms: MeasurementSet) -> dict[str, Any]:
     windows = map(ms.window, sorted({group.description for group in ms.groups}))
     return {
         "path": ms.name,
@@ -60,25 +62,25 @@ def _describe_set(ms: MeasurementSet) -> dict[str, Any]:
 def _describe_plan(plan: Plan, settings: InfoSettings) -> dict[str, Any]:
     job = plan.job("fast", settings, settings.ranks)
     nthreads = settings.nthreads or max(machine.cores() // settings.ranks, 1)
-    loads = [load_of(n, job, nthreads, budget_of(settings, 1)) for n in range(settings.ranks)]
-    return (
-        plan.describe()
-        | plan.data_source.describe()
-        | {
-            "bands": [
-                {"frequency": float(centre), "width": float(width), "samples": int(count)}
-                for centre, width, count in zip(
-                    plan.bands.centre, plan.bands.width, plan.counts, strict=True
-                )
-            ],
-            "memory": sum(load.memory for load in loads),
-            "memory_allowed": machine.memory(),
-            "ranks": list(map(describe_load, loads)),
-        }
-    )
+    budget = budget_of(settings, 1)
+    loads = [load_of(rank, job, nthreads, budget) for rank in range(settings.ranks)]
+    bands = [
+        {"frequency": float(centre), "width": float(width), "samples": int(count)}
+        for centre, width, count in zip(
+            plan.bands.centre, plan.bands.width, plan.counts, strict=True
+        )
+    ]
+    needs = {
+        "bands": bands,
+        "memory": sum(load.memory for load in loads),
+        "memory_allowed": machine.memory(),
+        "ranks": list(map(describe_load, loads)),
+    }
+    return plan.describe() | plan.data_source.describe() | needs
 
 
 def describe_load(load: Load) -> dict[str, Any]:
+    """Return one rank's share of the work, as the summary has it."""
     tile = load.tile
     facts = asdict(load)
     # The summary's format names this count "samples".

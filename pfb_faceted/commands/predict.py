@@ -7,6 +7,7 @@ from pfb_faceted.settings import PredictSettings
 
 
 def predict(settings: PredictSettings, progress: Progress = no_progress) -> Result:
-    """Write the model's Stokes I into the parallel hands. Each set has one writing rank."""
-    with (ranks := world()).guard():
+    """Write the model's Stokes I into the parallel hands. Each MS has one writing rank."""
+    ranks = world()
+    with ranks.guard():
         return Prediction(settings, ranks).run(progress)

@@ -23,6 +23,7 @@ from pfb_faceted.settings import ReportSettings
 
 log = logging.getLogger(__name__)
 
+# The page shows at most this many bands, evenly spaced.
 _MOST_VIEWS = 32
 
 
@@ -43,33 +44,39 @@ def write_report(settings: ReportSettings, progress: Progress = no_progress) -> 
 
 
 def _page(prefix: str, progress: Progress) -> Page:
-    page, runs = Page(Path(prefix).name), {"": prefix}
+    page = Page(Path(prefix).name)
+    # The prefix of each imager's run, ours first. A single run has no name.
+    runs = {"": prefix}
     if Path(prefix + COMPARISON).exists():
         comparison = read_summary(prefix, COMPARISON)
         runs = {
-            n: str(Path(prefix).parent / each["prefix"])
-            for n, each in comparison["imagers"].items()
+            imager: str(Path(prefix).parent / each["prefix"])
+            for imager, each in comparison["imagers"].items()
         }
         page.leading_tables["Comparison"] = comparison_rows(comparison)
-    summary = read_summary(ours := next(iter(runs.values())))
+    ours = next(iter(runs.values()))
+    summary = read_summary(ours)
     if summary["command"] in ("spi", "unmix"):
         return _maps_page(page, ours, summary)
-    kinds: tuple[str, ...] = (
-        ("dirty", "psf") if summary["command"] == "dirty" else ("model", "image", "residual")
-    )
-    if summary["settings"].get("beam") and len(runs) == 1:
-        kinds = (*kinds, "beam") if "dirty" in kinds else ("model", "image", "image-pb", "residual")
-    planes = {n: {kind: find_planes(run, kind) for kind in kinds} for n, run in runs.items()}
-    first = planes[next(iter(runs))][kinds[0]]
-    page.title = f"{first[0].header.get('OBJECT') or page.title}: {summary['command']}"
+    kinds = _image_kinds(summary, is_comparison=len(runs) != 1)
+    planes = {
+        imager: {kind: find_planes(run, kind) for kind in kinds} for imager, run in runs.items()
+    }
+    first_cube = planes[next(iter(runs))][kinds[0]]
+    page.title = f"{first_cube[0].header.get('OBJECT') or page.title}: {summary['command']}"
     page.notes = list(_notes(summary))
-    if len(first) > 1:
-        means = {n: {kind: find_mean(run, kind) for kind in kinds} for n, run in runs.items()}
+    if len(first_cube) > 1:
+        means = {
+            imager: {kind: find_mean(run, kind) for kind in kinds} for imager, run in runs.items()
+        }
         page.views["MFS"] = picture(sky_figure(means))
-    for band in np.unique(np.linspace(0, len(first) - 1, _MOST_VIEWS).round().astype(int)):
-        progress(band / len(first), "drawing")
-        rows = {n: {kind: own[kind][band] for kind in kinds} for n, own in planes.items()}
-        page.views[f"{band}: {_place_of(first[band])}"] = picture(sky_figure(rows))
+    shown_bands = np.unique(np.linspace(0, len(first_cube) - 1, _MOST_VIEWS).round().astype(int))
+    for band in shown_bands:
+        progress(band / len(first_cube), "drawing")
+        rows = {
+            imager: {kind: cubes[kind][band] for kind in kinds} for imager, cubes in planes.items()
+        }
+        page.views[f"{band}: {_frequency_label(first_cube[band])}"] = picture(sky_figure(rows))
     if "model" in kinds:
         page.charts["Convergence"] = picture(charts.convergence(summary))
         page.charts |= _spectra(planes, find_mean(ours, "image"))
@@ -79,18 +86,31 @@ def _page(prefix: str, progress: Progress) -> Page:
             page.charts["Tuning"] = picture(charts.tuning(summary))
     if "gains" in summary:
         page.charts.update(_gain_charts(ours + ".dde"))
-    psf, cell = find_mean(ours, "psf").read(), summary["plan"]["cell_size"] * ARCSEC
+    psf = find_mean(ours, "psf").read()
+    cell = summary["plan"]["cell_size"] * ARCSEC
     page.charts["uv coverage"] = picture(charts.uv_coverage(psf, cell))
     page.tables = {"Bands": band_rows(summary), "Settings": setting_rows(summary)}
     return page
 
 
+def _image_kinds(summary: Mapping[str, Any], *, is_comparison: bool) -> tuple[str, ...]:
+    """Return the kinds of image that each view shows side by side."""
+    shows_beam = summary["settings"].get("beam") and not is_comparison
+    if summary["command"] == "dirty":
+        return ("dirty", "psf", "beam") if shows_beam else ("dirty", "psf")
+    if shows_beam:
+        return ("model", "image", "image-pb", "residual")
+    return ("model", "image", "residual")
+
+
 def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
-    page.title, page.slider = f"{page.title}: {summary['command']}", "Map"
+    """Fill the page with the maps of `spi` or `unmix`."""
+    page.title = f"{page.title}: {summary['command']}"
+    page.slider = "Map"
     page.tables = {"Settings": setting_rows(summary)}
     if summary["command"] == "spi":
         page.notes = [f"The maps hold at {summary['reference_frequency'] / 1e6:.3f} MHz."]
-        names = ["index", "curvature"][: 1 + summary["has_curvature"]]
+        names = ["index", "curvature"] if summary["has_curvature"] else ["index"]
         for name in names:
             kinds = "intensity", name, f"{name}-error"
             row = {
@@ -98,9 +118,10 @@ def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
             }
             page.views[name.capitalize()] = picture(sky_figure({"": row}))
         return page
-    components, (left,) = summary["components"], find_planes(prefix, "residual")
+    components = summary["components"]
+    (residual,) = find_planes(prefix, "residual")
     for number, plane in enumerate(find_planes(prefix, "abundance")):
-        row = {"abundance": plane, "Rms left": left}
+        row = {"abundance": plane, "Rms left": residual}
         page.views[f"{number}: {components[number]['name']}"] = picture(sky_figure({"": row}))
     curves = {str(number): each["spectrum"] for number, each in enumerate(components)}
     frequency = [band["frequency"] for band in summary["bands"]]
@@ -109,9 +130,9 @@ def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
 
 
 def _gain_charts(path: str) -> Iterator[tuple[str, str]]:
-    """Each is the mean over the bands, where most of the flux is."""
+    """Yield titles and charts of the gains, averaged over the bands, where most of the flux is."""
     store = read_store(path)
-    for own, gains in zip(store.measurement_sets, store.gains, strict=True):
+    for ms, gains in zip(store.measurement_sets, store.gains, strict=True):
         counts = np.isfinite(gains).sum(axis=0)
         mean = np.nansum(gains, axis=0) / np.where(counts, counts, 1)
         mean[counts == 0] = np.nan
@@ -121,10 +142,12 @@ def _gain_charts(path: str) -> Iterator[tuple[str, str]]:
             "Phase, degrees": (np.angle(central, True), 0.0),
         }
         for label, (values, middle) in views.items():
-            yield f"{label}: {own.name}", picture(charts.gain_map(values, label, middle))
+            yield f"{label}: {ms.name}", picture(charts.gain_map(values, label, middle))
         if store.degree:
-            slopes, label = np.linalg.norm(mean[..., 1:3], axis=-1), "Change to the image's edge"
-            yield f"{label}: {own.name}", picture(charts.gain_map(slopes, label, None))
+            linear_terms = mean[..., 1:3]
+            slopes = np.linalg.norm(linear_terms, axis=-1)
+            label = "Change to the image's edge"
+            yield f"{label}: {ms.name}", picture(charts.gain_map(slopes, label, None))
 
 
 def _notes(summary: Mapping[str, Any]) -> Iterator[str]:
@@ -139,18 +162,21 @@ def _notes(summary: Mapping[str, Any]) -> Iterator[str]:
         yield "The solve converged." if summary["converged"] else "The solve did not converge."
 
 
-def _place_of(plane: Plane) -> str:
+def _frequency_label(plane: Plane) -> str:
     return f"{plane.frequency / 1e6:.3f} MHz" if plane.frequency else "no frequency"
 
 
 def _spectra(planes: Mapping[str, Mapping[str, list[Plane]]], mean: Plane) -> dict[str, str]:
+    """Return charts of each imager's total flux, and of its spectrum at the peak of `mean`."""
     peak = np.unravel_index(np.nan_to_num(mean.read()).argmax(), mean.shape)
     frequency = [plane.frequency or 0 for plane in next(iter(planes.values()))["model"]]
     fluxes = {
-        n or "Model": [float(p.read().sum()) for p in own["model"]] for n, own in planes.items()
+        imager or "Model": [float(plane.read().sum()) for plane in cubes["model"]]
+        for imager, cubes in planes.items()
     }
     peaks = {
-        n or "Restored": [float(p.read()[peak]) for p in own["image"]] for n, own in planes.items()
+        imager or "Restored": [float(plane.read()[peak]) for plane in cubes["image"]]
+        for imager, cubes in planes.items()
     }
     return {
         "Spectrum of the whole field": picture(charts.spectra(frequency, fluxes, "Jy")),

@@ -1,4 +1,4 @@
-"""`restore`: a run's model and residual, with another beam."""
+"""`restore`: a run's model and residual, with another restoring beam."""
 
 import logging
 
@@ -28,35 +28,43 @@ log = logging.getLogger(__name__)
 
 def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Result:
     """Write the restored image of each band, their MFS image and their cube."""
-    run = _Run(settings.model, cut := beam_cut_of(settings.model))
-    coordinates, bands = grid_of(run.models, "--model"), bands_of(run.models, "--model")
+    cut = beam_cut_of(settings.model)
+    run = _RunImages(settings.model, cut)
+    coordinates = grid_of(run.models, "--model")
+    bands = bands_of(run.models, "--model")
     kinds = ("image", "image-pb") if run.primaries else ("image",)
     outputs = Outputs(settings.output_filename, image_suffixes(len(bands), kinds))
     outputs.check(overwrite=settings.overwrite)
     chosen = _chosen_beam(settings, run.fitted)
     beams = [chosen or own for own in run.fitted]
 
-    def write(source: _Run, band: int, place: int) -> list[Float32Array]:
-        beam, plane = chosen or source.fitted[band], source.models[band]
+    def write(source: _RunImages, band: int, position: int) -> list[Float32Array]:
+        """Restore a plane of `source`; among the outputs, the MFS `position` follows the bands'."""
+        beam = chosen or source.fitted[band]
+        plane = source.models[band]
         images = source.restored(band, beam)
         header = coordinates.header("Jy/beam", plane.frequency or 0, plane.width or 0)
         add_beam(header, beam)
-        for suffix, image in zip(outputs.suffixes[place * len(kinds) :], images, strict=False):
+        first = position * len(kinds)
+        suffixes = outputs.suffixes[first : first + len(kinds)]
+        for suffix, image in zip(suffixes, images, strict=False):
             write_image(outputs.staged(suffix), image, header)
         return images
 
     with outputs.writing():
         paths = (outputs.staged(f"-cube-{kind}.fits") for kind in kinds)
-        cubes, overall = [CubeFile(path, coordinates, bands, "Jy/beam") for path in paths], beams[0]
+        cubes = [CubeFile(path, coordinates, bands, "Jy/beam") for path in paths]
         for cube in cubes:
             cube.create()
         for band in range(len(bands)):
             for cube, image in zip(cubes, write(run, band, band), strict=True):
                 cube.write(band, image)
             progress((band + 1) / len(bands), "restoring")
+        overall = beams[0]
         if len(bands) > 1:
-            write(mean := _Run(f"{settings.model}-MFS", cut), 0, len(bands))
-            overall = chosen or mean.fitted[0]
+            mfs = _RunImages(f"{settings.model}-MFS", cut)
+            write(mfs, 0, len(bands))
+            overall = chosen or mfs.fitted[0]
         for cube in cubes:
             cube.finish(beams, overall)
     log.info("Wrote %s*-image.fits.", outputs.prefix)
@@ -64,8 +72,14 @@ def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Resu
     return Result(outputs.files, facts)
 
 
-class _Run:
-    """The planes of a prefix. With `primaries`, its models are the true sky."""
+class _RunImages:
+    """The FITS planes that a run wrote under the prefix `name`.
+
+    Attributes:
+        models: each band's model, which is the true sky if there are `primaries`.
+        primaries: each band's primary beam; empty if `cut`, the run's --beam-cut, is None.
+        fitted: each band's own restoring beam.
+    """
 
     def __init__(self, name: str, cut: float | None) -> None:
         self._cut = cut or 0
@@ -78,15 +92,17 @@ class _Run:
         self.fitted = _fitted_beams(name, self._residuals, self._cell)
 
     def restored(self, band: int, beam: RestoringBeam) -> list[Float32Array]:
+        """Return the (y, x) restored image in Jy/beam, then any primary-beam-corrected one."""
         primary = self.primaries[band].read() if self.primaries else np.ones(1, np.float32)
         image = convolve(np.nan_to_num(self.models[band].read() * primary), beam, self._cell)
         image += widen(self._residuals[band].read(), self.fitted[band], beam, self._cell)
-        return (
-            list(beam_corrected(image, primary, self._cut).values()) if self.primaries else [image]
-        )
+        if not self.primaries:
+            return [image]
+        return list(beam_corrected(image, primary, self._cut).values())
 
 
 def _chosen_beam(settings: RestoreSettings, fitted: list[RestoringBeam]) -> RestoringBeam | None:
+    """Return the restoring beam for all bands, or None if each keeps its own."""
     if not settings.beam:
         return common_beam(fitted) if settings.common_beam else None
     major, minor, degrees = settings.beam
@@ -100,6 +116,7 @@ def _chosen_beam(settings: RestoreSettings, fitted: list[RestoringBeam]) -> Rest
 
 def _fitted_beams(name: str, residuals: list[Plane], cell: float) -> list[RestoringBeam]:
     """Return the beams in the residuals' headers or, where any has none, fit them to the PSFs."""
-    if len(beams := [plane.beam for plane in residuals if plane.beam]) == len(residuals):
+    beams = [plane.beam for plane in residuals if plane.beam]
+    if len(beams) == len(residuals):
         return beams
     return [fit_beam(plane.read(), cell) for plane in find_planes(name, "psf")]

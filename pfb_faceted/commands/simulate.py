@@ -33,10 +33,13 @@ from pfb_faceted.settings import SimulateSettings
 
 log = logging.getLogger(__name__)
 
-SUFFIXES = (".ms", "-truth.fits")
-_DEFAULT_RANGE, _DEFAULT_CHANNELS = (1e9, 2e9), 8
-# A header's pixel suits the array if the finest fringe spans this many.
-_SUITABLE_SAMPLING = 2, 30
+_MS = ".ms"
+_TRUTH = "-truth.fits"
+SUFFIXES = (_MS, _TRUTH)
+_DEFAULT_RANGE = (1e9, 2e9)  # Hz
+_DEFAULT_CHANNELS = 8
+# The header's cell size is kept if the longest baseline's fringe, in pixels, lies in this range.
+_SUITABLE_SAMPLING = (2, 30)
 _ROWS_AT_ONCE = 50_000
 
 
@@ -48,8 +51,9 @@ def simulate(settings: SimulateSettings, progress: Progress = no_progress) -> Re
     schedule = _schedule(settings, sky)
     spectrum = _Spectrum(settings, sky, schedule.frequency)
     uvw = _uvw(schedule)
-    finest = LIGHT_SPEED / schedule.frequency[-1] / np.hypot(uvw[:, 0], uvw[:, 1]).max()
-    grid = ImageGrid(*spectrum.shape, _cell(settings, sky, finest))
+    longest_baseline = np.hypot(uvw[:, 0], uvw[:, 1]).max()
+    finest_fringe = LIGHT_SPEED / schedule.frequency[-1] / longest_baseline
+    grid = ImageGrid(*spectrum.shape, _cell(settings, sky, finest_fringe))
     outputs = Outputs(settings.output_filename, SUFFIXES)
     outputs.check(overwrite=settings.overwrite)
     with outputs.writing():
@@ -58,7 +62,7 @@ def simulate(settings: SimulateSettings, progress: Progress = no_progress) -> Re
         coordinates = ImageCoordinates(
             grid, schedule.centre, "TOPOCENT", schedule.times[0], "simulated"
         )
-        truth = CubeFile(outputs.staged(SUFFIXES[1]), coordinates, bands, "Jy/pixel")
+        truth = CubeFile(outputs.staged(_TRUTH), coordinates, bands, "Jy/pixel")
         truth.create()
         signal = np.empty((len(uvw), len(bands)), np.complex64)
         for channel, plane in enumerate(spectrum.planes()):
@@ -68,7 +72,7 @@ def simulate(settings: SimulateSettings, progress: Progress = no_progress) -> Re
             signal[:, channel] = gridder.forward(plane)
             progress((channel + 1) / len(bands), "simulating")
         truth.finish()
-        sigma = _write_set(outputs, schedule, uvw, signal, settings)
+        sigma = _write_ms(outputs, schedule, uvw, signal, settings)
     facts = {"nx": grid.nx, "ny": grid.ny, "cell_size": float(f"{grid.cell / ARCSEC:.12g}")}
     log.info("Wrote %s and %s. To image the same grid:", *outputs.files)
     log.info("  --nx %(nx)d --ny %(ny)d --cell-size %(cell_size).12g", facts)
@@ -81,13 +85,15 @@ class _Spectrum:
     def __init__(self, settings: SimulateSettings, sky: Sky, frequency: Float64Array) -> None:
         if not sky.planes.any():
             raise InputError(f"{settings.sky} is blank, so it has no SNR; give a sky with flux.")
-        self.sky, self.logs = sky, np.log(frequency / frequency[0])
+        self.sky = sky
+        self.log_ratios = np.log(frequency / frequency[0])
         self.index = self._map(settings.spectral_index, "--spectral-index")
         self.curvature = self._map(settings.curvature, "--curvature")
         ny, nx = (max(size + size % 2, 16) for size in sky.planes.shape[1:])
         self.shape = ny, nx
 
     def _map(self, source: str, flag: str) -> Float32Array:
+        """Return the number that `source` spells, or the (y, x) map in the FITS file it names."""
         try:
             values = np.array(float(source), np.float32)
         except ValueError:
@@ -100,20 +106,22 @@ class _Spectrum:
         return values
 
     def planes(self) -> Iterator[Float32Array]:
-        """Yield each channel's plane, padded about its centre pixel to an even size."""
-        sizes = zip(self.shape, self.sky.planes.shape[1:], strict=True)
-        padding = [(new // 2 - old // 2, new - old - (new // 2 - old // 2)) for new, old in sizes]
-        for channel, log_ratio in enumerate(self.logs):
+        """Yield each channel's (y, x) Jy/pixel plane, padded about its centre pixel to `shape`."""
+        padding = []
+        for new, old in zip(self.shape, self.sky.planes.shape[1:], strict=True):
+            before = new // 2 - old // 2
+            padding.append((before, new - old - before))
+        for channel, log_ratio in enumerate(self.log_ratios):
             if len(self.sky.planes) > 1:
                 plane = self.sky.planes[channel]
             else:
-                plane = self.sky.planes[0] * np.exp(
-                    (self.index + self.curvature * log_ratio) * log_ratio
-                )
+                exponent = self.index + self.curvature * log_ratio
+                plane = self.sky.planes[0] * np.exp(exponent * log_ratio)
             yield np.pad(plane.astype(np.float32), padding)
 
 
 def _channels(settings: SimulateSettings, sky: Sky) -> Float64Array:
+    """Return the (channel,) frequencies, in Hz."""
     count = len(sky.planes) if len(sky.planes) > 1 else settings.nchan or _DEFAULT_CHANNELS
     if settings.nchan not in (None, count):
         raise OptionError(f"{settings.sky} has {count} planes, one a channel; leave out --nchan.")
@@ -126,6 +134,7 @@ def _channels(settings: SimulateSettings, sky: Sky) -> Float64Array:
 
 
 def _schedule(settings: SimulateSettings, sky: Sky) -> ObservingSchedule:
+    """Return an observation that is centred on the transit of the field."""
     antennas = read_antennas(settings.array)
     longitude, latitude = antennas.site
     dec = latitude if settings.dec is None else np.radians(settings.dec)
@@ -134,11 +143,13 @@ def _schedule(settings: SimulateSettings, sky: Sky) -> ObservingSchedule:
             f"Declination {settings.dec:g} never rises at latitude {np.degrees(latitude):.0f};"
             " change --dec."
         )
-    centre = PhaseCentre(np.pi if settings.ra is None else np.radians(settings.ra % 360), dec)
+    ra = np.pi if settings.ra is None else np.radians(settings.ra % 360)
+    centre = PhaseCentre(ra, dec)
     frequency = _channels(settings, sky)
-    # A coordinate, its copies in the gridder, and a value in each channel.
     rows = settings.ntime * len(antennas.names) * (len(antennas.names) - 1) // 2
-    if (needed := rows * (150 + 8 * len(frequency))) > machine.memory():
+    # Bytes for a row's uvw and the gridder's copies of it, and for a visibility in each channel.
+    needed = rows * (150 + 8 * len(frequency))
+    if needed > machine.memory():
         raise OptionError(f"The simulation needs {needed / 1e9:.0f} GB; lower --ntime or --nchan.")
     interval = settings.hours * 3600 / settings.ntime
     offsets = (np.arange(settings.ntime) - (settings.ntime - 1) / 2) * interval
@@ -148,6 +159,7 @@ def _schedule(settings: SimulateSettings, sky: Sky) -> ObservingSchedule:
 
 
 def _uvw(schedule: ObservingSchedule) -> Float64Array:
+    """Return the (row, 3) baseline coordinates in metres, ordered by time and then baseline."""
     first, second = schedule.baselines
     positions = antenna_uvw(schedule.antennas.positions, schedule.centre, schedule.times)
     uvw = (positions[:, second] - positions[:, first]).reshape(-1, 3)
@@ -157,6 +169,7 @@ def _uvw(schedule: ObservingSchedule) -> Float64Array:
 
 
 def _cell(settings: SimulateSettings, sky: Sky, finest_fringe: float) -> float:
+    """Return the cell size in radians, given the longest baseline's fringe period in radians."""
     fewest, most = _SUITABLE_SAMPLING
     if settings.cell_size:
         if finest_fringe / (settings.cell_size * ARCSEC) < fewest:
@@ -169,22 +182,29 @@ def _cell(settings: SimulateSettings, sky: Sky, finest_fringe: float) -> float:
     return round_down(finest_fringe / PIXELS_PER_FRINGE / ARCSEC) * ARCSEC
 
 
-def _write_set(
+def _write_ms(
     outputs: Outputs,
     schedule: ObservingSchedule,
     uvw: Float64Array,
     signal: Complex64Array,
     settings: SimulateSettings,
 ) -> float:
-    """Add noise and write the rows; return the rms of the complex noise in Stokes I."""
+    """Add noise and write the rows; return the rms of the complex noise in Stokes I, in Jy.
+
+    Args:
+        uvw: (row, 3) float64, in metres.
+        signal: the (row, channel) complex64 noiseless visibilities, in Jy.
+    """
     power = np.mean([np.mean(np.abs(channel.astype(complex)) ** 2) for channel in signal.T])
     sigma = float(np.sqrt(power) * 10 ** (-settings.isnr / 20))
-    generator, per_time = np.random.default_rng(settings.seed), len(schedule.baselines[0])
-    with new_set(outputs.staged(SUFFIXES[0]), schedule) as writer:
-        step = max(_ROWS_AT_ONCE // per_time // signal.shape[1], 1)
-        for first, last in strips(len(schedule.times), step):
-            rows = slice(first * per_time, last * per_time)
-            # Two hands with sigma in each of two parts average to a complex rms of sigma.
+    generator = np.random.default_rng(settings.seed)
+    nbaseline = len(schedule.baselines[0])
+    with new_set(outputs.staged(_MS), schedule) as writer:
+        times_at_once = max(_ROWS_AT_ONCE // nbaseline // signal.shape[1], 1)
+        for first, last in strips(len(schedule.times), times_at_once):
+            rows = slice(first * nbaseline, last * nbaseline)
+            # The real and imaginary parts of both parallel hands each get an rms of sigma, so
+            # their mean, Stokes I, has a complex rms of sigma.
             noise = sigma * generator.standard_normal((*signal[rows].shape, 4)).view(complex)
             data = (signal[rows, :, None] + noise).astype(np.complex64)
             writer.append(schedule.times[first:last], uvw[rows], data, sigma)

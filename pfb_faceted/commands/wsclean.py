@@ -29,7 +29,12 @@ _REMEDY = "run it yourself, and give its prefix as --wsclean"
 
 
 class WsClean:
-    """Construction refuses what WSClean cannot do in the same way."""
+    """A WSClean run that matches one of ours. Construction refuses what WSClean cannot match.
+
+    Args:
+        settings: the data selection, grid and weighting to match.
+        deconvolution: further WSClean options, as one shell-quoted string.
+    """
 
     def __init__(self, settings: DirtySettings, deconvolution: str) -> None:
         if not shutil.which("wsclean"):
@@ -38,84 +43,124 @@ class WsClean:
             self._extra = shlex.split(deconvolution)
         except ValueError as error:
             raise OptionError("--wsclean-options has an open quote; close it.") from error
-        self.settings, self.plan = settings, make_plan(settings, SerialCommunicator())
+        self.settings = settings
+        self.plan = make_plan(settings, SerialCommunicator())
         data_source = self.plan.data_source
-        self._parts = data_source.observation.parts if isinstance(data_source, MsSource) else []
-        for cause in self._obstacles():
+        self._selections = (
+            data_source.observation.parts if isinstance(data_source, MsSource) else []
+        )
+        cause = next(self._obstacles(), None)
+        if cause:
             raise OptionError(f"WSClean cannot {cause}; {_REMEDY}.")
 
     def _obstacles(self) -> Iterator[str]:
-        parts = self._parts
-        if not parts or any(isinstance(part.ms, PfbStore) for part in parts):
+        """Yield what the run needs and WSClean cannot do."""
+        selections = self._selections
+        if not selections or any(isinstance(selection.ms, PfbStore) for selection in selections):
             yield "read a store"
         if self.settings.gain_table or self.settings.dde_table or self.settings.beam:
             yield "apply --gain-table, --dde-table or --beam"
-        if len({part.columns for part in parts}) > 1 or len(parts[0].columns) > 1:
+        if (
+            len({selection.columns for selection in selections}) > 1
+            or len(selections[0].columns) > 1
+        ):
             yield "combine several columns"
-        fields = {(part.ms, group.field) for part in parts for group in part.groups}
+        fields = {
+            (selection.ms, group.field) for selection in selections for group in selection.groups
+        }
         if {ms.phase_centre(field) for ms, field in fields} != {self.plan.coordinates.centre}:
             yield "rephase the data"
-        if len({field for _, field in fields}) * len({ms for ms, _ in fields}) > len(fields):
+        field_ids = {field for _, field in fields}
+        measurement_sets = {ms for ms, _ in fields}
+        if len(field_ids) * len(measurement_sets) > len(fields):
             yield "take another field from each MS"
 
     def run(self, prefix: Path) -> dict[str, object]:
-        """Write PREFIX-….fits, and return the command and its cost."""
+        """Write PREFIX-….fits, and return the command, its seconds and its peak bytes of memory."""
         with tempfile.TemporaryDirectory(dir=prefix.parent.absolute(), prefix=".") as folder:
             measurement_sets = [
-                self._view(parts, Path(folder, f"{n}.ms")) for n, parts in enumerate(self._by_set())
+                self._view(selections, Path(folder, f"{n}.ms"))
+                for n, selections in enumerate(self._by_ms())
             ]
             words = ["wsclean", *map(str, self._options()), *self._extra]
             line = [*words, "-name", str(prefix.absolute()), "-temp-dir", folder, *measurement_sets]
-            return {"command": words} | _measured(line, Path(folder, "log"))
+            return {"command": words} | _run_and_measure(line, Path(folder, "log"))
 
-    def _by_set(self) -> list[list[SelectedWindow]]:
-        measurement_sets = dict.fromkeys(part.ms for part in self._parts)
-        return [[part for part in self._parts if part.ms is ms] for ms in measurement_sets]
+    def _by_ms(self) -> list[list[SelectedWindow]]:
+        measurement_sets = dict.fromkeys(selection.ms for selection in self._selections)
+        return [
+            [selection for selection in self._selections if selection.ms is ms]
+            for ms in measurement_sets
+        ]
 
-    def _view(self, parts: Sequence[SelectedWindow], path: Path) -> str:
+    def _view(self, selections: Sequence[SelectedWindow], path: Path) -> str:
         """WSClean cannot choose scans, so it gets a table that refers to their rows."""
         if not self.settings.scans:
-            return str(parts[0].ms.location)
-        parts[0].ms.write_view([part.groups for part in parts], path)
+            return str(selections[0].ms.location)
+        selections[0].ms.write_view([selection.groups for selection in selections], path)
         return str(path)
 
     def _options(self) -> Iterator[object]:
-        settings, plan, parts = self.settings, self.plan.describe(), self._parts
+        settings = self.settings
+        plan = self.plan.describe()
+        selections = self._selections
         yield from _ALWAYS.split()
         yield from ("-j", settings.nthreads or machine.cores())
         yield from ("-size", plan["nx"], plan["ny"], "-scale", f"{plan['cell_size']}asec")
-        yield from ("-data-column", parts[0].columns[0], "-weight", settings.weighting)
-        yield from [settings.robustness] * (settings.weighting == "briggs")
-        yield from ("-field", ",".join(sorted({str(g.field) for p in parts for g in p.groups})))
+        yield from ("-data-column", selections[0].columns[0], "-weight", settings.weighting)
+        if settings.weighting == "briggs":
+            yield settings.robustness
+        field_ids = {str(group.field) for selection in selections for group in selection.groups}
+        yield from ("-field", ",".join(sorted(field_ids)))
         if settings.spws:
             yield from ("-spws", ",".join(map(str, settings.spws)))
         if settings.taper:
             yield from ("-taper-gaussian", f"{settings.taper}asec")
         if settings.uv_range:
-            yield from ("-minuv-l", settings.uv_range[0], "-maxuv-l", settings.uv_range[1])
+            shortest, longest = settings.uv_range
+            yield from ("-minuv-l", shortest, "-maxuv-l", longest)
         if settings.freq_range or settings.band_edges:
             yield from ("-channel-range", *self._channel_range())
-        if len(bands := self.plan.bands) > 1:
-            yield from ("-channels-out", len(bands), "-join-channels")
+        nband = len(self.plan.bands)
+        if nband > 1:
+            yield from ("-channels-out", nband, "-join-channels")
             if settings.band_edges:
                 yield "-channel-division-frequencies"
                 yield ",".join(map(str, settings.band_edges[1:-1]))
 
     def _channel_range(self) -> list[int]:
-        """WSClean counts along the sorted channels of all the windows that it is given."""
-        windows = {(p.ms, group.description) for p in self._parts for group in p.ms.groups}
-        every = [ms.window(description) for ms, description in windows]
+        """Return the first chosen channel and one past the last.
+
+        WSClean counts along the sorted channels of all the spectral windows that it is given.
+        """
+        descriptions = {
+            (selection.ms, group.description)
+            for selection in self._selections
+            for group in selection.ms.groups
+        }
+        windows = [ms.window(description) for ms, description in descriptions]
         spws = self.settings.spws
-        offered = np.unique(
-            np.concatenate([w.frequency for w in every if w.index in spws or not spws])
-        )
-        chosen = np.concatenate([part.frequency for part in self._parts])
-        return [int((offered < chosen.min()).sum()), int((offered <= chosen.max()).sum())]
+        frequencies = [window.frequency for window in windows if window.index in spws or not spws]
+        offered = np.unique(np.concatenate(frequencies))
+        chosen = np.concatenate([selection.frequency for selection in self._selections])
+        start = int((offered < chosen.min()).sum())
+        stop = int((offered <= chosen.max()).sum())
+        return [start, stop]
 
 
-def _measured(line: list[str], log: Path) -> dict[str, object]:
-    """The system's own figure for a child's peak memory would include this process's."""
-    began, before, peak = time.perf_counter(), os.times(), 0
+def _cpu_of_children() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
+
+
+def _run_and_measure(line: list[str], log: Path) -> dict[str, object]:
+    """Run a command line; return its wall-clock and CPU seconds and its peak memory in bytes.
+
+    The memory is polled, since the system's own figure for a child would include this process's.
+    """
+    began = time.perf_counter()
+    cpu_before = _cpu_of_children()
+    peak = 0
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     with log.open("w") as file:
         process = psutil.Popen(line, stdout=file, stderr=subprocess.STDOUT, env=environment)
@@ -130,5 +175,5 @@ def _measured(line: list[str], log: Path) -> dict[str, object]:
     if process.returncode:
         ending = " ".join(log.read_text(errors="replace").replace("+ ", "").split())[-200:]
         raise InputError(f"WSClean failed (… {ending}); check --wsclean-options, or {_REMEDY}.")
-    cpu = sum(os.times()[2:4]) - sum(before[2:4])
+    cpu = _cpu_of_children() - cpu_before
     return {"wall": time.perf_counter() - began, "cpu": cpu, "peak_memory": peak}
