@@ -82,16 +82,7 @@ class Prediction:
         self._nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
         if not settings.beam:
             check_centres(self.parts, _centre_for(model, self.parts[0]), is_chosen=True)
-        task = repr(
-            (
-                model.checksum,
-                self._sign,
-                settings.interpolate,
-                settings.beam,
-                self._selection,
-                CHUNK_BYTES,
-            )
-        )
+        task = self._journal_task(model)
         journals = [
             Journal(writer.ms, writer.column, task) if self._is_in_place else None
             for writer in self._writers
@@ -115,6 +106,26 @@ class Prediction:
         )
         facts = {"model_column": settings.model_column, "rows": sum(p.rows for p in self.parts)}
         return Result(tuple(ms.identity for ms in self.measurement_sets), facts)
+
+    def _journal_task(self, model: SkyModel) -> str:
+        """Return the text by which a journal tells this change of the column from any other.
+
+        The text is a stored format. If one character of it changes, journals on disk no longer
+        match, and a rerun adds or subtracts the model twice. So a new option that affects the
+        result may appear in it only when that option is not at its default.
+        """
+        selection = self._selection
+        selection_text = (
+            f"Selection(fields={selection.fields!r}, windows={selection.windows!r},"
+            f" scans={selection.scans!r}, freq_range={selection.freq_range!r},"
+            f" uv_range={selection.uv_range!r}, data_column={selection.data_column!r},"
+            f" centre={selection.centre!r}, gain_tables={selection.gain_tables!r},"
+            f" has_beam={selection.has_beam!r})"
+        )
+        return (
+            f"({model.checksum}, {self._sign}, {self.settings.interpolate!r},"
+            f" {self.settings.beam!r}, {selection_text}, {CHUNK_BYTES})"
+        )
 
     def _close(self, ms: MeasurementSet, journal: Journal | None) -> None:
         if journal is None:

@@ -11,6 +11,21 @@ from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.images.plane_search import find_model
 
 
+def _checksum_text(coordinates: ImageCoordinates, frequencies: list[float | None]) -> str:
+    """Return a model's grid, phase centre and frequencies as the text that starts its checksum.
+
+    The journals of `predict` store the checksum, so no character of this text may change, even
+    if the classes that it seems to name do.
+    """
+    grid = coordinates.grid
+    centre = coordinates.centre
+    return (
+        f"(ImageGrid(ny={grid.ny}, nx={grid.nx}, cell=np.float64({float(grid.cell)!r})),"
+        f" PhaseCentre(ra={centre.ra!r}, dec={centre.dec!r}, frame={centre.frame!r}),"
+        f" {frequencies!r})"
+    )
+
+
 class SkyModel:
     """Planes on one centred grid, which is padded to even sizes.
 
@@ -32,8 +47,9 @@ class SkyModel:
             coordinates, grid=ImageGrid(ny + ny % 2, nx + nx % 2, coordinates.grid.cell)
         )
         self._padding = (ny % 2, 0), (nx % 2, 0)
-        places = coordinates.grid, coordinates.centre, [plane.frequency for plane in planes]
-        self.checksum, self._has_flux = zlib.crc32(repr(places).encode()), []
+        frequencies = [plane.frequency for plane in planes]
+        self.checksum = zlib.crc32(_checksum_text(coordinates, frequencies).encode())
+        self._has_flux = []
         for plane in map(self.plane, range(len(planes))):
             self.checksum = zlib.crc32(plane.data, self.checksum)
             self._has_flux.append(bool(plane.any()))
