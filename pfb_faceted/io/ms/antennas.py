@@ -44,18 +44,19 @@ def read_antennas(source: str) -> Antennas:
         return _idealised_vla(_VLA_ARM_METRES[source.lower()])
     rows: list[tuple[list[float], float, str]] = []
     order: list[int] = []
-    for number, line in enumerate(
-        unicodedata.normalize("NFKC", read_text(source, _WANTED)).split("\n"), 1
-    ):
-        if not rows and (named := _column_order(line.lstrip("# "))):
+    text = unicodedata.normalize("NFKC", read_text(source, _WANTED))
+    for number, line in enumerate(text.split("\n"), 1):
+        named = [] if rows else _column_order(line.lstrip("# "))
+        if named:
             order = named
             continue
         words = _words(line)
         if order and words:
             words = [words[column] for column in order if column < len(words)]
-        if (row := _row(words, len(rows))) is not None:
+        row = _row(words, len(rows))
+        if row is not None:
             rows.append(row)
-        elif words and (rows or order or sum(bool(re.search(r"\d{4}[.,]", w)) for w in words) > 1):
+        elif words and (rows or order or _looks_like_positions(words)):
             raise InputError(f"Line {number} of {source} does not start with X Y Z; correct it.")
     if len(rows) < 2:
         raise InputError(f"{source} lists fewer than two antennas; give {_WANTED}.")
@@ -65,9 +66,14 @@ def read_antennas(source: str) -> Antennas:
     return Antennas("simulated", np.array(positions), np.array(diameters), list(names))
 
 
+def _looks_like_positions(words: list[str]) -> bool:
+    """Tell a malformed first row from a title: it has several numbers of 1000 or more."""
+    return sum(bool(re.search(r"\d{4}[.,]", word)) for word in words) > 1
+
+
 def _words(line: str) -> list[str]:
     line = line.partition("#")[0].replace("\N{MINUS SIGN}", "-").replace('"', "").strip()
-    # Where something else parts the columns, a comma inside a number is a decimal point.
+    # Where something else separates the columns, a comma inside a number is a decimal point.
     if re.match(r"[-+]?\d+,\d+([eE][-+]?\d+)?[;\s]", line):
         line = line.replace(",", ".")
     return [word for word in re.split(r"[,;\s]+", line) if word]
@@ -78,8 +84,12 @@ def _column_order(heading: str) -> list[int]:
     cells = re.split(r"[,;\t]" if re.search(r"[,;\t]", heading) else r"\s+", heading.lower())
     names = [re.sub(r'[\[(].*|itrf|_m$|[\s_"]', "", cell) for cell in cells]
     names = [name for name in names if name]
-    places = [[at for at, name in enumerate(names) if re.fullmatch(p, name)] for p in _COLUMNS]
-    return [each[0] for each in places if each] if all(places[:3]) else []
+    matches = [
+        [column for column, name in enumerate(names) if re.fullmatch(pattern, name)]
+        for pattern in _COLUMNS
+    ]
+    has_xyz = all(matches[:3])
+    return [columns[0] for columns in matches if columns] if has_xyz else []
 
 
 def _is_number(word: str) -> bool:
@@ -94,7 +104,9 @@ def _row(words: list[str], index: int) -> tuple[list[float], float, str] | None:
         return None
     rest = words[3:]
     diameter = float(rest.pop(0)) if rest and _is_number(rest[0]) else _DEFAULT_DIAMETER
-    return list(map(float, words[:3])), diameter, rest[0] if rest else f"A{index:02}"
+    position = list(map(float, words[:3]))
+    name = rest[0] if rest else f"A{index:02}"
+    return position, diameter, name
 
 
 def _idealised_vla(arm_metres: float) -> Antennas:

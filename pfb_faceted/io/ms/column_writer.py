@@ -20,10 +20,18 @@ _UNFINISHED = "PFB_FACETED_UNFINISHED"
 
 
 class ColumnWriter:
-    """Construction refuses a column that cannot be written, and changes nothing."""
+    """Writes one visibility column of an MS.
+
+    Construction refuses a column that cannot be written, and changes nothing.
+
+    Attributes:
+        is_lossy: whether the column is compressed with Dysco.
+    """
 
     def __init__(self, ms: MeasurementSet, column: str) -> None:
-        self.ms, self.column, self.is_lossy = ms, column, False
+        self.ms = ms
+        self.column = column
+        self.is_lossy = False
         if isinstance(ms, PfbStore):
             raise OptionError(f"{ms.name} has no columns to write; predict into the MS itself.")
         if column in ms.columns and not ms.is_visibility_column(column):
@@ -64,13 +72,15 @@ class ColumnWriter:
                 self._add(table)
             for description in sorted({group.description for group in self.ms.groups}):
                 window = self.ms.window(description)
-                shape = len(window.frequency), len(window.correlations)
+                channels = len(window.frequency)
+                correlations = len(window.correlations)
                 query = f"DATA_DESC_ID == {description:d} AND NOT ISDEFINED({_quoted(name)})"
                 with table.query(query) as rows:
-                    step = max(CHUNK_BYTES // (8 * shape[0] * shape[1]), 1)
+                    step = max(CHUNK_BYTES // (8 * channels * correlations), 1)
                     for start in range(0, rows.nrows(), step):
                         count = min(step, rows.nrows() - start)
-                        rows.putcol(name, np.zeros((count, *shape), np.complex64), start, count)
+                        zeros = np.zeros((count, channels, correlations), np.complex64)
+                        rows.putcol(name, zeros, start, count)
                 table.lock(write=True)  # Closing a selection unlocks its table.
             if name != self.column:
                 table.renamecol(name, self.column)
@@ -78,15 +88,22 @@ class ColumnWriter:
 
     def _add(self, table: Any) -> None:
         taken = {each["NAME"] for each in table.getdminfo().values()}
-        name = next(each for n in range(len(taken) + 1) if (each := f"Model{n}") not in taken)
-        manager = {"TYPE": "TiledShapeStMan", "NAME": name, "SPEC": {}}
-        manager["SPEC"] = {"DEFAULTTILESHAPE": np.array([4, 64, 128], np.int32)}
+        candidates = (f"Model{number}" for number in range(len(taken) + 1))
+        name = next(each for each in candidates if each not in taken)
+        tiling = {"DEFAULTTILESHAPE": np.array([4, 64, 128], np.int32)}
+        manager = {"TYPE": "TiledShapeStMan", "NAME": name, "SPEC": tiling}
         description = tables.makearrcoldesc(_UNFINISHED, 0j, ndim=2, valuetype="complex")
         table.addcols(tables.maketabdesc(description), manager)
 
     def write(self, rows: IndexArray, values: Complex64Array) -> None:
-        """Replace whole (row, chan, corr) cells of one window. They are flushed on return."""
-        cells, numbers = (dask.array.from_array(a, chunks=-1, name=False) for a in (values, rows))
+        """Replace whole cells of one spectral window. They are flushed on return.
+
+        Args:
+            rows: (row,) row numbers in the main table.
+            values: (row, channel, correlation) complex64 visibilities.
+        """
+        cells = dask.array.from_array(values, chunks=-1, name=False)
+        numbers = dask.array.from_array(rows, chunks=-1, name=False)
         dataset = Dataset(
             {self.column: (("row", "chan", "corr"), cells)}, coords={"ROWID": (("row",), numbers)}
         )

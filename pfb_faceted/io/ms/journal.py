@@ -1,6 +1,6 @@
 """Changing a column in place, so that a rerun changes no value twice.
 
-The journal lies in the set's folder. It is replaced before each chunk is written, and holds that
+The journal lies in the MS's folder. It is replaced before each chunk is written, and holds that
 chunk's new values and the checksums of all the chunks so far.
 """
 
@@ -34,9 +34,12 @@ class Journal:
     """
 
     def __init__(self, ms: MeasurementSet, column: str, task: str) -> None:
-        self._path, self._task = journal_path(ms, column), task
+        self._path = journal_path(ms, column)
+        self._task = task
         self._checksums: list[int] = []
-        self._pending, self._count, self.repeated = _NOTHING, 0, 0
+        self._pending = _NOTHING
+        self._count = 0
+        self.repeated = 0
         if not self._path.exists():
             return
         try:
@@ -44,7 +47,8 @@ class Journal:
                 if saved["format_version"] > FORMAT_VERSION:
                     raise InputError(f"{self._path} is from a later release; upgrade pfb-faceted.")
                 if saved["task"] == task:
-                    self._checksums, self._pending = saved["checksums"].tolist(), saved["pending"]
+                    self._checksums = saved["checksums"].tolist()
+                    self._pending = saved["pending"]
                 elif saved["pending"].size:
                     raise OptionError(
                         f"Another change to {column} of {ms.name} was interrupted; run that again"
@@ -56,20 +60,29 @@ class Journal:
             ) from error
 
     def change(self, old: Complex64Array, new: Complex64Array) -> Complex64Array | None:
-        """Return what to write for the next chunk, or None if `old` is its result already."""
-        index, self._count = self._count, self._count + 1
+        """Return what to write for the next chunk, or None if `old` is its result already.
+
+        Args:
+            old: (row, channel, correlation) complex64 values that the column holds now.
+            new: `old` with the change applied. Values that an interrupted run had written
+                already are put back in place.
+        """
+        index = self._count
+        self._count += 1
         if self._checksums[index : index + 1] == [_checksum(old)]:
             self.repeated += 1
             return None
         if index == len(self._checksums) - 1 and self._pending.shape == old.shape:
-            # The write may have stopped anywhere, even between the parts of a value.
-            now, meant, parts = (each.view(np.float32) for each in (old, self._pending, new))
-            np.copyto(parts, now, where=now == meant)
+            # The write may have stopped anywhere, even between a real and an imaginary part.
+            on_disk = old.view(np.float32)
+            intended = self._pending.view(np.float32)
+            np.copyto(new.view(np.float32), on_disk, where=on_disk == intended)
         self._checksums[index : index + 1] = [_checksum(new)]
         self._save(new, index)
         return new
 
     def finish(self) -> None:
+        """Record that every chunk has been written."""
         self._save(_NOTHING, self._count)
 
     def _save(self, pending: Complex64Array, index: int) -> None:

@@ -31,14 +31,21 @@ _SPECTRAL_FRAMES = dict(
         ("SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP")
     )
 ) | {8: "CMBDIPOL"}
-# casacore's MDirection codes, for a set that gives no table of its own.
+# casacore's MDirection codes, for an MS that gives no table of its own.
 _DIRECTION_FRAMES = {0: "J2000", 4: "B1950", 5: "B1950_VLA", 8: "GALACTIC", 21: "ICRS"}
 _PER_ROW = ("UVW", "ANTENNA1", "ANTENNA2", "FLAG_ROW", "FIELD_ID", "SCAN_NUMBER", "TIME", "WEIGHT")
 
 
 @dataclass(frozen=True)
 class SpectralWindow:
-    """A spectral window with its correlations, as one DATA_DESC_ID names them. Hz throughout."""
+    """A spectral window with its correlations, as one DATA_DESC_ID names them.
+
+    Attributes:
+        index: the SPECTRAL_WINDOW_ID.
+        frequency: (channel,) centres in Hz.
+        width: (channel,) absolute widths in Hz.
+        frame: the spectral frame under its FITS name, if it is known.
+    """
 
     index: int
     frequency: Float64Array
@@ -48,7 +55,7 @@ class SpectralWindow:
 
     @property
     def parallel_hands(self) -> list[int]:
-        """The correlations whose mean is Stokes I; none if there is no such set."""
+        """The indices of the correlations whose mean is Stokes I; empty if none give it."""
         for names in (("I",), ("RR", "LL"), ("XX", "YY"), ("RR",), ("LL",), ("XX",), ("YY",)):
             if set(names) <= set(self.correlations):
                 return [self.correlations.index(name) for name in names]
@@ -57,7 +64,7 @@ class SpectralWindow:
 
 @dataclass(frozen=True)
 class RowGroup:
-    """The rows of one field, window and scan."""
+    """The rows of one field, DATA_DESC_ID (`description`) and scan; `rows` counts them."""
 
     field: int
     description: int
@@ -66,7 +73,7 @@ class RowGroup:
 
 
 class MeasurementSet:
-    """A set that is only ever read. Failures surface as `InputError`."""
+    """A Measurement Set that is only ever read. Failures surface as `InputError`."""
 
     def __init__(self, path: str | Path) -> None:
         self.name = str(path)
@@ -84,7 +91,8 @@ class MeasurementSet:
             with self._table() as table:
                 self.columns: list[str] = table.colnames()
                 self.groups = _row_groups(table)
-        if missing := [name for name in ("FLAG", *_PER_ROW) if name not in self.columns]:
+        missing = [name for name in ("FLAG", *_PER_ROW) if name not in self.columns]
+        if missing:
             raise InputError(f"{self.name} has no {missing[0]} column; restore it from a copy.")
 
     def _plain_path(self, location: Path) -> Path:
@@ -103,7 +111,7 @@ class MeasurementSet:
             return not table.haslock(write=False)
 
     def _unlocked_view(self) -> Path:
-        """Return links to the set's files beside a lock file of our own: dask-ms would wait."""
+        """Return links to the MS's files beside a lock file of our own: dask-ms would wait."""
         log.warning("Another process has locked %s; reading what it has written so far.", self.name)
         self._view = tempfile.TemporaryDirectory(prefix="pfb-faceted-")
         for path in self.identity.iterdir():
@@ -130,7 +138,7 @@ class MeasurementSet:
             yield table
 
     def window(self, description: int) -> SpectralWindow:
-        """Return the window of a DATA_DESC_ID."""
+        """Return the spectral window of a DATA_DESC_ID."""
         with self._table("DATA_DESCRIPTION") as table:
             index = int(table.getcell("SPECTRAL_WINDOW_ID", description))
             polarisation = int(table.getcell("POLARIZATION_ID", description))
@@ -164,7 +172,7 @@ class MeasurementSet:
 
     @cached_property
     def dish_diameter(self) -> float | None:
-        """The median diameter in metres, where the set gives one."""
+        """The median diameter in metres, where the MS gives one."""
         with self._table("ANTENNA") as table:
             diameters = table.getcol("DISH_DIAMETER") if table.nrows() else np.empty(0)
         known = diameters[diameters > 0]
@@ -181,20 +189,24 @@ class MeasurementSet:
             return list(table.getcol("NAME")) if table.nrows() else []
 
     def times(self, groups: Sequence[RowGroup]) -> Float64Array:
-        """Return the distinct times of groups that share a window, in ascending order."""
+        """Return the sorted, distinct times (seconds since MJD 0) of one DATA_DESC_ID's groups."""
         query = f"SELECT DISTINCT TIME FROM $1 WHERE {_where(groups)}"
         with self._table() as table, tables.taql(query, tables=[table]) as result:
             return np.sort(result.getcol("TIME"))
 
     def scan_spans(self, groups: Sequence[RowGroup]) -> Float64Array:
-        """Return each scan's first and last time and its highest antenna, in one window."""
+        """Return a (scan, 4) array for groups of one DATA_DESC_ID.
+
+        Its columns are the first and last time in seconds since MJD 0, the highest antenna
+        number and the scan number.
+        """
         columns = "GMIN(TIME), GMAX(TIME), GMAX(MAX(ANTENNA1, ANTENNA2)), SCAN_NUMBER"
         query = f"SELECT {columns} FROM $1 WHERE {_where(groups)} GROUPBY SCAN_NUMBER"
         with self._table() as table, tables.taql(query, tables=[table]) as result:
             return np.transpose([result.getcol(name) for name in result.colnames()])
 
     def write_view(self, windows: Sequence[Sequence[RowGroup]], path: Path) -> None:
-        """Write a table that refers to some groups of each window, and holds no data itself."""
+        """Write a reference table, which holds no data, of some groups of each spectral window."""
         query = " OR ".join(f"({_where(groups)})" for groups in windows)
         with self._table() as table, table.query(query, name=str(path)) as rows:
             rows.flush()
@@ -210,13 +222,19 @@ class MeasurementSet:
         channels: IndexArray,
         share: tuple[float, float] = (0, 1),
     ) -> Iterator[dict[str, Any]]:
-        """Yield columns of groups that share a window, at most CHUNK_BYTES at a time.
+        """Yield the main table's columns by name, about CHUNK_BYTES at a time.
 
-        Only the ascending `channels` are read, and the rows between two fractions of their
-        number. A column that has no cells in those rows is left out. ROWID gives their numbers.
+        Args:
+            groups: the rows to read, all of one DATA_DESC_ID.
+            columns: their names; ROWID gives the row numbers. A column that has no cells in
+                these rows is left out. Spectral columns are (row, channel, correlation).
+            channels: (channel,) ascending indices of the channels to read.
+            share: the fractions of the rows at which to start and to stop.
         """
-        window, total = self.window(groups[0].description), sum(group.rows for group in groups)
-        count, (first, last) = len(window.frequency), (round(total * end) for end in share)
+        window = self.window(groups[0].description)
+        total = sum(group.rows for group in groups)
+        count = len(window.frequency)
+        first, last = (round(total * end) for end in share)
         if first == last:
             return
         # A value, a weight and a flag for each correlation, and the columns of the row.
@@ -225,7 +243,8 @@ class MeasurementSet:
         is_wanted = np.isin(np.arange(count), channels)
         channel_edges = [0, *(np.flatnonzero(np.diff(is_wanted)) + 1).tolist(), count]
         runs = np.flatnonzero(is_wanted[channel_edges[:-1]]).tolist()
-        columns, has_numbers = [name for name in columns if name != "ROWID"], "ROWID" in columns
+        wants_row_ids = "ROWID" in columns
+        columns = [name for name in columns if name != "ROWID"]
         shapes = {name: {"dims": ("chan", "corr")} for name in columns if name not in _PER_ROW}
         logging.getLogger("daskms").setLevel(logging.ERROR)
         with self._reading():
@@ -238,7 +257,7 @@ class MeasurementSet:
                 chunks={"row": _lengths(row_edges), "chan": _lengths(channel_edges)},
             )
             arrays = {name: rows.data_vars[name].data for name in columns if name in rows.data_vars}
-            if has_numbers:
+            if wants_row_ids:
                 arrays["ROWID"] = rows.ROWID.data
             for name in shapes.keys() & arrays.keys():
                 if arrays[name].shape[1:] != (count, len(window.correlations)):
@@ -256,8 +275,9 @@ def _lengths(edges: Sequence[int]) -> tuple[int, ...]:
 
 
 def _where(groups: Sequence[RowGroup]) -> str:
-    """Return TaQL for the rows of `groups`. Only integers read from the set go into it."""
-    fields, scans = sorted({g.field for g in groups}), sorted({g.scan for g in groups})
+    """Return TaQL for the rows of `groups`. Only integers read from the MS go into it."""
+    fields = sorted({group.field for group in groups})
+    scans = sorted({group.scan for group in groups})
     return (
         f"DATA_DESC_ID == {groups[0].description:d}"
         f" AND FIELD_ID IN {fields} AND SCAN_NUMBER IN {scans}"

@@ -1,4 +1,4 @@
-"""Creating a Measurement Set of one field and one window, with RR and LL."""
+"""Creating a Measurement Set of one field and one spectral window, with RR and LL."""
 
 import tempfile
 from collections.abc import Iterator
@@ -13,13 +13,23 @@ from casacore import tables
 from pfb_faceted.core.geometry import Complex64Array, Float64Array, PhaseCentre
 from pfb_faceted.io.ms.antennas import Antennas
 
-_TOPOCENTRIC, _RR, _LL = 5, 5, 8
+# casacore's codes for a frequency frame and for two correlations.
+_TOPOCENTRIC = 5
+_RR = 5
+_LL = 8
 _SCAN_SECONDS = 600
 
 
 @dataclass(frozen=True)
 class ObservingSchedule:
-    """What is observed: `times` in seconds since MJD 0, channels in Hz."""
+    """What is observed.
+
+    Attributes:
+        times: (integration,) midpoints in seconds since MJD 0.
+        interval: the length of an integration in seconds.
+        frequency: (channel,) centres in Hz.
+        channel_width: in Hz.
+    """
 
     antennas: Antennas
     centre: PhaseCentre
@@ -36,17 +46,26 @@ class ObservingSchedule:
 
 
 class MsWriter:
-    """Appends integrations to a new set; see `new_set`."""
+    """Appends integrations to a new MS; see `new_set`."""
 
     def __init__(self, table: Any, schedule: ObservingSchedule) -> None:
-        self.table, self.schedule = table, schedule
+        self.table = table
+        self.schedule = schedule
 
     def append(
         self, times: Float64Array, uvw: Float64Array, data: Complex64Array, sigma: float
     ) -> None:
-        """Add (row, chan, 2) data whose real and imaginary parts each have noise `sigma`."""
+        """Add a row for each baseline of each integration.
+
+        Args:
+            times: (integration,) in seconds since MJD 0.
+            uvw: (row, 3) in metres, with the baseline varying fastest.
+            data: (row, channel, 2) complex64 RR and LL visibilities in Jy.
+            sigma: the noise in Jy of each real and each imaginary part.
+        """
         first, second = self.schedule.baselines
-        stamps, rows = np.repeat(times, len(first)), len(uvw)
+        stamps = np.repeat(times, len(first))
+        rows = len(uvw)
         _add_rows(
             self.table,
             UVW=uvw,
@@ -68,16 +87,17 @@ class MsWriter:
 
 @contextmanager
 def new_set(path: Path, schedule: ObservingSchedule) -> Iterator[MsWriter]:
-    """Create a set with its subtables filled, and yield the writer of its rows."""
+    """Create an MS with its subtables filled, and yield the writer of its rows."""
     shape = [len(schedule.frequency), 2]
     columns = [
         tables.makearrcoldesc("DATA", 0j, shape=shape, valuetype="complex"),
         tables.makearrcoldesc("FLAG", False, shape=shape),
     ]
-    with tempfile.TemporaryDirectory(prefix="pfb-faceted-") as gain_pairs:
+    with tempfile.TemporaryDirectory(prefix="pfb-faceted-") as scratch:
         # casacore would read `::`, `$` and `~` in the user's path as syntax.
-        (Path(gain_pairs) / "folder").symlink_to(path.parent.absolute())
-        plain = Path(gain_pairs) / "folder" / "new.ms"
+        link = Path(scratch) / "folder"
+        link.symlink_to(path.parent.absolute())
+        plain = link / "new.ms"
         try:
             with tables.default_ms(str(plain), tables.maketabdesc(columns)) as table:
                 table.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": "J2000"})
@@ -91,7 +111,8 @@ def new_set(path: Path, schedule: ObservingSchedule) -> Iterator[MsWriter]:
 
 
 def _add_rows(table: Any, **columns: Any) -> None:
-    start, count = table.nrows(), len(next(iter(columns.values())))
+    start = table.nrows()
+    count = len(next(iter(columns.values())))
     table.addrows(count)
     for name, values in columns.items():
         cells = np.asarray(values)
@@ -104,8 +125,11 @@ def _add_rows(table: Any, **columns: Any) -> None:
 
 
 def _subtables(schedule: ObservingSchedule) -> dict[str, dict[str, Any]]:
-    antennas, times, frequency = schedule.antennas, schedule.times, schedule.frequency
-    count, widths = len(antennas.names), np.full((1, len(frequency)), schedule.channel_width)
+    antennas = schedule.antennas
+    times = schedule.times
+    frequency = schedule.frequency
+    count = len(antennas.names)
+    widths = np.full((1, len(frequency)), schedule.channel_width)
     direction = [[[schedule.centre.ra, schedule.centre.dec]]]
     span = [times[0] - schedule.interval / 2, times[-1] + schedule.interval / 2]
     return {

@@ -22,10 +22,10 @@ MASK_COLUMNS = ("UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", "FLAG_ROW", "FLAG")
 
 @dataclass(frozen=True)
 class Coverage:
-    """What one part holds once flags, autocorrelations and the uv range are left out.
+    """A spectral window's unflagged cross-correlations within the uv range.
 
     Attributes:
-        counts: the samples in each channel of the window.
+        counts: (channel,) the number of visibilities in each channel of the spectral window.
         longest: the largest uv distance in wavelengths.
         deepest: the largest |w| in wavelengths.
         start: the earliest time in seconds since MJD 0.
@@ -67,12 +67,13 @@ class Observation:
         return self.parts[0].ms.field_name(self.parts[0].groups[0].field)
 
     def channels(self) -> tuple[Float64Array, Float64Array]:
-        """Return the distinct frequencies in ascending order, and their widths."""
+        """Return the distinct (channel,) frequencies in ascending order and their widths, in Hz."""
         frequency = np.concatenate([part.frequency for part in self.parts])
         width = np.concatenate([part.window.width[part.chosen] for part in self.parts])
         order = np.argsort(frequency)
-        frequency, width = frequency[order], width[order]
-        # Sets of one observation may differ by rounding or by Doppler tracking.
+        frequency = frequency[order]
+        width = width[order]
+        # Measurement Sets of one observation may differ by rounding or by Doppler tracking.
         is_new = np.diff(frequency, prepend=-np.inf) > 0.01 * width
         return frequency[is_new], width[is_new]
 
@@ -80,9 +81,9 @@ class Observation:
 def survey(
     measurement_sets: Sequence[MeasurementSet], selection: Selection, comm: Communicator
 ) -> Observation:
-    """Count the usable samples of a selection, about one phase centre.
+    """Count the usable visibilities of a selection, about one phase centre.
 
-    Each rank looks at its own run of the rows.
+    Each rank reads its own range of the rows, and all return the same totals.
     """
     parts = select(measurement_sets, selection)
     centre = centre_for(parts, selection)
@@ -102,8 +103,10 @@ def survey(
     if not max(each.longest for each in usable):
         raise InputError(f"All UVW of {usable[0].part.ms.name} are zero; recompute them.")
     with_data = [each.part for each in usable]
-    if (wanted := centre_for(with_data, selection)) != centre:
-        centre, coverage = wanted, _coverage(parts, selection, wanted, comm)
+    centre_of_data = centre_for(with_data, selection)
+    if centre_of_data != centre:
+        centre = centre_of_data
+        coverage = _coverage(parts, selection, centre, comm)
     if not selection.has_beam:
         check_centres(with_data, centre, is_chosen=selection.centre is not None)
     return Observation(selection, tuple(coverage), centre)
@@ -122,7 +125,12 @@ def _coverage(
 def usable_mask(
     chunk: dict[str, Any], part: SelectedWindow, channels: IndexArray, selection: Selection
 ) -> NDArray[np.bool_]:
-    """Return the (row, channel) samples that are chosen, unflagged cross-correlations."""
+    """Return a (row, channel) mask of the selected, unflagged cross-correlations.
+
+    Args:
+        chunk: the MASK_COLUMNS, from `MeasurementSet.chunks`.
+        channels: (channel,) indices of the chunk's channels in the spectral window.
+    """
     rows = (chunk["ANTENNA1"] != chunk["ANTENNA2"]) & ~chunk["FLAG_ROW"]
     rows &= np.isfinite(chunk["UVW"]).all(axis=1)
     mask = rows[:, None] & part.chosen[channels]
@@ -131,12 +139,17 @@ def usable_mask(
     if selection.uv_range:
         metres = np.hypot(chunk["UVW"][:, 0], chunk["UVW"][:, 1])
         distance = metres[:, None] * (part.window.frequency[channels] / LIGHT_SPEED)
-        mask &= (distance >= selection.uv_range[0]) & (distance <= selection.uv_range[1])
+        shortest, longest = selection.uv_range
+        mask &= (distance >= shortest) & (distance <= longest)
     return mask
 
 
 def shares_of(sizes: Sequence[int], comm: Communicator) -> list[tuple[float, float]]:
-    """Lay parts end to end and cut them evenly; return this rank's fractions of each."""
+    """Divide work evenly between the ranks, taking items of the given sizes end to end.
+
+    Returns:
+        For each item, the fractions of it at which this rank starts and stops.
+    """
     cuts = np.array([comm.rank, comm.rank + 1]) * sum(sizes) / comm.size
     starts = np.cumsum([0, *sizes])[:-1]
     fractions = np.clip((cuts - starts[:, None]) / np.maximum(sizes, 1)[:, None], 0, 1)
@@ -166,13 +179,16 @@ def _cover(
     channels = np.flatnonzero(part.chosen)
     per_metre = part.window.frequency[channels] / LIGHT_SPEED
     counts = np.zeros(len(part.chosen), np.intp)
-    longest, deepest, start = 0.0, 0.0, np.inf
+    longest = 0.0
+    deepest = 0.0
+    start = np.inf
     for chunk in part.ms.chunks(part.groups, (*MASK_COLUMNS, "TIME"), channels, share):
         require(chunk, MASK_COLUMNS, part)
         rephaser.turn(chunk)
         mask = usable_mask(chunk, part, channels, selection)
         counts[channels] += mask.sum(axis=0)
-        if (rows := mask.any(axis=1)).any():
+        rows = mask.any(axis=1)
+        if rows.any():
             u, v, w = chunk["UVW"][rows].T
             highest = np.where(mask[rows], per_metre, 0).max(axis=1)
             longest = max(longest, float((np.hypot(u, v) * highest).max()))

@@ -16,12 +16,12 @@ log = logging.getLogger(__name__)
 
 _REMEDY = "give --ms a whole .xds or .dt store with Stokes I"
 _UNIX_EPOCH = 40587 * 86400.0
-# The stores name no antennas. Rows count as one baseline if their lengths agree to this share.
+# The stores name no antennas. Rows count as one baseline if their lengths agree to this fraction.
 _SAME_LENGTH = 1 / 3000
 
 
 def open_ms(path: str) -> MeasurementSet:
-    """Return a Measurement Set, or a store in its guise."""
+    """Return a Measurement Set, or a pfb-imaging store with the same interface."""
     patterns = ("*.zarr/VIS", "band*/part*/VIS")
     if (Path(path) / "table.dat").exists():
         return MeasurementSet(path)
@@ -30,12 +30,14 @@ def open_ms(path: str) -> MeasurementSet:
 
 
 class PfbStore(MeasurementSet):
-    """Each zarr group is a window of its own, and its visibilities are the column DATA."""
+    """Each zarr group is a spectral window of its own, and its visibilities are the column DATA."""
 
-    dish_diameter, telescope = None, ""
+    dish_diameter = None
+    telescope = ""
 
     def __init__(self, path: str, folders: Sequence[Path]) -> None:
-        self.name, self.identity = path, Path(path).resolve()
+        self.name = path
+        self.identity = Path(path).resolve()
         self.columns = ["DATA", "WEIGHT_SPECTRUM"]
         with reading(path, _REMEDY):
             self._pieces = list(map(open_group, folders))
@@ -53,7 +55,8 @@ class PfbStore(MeasurementSet):
             log.info("%s holds imaging weights, which are taken as the natural ones.", path)
 
     def window(self, description: int) -> SpectralWindow:
-        frequency, index = self._frequencies[description], self._facts[description]["ddid"]
+        frequency = self._frequencies[description]
+        index = self._facts[description]["ddid"]
         return SpectralWindow(index, frequency, np.full(len(frequency), self._width), None, ("I",))
 
     def field_name(self, field: int) -> str:
@@ -93,8 +96,10 @@ class PfbStore(MeasurementSet):
     def _chunk(
         self, group: RowGroup, rows: slice, columns: Sequence[str], channels: IndexArray
     ) -> dict[str, Any]:
-        piece, plane = self._pieces[group.description], self._planes[group.description]
-        uvw, time = piece["UVW"][rows], self._facts[group.description]["time_out"]
+        piece = self._pieces[group.description]
+        plane = self._planes[group.description]
+        uvw = piece["UVW"][rows]
+        time = self._facts[group.description]["time_out"]
         lengths = np.log1p(np.nan_to_num(np.linalg.norm(uvw, axis=1))) / _SAME_LENGTH
         constants = {"ANTENNA1": 0, "FLAG_ROW": False, "TIME": time}
         constants |= {"FIELD_ID": group.field, "SCAN_NUMBER": group.scan}
@@ -112,11 +117,9 @@ def _facts_of(folder: Path) -> dict[str, Any]:
     facts = dict(open_group(folder).attrs)
     if not folder.name.startswith("part"):
         return facts
-    band, siblings = open_group(folder.parent).attrs, folder.parents[1].glob("band*/part*")
-    everyone = [open_group(each).attrs for each in siblings]
-    field, window = (
-        sorted({each[key] for each in everyone}).index(facts[key])
-        for key in ("field_name", "spw_name")
-    )
+    band = open_group(folder.parent).attrs
+    all_parts = [open_group(each).attrs for each in folder.parents[1].glob("band*/part*")]
+    field = sorted({each["field_name"] for each in all_parts}).index(facts["field_name"])
+    window = sorted({each["spw_name"] for each in all_parts}).index(facts["spw_name"])
     time = band["time_out"] + _UNIX_EPOCH
     return facts | {"fieldid": field, "ddid": window, "scanid": band["timeid"], "time_out": time}

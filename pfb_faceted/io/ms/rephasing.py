@@ -24,7 +24,7 @@ _FRAMES = {
 
 
 def centre_for(parts: Sequence[SelectedWindow], selection: Selection) -> PhaseCentre:
-    """Return the chosen centre, or else the middle of a mosaic or the first part's."""
+    """Return the chosen centre, or else the middle of a mosaic or the first field's centre."""
     first = parts[0].ms.phase_centre(parts[0].groups[0].field)
     if selection.centre is None:
         centres = {part.ms.phase_centre(group.field) for part in parts for group in part.groups}
@@ -39,7 +39,7 @@ def centre_for(parts: Sequence[SelectedWindow], selection: Selection) -> PhaseCe
 
 
 def rotation(centre: PhaseCentre, target: PhaseCentre) -> Float64Array:
-    """Return the matrix that turns (l, m, n) about `target` into those about `centre`."""
+    """Return the (3, 3) matrix that turns (l, m, n) about `target` into those about `centre`."""
     return _axes(centre, target.frame) @ _axes(target, target.frame).T
 
 
@@ -52,7 +52,7 @@ def cosines_about(
 
 
 class Rephaser:
-    """Rotates the UVW of one part's fields, each of which is in the frame of its phase centre."""
+    """Rotates the UVW of a spectral window's rows from their fields' phase centres to `target`."""
 
     def __init__(self, part: SelectedWindow, target: PhaseCentre) -> None:
         centres = {group.field: part.ms.phase_centre(group.field) for group in part.groups}
@@ -63,11 +63,16 @@ class Rephaser:
         }
 
     def turn(self, chunk: dict[str, Any]) -> Float64Array | None:
-        """Replace a chunk's UVW. Return each row's delay in metres, if any has one: its values
-        must be multiplied by exp(2πi delay / wavelength)."""
+        """Replace a chunk's (row, 3) UVW by those about the target.
+
+        Returns:
+            The (row,) delays in metres, or None if every field is at the target already. The
+            visibilities must be multiplied by exp(2πi delay / wavelength).
+        """
         if not self._rotations:
             return None
-        old, new = chunk["UVW"], chunk["UVW"].copy()
+        old = chunk["UVW"]
+        new = old.copy()
         for field, matrix in self._rotations.items():
             rows = (chunk["FIELD_ID"] == field) & np.isfinite(old).all(axis=1)
             new[rows] = old[rows] @ matrix.T
@@ -79,7 +84,8 @@ def check_centres(parts: Sequence[SelectedWindow], target: PhaseCentre, *, is_ch
     """Say what is rephased. Unless the user chose the centre, refuse fields that cannot overlap."""
     fields = {(part.ms, group.field): part for part in parts for group in part.groups}
     for (ms, field), part in fields.items():
-        if (centre := ms.phase_centre(field)) == target:
+        centre = ms.phase_centre(field)
+        if centre == target:
             continue
         gap = float(erfa.sepp(_axes(centre, target.frame)[2], _axes(target, target.frame)[2]))
         beam = 1.2 * LIGHT_SPEED / part.frequency.min() / (ms.dish_diameter or 1e-9)

@@ -1,4 +1,4 @@
-"""Choosing fields, windows, scans and channels, from the sets' metadata alone."""
+"""Choosing fields, spectral windows, scans and channels, from the MS metadata alone."""
 
 import logging
 import re
@@ -20,8 +20,12 @@ log = logging.getLogger(__name__)
 class Selection:
     """What to read; an empty tuple or None takes everything.
 
-    Ranges are in Hz and wavelengths. `centre` is the RA and Dec, in degrees, to rephase to. With
-    `has_beam`, several fields make a mosaic.
+    Attributes:
+        windows: spectral window numbers.
+        freq_range: the lowest and highest channel frequency in Hz.
+        uv_range: the shortest and longest uv distance in wavelengths.
+        centre: the RA and Dec, in degrees, to rephase to.
+        has_beam: whether a primary beam is applied, so that several fields make a mosaic.
     """
 
     fields: tuple[str, ...] = ()
@@ -37,9 +41,11 @@ class Selection:
 
 @dataclass(frozen=True)
 class SelectedWindow:
-    """The chosen rows and channels of one window of one set.
+    """The selected rows and channels of one spectral window of one MS.
 
-    The data are the first of `columns`, corrected by `gain_table`, less the others.
+    Attributes:
+        chosen: (channel,) bool, true for the selected channels of the spectral window.
+        columns: the data are the first of these, corrected by `gain_table`, minus the others.
     """
 
     ms: MeasurementSet
@@ -55,13 +61,14 @@ class SelectedWindow:
 
     @property
     def frequency(self) -> Float64Array:
+        """The (selected channel,) frequencies in Hz."""
         return self.window.frequency[self.chosen]
 
 
 def select(
     measurement_sets: Sequence[MeasurementSet], selection: Selection
 ) -> list[SelectedWindow]:
-    """Return the parts that a selection names, or say what there is to choose from."""
+    """Return the selected spectral windows of each MS, or say what there is to choose from."""
     _check_distinct(measurement_sets)
     _check_names(measurement_sets, selection)
     parts: list[SelectedWindow] = []
@@ -100,9 +107,11 @@ def _fields_named(ms: MeasurementSet, text: str) -> set[int]:
     present = {group.field for group in ms.groups}
     if text.isdecimal() and int(text) in present:
         return {int(text)}
-    if named := {field for field in present if ms.field_name(field) == text}:
+    named = {field for field in present if ms.field_name(field) == text}
+    if named:
         return named
-    if span := re.fullmatch(r"(\d+)~(\d+)", text):
+    span = re.fullmatch(r"(\d+)~(\d+)", text)
+    if span:
         return {field for field in present if int(span[1]) <= field <= int(span[2])}
     if "," not in text:
         return set()
@@ -126,14 +135,16 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
         if chosen.any() and (not selection.windows or window.index in selection.windows):
             if not window.parallel_hands:
                 raise InputError(
-                    f"Spectral window {window.index} of {ms.name} holds {' '.join(window.correlations)},"
+                    f"Spectral window {window.index} of {ms.name}"
+                    f" holds {' '.join(window.correlations)},"
                     " which do not give Stokes I; leave it out with --spws."
                 )
             parts.append(
                 SelectedWindow(ms, tuple(members), window, chosen, _data_columns(ms, selection))
             )
-    is_clear = selection.fields or selection.has_beam
-    if not is_clear and len({g.field for part in parts for g in part.groups}) > 1:
+    may_have_several = selection.fields or selection.has_beam
+    selected_fields = {group.field for part in parts for group in part.groups}
+    if not may_have_several and len(selected_fields) > 1:
         raise OptionError(
             f"{ms.name} holds several fields; choose with --fields from {_fields([ms])}."
         )
