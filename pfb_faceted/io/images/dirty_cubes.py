@@ -20,11 +20,10 @@ _SMALLEST = 8
 
 def planes_named(names: Sequence[str], kind: str) -> list[Plane]:
     """Return the planes of files, patterns or prefixes: by frequency, or else in that order."""
-    paths = [
-        path
-        for name in names
-        for path in ([] if Path(name).exists() else sorted(glob.glob(name))) or [name]
-    ]
+    paths = []
+    for name in names:
+        matches = [] if Path(name).exists() else sorted(glob.glob(name))
+        paths += matches or [name]
     planes = [plane for path in paths for plane in find_planes(path, kind)]
     for plane in planes:
         if plane.shape != planes[0].shape:
@@ -49,12 +48,14 @@ def _size(plane: Plane) -> str:
 
 
 class DirtyCubes:
-    """One PSF may serve all bands."""
+    """A dirty image and a PSF for each band. One PSF may serve all bands."""
 
     def __init__(self, dirty: Sequence[str], psf: Sequence[str]) -> None:
-        self._dirty, self._psf = planes_named(dirty, "dirty"), planes_named(psf, "psf")
+        self._dirty = planes_named(dirty, "dirty")
+        self._psf = planes_named(psf, "psf")
         self.coordinates, self.bands = coordinates_like(self._dirty)
-        first, other = self._dirty[0], self._psf[0]
+        first = self._dirty[0]
+        other = self._psf[0]
         if min(first.shape) < _SMALLEST:
             raise InputError(
                 f"{first.path} has only {_size(first)} pixels; give images of at least {_SMALLEST}"
@@ -66,42 +67,49 @@ class DirtyCubes:
                 " give one PSF, or one for each band."
             )
         if first.wcs() and other.wcs():
-            cells = self.coordinates.grid.cell, coordinates_like([other])[0].grid.cell
-            if not np.isclose(*cells, rtol=1e-3, atol=0):
-                sizes = np.degrees(cells) * 3600
+            cell = self.coordinates.grid.cell
+            psf_coordinates, _ = coordinates_like([other])
+            psf_cell = psf_coordinates.grid.cell
+            if not np.isclose(cell, psf_cell, rtol=1e-3, atol=0):
+                arcsec, psf_arcsec = np.degrees([cell, psf_cell]) * 3600
                 raise InputError(
-                    f"{first.path} has pixels of {sizes[0]:.4g} arcsec and {other.path} of"
-                    f" {sizes[1]:.4g}; give the PSF of those images."
+                    f"{first.path} has pixels of {arcsec:.4g} arcsec and {other.path} of"
+                    f" {psf_arcsec:.4g}; give the PSF of those images."
                 )
         if len(self._psf) > 1:
             self._pair_bands()
 
     def _pair_bands(self) -> None:
-        dirty, psf = self._dirty, self._psf
+        dirty = self._dirty
+        psf = self._psf
         if bool(dirty[0].frequency) != bool(psf[0].frequency):
             # Only one of the two was sorted; in their files they have the same order.
-            own, other = (dirty, psf) if dirty[0].frequency else (psf, dirty)
-            if (own[0].path, own[0].index) > (own[-1].path, own[-1].index):
-                other.reverse()
+            ordered = dirty if dirty[0].frequency else psf
+            unordered = psf if dirty[0].frequency else dirty
+            if (ordered[0].path, ordered[0].index) > (ordered[-1].path, ordered[-1].index):
+                unordered.reverse()
         for image, own_psf in zip(dirty, psf, strict=True):
-            both = image.frequency, own_psf.frequency
-            if both[0] and both[1] and abs(both[0] - both[1]) > (image.width or 0) / 2:
+            if not image.frequency or not own_psf.frequency:
+                continue
+            if abs(image.frequency - own_psf.frequency) > (image.width or 0) / 2:
                 raise InputError(
-                    f"{image.path} has a band at {both[0]:.9g} Hz where {own_psf.path} has"
-                    f" {both[1]:.9g} Hz; give the PSFs of those images."
+                    f"{image.path} has a band at {image.frequency:.9g} Hz where {own_psf.path} has"
+                    f" {own_psf.frequency:.9g} Hz; give the PSFs of those images."
                 )
 
     def read(self, band: int) -> tuple[Float32Array, Float32Array] | None:
-        """Return a band's image and PSF, both over the PSF's peak, or None if it is blank.
+        """Return a band's (y, x) image and PSF, divided by the PSF's peak, or None if blank.
 
         Blank pixels of the image are NaN. The PSF is padded so that its peak is its middle pixel.
         """
         source = self._psf[band % len(self._psf)]
-        dirty, psf = self._dirty[band].read(), np.nan_to_num(source.read(), posinf=0, neginf=0)
+        dirty = self._dirty[band].read()
+        psf = np.nan_to_num(source.read(), posinf=0, neginf=0)
         dirty[~np.isfinite(dirty)] = np.nan
         if not np.nan_to_num(dirty).any() or not psf.any():
             return None
-        middle, peak = np.array(psf.shape) // 2, np.array(np.unravel_index(psf.argmax(), psf.shape))
+        middle = np.array(psf.shape) // 2
+        peak = np.array(np.unravel_index(psf.argmax(), psf.shape))
         if psf[tuple(middle)] >= 0.999 * psf.max():
             peak = middle
         if np.abs(peak - middle).max() > _OFF_CENTRE or psf.max() <= 0:

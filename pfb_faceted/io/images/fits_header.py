@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -20,6 +21,17 @@ CELESTIAL_FRAMES = {
 _LONGEST_TEXT = 68
 
 
+class _Axis(NamedTuple):
+    """A FITS axis: its NAXIS, CTYPE, CRPIX, CRVAL, CDELT and CUNIT."""
+
+    length: int
+    kind: str
+    reference_pixel: float
+    reference_value: float
+    step: float
+    unit: str
+
+
 @dataclass(frozen=True)
 class ImageCoordinates:
     """Where and when a run's images are. `start` is in seconds since MJD 0."""
@@ -33,7 +45,7 @@ class ImageCoordinates:
 
     @classmethod
     def from_header(cls, header: fits.Header) -> "ImageCoordinates | None":
-        """Return the frame of a file of ours or of WSClean, or None for any other grid."""
+        """Return the coordinates of a file of ours or of WSClean, or None for any other grid."""
         grid = ImageGrid(header["NAXIS2"], header["NAXIS1"], np.radians(header.get("CDELT2", 0)))
         axes = [header.get(key, 0) for key in ("CRPIX1", "CRPIX2", "CDELT1")]
         centred = [grid.nx // 2 + 1, grid.ny // 2 + 1, -np.degrees(grid.cell)]
@@ -46,21 +58,32 @@ class ImageCoordinates:
         return cls(grid, PhaseCentre(ra, dec, system), header.get("SPECSYS"), start, *names)
 
     def header(self, unit: str, frequency: float, step: float, planes: int = 1) -> fits.Header:
-        """Return the header of float32 (1, planes, y, x) data, the first plane at `frequency`."""
-        grid, cell = self.grid, np.degrees(self.grid.cell)
+        """Return the header of float32 (1, planes, y, x) data.
+
+        Args:
+            unit: the BUNIT, such as Jy/beam.
+            frequency: that of the first plane, in Hz.
+            step: from one plane to the next, in Hz.
+        """
+        grid = self.grid
+        cell = np.degrees(grid.cell)
+        ra = np.degrees(self.centre.ra) % 360
+        dec = np.degrees(self.centre.dec)
         axes = [
-            (grid.nx, "RA---SIN", grid.nx // 2 + 1, np.degrees(self.centre.ra) % 360, -cell, "deg"),
-            (grid.ny, "DEC--SIN", grid.ny // 2 + 1, np.degrees(self.centre.dec), cell, "deg"),
-            (planes, "FREQ", 1, frequency, step, "Hz"),
-            (1, "STOKES", 1, 1, 1, ""),
+            _Axis(grid.nx, "RA---SIN", grid.nx // 2 + 1, ra, -cell, "deg"),
+            _Axis(grid.ny, "DEC--SIN", grid.ny // 2 + 1, dec, cell, "deg"),
+            _Axis(planes, "FREQ", 1, frequency, step, "Hz"),
+            _Axis(1, "STOKES", 1, 1, 1, ""),
         ]
         header = fits.Header({"SIMPLE": True, "BITPIX": -32, "NAXIS": len(axes)})
-        header.update({f"NAXIS{number}": axis[0] for number, axis in enumerate(axes, 1)})
+        header.update({f"NAXIS{number}": axis.length for number, axis in enumerate(axes, 1)})
         header.update(EXTEND=True, BUNIT=unit, BTYPE="Intensity")
-        for number, (_, kind, pixel, value, delta, axis_unit) in enumerate(axes, 1):
-            header[f"CTYPE{number}"], header[f"CUNIT{number}"] = kind, axis_unit
-            for key, amount in (("CRPIX", pixel), ("CRVAL", value), ("CDELT", delta)):
-                header[f"{key}{number}"] = float(amount)
+        for number, axis in enumerate(axes, 1):
+            header[f"CTYPE{number}"] = axis.kind
+            header[f"CUNIT{number}"] = axis.unit
+            header[f"CRPIX{number}"] = float(axis.reference_pixel)
+            header[f"CRVAL{number}"] = float(axis.reference_value)
+            header[f"CDELT{number}"] = float(axis.step)
         system, equinox = CELESTIAL_FRAMES.get(self.centre.frame, (None, None))
         optional = {
             "RADESYS": system,
@@ -86,6 +109,7 @@ class ImageCoordinates:
 
 
 def add_beam(header: fits.Header, beam: RestoringBeam) -> None:
+    """Set BMAJ, BMIN and BPA, in degrees."""
     for key, radians in (("BMAJ", beam.major), ("BMIN", beam.minor), ("BPA", beam.angle)):
         header[key] = float(np.degrees(radians))
 

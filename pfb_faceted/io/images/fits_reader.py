@@ -23,7 +23,11 @@ class Plane:
     """One (y, x) plane of a file's first Stokes parameter, which is read when asked for.
 
     Attributes:
-        lowest: the frequency from which channels belong to it, where the file says.
+        unit: the number of its HDU.
+        index: its position along the HDU's other axes.
+        frequency: the centre of its band in Hz, where the file says.
+        width: the width of its band in Hz, likewise.
+        lowest: the frequency in Hz from which channels belong to it, likewise.
     """
 
     path: str
@@ -51,7 +55,9 @@ class Plane:
 
 
 def grid_of(planes: list[Plane], flag: str) -> ImageCoordinates:
-    if (coordinates := ImageCoordinates.from_header(planes[0].header)) is None:
+    """Return the first plane's coordinates. `flag` is the option to name in an error."""
+    coordinates = ImageCoordinates.from_header(planes[0].header)
+    if coordinates is None:
         raise InputError(
             f"{planes[0].path} is not on a centred SIN grid; give {flag} a run's prefix."
         )
@@ -59,6 +65,7 @@ def grid_of(planes: list[Plane], flag: str) -> ImageCoordinates:
 
 
 def bands_of(planes: Sequence[Plane], flag: str) -> Bands:
+    """Return a band for each plane. `flag` is the option to name in an error."""
     if not all(plane.frequency for plane in planes):
         raise InputError(f"{planes[0].path} has no FREQ axis; give {flag} a run's prefix.")
     centre, width = np.array([(plane.frequency, plane.width) for plane in planes]).T
@@ -78,15 +85,17 @@ def _reading(path: str) -> Iterator[None]:
 
 @contextmanager
 def _opened(path: str) -> Iterator[fits.HDUList]:
-    # astropy would take a name that looks like an address for one.
+    # astropy would try to download a name that looks like a URL.
     with _reading(path), open(path, "rb") as file, fits.open(file, memmap=False) as units:
         yield units
 
 
 def planes_of(path: str) -> list[Plane]:
+    """Return the planes of a file's first image, in the file's order, without their pixels."""
     with _opened(path) as units:
         images = [n for n, each in enumerate(units) if each.is_image and len(each.shape) > 1]
-        header, outer = units[images[0]].header, units[images[0]].shape[:-2]
+        header = units[images[0]].header
+        outer = units[images[0]].shape[:-2]
         for name in (str(header.get(f"CTYPE{axis}", "")) for axis in (1, 2)):
             if name.startswith(("FREQ", "STOKES", *_VELOCITIES)):
                 raise InputError(
@@ -108,6 +117,7 @@ def planes_of(path: str) -> list[Plane]:
 def _spectral_axis(
     units: fits.HDUList, header: fits.Header, count: int
 ) -> list[tuple[float | None, float | None]]:
+    """Return each plane's frequency and width in Hz, where the file gives them."""
     if "FREQUENCIES" in units:
         return [(float(row["FREQ"]), float(row["WIDTH"])) for row in units["FREQUENCIES"].data]
     has_rest = header.get("RESTFRQ") or header.get("RESTFREQ") or header.get("RESTWAV")
@@ -118,9 +128,10 @@ def _spectral_axis(
     axis = WCS(header).sub(numbers[:1])
     if not axis.wcs.ctype[0].startswith("FREQ"):
         axis.wcs.sptr("FREQ-???", 0)
-    centres, lows, highs = (
-        axis.wcs_pix2world(np.arange(count) + at, 0)[0] for at in (0, -0.5, 0.5)
-    )
+    pixels = np.arange(count)
+    (centres,) = axis.wcs_pix2world(pixels, 0)
+    (lows,) = axis.wcs_pix2world(pixels - 0.5, 0)
+    (highs,) = axis.wcs_pix2world(pixels + 0.5, 0)
     return list(zip(centres.tolist(), np.abs(highs - lows).tolist(), strict=True))
 
 

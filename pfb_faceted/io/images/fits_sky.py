@@ -14,7 +14,13 @@ from pfb_faceted.core.geometry import Float32Array, Float64Array
 
 @dataclass(frozen=True)
 class Sky:
-    """(plane, y, x) values with blanks as zero, and what the header knows of radians and Hz."""
+    """A sky image or cube.
+
+    Attributes:
+        planes: (plane, y, x) float32 values, with blanks as zero.
+        cell: the pixel size in radians, if the header gives it.
+        frequency: (plane,) in Hz, if the header of a cube gives them.
+    """
 
     planes: Float32Array
     cell: float | None

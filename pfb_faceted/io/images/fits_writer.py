@@ -14,6 +14,7 @@ _BLOCK = 2880
 
 
 def write_image(path: Path, plane: Float32Array, header: fits.Header) -> None:
+    """Write a (y, x) plane as a float32 image with frequency and Stokes axes of length one."""
     fits.PrimaryHDU(np.asarray(plane, ">f4")[None, None], header).writeto(path, overwrite=True)
 
 
@@ -25,7 +26,8 @@ class CubeFile:
     """
 
     def __init__(self, path: Path, coordinates: ImageCoordinates, bands: Bands, unit: str) -> None:
-        self.path, self.bands = path, bands
+        self.path = path
+        self.bands = bands
         span = bands.centre[-1] - bands.centre[0]
         step = span / (len(bands) - 1) if len(bands) > 1 else bands.width[0]
         self.header = coordinates.header(unit, bands.centre[0], step, len(bands))
@@ -37,10 +39,14 @@ class CubeFile:
         self._plane_bytes = 4 * coordinates.grid.ny * coordinates.grid.nx
 
     def create(self) -> None:
+        """Create the file at its full size, rounded up to whole FITS blocks."""
+        data_bytes = self._plane_bytes * len(self.bands)
+        blocks = (data_bytes + _BLOCK - 1) // _BLOCK
         with self.path.open("wb") as file:
-            file.truncate(self._start + -(-self._plane_bytes * len(self.bands) // _BLOCK) * _BLOCK)
+            file.truncate(self._start + blocks * _BLOCK)
 
     def write(self, band: int, plane: Float32Array) -> None:
+        """Write one band's (y, x) plane, in the cube's unit."""
         with self.path.open("r+b") as file:
             file.seek(self._start + band * self._plane_bytes)
             file.write(np.ascontiguousarray(plane, ">f4").data)
@@ -55,8 +61,9 @@ class CubeFile:
             fits.Column("WIDTH", "1D", "Hz", array=self.bands.width),
             fits.Column("LOWEST", "1D", "Hz", array=self.bands.lowest_channel),
         ]
-        tables = [fits.BinTableHDU.from_columns(columns, name="FREQUENCIES")]
-        tables *= self.header["CTYPE3"] == "FREQ"
+        tables = []
+        if self.header["CTYPE3"] == "FREQ":
+            tables.append(fits.BinTableHDU.from_columns(columns, name="FREQUENCIES"))
         if overall and "CASAMBM" in self.header:
             add_beam(self.header, overall)
             tables.insert(0, _beam_table(beams))

@@ -1,4 +1,4 @@
-"""The frame of someone else's cube, for outputs that share its pixels."""
+"""The coordinates of another program's cube, for outputs that share its pixels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,8 +34,13 @@ class ForeignWcs(ImageCoordinates):
 
 
 def coordinates_like(planes: Sequence[Plane]) -> tuple[ForeignWcs, Bands]:
-    """Without coordinates a pixel is an arcsecond; without frequencies, bands are counted."""
-    first, world, cell = planes[0], planes[0].wcs(), ARCSEC
+    """Return the coordinates and bands for outputs on the same pixels as `planes`.
+
+    Without a WCS a pixel is an arcsecond; without frequencies the bands are numbered from zero.
+    """
+    first = planes[0]
+    world = first.wcs()
+    cell = ARCSEC
     cards: dict[str, Any] = {"CTYPE1": "X", "CTYPE2": "Y"}
     if world is not None:
         cards = {key: value for key, value in world.to_header().items() if key not in _SKIPPED}
@@ -46,11 +51,16 @@ def coordinates_like(planes: Sequence[Plane]) -> tuple[ForeignWcs, Bands]:
         channels = np.arange(len(planes), dtype=float)
         bands = Bands(channels, np.ones(len(planes)), channels - 0.5)
         cards |= {"CTYPE3": "CHANNEL", "CUNIT3": ""}
-    if rest := first.header.get("RESTFRQ") or first.header.get("RESTFREQ"):
-        cards["RESTFRQ"] = rest
-    system, *names = (str(first.header.get(key, "")) for key in ("SPECSYS", "OBJECT", "TELESCOP"))
-    grid = ImageGrid(*first.shape, cell)
+    rest_frequency = first.header.get("RESTFRQ") or first.header.get("RESTFREQ")
+    if rest_frequency:
+        cards["RESTFRQ"] = rest_frequency
     coordinates = ForeignWcs(
-        grid, PhaseCentre(0, 0), system, 0.0, names[0], names[1], (*cards.items(),)
+        grid=ImageGrid(*first.shape, cell),
+        centre=PhaseCentre(0, 0),
+        spectral_frame=str(first.header.get("SPECSYS", "")),
+        start=0.0,
+        target=str(first.header.get("OBJECT", "")),
+        telescope=str(first.header.get("TELESCOP", "")),
+        cards=tuple(cards.items()),
     )
     return coordinates, bands

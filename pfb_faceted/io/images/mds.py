@@ -26,7 +26,8 @@ class _RenderedPlane(Plane):
 
     def read(self) -> Float32Array:
         with reading(self.path, _REMEDY):
-            store, plane = open_group(Path(self.path)), np.zeros(self.shape, np.float32)
+            store = open_group(Path(self.path))
+            plane = np.zeros(self.shape, np.float32)
             names = dict(zip(map(str, store["params"]), store["coefficients"][:], strict=True))
             names["f"] = evaluate(store.attrs["fexpr"], {"f": self.frequency})
             times = [evaluate(store.attrs["texpr"], {"t": time}) for time in store["times"][:]]
@@ -36,9 +37,11 @@ class _RenderedPlane(Plane):
 
 
 def read_mds(path: str) -> list[Plane]:
+    """Return a plane in Jy/pixel for each of the model's frequencies, in ascending order."""
     with reading(path, _REMEDY):
         store = open_group(Path(path))
-        facts, frequencies = store.attrs, np.sort(store["freqs"][:]).tolist()
+        facts = store.attrs
+        frequencies = np.sort(store["freqs"][:]).tolist()
         is_usual = all(facts.get(key, value) == value for key, value in _ORIENTATION.items())
         if not is_usual or facts["cell_rad_x"] != facts["cell_rad_y"] or facts["stokes"] != "I":
             raise ValueError("it is no Stokes I on square pixels about the phase centre")
@@ -55,10 +58,12 @@ def read_mds(path: str) -> list[Plane]:
 
 def write_mds(path: Path, coordinates: ImageCoordinates, planes: Sequence[Plane]) -> None:
     """Write the planes of a model cube as the coefficients of a step function of frequency."""
-    grid, is_used = coordinates.grid, np.zeros(coordinates.grid.shape, bool)
+    grid = coordinates.grid
+    is_used = np.zeros(grid.shape, bool)
     for plane in planes:
         is_used |= plane.read() != 0
-    (rows, columns), names = np.nonzero(is_used), [f"c{band}" for band in range(len(planes))]
+    rows, columns = np.nonzero(is_used)
+    names = [f"c{band}" for band in range(len(planes))]
     store = open_group(path, "w")
 
     def add(name: str, axes: list[str], **options: Any) -> Any:

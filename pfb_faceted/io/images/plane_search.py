@@ -35,6 +35,7 @@ def find_beside(name: str, kind: str, planes: list[Plane]) -> list[Plane]:
 
 
 def find_model(name: str, flag: str) -> list[Plane]:
+    """Return a model's planes, refusing Jy/beam. `flag` is the option to name in an error."""
     planes = find_planes(name, "model")
     if "beam" in str(planes[0].header.get("BUNIT", "")).lower():
         raise InputError(f"{planes[0].path} is in Jy/beam; give {flag} a model in Jy/pixel.")

@@ -21,6 +21,7 @@ _MOST_SUBDIVISIONS = 32
 
 
 def wcs_of(coordinates: ImageCoordinates) -> WCS:
+    """Return the celestial WCS of a run's images."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         world = WCS(coordinates.header("", 1.0, 1.0))
@@ -30,29 +31,38 @@ def wcs_of(coordinates: ImageCoordinates) -> WCS:
 
 
 def model_on(coordinates: ImageCoordinates, plane: Plane) -> Float32Array:
-    """Return a model on the run's grid, with its flux kept and its negative pixels absorbed."""
-    values, shape = np.nan_to_num(plane.read(), posinf=0, neginf=0), coordinates.grid.shape
-    if (source := _own_wcs(plane, coordinates)) is not None:
-        target, moved = wcs_of(coordinates), np.zeros(shape)
+    """Return a non-negative (y, x) float32 model in Jy/pixel on the run's grid.
+
+    Regridding conserves flux. Negative pixels are then taken out of the positive ones near them.
+    """
+    values = np.nan_to_num(plane.read(), posinf=0, neginf=0)
+    source = _own_wcs(plane, coordinates)
+    if source is not None:
+        target = wcs_of(coordinates)
+        moved = np.zeros(coordinates.grid.shape)
         ratio = proj_plane_pixel_scales(source).max() / np.degrees(coordinates.grid.cell)
         count = min(math.ceil(ratio - 1e-3), _MOST_SUBDIVISIONS) or 1
         rows, columns = np.nonzero(values)
         steps = (np.arange(count) + 0.5) / count - 0.5
-        for down in steps if len(rows) else ():
-            x, y = np.broadcast_arrays(columns[:, None] + steps, rows[:, None] + down)
-            x, y = pixel_to_pixel(source, target, x.ravel(), y.ravel())
-            _deposit(moved, y, x, values[rows, columns].repeat(count) / count**2)
+        if len(rows):
+            for down in steps:
+                x, y = np.broadcast_arrays(columns[:, None] + steps, rows[:, None] + down)
+                x, y = pixel_to_pixel(source, target, x.ravel(), y.ravel())
+                _deposit(moved, y, x, values[rows, columns].repeat(count) / count**2)
         values = moved.astype(np.float32)
     positive = np.maximum(values, 0)
     if values.min() < 0:
-        net, gross = (ndimage.gaussian_filter(each, _CANCELLING) for each in (values, positive))
+        net = ndimage.gaussian_filter(values, _CANCELLING)
+        gross = ndimage.gaussian_filter(positive, _CANCELLING)
         positive *= np.maximum(net, 0) / np.maximum(gross, 1e-38)
     return positive
 
 
 def _deposit(image: Float64Array, y: Float64Array, x: Float64Array, flux: Float32Array) -> None:
     """Share each flux between the four pixels around its position."""
-    y, x = (np.nan_to_num(each, nan=-9).clip(-9, 1e6).round(4) for each in (y, x))
+    # A position that does not project is NaN; -9 puts it outside the image.
+    y = np.nan_to_num(y, nan=-9).clip(-9, 1e6).round(4)
+    x = np.nan_to_num(x, nan=-9).clip(-9, 1e6).round(4)
     for row in (np.floor(y), np.floor(y) + 1):
         for column in (np.floor(x), np.floor(x) + 1):
             inside = (row >= 0) & (row < len(image)) & (column >= 0) & (column < image.shape[1])
@@ -61,9 +71,10 @@ def _deposit(image: Float64Array, y: Float64Array, x: Float64Array, flux: Float3
 
 
 def mask_on(coordinates: ImageCoordinates, plane: Plane) -> NDArray[np.bool_]:
-    """Return the run's pixels whose centres lie on non-zero pixels of a mask."""
+    """Return a (y, x) mask of the run's pixels whose centres lie on non-zero pixels of a mask."""
     is_set = np.nan_to_num(plane.read()) != 0
-    if (source := _own_wcs(plane, coordinates)) is None:
+    source = _own_wcs(plane, coordinates)
+    if source is None:
         return is_set
     rows, columns = np.indices(coordinates.grid.shape)
     x, y = pixel_to_pixel(wcs_of(coordinates), source, columns, rows)
@@ -73,7 +84,8 @@ def mask_on(coordinates: ImageCoordinates, plane: Plane) -> NDArray[np.bool_]:
 
 def _own_wcs(plane: Plane, coordinates: ImageCoordinates) -> WCS | None:
     """Return a plane's coordinates, or None if its pixels are the run's."""
-    source, (ny, nx) = plane.wcs(), coordinates.grid.shape
+    source = plane.wcs()
+    ny, nx = coordinates.grid.shape
     if source is None and plane.shape != (ny, nx):
         raise InputError(
             f"{plane.path} has no sky coordinates, and its {plane.shape[1]} x {plane.shape[0]}"
@@ -81,7 +93,8 @@ def _own_wcs(plane: Plane, coordinates: ImageCoordinates) -> WCS | None:
         )
     if source is not None and plane.shape == (ny, nx):
         keys = [f"{key}{axis}" for key in ("CRVAL", "CRPIX", "CDELT") for axis in (1, 2)]
-        own, given = coordinates.header("", 1.0, 1.0), plane.header
+        own = coordinates.header("", 1.0, 1.0)
+        given = plane.header
         # WSClean labels every frame J2000, and may write a negative right ascension.
         gaps = np.array([(given.get(key, np.nan) - own[key] + 180) % 360 - 180 for key in keys])
         cell = np.degrees(coordinates.grid.cell)
@@ -91,7 +104,7 @@ def _own_wcs(plane: Plane, coordinates: ImageCoordinates) -> WCS | None:
 
 
 def regions_on(coordinates: ImageCoordinates, path: str) -> NDArray[np.bool_]:
-    """Return the pixels within the regions of a DS9 file, less those that it excludes."""
+    """Return a (y, x) mask of the regions of a DS9 file, less those that it excludes."""
     from regions import PixCoord, Regions, SkyRegion
 
     wanted = "--mask a FITS image or a DS9 region file"
@@ -113,8 +126,6 @@ def regions_on(coordinates: ImageCoordinates, path: str) -> NDArray[np.bool_]:
         raise InputError(f"Cannot use the regions of {path} ({cause}); give {wanted}.") from error
     if not masks:
         raise InputError(f"{path} holds no regions; give {wanted}.")
-    return (
-        np.ones(coordinates.grid.shape, bool)
-        & masks.get(True, True)
-        & ~np.asarray(masks.get(False, False))
-    )
+    included = masks.get(True, True)
+    excluded = np.asarray(masks.get(False, False))
+    return np.ones(coordinates.grid.shape, bool) & included & ~excluded

@@ -30,14 +30,16 @@ class SkyModel:
     """Planes on one centred grid, which is padded to even sizes.
 
     Attributes:
-        checksum: of the pixels, their places and their frequencies.
+        checksum: of the pixels, their coordinates and their frequencies.
     """
 
     def __init__(self, name: str) -> None:
-        self._planes = planes = find_model(name, "--model")
-        frames = [ImageCoordinates.from_header(plane.header) for plane in planes]
-        if (coordinates := frames[0]) is None or any(
-            not f or f.grid != coordinates.grid for f in frames
+        planes = find_model(name, "--model")
+        self._planes = planes
+        per_plane = [ImageCoordinates.from_header(plane.header) for plane in planes]
+        coordinates = per_plane[0]
+        if coordinates is None or any(
+            each is None or each.grid != coordinates.grid for each in per_plane
         ):
             raise InputError(f"{name} is not on one centred SIN grid; regrid it, or give a run's.")
         if len(planes) > 1 and not all(plane.frequency for plane in planes):
@@ -55,25 +57,36 @@ class SkyModel:
             self._has_flux.append(bool(plane.any()))
 
     def plane(self, index: int) -> Float32Array:
+        """Return a padded (y, x) float32 plane in Jy/pixel, with blanks as zero."""
         return np.pad(np.nan_to_num(self._planes[index].read(), posinf=0, neginf=0), self._padding)
 
     def frequency(self, index: int) -> float | None:
+        """Return a plane's frequency in Hz, if the file gives one."""
         return self._planes[index].frequency
 
     def shares(self, frequency: Float64Array, *, interpolate: bool) -> Float64Array:
-        """Return the (plane, channel) factors on the planes whose sum is each channel's sky."""
-        planes, shares = self._planes, np.zeros((len(self._planes), len(frequency)))
+        """Return the (plane, channel) factors on the planes whose sum is each channel's sky.
+
+        Args:
+            frequency: (channel,) in Hz.
+            interpolate: whether the spectrum is piecewise linear, or constant in each band.
+        """
+        planes = self._planes
+        shares = np.zeros((len(planes), len(frequency)))
         if len(planes) == 1:
             return shares + 1
         centres, widths = np.array([(plane.frequency, plane.width) for plane in planes]).T
-        channels, filled = np.arange(len(frequency)), np.flatnonzero(self._has_flux)
+        channels = np.arange(len(frequency))
+        filled = np.flatnonzero(self._has_flux)
         if interpolate and len(filled) > 1:
             # An empty plane is a band that had no data. Past the outer bands the sky is constant.
-            knots, reach = centres[filled], widths[filled] / 2
-            held = np.clip(frequency, knots[0] - reach[0], knots[-1] + reach[-1])
-            upper = np.clip(np.searchsorted(knots, held), 1, len(knots) - 1)
-            share = (held - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
-            shares[filled[upper - 1], channels], shares[filled[upper], channels] = 1 - share, share
+            knots = centres[filled]
+            half_widths = widths[filled] / 2
+            clipped = np.clip(frequency, knots[0] - half_widths[0], knots[-1] + half_widths[-1])
+            upper = np.clip(np.searchsorted(knots, clipped), 1, len(knots) - 1)
+            fraction = (clipped - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
+            shares[filled[upper - 1], channels] = 1 - fraction
+            shares[filled[upper], channels] = fraction
         elif planes[0].lowest is not None:
             edges = np.array([plane.lowest for plane in planes[1:]])
             shares[np.searchsorted(edges, frequency, side="right"), channels] = 1
