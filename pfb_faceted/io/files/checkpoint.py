@@ -26,6 +26,8 @@ FORMAT_VERSION = 1
 _KEYS = {"format_version", "generation", "shards", "settings", "data", "unit", "place"}
 
 Manifest = dict[str, Any]
+# The [start, stop) of a block of an array along each of its axes.
+Spans = tuple[tuple[int, int], ...]
 
 
 class Checkpoints:
@@ -41,19 +43,22 @@ class Checkpoints:
         return sorted(int(number) for number in numbers if number.isdecimal())
 
     def manifest(self, subcube: int) -> Manifest | None:
+        """Return a sub-cube's manifest, or None if it has no checkpoint."""
+        path = self._manifest_path(subcube)
         with self._reading():
-            if not (path := self._manifest_path(subcube)).exists():
+            if not path.exists():
                 return None
             manifest = dict(json.loads(path.read_text()))
             check_format(self.folder, manifest["format_version"], FORMAT_VERSION)
-            if missing := _KEYS - manifest.keys():
+            missing = _KEYS - manifest.keys()
+            if missing:
                 raise ValueError(f"{path.name} lacks {min(missing)}")
             return manifest
 
     def save(
         self, subcube: int, comm: Communicator, facts: Manifest, state_slices: Iterable[StateSlice]
     ) -> None:
-        """Write a checkpoint with the whole team. An OSError on any rank is raised on all."""
+        """Write a checkpoint from every rank of `comm`. An OSError on one is raised on all."""
         previous = self.manifest(subcube) if comm.is_root else None
         generation = int(comm.sum(previous["generation"] if previous else 0)) + 1
         shard = self._shard_path(subcube, generation, comm.rank)
@@ -67,27 +72,29 @@ class Checkpoints:
             comm.barrier()
 
     def fill(self, subcube: int, manifest: Manifest, state_slices: Iterable[StateSlice]) -> None:
-        """Fill patches from whichever shards overlap them, one stored plane at a time."""
+        """Fill state slices from whichever shards overlap them, one stored plane at a time."""
         wanted = {
             state_slice.name: state_slice for state_slice in state_slices if state_slice.values.size
         }
-        parts: dict[str, set[tuple[tuple[int, int], ...]]] = defaultdict(set)
+        parts: dict[str, set[Spans]] = defaultdict(set)
         with self._reading():
             for rank in range(manifest["shards"]):
                 path = self._shard_path(subcube, manifest["generation"], rank)
                 with zipfile.ZipFile(path) as shard:
                     for member in shard.namelist():
                         name, spans = _parse(member)
-                        if name in wanted and (common := _overlap(wanted[name], spans)):
+                        common = _overlap(wanted[name], spans) if name in wanted else ()
+                        if common:
                             parts[name].add(common)
                             with shard.open(member) as file:
                                 _copy(npy.read_array(file), spans, common, wanted[name])
             for name, state_slice in wanted.items():
-                if sum(np.prod(np.diff(part)) for part in parts[name]) != state_slice.values.size:
+                filled = sum(np.prod(np.diff(part)) for part in parts[name])
+                if filled != state_slice.values.size:
                     raise ValueError(f"part of {name} is missing")
 
     def remove(self) -> None:
-        """Manifests go first, so that a kill leaves none without its shards."""
+        """Remove the folder, manifests first, so that a kill leaves none without its shards."""
         for subcube in self.saved():
             self._manifest_path(subcube).unlink()
         shutil.rmtree(self.folder, ignore_errors=True)
@@ -101,9 +108,9 @@ class Checkpoints:
     def _write_shard(self, path: Path, state_slices: Iterable[StateSlice]) -> None:
         self.folder.mkdir(exist_ok=True)
         with zipfile.ZipFile(path, "w") as shard:
-            for state_slice in (
-                state_slice for state_slice in state_slices if state_slice.values.size
-            ):
+            for state_slice in state_slices:
+                if not state_slice.values.size:
+                    continue
                 spans = ",".join(f"{start}-{stop}" for start, stop in _spans(state_slice))
                 with shard.open(f"{state_slice.name}@{spans}.npy", "w", force_zip64=True) as file:
                     npy.write_array(file, np.ascontiguousarray(state_slice.values))
@@ -138,16 +145,15 @@ class Checkpoints:
 
 
 def _together(comm: Communicator, action: Callable[[], None]) -> None:
+    """Run `action` on every rank, and raise an OSError on all if it raised one on any."""
     number = 0
     try:
         action()
     except OSError as error:
         number = error.errno or -1
-    if worst := int(max(comm.gather(number), key=abs)):
+    worst = int(max(comm.gather(number), key=abs))
+    if worst:
         raise OSError(worst, os.strerror(worst))
-
-
-Spans = tuple[tuple[int, int], ...]
 
 
 def _spans(state_slice: StateSlice) -> Spans:
@@ -163,12 +169,16 @@ def _parse(member: str) -> tuple[str, Spans]:
 
 def _overlap(state_slice: StateSlice, spans: Spans) -> Spans:
     pairs = zip(_spans(state_slice), spans, strict=True)
-    common = tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs)
+    common = tuple(
+        (max(start, stored_start), min(stop, stored_stop))
+        for (start, stop), (stored_start, stored_stop) in pairs
+    )
     return common if all(start < stop for start, stop in common) else ()
 
 
 def _copy(stored: Any, spans: Spans, common: Spans, state_slice: StateSlice) -> None:
     def within(whole: Spans) -> tuple[slice, ...]:
-        return tuple(slice(a - at, b - at) for (a, b), (at, _) in zip(common, whole, strict=True))
+        pairs = zip(common, whole, strict=True)
+        return tuple(slice(start - origin, stop - origin) for (start, stop), (origin, _) in pairs)
 
     state_slice.values[within(_spans(state_slice))] = stored[within(spans)]

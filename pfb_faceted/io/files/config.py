@@ -16,10 +16,8 @@ def read_config(path: str, names: Collection[str]) -> dict[str, Any]:
     YAML's own typing is not used: it would read the field 0137 as octal and 1e-3 as a string.
     """
     try:
-        root = yaml.compose(
-            read_text(path, "--config a YAML file").replace("\N{NO-BREAK SPACE}", " "),
-            yaml.BaseLoader,
-        )
+        text = read_text(path, "--config a YAML file").replace("\N{NO-BREAK SPACE}", " ")
+        root = yaml.compose(text, yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f" at line {mark.line + 1}" if mark else ""
@@ -33,10 +31,10 @@ def read_config(path: str, names: Collection[str]) -> dict[str, Any]:
         name = _known_name(str(_value(key, path)), names, path)
         if name in settings:
             raise OptionError(f"{path} sets {key.value} twice; remove one.")
-        is_list = isinstance(node, yaml.SequenceNode)
-        settings[name] = (
-            [_value(item, path) for item in node.value] if is_list else _value(node, path)
-        )
+        if isinstance(node, yaml.SequenceNode):
+            settings[name] = [_value(item, path) for item in node.value]
+        else:
+            settings[name] = _value(node, path)
     return settings
 
 

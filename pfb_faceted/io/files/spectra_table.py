@@ -19,6 +19,10 @@ def read_spectra(
 
     A first column headed `freq…` gives the rows' frequencies, in Hz or the unit that it names.
     Without one, the rows are the bands.
+
+    Args:
+        frequency: (band,) centres in Hz, to which the rows are interpolated.
+        has_frequencies: whether the cube gave those frequencies, or its bands are only numbered.
     """
     heading: list[str] = []
     rows: list[list[float]] = []
@@ -28,8 +32,10 @@ def read_spectra(
         marks = r"[;,\t]" if re.search(r"[;,\t]", line) else r"\s+(?![(\[])"
         words = [word.strip(' "') for word in re.split(marks, line.strip("# ")) if word.strip()]
         try:
-            rows += [list(map(float, words))] if words and line.strip()[0] != "#" else []
-            heading = words if words and not rows else heading
+            if words and line.strip()[0] != "#":
+                rows.append(list(map(float, words)))
+            if words and not rows:
+                heading = words
         except ValueError:
             if rows:
                 raise InputError(
@@ -43,13 +49,16 @@ def read_spectra(
     if names[0].lower().startswith("freq") and len(names) > 1:
         unit = next((size for name, size in _UNITS.items() if name in names[0].lower()), 1.0)
         given, *columns = table[np.argsort(table[:, 0])].T
-        inside = (unit * given[0] <= frequency * 1.001) & (frequency <= 1.001 * unit * given[-1])
+        lowest = given[0]
+        highest = given[-1]
+        inside = (unit * lowest <= frequency * 1.001) & (frequency <= 1.001 * unit * highest)
         if not has_frequencies or not inside.all():
             raise InputError(
-                f"The frequencies of {path}, {unit * given[0]:.6g} to {unit * given[-1]:.6g} Hz, do"
+                f"The frequencies of {path}, {unit * lowest:.6g} to {unit * highest:.6g} Hz, do"
                 " not span the cube's; extend them, or name their unit as in freq_MHz."
             )
-        return names[1:], np.transpose([np.interp(frequency, unit * given, c) for c in columns])
+        spectra = [np.interp(frequency, unit * given, column) for column in columns]
+        return names[1:], np.transpose(spectra)
     if len(table) != len(frequency):
         raise InputError(
             f"{path} has {len(table)} rows and the cube {len(frequency)} bands; give a row for"

@@ -27,13 +27,16 @@ class Outputs:
                 f"--output-filename {prefix} is a folder; add the start of a file name,"
                 f" as in {os.path.join(prefix, 'obs')}."
             )
-        self.prefix, self.suffixes = Path(prefix), list(suffixes)
+        self.prefix = Path(prefix)
+        self.suffixes = list(suffixes)
         self.stage = self.prefix.with_name(f".{self.prefix.name}.partial")
 
     def final(self, suffix: str) -> Path:
+        """Return where an output lies once the run has succeeded."""
         return self.prefix.with_name(self.prefix.name + suffix)
 
     def staged(self, suffix: str) -> Path:
+        """Return where to write an output, in the hidden folder."""
         return self.stage / self.final(suffix).name
 
     @property
@@ -41,7 +44,7 @@ class Outputs:
         return tuple(map(self.final, self.suffixes))
 
     def check(self, *, overwrite: bool) -> None:
-        """Refuse to replace anything unasked, or a folder that is no set or store."""
+        """Refuse to replace anything unasked, or a folder that is neither an MS nor a store."""
         with self._reporting():
             for path in filter(Path.exists, self.files):
                 if path.is_dir() and not any((path / n).exists() for n in _MARKS):
@@ -53,7 +56,7 @@ class Outputs:
 
     @contextmanager
     def writing(self, comm: Communicator | None = None) -> Iterator[None]:
-        """Open the stage, and publish it if the block succeeds on every rank."""
+        """Create the hidden folder; move its files into place if every rank's block succeeds."""
         comm = comm or SerialCommunicator()
         with self._reporting():
             created = [folder for folder in self.prefix.parents if not folder.exists()]

@@ -9,7 +9,11 @@ MOST_BYTES = 2**20
 
 
 def read_text(path: str, what: str) -> str:
-    """Return a file in UTF-8, UTF-16 or Windows-1252, with any line ending."""
+    """Return a file in UTF-8, UTF-16 or Windows-1252, with any line ending.
+
+    Args:
+        what: the file that is wanted, as it ends an error message: "give {what}."
+    """
     try:
         with Path(path).open("rb") as file:
             raw = file.read(MOST_BYTES + 1)

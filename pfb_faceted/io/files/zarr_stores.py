@@ -10,7 +10,7 @@ from pfb_faceted.core.errors import InputError
 
 
 def open_group(path: Path, mode: str = "r") -> Any:
-    """Unpickling runs code, so a group that asks for it is refused."""
+    """Open a zarr group. One with pickled arrays is refused, since unpickling runs code."""
     import zarr
 
     for description in path.glob("*/.zarray"):
