@@ -37,15 +37,20 @@ log = logging.getLogger(__name__)
 
 _OBSERVED = ("DATA", "CORRECTED_DATA", "FLOAT_DATA")
 _ACCURACY = 1e-6
-# A window's predictions wait in a file beside the set if they need more bytes than this.
+# A spectral window's model visibilities go to a file beside the MS if they need more bytes.
 _MOST_IN_MEMORY = 2**30
 
 
 class Prediction:
-    """Construction refuses what cannot be written. It needs no model yet, and changes nothing."""
+    """Predicts a model's Stokes I into the parallel hands. One rank writes each MS.
+
+    Construction refuses what cannot be written. It needs no model yet, and changes nothing.
+    """
 
     def __init__(self, settings: PredictSettings, ranks: Communicator) -> None:
-        self.settings, self.ranks, column = settings, ranks, settings.model_column
+        self.settings = settings
+        self.ranks = ranks
+        column = settings.model_column
         if column in _OBSERVED and not settings.overwrite:
             raise OptionError(
                 f"{column} holds observed data; change --model-column, or run predict with"
@@ -54,9 +59,13 @@ class Prediction:
         self._sign = {"replace": 0, "add": 1, "subtract": -1}[settings.mode]
         self._source = (settings.data_column or column) if self._sign else column
         measurement_sets = list(map(open_ms, settings.ms))
-        chosen = settings.fields, settings.spws, settings.scans, settings.freq_range
         self._selection = Selection(
-            *chosen, data_column=self._source if self._sign else None, has_beam=bool(settings.beam)
+            fields=settings.fields,
+            windows=settings.spws,
+            scans=settings.scans,
+            freq_range=settings.freq_range,
+            data_column=self._source if self._sign else None,
+            has_beam=bool(settings.beam),
         )
         self.parts = select(measurement_sets, self._selection)
         if settings.beam:
@@ -78,7 +87,9 @@ class Prediction:
         ranks.barrier()
 
     def run(self, progress: Progress) -> Result:
-        settings, model = self.settings, SkyModel(self.settings.model)
+        """Read the model and write its visibilities. Every rank must call this."""
+        settings = self.settings
+        model = SkyModel(settings.model)
         self._nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
         if not settings.beam:
             check_centres(self.parts, _centre_for(model, self.parts[0]), is_chosen=True)
@@ -87,7 +98,7 @@ class Prediction:
             Journal(writer.ms, writer.column, task) if self._is_in_place else None
             for writer in self._writers
         ]
-        # Adding a column breaks any process that has the set open, and dask-ms closes it lazily.
+        # Adding a column breaks any process that has the MS open, and dask-ms closes it lazily.
         gc.collect()
         self.ranks.barrier()
         own = [part for part in self.parts for writer in self._writers if part.ms is writer.ms]
@@ -136,45 +147,53 @@ class Prediction:
             log.warning("An earlier run had made this change to %s; it is not made twice.", ms.name)
 
     def _visibilities(self, model: SkyModel, part: SelectedWindow) -> Complex64Array:
-        """Return (chosen channel, row) values. Going plane by plane saves most of the FFTs."""
-        frequency, size = part.frequency, part.rows * len(part.frequency)
+        """Return (selected channel, row) model visibilities in Jy.
+
+        All the channels that use a model plane are degridded together, which saves most FFTs.
+        """
+        frequency = part.frequency
+        size = part.rows * len(frequency)
         storage = (
             MappedColumnStorage(part.ms.identity, ColumnStorage.batch)
             if 8 * size > _MOST_IN_MEMORY
             else ColumnStorage()
         )
         values = storage.new(size, np.complex64).reshape(len(frequency), -1)
-        centre, beam = _centre_for(model, part), self.settings.beam
+        centre = _centre_for(model, part)
+        beam = self.settings.beam
         uvw, delay, fields = _coordinates(part, centre, storage)
         pointings = Pointings(beam, [part], centre) if beam else None
-        for at in storage.spans(size):
-            values.reshape(-1)[at] = 0
+        for span in storage.spans(size):
+            values.reshape(-1)[span] = 0
         grid = model.coordinates.grid
-        shares = model.shares(frequency, interpolate=self.settings.interpolate)
-        for index in np.flatnonzero(shares.any(axis=1)).tolist():
-            plane, channels = model.plane(index), np.flatnonzero(shares[index])
+        factors = model.shares(frequency, interpolate=self.settings.interpolate)
+        for index in np.flatnonzero(factors.any(axis=1)).tolist():
+            plane = model.plane(index)
+            channels = np.flatnonzero(factors[index])
             per_metre = frequency[channels, None] / LIGHT_SPEED
+            beam_frequency = model.frequency(index) or float(frequency.mean())
             for rows in storage.spans(part.rows, max(storage.batch // len(channels), 1)):
                 points = per_metre[..., None] * uvw[rows]
-                found = np.zeros(points.shape[:2], np.complex64)
-                tuned = model.frequency(index) or float(frequency.mean())
-                aims = (
-                    pointings.numbers(part, fields[rows])
-                    if pointings
-                    else np.zeros(len(found.T), int)
-                )
-                for aim in np.unique(aims).tolist():
-                    box, gain = (
-                        pointings.beam(aim, grid, tuned)
-                        if pointings
-                        else (grid.box, np.ones(1, "f4"))
-                    )
-                    found[:, aims == aim] = self._degrid(
-                        grid, box, gain * box.view(plane, grid.box), points[:, aims == aim]
+                predicted = np.zeros(points.shape[:2], np.complex64)
+                if pointings:
+                    row_pointings = pointings.numbers(part, fields[rows])
+                else:
+                    row_pointings = np.zeros(predicted.shape[1], int)
+                for pointing in np.unique(row_pointings).tolist():
+                    if pointings:
+                        box, gain = pointings.beam(pointing, grid, beam_frequency)
+                    else:
+                        box = grid.box
+                        gain = np.ones(1, "f4")
+                    apparent_sky = gain * box.view(plane, grid.box)
+                    in_pointing = row_pointings == pointing
+                    predicted[:, in_pointing] = self._degrid(
+                        grid, box, apparent_sky, points[:, in_pointing]
                     )
                 if delay[rows].any():
-                    found *= np.exp(-2j * np.pi * per_metre * delay[rows])
-                values[channels, rows] += shares[index, channels, None].astype(np.float32) * found
+                    predicted *= np.exp(-2j * np.pi * per_metre * delay[rows])
+                factor = factors[index, channels, None].astype(np.float32)
+                values[channels, rows] += factor * predicted
         return values
 
     def _degrid(
@@ -192,23 +211,30 @@ class Prediction:
         writer: ColumnWriter,
         journal: Journal | None,
     ) -> None:
-        channels, first = np.arange(len(part.chosen)), 0
+        channels = np.arange(len(part.chosen))
+        first = 0
         columns = list(dict.fromkeys([writer.column, self._source]))
         for chunk in part.ms.chunks(part.groups, ["ROWID", *columns], channels):
             require(chunk, columns, part)
-            old, rows = np.ascontiguousarray(chunk[writer.column], np.complex64), chunk["ROWID"]
+            old = np.ascontiguousarray(chunk[writer.column], np.complex64)
+            rows = chunk["ROWID"]
             cells = chunk[self._source][:, part.chosen]
             cells = cells if self._sign else np.zeros_like(cells)
             for hand in part.window.parallel_hands:
                 cells[..., hand] += (self._sign or 1) * values[:, first : first + len(rows)].T
-            new, first = old.copy(), first + len(rows)
+            first += len(rows)
+            new = old.copy()
             new[:, part.chosen] = cells
-            if (result := journal.change(old, new) if journal else new) is not None:
+            result = journal.change(old, new) if journal else new
+            if result is not None:
                 writer.write(rows, result)
 
 
 def _centre_for(model: SkyModel, part: SelectedWindow) -> PhaseCentre:
-    """WSClean labels every frame J2000, so the same numbers mean the same centre."""
+    """Return the model's phase centre, or the field's if their RA and Dec agree.
+
+    WSClean labels every frame J2000, so the same numbers mean the same centre.
+    """
     own = part.ms.phase_centre(part.groups[0].field)
     is_same = own.separation(model.coordinates.centre) < 1e-5 * model.coordinates.grid.cell + 1e-14
     return own if is_same else model.coordinates.centre
@@ -218,12 +244,16 @@ def _coordinates(
     part: SelectedWindow, centre: PhaseCentre, storage: ColumnStorage
 ) -> tuple[Float64Array, Float64Array, IndexArray]:
     """Return each row's UVW about `centre`, its delay from there in metres, and its field."""
-    rephaser, first = Rephaser(part, centre), 0
-    uvw, delays = storage.new(part.rows, (np.float64, 3)), storage.new(part.rows, np.float64)
+    rephaser = Rephaser(part, centre)
+    first = 0
+    uvw = storage.new(part.rows, (np.float64, 3))
+    delays = storage.new(part.rows, np.float64)
     fields = storage.new(part.rows, np.int32)
     for chunk in part.ms.chunks(part.groups, ["UVW", "FIELD_ID"], np.arange(1)):
-        rows, delay = slice(first, first + len(chunk["UVW"])), rephaser.turn(chunk)
+        rows = slice(first, first + len(chunk["UVW"]))
+        delay = rephaser.turn(chunk)
         uvw[rows] = np.nan_to_num(chunk["UVW"], posinf=0, neginf=0)
         fields[rows] = chunk["FIELD_ID"]
-        delays[rows], first = 0 if delay is None else delay, rows.stop
+        delays[rows] = 0 if delay is None else delay
+        first = rows.stop
     return uvw, delays, fields

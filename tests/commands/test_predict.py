@@ -22,8 +22,9 @@ from pfb_faceted.io.ms import column_writer, measurement_set
 
 def write_model(path, frequency=FREQUENCY, factors=spectrum):
     bands = Bands.from_channels(frequency, np.gradient(frequency), len(frequency))
-    frame = ImageCoordinates(ImageGrid(48, 48, CELL * ARCSEC), PhaseCentre(1.0, 0.6), None, 0.0)
-    cube = CubeFile(path, frame, bands, "Jy/pixel")
+    grid = ImageGrid(48, 48, CELL * ARCSEC)
+    coordinates = ImageCoordinates(grid, PhaseCentre(1.0, 0.6), None, 0.0)
+    cube = CubeFile(path, coordinates, bands, "Jy/pixel")
     cube.create()
     for band, factor in enumerate(factors(frequency)):
         cube.write(band, factor * sky())
@@ -50,7 +51,8 @@ def cells(path, column="MODEL_DATA", description=1):
 
 
 def test_ragged_descending_and_flagged_rows_are_all_predicted(exact, model, command, tmp_path):
-    first, second = exact.take(channels=slice(2)), exact.take(channels=slice(5, 1, -1))
+    first = exact.take(channels=slice(2))
+    second = exact.take(channels=slice(5, 1, -1))
     parallel_hands = second["DATA"]
     four = np.concatenate([parallel_hands, 0 * parallel_hands], axis=2)
     second = second.change(
@@ -77,7 +79,8 @@ def test_cells_outside_the_selection_keep_their_values(exact, model, command, tm
         "1.05GHz",
         "1.35GHz",
     )
-    wanted, rows = 0 * exact["DATA"] + 7, np.isin(exact["SCAN_NUMBER"], (2, 3))
+    wanted = 0 * exact["DATA"] + 7
+    rows = np.isin(exact["SCAN_NUMBER"], (2, 3))
     wanted[rows, 1:4] = exact["DATA"][rows, 1:4]
     assert np.abs(cells(path) - wanted).max() < 1e-5
 
@@ -132,7 +135,8 @@ def test_an_interrupted_subtraction_is_rerun_without_subtracting_twice(
         "--mode",
     )
     monkeypatch.setattr(measurement_set, "CHUNK_BYTES", 100_000)
-    write, calls = column_writer.ColumnWriter.write, []
+    write = column_writer.ColumnWriter.write
+    calls = []
 
     def failing(self, rows, values):
         calls.append(rows)
