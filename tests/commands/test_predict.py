@@ -156,6 +156,39 @@ def test_an_interrupted_subtraction_is_rerun_without_subtracting_twice(
     assert np.abs(cells(path, "DATA") - 3 * exact["DATA"]).max() < 1e-5
 
 
+@pytest.mark.parametrize(
+    ("options", "task"),
+    [
+        (
+            "--mode add",
+            "(2392848762, 1, False, None, Selection(fields=(), windows=(), scans=(), "
+            "freq_range=None, uv_range=None, data_column='MODEL_DATA', centre=None, "
+            "gain_tables=(), has_beam=False), 33554432)",
+        ),
+        (
+            "--mode subtract --interpolate --fields 0 --spws 0~3 --scans 2"
+            " --freq-range 1.05GHz 1.35GHz",
+            "(2392848762, -1, True, None, Selection(fields=('0',), windows=(0, 1, 2, 3), "
+            "scans=(2,), freq_range=(1050000000.0, 1350000000.0), uv_range=None, "
+            "data_column='MODEL_DATA', centre=None, gain_tables=(), has_beam=False), 33554432)",
+        ),
+    ],
+    ids=["defaults", "selection"],
+)
+def test_the_journal_names_its_task_as_stored_journals_do(options, task, exact, command, tmp_path):
+    """The texts are those of commit dd968c7. Their first number is the model's checksum."""
+    header = fits.Header()
+    header.update(CTYPE1="RA---SIN", CRPIX1=9, CRVAL1=57.3, CDELT1=-1e-3)
+    header.update(CTYPE2="DEC--SIN", CRPIX2=8, CRVAL2=34.4, CDELT2=1e-3)
+    header.update(CTYPE3="FREQ", CRPIX3=1, CRVAL3=1.1e9, CDELT3=3e8)
+    model = tmp_path / "model.fits"
+    fits.writeto(model, np.ones((2, 15, 16), np.float32), header)
+    path = write_set(tmp_path / "a.ms", exact.change(MODEL_DATA=exact["DATA"]))
+    command("predict", "--ms", path, "--model", model, *options.split())
+    with np.load(path / "pfb-faceted-MODEL_DATA.npz") as journal:
+        assert str(journal["task"]) == task
+
+
 def test_the_data_less_the_model_column_give_the_residual(command, tmp_path):
     data = "--ms", write_set(tmp_path / "a.ms", observe()), *GRID, "--nband", 3
     run = command("hypersara", *data, "--model-column", "MODEL_DATA", "--trust-weights")
