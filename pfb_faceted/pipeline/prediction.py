@@ -178,7 +178,7 @@ class Prediction:
                 if pointings:
                     row_pointings = pointings.numbers(part, fields[rows])
                 else:
-                    row_pointings = np.zeros(predicted.shape[1], int)
+                    row_pointings = np.zeros(len(uvw[rows]), np.intp)
                 for pointing in np.unique(row_pointings).tolist():
                     if pointings:
                         box, gain = pointings.beam(pointing, grid, beam_frequency)
