@@ -1,4 +1,4 @@
-"""Where the arrays with a value for each sample live: in memory, or in files that are streamed."""
+"""Where arrays with a value for each visibility live: in memory, or in memory-mapped files."""
 
 import mmap
 import os
@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from pfb_faceted.core.errors import OutputError
 
-# Samples at a time. Temporary arrays of this length stay in the processor's cache.
+# Visibilities at a time. Temporary arrays of this length stay in the processor's cache.
 SPAN = 2**16
 
 
@@ -21,24 +21,26 @@ class ColumnStorage:
     """Keeps columns in memory. Work on them goes span by span, so it needs few temporaries.
 
     Attributes:
-        batch: the samples to take at a time where each call has a large fixed cost.
+        batch: the number of visibilities to take at a time where each call has a large fixed cost.
     """
 
     batch = 2**22
 
     def new(self, length: int, kind: DTypeLike) -> NDArray[Any]:
-        """Return a column whose values are not set; it costs nothing until they are."""
+        """Return an uninitialised (length,) column, which takes no memory until it is written."""
         return np.empty(length, kind)
 
     def release(self) -> None:
-        """Let go of whatever has been touched."""
+        """Drop the columns' pages from memory, if they are backed by files. The values stay."""
 
     def spans(self, length: int, step: int = SPAN) -> Iterator[slice]:
+        """Yield slices of at most `step` that cover a column, calling `release` after each."""
         for start in range(0, length, step):
             yield slice(start, min(start + step, length))
             self.release()
 
     def batches(self, length: int) -> Iterator[slice]:
+        """As `spans`, in slices of at most `batch`."""
         return self.spans(length, self.batch)
 
 
@@ -49,7 +51,8 @@ class MappedColumnStorage(ColumnStorage):
     """
 
     def __init__(self, folder: Path, batch: int) -> None:
-        self.folder, self.batch = folder, batch
+        self.folder = folder
+        self.batch = batch
         self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
     def new(self, length: int, kind: DTypeLike) -> NDArray[Any]:

@@ -1,4 +1,4 @@
-"""Processes that work together, as every layer sees them."""
+"""The communicator interface, through which other layers use MPI without importing it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -15,12 +15,18 @@ from pfb_faceted.core.geometry import Float64Array
 
 # A peer's rank, and the array that goes to it or comes from it.
 Message = tuple[int, NDArray[Any]]
+# Blocks until a non-blocking exchange is complete.
 Wait = Callable[[], None]
 
 
 @dataclass
 class Traffic:
-    """What this process has spent on all its teams: seconds, and bytes."""
+    """This process's communication costs, over all its communicators.
+
+    Attributes:
+        waiting: seconds spent waiting for other ranks.
+        sent: bytes sent.
+    """
 
     waiting: float = 0.0
     sent: int = 0
@@ -44,18 +50,25 @@ class Communicator(ABC):
 
     @abstractmethod
     def start(self, sends: Sequence[Message], receives: Sequence[Message]) -> Wait:
-        """Begin to send and fill contiguous buffers; leave them alone until after the wait."""
+        """Begin non-blocking sends and receives, and return the function that waits for them.
+
+        The buffers must be contiguous, and be left alone until the wait has returned.
+        """
 
     @abstractmethod
     def split(self, label: int) -> "Communicator":
-        """Return the team of the ranks that give the same label, in their present order."""
+        """Return the communicator of the ranks that give the same label, in their present order."""
 
     def on_node(self) -> "Communicator":
-        """Return the team of the ranks that share this one's memory."""
+        """Return the communicator of the ranks that share this one's memory."""
         return self
 
     def guard(self, clean_up: Wait = lambda: None) -> AbstractContextManager[None]:
-        """Return a block in which an error on any rank has rank 0 clean up, and ends them all."""
+        """Return a context in which an error on any rank ends all ranks.
+
+        Args:
+            clean_up: called on the root rank before the run ends.
+        """
         return _cleaning_up(clean_up)
 
     @property
@@ -63,20 +76,23 @@ class Communicator(ABC):
         return self.rank == 0
 
     def barrier(self) -> None:
+        """Wait until every rank has made this call."""
         self.sum(0)
 
     def gather(self, values: ArrayLike) -> Float64Array:
-        """Return the (rank, ...) values of all ranks."""
+        """Return the float64 (rank, ...) values of all ranks, on every rank."""
         rows = np.zeros((self.size, *np.shape(values)))
         rows[self.rank] = values
         return self.sum(rows)
 
     def concatenate(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Return the ranks' contiguous vectors, end to end."""
+        """Return the ranks' contiguous vectors end to end, on every rank."""
         edges = np.cumsum([0, *self.gather(len(values))]).astype(int)
         whole = np.empty(edges[-1], values.dtype)
         parts = [whole[start:stop] for start, stop in pairwise(edges)]
-        self.start([(peer, values) for peer in range(self.size)], list(enumerate(parts)))()
+        sends = [(peer, values) for peer in range(self.size)]
+        wait = self.start(sends, list(enumerate(parts)))
+        wait()
         return whole
 
     def sum_image(self, image: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -85,12 +101,14 @@ class Communicator(ABC):
 
 
 class SerialCommunicator(Communicator):
-    """The team of a single process."""
+    """The communicator of a single process."""
 
-    rank, size = 0, 1
+    rank = 0
+    size = 1
 
     def __init__(self) -> None:
-        self.traffic, self.stop = Traffic(), Event()
+        self.traffic = Traffic()
+        self.stop = Event()
 
     def sum(self, values: ArrayLike) -> Float64Array:
         return np.asarray(values, np.float64)

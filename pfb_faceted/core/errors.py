@@ -21,14 +21,17 @@ class StoppedError(PfbFacetedError):
     """The run was asked to stop, and has saved a checkpoint."""
 
 
-REFUSED, STOPPED, INTERRUPTED = 2, 75, 130
+# Exit codes.
+REFUSED = 2
+STOPPED = 75
+INTERRUPTED = 130
 
 
-def check_format(storage: object, version: int, latest: int) -> None:
+def check_format(store: object, version: int, latest: int) -> None:
     """Refuse a store whose format is newer than the latest that this release reads."""
     if version > latest:
         raise InputError(
-            f"{storage} has format {version}, from a later release; upgrade pfb-faceted."
+            f"{store} has format {version}, from a later release; upgrade pfb-faceted."
         )
 
 

@@ -38,20 +38,22 @@ class ImageGrid:
         return Box(0, self.ny, 0, self.nx)
 
     def cosines(self, box: "Box") -> tuple[Float64Array, Float64Array]:
-        """Return l, to the east, as a row and m as a column, for the pixels of a box."""
-        north = (np.arange(box.top, box.bottom, dtype=float) - self.ny // 2) * self.cell
-        return (self.nx // 2 - np.arange(box.left, box.right, dtype=float)) * self.cell, north[
-            :, None
-        ]
+        """Return the direction cosines of a box's pixels: (x,) l to the east, and (y, 1) m."""
+        rows = np.arange(box.top, box.bottom, dtype=float)
+        columns = np.arange(box.left, box.right, dtype=float)
+        east = (self.nx // 2 - columns) * self.cell
+        north = (rows - self.ny // 2) * self.cell
+        return east, north[:, None]
 
     def radius_squared(self) -> Float64Array:
-        """Return l² + m² for each pixel."""
+        """Return the (y, x) values of l² + m²."""
         east, north = self.cosines(self.box)
         return north**2 + east**2
 
     def part(self, box: "Box") -> tuple["ImageGrid", float, float]:
         """Return the grid of a box with even sides, and the l and m of that grid's centre."""
-        (east, north), (ny, nx) = self.cosines(box), box.shape
+        east, north = self.cosines(box)
+        ny, nx = box.shape
         return ImageGrid(ny, nx, self.cell), float(east[nx // 2]), float(north[ny // 2, 0])
 
     def w_phase(self, w: float) -> float:
@@ -97,6 +99,7 @@ class Box:
         return self.shape[0] * self.shape[1]
 
     def __and__(self, other: "Box") -> "Box":
+        """Return the intersection, whose size is 0 if the boxes do not overlap."""
         return Box(
             max(self.top, other.top),
             min(self.bottom, other.bottom),
@@ -106,7 +109,8 @@ class Box:
 
     def view(self, array: NDArray[Value], within: "Box") -> NDArray[Value]:
         """Return this box's part of a (..., y, x) array that covers the box `within`."""
-        top, left = self.top - within.top, self.left - within.left
+        top = self.top - within.top
+        left = self.left - within.left
         return array[..., top : top + self.shape[0], left : left + self.shape[1]]
 
 
@@ -125,7 +129,13 @@ class Bands:
 
     @classmethod
     def from_channels(cls, frequency: Float64Array, width: Float64Array, count: int) -> "Bands":
-        """Share distinct, ascending channels equally between `count` bands, as WSClean does."""
+        """Share channels equally between `count` bands, as WSClean does.
+
+        Args:
+            frequency: (channel,) distinct centres in ascending order, in Hz.
+            width: (channel,) in Hz.
+            count: the number of bands.
+        """
         edges = np.arange(count + 1) * len(frequency) // count
         low = np.minimum.reduceat(frequency - width / 2, edges[:-1])
         high = np.maximum.reduceat(frequency + width / 2, edges[:-1])
@@ -136,19 +146,28 @@ class Bands:
     def from_edges(
         cls, frequency: Float64Array, width: Float64Array, edges: Float64Array
     ) -> "Bands":
-        """Put ascending channels between given edges; a band without any is its whole interval."""
-        centre, span = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        owners = np.searchsorted(edges[:-1], frequency, side="right") - 1
-        for band in np.unique(owners):
-            own = cls.from_channels(frequency[owners == band], width[owners == band], 1)
-            centre[band], span[band] = own.centre[0], own.width[0]
-        return cls(centre, span, edges[:-1])
+        """Put channels between given edges. A band without channels spans its whole interval.
+
+        Args:
+            frequency: (channel,) centres in ascending order, in Hz.
+            width: (channel,) in Hz.
+            edges: (band + 1,) in ascending order, in Hz.
+        """
+        centre = (edges[1:] + edges[:-1]) / 2
+        band_width = np.diff(edges)
+        band_of = np.searchsorted(edges[:-1], frequency, side="right") - 1
+        for band in np.unique(band_of):
+            in_band = band_of == band
+            single = cls.from_channels(frequency[in_band], width[in_band], 1)
+            centre[band] = single.centre[0]
+            band_width[band] = single.width[0]
+        return cls(centre, band_width, edges[:-1])
 
     def __len__(self) -> int:
         return len(self.centre)
 
     def index_of(self, frequency: Float64Array) -> IndexArray:
-        """Return the band of each channel frequency."""
+        """Return the band of each (channel,) frequency in Hz; -1 below the lowest band."""
         return np.searchsorted(self.lowest_channel, frequency, side="right") - 1
 
 

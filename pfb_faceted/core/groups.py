@@ -1,4 +1,4 @@
-"""Sums over groups of samples, which may lie on several ranks."""
+"""Sums over groups of visibilities, which may lie on several ranks."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import Float64Array
 
-# Gives the values of a span of the samples.
+# Returns the values for a slice of this rank's visibilities.
 Column = Callable[[slice], NDArray[Any]]
 
 # Keys with a range under this many times their number are counted instead of sorted.
@@ -18,31 +18,45 @@ _DENSE = 4
 
 
 class Groups:
-    """The samples that share an integer key. All ranks number the groups alike, in key order.
+    """Visibilities grouped by an integer key. All ranks number the groups alike, in key order.
+
+    Args:
+        keys: returns the keys for a slice of this rank's visibilities.
+        length: the number of visibilities on this rank.
+        comm: the ranks that hold the visibilities between them; all must make this call.
+        storage: where `labels` is kept.
 
     Attributes:
-        keys: (group,) in ascending order.
-        labels: the group of each of this rank's samples.
-        counts: (group,) numbers of samples.
+        keys: (group,) int64, in ascending order.
+        labels: (visibility,) int32, the group of each of this rank's visibilities.
+        counts: (group,) float64 numbers of visibilities, over all ranks.
     """
 
     def __init__(
         self, keys: Column, length: int, comm: Communicator, storage: ColumnStorage
     ) -> None:
-        self.comm, self.storage, self.labels = comm, storage, storage.new(length, np.int32)
-        self.keys, found = np.empty(0, np.int64), storage.new(length, np.int64)
+        self.comm = comm
+        self.storage = storage
+        self.labels = storage.new(length, np.int32)
+        self.keys = np.empty(0, np.int64)
+
+        # Label each batch by its own distinct keys, which are kept end to end in `batch_keys`.
+        batch_keys = storage.new(length, np.int64)
         ends = [0]
         for at in storage.batches(length):
             distinct, self.labels[at] = _compact(keys(at))
             ends.append(ends[-1] + len(distinct))
-            found[ends[-2] : ends[-1]] = distinct
+            batch_keys[ends[-2] : ends[-1]] = distinct
             self.keys = _merged(self.keys, distinct)
         if comm.size > 1:
             self.keys = _merged(comm.concatenate(self.keys))
+
+        # Relabel the batches that lack some of the keys.
         counts = np.zeros(len(self.keys))
         for at, start, stop in zip(storage.batches(length), ends, ends[1:], strict=False):
             if stop - start < len(self.keys):
-                self.labels[at] = np.searchsorted(self.keys, found[start:stop])[self.labels[at]]
+                global_labels = np.searchsorted(self.keys, batch_keys[start:stop])
+                self.labels[at] = global_labels[self.labels[at]]
             counts += np.bincount(self.labels[at], minlength=len(counts))
         self.counts = comm.sum(counts)
 
@@ -50,34 +64,40 @@ class Groups:
     def of(
         cls, keys: NDArray[np.integer], comm: Communicator, storage: ColumnStorage | None = None
     ) -> "Groups":
+        """Group by a (visibility,) array of keys."""
         return cls(keys.__getitem__, len(keys), comm, storage or ColumnStorage())
 
     def __len__(self) -> int:
         return len(self.keys)
 
     def sum(self, values: Column | NDArray[Any]) -> Float64Array:
-        """Return the (group,) sums of real (sample,) values."""
-        column, total = values if callable(values) else values.__getitem__, np.zeros(len(self))
+        """Return the (group,) sums, over all ranks, of real (visibility,) values."""
+        column = values if callable(values) else values.__getitem__
+        total = np.zeros(len(self))
         for at in self.storage.batches(len(self.labels)):
             total += np.bincount(self.labels[at], column(at), len(self))
         return self.comm.sum(total)
 
     def spread(self, values: NDArray[Any], at: slice = slice(None)) -> NDArray[Any]:
-        """Return for each sample of a span the value of its group."""
+        """Return for each visibility in `at` its group's entry in the (group, ...) values."""
         return values[self.labels[at]]
 
 
 def _compact(keys: NDArray[np.integer]) -> tuple[NDArray[np.int64], NDArray[np.integer]]:
-    """Return the distinct keys in ascending order, and each key's place among them."""
-    low, high = int(keys.min()), int(keys.max())
+    """Return the distinct keys in ascending order, and each key's index among them."""
+    low = int(keys.min())
+    high = int(keys.max())
     if high - low > _DENSE * len(keys):
-        distinct, places = np.unique(keys, return_inverse=True)
-        return distinct.astype(np.int64), places
-    is_used, offsets = np.zeros(high - low + 1, bool), keys - low
+        distinct, indices = np.unique(keys, return_inverse=True)
+        return distinct.astype(np.int64), indices
+    offsets = keys - low
+    is_used = np.zeros(high - low + 1, bool)
     is_used[offsets] = True
-    return np.flatnonzero(is_used) + low, (np.cumsum(is_used, dtype=np.int32) - 1)[offsets]
+    index_of_offset = np.cumsum(is_used, dtype=np.int32) - 1
+    return np.flatnonzero(is_used) + low, index_of_offset[offsets]
 
 
 def _merged(*runs: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Return the distinct keys of all the arrays, in ascending order."""
     keys = np.sort(np.concatenate(runs))
     return keys[np.diff(keys, prepend=keys[:1] - 1) > 0]

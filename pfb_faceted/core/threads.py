@@ -25,12 +25,17 @@ class Threads:
 
         def drain() -> None:
             try:
-                while entry := _pop(waiting):
-                    outcomes[entry[0]] = task(entry[1])
+                while True:
+                    try:
+                        index, item = waiting.pop()
+                    except IndexError:
+                        return
+                    outcomes[index] = task(item)
             finally:
                 waiting.clear()  # After an error or Ctrl-C the other threads start nothing new.
 
-        helpers = [self._pool.submit(drain) for _ in range(min(self.count, len(waiting)) - 1)]
+        helper_count = min(self.count, len(waiting)) - 1
+        helpers = [self._pool.submit(drain) for _ in range(helper_count)]
         try:
             drain()
         finally:
@@ -43,13 +48,9 @@ class Threads:
         return max(self.count // max(tasks, 1), 1)
 
 
-def _pop(items: list[Item]) -> Item | None:
-    try:
-        return items.pop()
-    except IndexError:
-        return None
-
-
 def strips(rows: int, height: int) -> list[tuple[int, int]]:
-    """Cut `rows` into tasks. The cuts ignore the thread count, so sums do not depend on it."""
+    """Cut `rows` into ranges [start, stop) of at most `height`, one for each task.
+
+    The cuts ignore the thread count, so sums do not depend on it.
+    """
     return [(start, min(start + height, rows)) for start in range(0, rows, height)]

@@ -19,14 +19,14 @@ _LARGEST = 1e15
 
 @dataclass(frozen=True)
 class Reduction:
-    """What is known of samples that are each the weighted mean of many in one uv cell.
+    """What is known of reduced visibilities, each the weighted mean of many in one uv cell.
 
     Attributes:
-        cells: (sample, 2) row and column on the twice oversampled uv grid.
-        moments: (sample, 6, 6) int16 Legendre moments of the positions within the cell.
-        counts: (block,) numbers of the original samples.
-        variances: (block,) their mean weight · |noise|², in the sets' units.
-        degrees_of_freedom: (block,) the degrees of freedom behind those.
+        cells: (visibility, 2) row and column on the twice oversampled uv grid.
+        moments: (visibility, 6, 6) int16 Legendre moments of the positions within the cell.
+        counts: (block,) numbers of the original visibilities.
+        variances: (block,) their mean weight · |noise|², in the Measurement Sets' units.
+        degrees_of_freedom: (block,) those of each variance estimate.
     """
 
     cells: NDArray[np.int32]
@@ -38,7 +38,13 @@ class Reduction:
 
 @dataclass(frozen=True)
 class Footprint:
-    """A pointing: its beam over the mosaic's sensitivity on `box`, and its share of the weight."""
+    """The part of a mosaic that one pointing sees.
+
+    Attributes:
+        box: the pixels that its primary beam reaches.
+        screen: (y, x) over `box`; the primary beam divided by the mosaic's sensitivity.
+        share: its fraction of the band's total weight.
+    """
 
     box: Box
     screen: Float32Array
@@ -47,16 +53,18 @@ class Footprint:
 
 @dataclass
 class DirectionDependentEffects:
-    """What beams and direction-dependent gains do to the sky that one band's samples see.
+    """The primary beams and direction-dependent gains of one band.
 
-    The solvers work on the sky times `sensitivity`, in which the noise is flat. A sample sees that
-    times its pointing's screen, times Σ_j coefficients[its link, j] · screens[j].
+    The solvers work on the sky times `sensitivity`, in which the noise is flat. A visibility sees
+    that times its pointing's screen, times Σ_j coefficients[its gain pair, j] · screens[j].
 
     Attributes:
-        sensitivity: (y, x); the beam, or the weighted rms of a mosaic's beams.
+        sensitivity: (y, x); the primary beam, or the weighted rms of a mosaic's beams.
+        pointings: the visibilities grouped by pointing.
         footprints: one for each group of `pointings`; none for a single pointing.
-        gain_pairs: the samples that share both antennas' gains.
-        screens: (j, y, x); none where the gains are the same in all directions.
+        gain_pairs: the visibilities grouped by the gain solutions of their two antennas.
+        screens: (j, y, x); None where the gains are the same in all directions.
+        coefficients: (gain pair, j).
     """
 
     sensitivity: Float32Array | None = None
@@ -69,18 +77,19 @@ class DirectionDependentEffects:
 
 @dataclass
 class Visibilities:
-    """This rank's run of the unflagged Stokes I samples of one band.
+    """This rank's contiguous share of the unflagged Stokes I visibilities of one band.
 
-    The ranks of `band_comm` hold the band between them, in the order of the sets' rows.
-        Every sum here
-    is over all of them, so all must ask for it.
+    The ranks of `band_comm` hold the band between them, in the order of the Measurement Sets'
+    rows. Every sum here is collective: all those ranks must make the call.
 
     Attributes:
-        uvw: (sample, 3) coordinates in wavelengths.
-        vis: (sample,) values in `unit` Jy.
-        weight: (sample,) the sets' own weights over `weight_unit`; all positive.
-        baseline_scans: the samples of one baseline in one scan, whose calibration errors are alike.
+        uvw: (visibility, 3) float64 coordinates in wavelengths.
+        vis: (visibility,) complex64 values in `unit` Jy.
+        weight: (visibility,) float32; the MS weights divided by `weight_unit`, all positive.
+        baseline_scans: groups of one baseline in one scan, whose calibration errors are alike.
         blocks: the data blocks, each of which has its own noise level.
+        reduction: set if these are reduced visibilities.
+        effects: set if there are primary beams or gains to apply.
     """
 
     uvw: Float64Array
@@ -103,48 +112,61 @@ class Visibilities:
 
     @property
     def count(self) -> int:
+        """The number of the band's visibilities, over all ranks."""
         return int(self.blocks.counts.sum())
 
     @property
     def offset(self) -> int:
-        """The number of the band's samples on earlier ranks."""
-        return int(self.band_comm.gather(len(self.vis))[: self.band_comm.rank].sum())
+        """The number of the band's visibilities on lower ranks. Collective."""
+        counts = self.band_comm.gather(len(self.vis))
+        return int(counts[: self.band_comm.rank].sum())
 
     def spans(self) -> Iterator[slice]:
+        """Yield slices of this rank's visibilities that are short enough to stay in cache."""
         return self.storage.spans(len(self.vis))
 
     def batches(self) -> Iterator[slice]:
+        """Yield longer slices, for calls that have a large fixed cost."""
         return self.storage.batches(len(self.vis))
 
     def column(self, values: Column, kind: DTypeLike) -> NDArray[Any]:
-        """Return a new column, filled span by span."""
+        """Return a new (visibility,) array of dtype `kind`, filled span by span from `values`."""
         column = self.storage.new(len(self.vis), kind)
         for at in self.spans():
             column[at] = values(at)
         return column
 
     def grouped(self, keys: Column) -> Groups:
+        """Group the band's visibilities by an integer key."""
         return Groups(keys, len(self.vis), self.band_comm, self.storage)
 
     def total(self, values: Column) -> float:
-        return float(self.band_comm.sum(sum(values(at).sum(dtype=float) for at in self.spans())))
+        """Return the sum of real `values` over the whole band, in double precision."""
+        own_sum = sum(values(at).sum(dtype=float) for at in self.spans())
+        return float(self.band_comm.sum(own_sum))
 
     def chi_square(self, residual: Complex64Array, weight: Float32Array | None = None) -> float:
-        """Return Σ weight |residual|², by default with the sets' own weights."""
+        """Return Σ weight |residual|² over the whole band.
+
+        Args:
+            residual: (visibility,) in `unit` Jy.
+            weight: (visibility,); by default `self.weight`.
+        """
         weights = self.weight if weight is None else weight
         return self.total(lambda at: weights[at] * np.square(np.abs(residual[at]), dtype=float))
 
     def rescale(self, unit: float, weight_unit: float) -> None:
-        """Change the units in place."""
+        """Convert `vis` to `unit` Jy and `weight` to `weight_unit` in place, clipping extremes."""
         for at in self.spans():
             parts = self.vis[at].view(np.float32)
             parts[...] = np.clip(parts * np.float64(self.unit / unit), -_LARGEST, _LARGEST)
             weights = self.weight[at] * np.float64(self.weight_unit / weight_unit)
             self.weight[at] = np.clip(weights, 1 / _LARGEST, _LARGEST)
-        self.unit, self.weight_unit = unit, weight_unit
+        self.unit = unit
+        self.weight_unit = weight_unit
 
     def divide(self, groups: Groups, gains: Complex64Array) -> None:
-        """Take (group,) gains out of the values in place, and keep the weights right."""
+        """Divide the visibilities by (group,) gains in place, and scale the weights by |gain|²."""
         for at in self.spans():
             own = groups.spread(gains, at)
             self.vis[at] /= own
@@ -152,10 +174,14 @@ class Visibilities:
 
     def digest(self) -> int:
         """Return a checksum of the band's bits and their order, however it is split."""
-        total, first = 0, self.offset
+        total = 0
+        offset = self.offset
         for array in (self.uvw, self.vis, self.weight):
             for span in self.spans():
+                # The band's 32-bit word number k is multiplied by 2k + 1.
                 words = array[span].reshape(-1).view(np.uint32)
-                at = (first + span.start) * (array[0].nbytes // 4)
-                total += int(words @ np.arange(2 * at + 1, 2 * (at + len(words)), 2, dtype="u8"))
+                words_per_visibility = array[0].nbytes // 4
+                first = (offset + span.start) * words_per_visibility
+                multipliers = np.arange(2 * first + 1, 2 * (first + len(words)), 2, dtype="u8")
+                total += int(words @ multipliers)
         return int(self.band_comm.sum(total % _DIGEST_MODULUS)) % _DIGEST_MODULUS
