@@ -1,7 +1,7 @@
-"""News that cannot wait for the next exchange: an error, or the wish to stop.
+"""Messages that cannot wait for the next exchange: an error, or a request to stop.
 
-A thread on each rank listens for it, so it is heard while the rank computes. Rank 0 prints the
-first error that it hears of, and ends the job.
+A thread on each rank polls for them, so they arrive while the rank computes. The root rank prints
+the first error that it receives, and aborts the job.
 """
 
 import atexit
@@ -25,8 +25,11 @@ CALLS = threading.RLock()
 # Any other tag is the exit code of an error.
 _STOP = 0
 _CRASHED = 1
-# Seconds between looks; for the launcher to pass on a last line; for rank 0 to answer.
-_INTERVAL, _FLUSH, _SILENCE = 0.1, 0.3, 15.0
+_POLL_SECONDS = 0.1
+# Time for the launcher to pass on the error message before the job is aborted.
+_FLUSH_SECONDS = 0.3
+# Time for the root rank to abort the job, after which the failing rank does so itself.
+_ROOT_TIMEOUT_SECONDS = 15.0
 
 
 class AbortListener:
@@ -34,10 +37,11 @@ class AbortListener:
 
     def __init__(self, communicator: MPI.Comm) -> None:
         self.stop = threading.Event()
-        self._communicator, self._rank = communicator, communicator.rank
+        self._communicator = communicator
+        self._rank = communicator.rank
         self._clean_ups: list[Wait] = []
         self._sending: list[MPI.Request] = []
-        self._has_told = False
+        self._has_sent_stop = False
         self._closing = threading.Event()
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
@@ -51,14 +55,15 @@ class AbortListener:
             yield
         except BaseException as error:
             fault = f"Error on rank {self._rank}: {''.join(traceback.format_exception(error))}"
-            self._raise(*(message_and_exit_code(error) or (fault.rstrip(), _CRASHED)))
+            text, code = message_and_exit_code(error) or (fault.rstrip(), _CRASHED)
+            self._raise(text, code)
         self._clean_ups.pop()
 
     def _raise(self, text: str, code: int) -> NoReturn:
         try:
             if self._rank:
                 self._send(text.encode(errors="replace"), 0, code)
-                time.sleep(_SILENCE)
+                time.sleep(_ROOT_TIMEOUT_SECONDS)
         finally:
             self._abort(text, code)
 
@@ -66,11 +71,13 @@ class AbortListener:
         with CALLS:
             try:
                 print(text, file=sys.stderr, flush=True)
-                # What follows from the cleaning up, and MPI's own notice, would bury that line.
+                # Silence stderr: errors from cleaning up, and MPI's notice, would bury that line.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-                for clean_up in self._clean_ups * (self._rank == 0):
-                    clean_up()
-                time.sleep(_FLUSH)
+                if self._rank == 0:
+                    # A copy, because another thread may leave a guard meanwhile.
+                    for clean_up in self._clean_ups.copy():
+                        clean_up()
+                time.sleep(_FLUSH_SECONDS)
             finally:
                 MPI.COMM_WORLD.Abort(code)
                 os._exit(code)
@@ -81,7 +88,7 @@ class AbortListener:
 
     def _listen(self) -> None:
         status = MPI.Status()
-        while not self._closing.wait(_INTERVAL):
+        while not self._closing.wait(_POLL_SECONDS):
             with CALLS:
                 MPI.Request.Testall(self._sending)
                 while self._communicator.Iprobe(status=status):
@@ -90,9 +97,11 @@ class AbortListener:
                     if status.tag != _STOP:
                         self._abort(data.decode(), status.tag)
                     self.stop.set()
-                if self.stop.is_set() and not self._has_told:
-                    self._has_told = True
-                    for peer in [0] if self._rank else range(1, self._communicator.size):
+                if self.stop.is_set() and not self._has_sent_stop:
+                    self._has_sent_stop = True
+                    # The root rank tells all the others, and any other tells the root rank.
+                    peers = [0] if self._rank else range(1, self._communicator.size)
+                    for peer in peers:
                         self._send(b"", peer, _STOP)
 
     def _close(self) -> None:

@@ -1,4 +1,4 @@
-"""Turning rosters into communicators."""
+"""Turning assignments into communicators."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,12 +9,12 @@ from pfb_faceted.parallel.assignment import SubcubeAssignment
 
 @dataclass(frozen=True)
 class SubcubeComms:
-    """This rank's place in one roster.
+    """This rank's communicators for one sub-cube.
 
     Attributes:
-        comm: all who work on the sub-cube.
+        comm: all the ranks that work on the sub-cube.
         tile_comm: its facet workers, or this rank alone if it is not one.
-        band_comm: those who share this rank's band, or this rank alone.
+        band_comm: the ranks that share this rank's band, or this rank alone.
     """
 
     assignment: SubcubeAssignment
@@ -24,29 +24,29 @@ class SubcubeComms:
 
     @property
     def own_bands(self) -> list[int]:
-        """The places in `assignment.bands` of the bands of which this rank holds data."""
-        return [
-            band
-            for band, band_comm in enumerate(self.assignment.band_ranks)
-            if self.comm.rank in band_comm
-        ]
+        """The indices in `assignment.bands` of the bands in which this rank has visibilities."""
+        band_ranks = self.assignment.band_ranks
+        return [band for band, ranks in enumerate(band_ranks) if self.comm.rank in ranks]
 
 
 def split_communicators(
     world: Communicator, assignments: Sequence[SubcubeAssignment]
 ) -> list[SubcubeComms]:
-    """Return this rank's posts, in the order in which its team works through them."""
+    """Return the communicators for each of this rank's sub-cubes, in the order of solving."""
     own = [assignment for assignment in assignments if world.rank in assignment.ranks]
     comm = world.split(own[0].ranks[0])
+    # The facet workers give the label 0, and every other rank a label of its own.
     tile_comm = comm.split(max(comm.rank + 1 - len(own[0].tiles), 0))
-    band_ranks: dict[tuple[range, ...], Communicator] = {}
-    for pattern in (tuple(assignment.band_ranks) for assignment in own):
-        if max(map(len, pattern)) > 1 and pattern not in band_ranks:
-            firsts = [band_comm.start for band_comm in pattern if comm.rank in band_comm]
-            band_ranks[pattern] = comm.split(min(firsts, default=comm.rank))
-    return [
-        SubcubeComms(
-            each, comm, tile_comm, band_ranks.get(tuple(each.band_ranks), SerialCommunicator())
-        )
-        for each in own
-    ]
+
+    # Sub-cubes whose bands are shared out alike use the same band communicator.
+    band_comms: dict[tuple[range, ...], Communicator] = {}
+    subcube_comms = []
+    for assignment in own:
+        pattern = tuple(assignment.band_ranks)
+        has_shared_band = max(map(len, pattern)) > 1
+        if has_shared_band and pattern not in band_comms:
+            first_ranks = [ranks.start for ranks in pattern if comm.rank in ranks]
+            band_comms[pattern] = comm.split(min(first_ranks, default=comm.rank))
+        band_comm = band_comms.get(pattern, SerialCommunicator())
+        subcube_comms.append(SubcubeComms(assignment, comm, tile_comm, band_comm))
+    return subcube_comms

@@ -1,4 +1,4 @@
-"""Moving pixels between their owners."""
+"""Moving pixels between ranks: halo exchanges, and the transfers beneath them."""
 
 from collections.abc import Iterable, Sequence
 
@@ -11,12 +11,20 @@ from pfb_faceted.core.geometry import Box, Float32Array
 def transfer(
     comm: Communicator, sources: Sequence[Message], targets: Sequence[Message], *, add: bool
 ) -> Wait:
-    """Begin to send views of any layout; the wait copies or adds what peers send to `targets`."""
-    arrivals = [
-        (peer, np.empty(view.shape, np.float32) if add or not view.flags.c_contiguous else view)
-        for peer, view in targets
-    ]
-    wait = comm.start([(peer, np.ascontiguousarray(view)) for peer, view in sources], arrivals)
+    """Begin to exchange float32 views, which need not be contiguous, and return the wait.
+
+    Args:
+        comm: the communicator to which the peers belong.
+        sources: each peer, and the view to send to it.
+        targets: each peer, and the view that takes what it sends.
+        add: whether to add to the targets, rather than overwrite them.
+    """
+    arrivals: list[Message] = []
+    for peer, view in targets:
+        needs_buffer = add or not view.flags.c_contiguous
+        arrivals.append((peer, np.empty(view.shape, np.float32) if needs_buffer else view))
+    sends = [(peer, np.ascontiguousarray(view)) for peer, view in sources]
+    wait = comm.start(sends, arrivals)
 
     def finish() -> None:
         wait()
@@ -40,34 +48,42 @@ def _done() -> None:
 
 
 class Halo:
-    """The overlaps between each rank's frame and the others' tiles (Thouvenin et al., Figure 4).
+    """The overlaps of this rank's haloed tile with other tiles (Thouvenin et al., Figure 4).
 
-    A frame is a tile with its border. A border may reach across several small tiles.
+    A halo may reach across several small tiles.
+
+    Args:
+        comm: the facet workers.
+        tiles: each rank's tile.
+        haloed_boxes: each rank's tile with its halo.
     """
 
     def __init__(
         self, comm: Communicator, tiles: Sequence[Box], haloed_boxes: Sequence[Box]
     ) -> None:
         self.comm = comm
-        self.tile, self.haloed = tiles[comm.rank], haloed_boxes[comm.rank]
+        self.tile = tiles[comm.rank]
+        self.haloed = haloed_boxes[comm.rank]
         peers = [peer for peer in range(comm.size) if peer != comm.rank]
-        self._lent = [(peer, box) for peer in peers if (box := self.tile & haloed_boxes[peer]).size]
-        self._borrowed = [(peer, box) for peer in peers if (box := self.haloed & tiles[peer]).size]
+        # This tile's pixels in each peer's halo, and each peer's pixels in this halo.
+        lent = [(peer, self.tile & haloed_boxes[peer]) for peer in peers]
+        borrowed = [(peer, self.haloed & tiles[peer]) for peer in peers]
+        self._lent = [(peer, box) for peer, box in lent if box.size]
+        self._borrowed = [(peer, box) for peer, box in borrowed if box.size]
 
     def interior(self, haloed: Float32Array) -> Float32Array:
-        """Return the tile's part of a (band, y, x) frame."""
+        """Return a view of a (band, y, x) haloed tile without its halo."""
         return self.tile.view(haloed, self.haloed)
 
     def exchange(self, haloed: Float32Array) -> Wait:
-        """Begin to copy the neighbours' pixels into this frame's border."""
+        """Begin to copy the neighbours' pixels into the halo of a (band, y, x) haloed tile."""
         if self.comm.size == 1:
             return _done
         lent, borrowed = self._views(haloed)
         return transfer(self.comm, lent, borrowed, add=False)
 
     def accumulate(self, haloed: Float32Array) -> Wait:
-        """Begin to add the border to the neighbours' pixels and clear it: the adjoint of
-        `exchange`."""
+        """Begin to add the halo to the neighbours' pixels, and zero it: `exchange`'s adjoint."""
         if self.comm.size == 1:
             return _done
         lent, borrowed = self._views(haloed)
@@ -77,7 +93,6 @@ class Halo:
         return transfer(self.comm, leaving, lent, add=True)
 
     def _views(self, haloed: Float32Array) -> tuple[list[Message], list[Message]]:
-        return (
-            [(peer, box.view(haloed, self.haloed)) for peer, box in self._lent],
-            [(peer, box.view(haloed, self.haloed)) for peer, box in self._borrowed],
-        )
+        lent = [(peer, box.view(haloed, self.haloed)) for peer, box in self._lent]
+        borrowed = [(peer, box.view(haloed, self.haloed)) for peer, box in self._borrowed]
+        return lent, borrowed

@@ -19,18 +19,19 @@ _SIZES_AND_RANKS = (
 
 def launched_as() -> tuple[int, int]:
     """Return the rank and the number of ranks that the environment gives this process."""
-    for names in _SIZES_AND_RANKS:
-        size, rank = (os.environ.get(name, "") for name in names)
+    for size_name, rank_name in _SIZES_AND_RANKS:
+        size = os.environ.get(size_name, "")
+        rank = os.environ.get(rank_name, "")
         if size.isdecimal() and rank.isdecimal():
             return int(rank), int(size)
     return 0, 1
 
 
 def world() -> "Communicator":
-    """Return the team of all the run's processes."""
+    """Return the communicator of all the run's processes."""
     from pfb_faceted.core.communicator import SerialCommunicator
 
-    size = launched_as()[1]
+    _, size = launched_as()
     return _mpi_world(size) if size > 1 else SerialCommunicator()
 
 

@@ -1,4 +1,4 @@
-"""A team over MPI. Only buffers travel, and no call blocks inside the library for long."""
+"""The MPI communicator. Only buffers are sent, and no call blocks inside the library for long."""
 
 import os
 import time
@@ -16,25 +16,27 @@ from pfb_faceted.parallel.abort_listener import CALLS, AbortListener
 
 # Before MPI 4, a count had to fit 32 bits.
 _MOST_BYTES = 2**30
-# Seconds without news after which a waiting rank naps, and the longest nap.
-_PATIENCE, _NAP = 0.05, 0.001
+# A waiting rank polls for this long after a request last completed, then sleeps between polls.
+_SPIN_SECONDS = 0.05
+_SLEEP_SECONDS = 0.001
 
 
 class MpiCommunicator(Communicator):
-    """One communicator; its relatives share the alarm and the count of the traffic."""
+    """An MPI communicator. Those split from it share its abort listener and traffic count."""
 
     def __init__(
         self, communicator: MPI.Comm, abort_listener: AbortListener, traffic: Traffic
     ) -> None:
-        self._communicator, self._abort_listener, self.traffic = (
-            communicator,
-            abort_listener,
-            traffic,
-        )
-        self.rank, self.size, self.stop = communicator.rank, communicator.size, abort_listener.stop
+        self._communicator = communicator
+        self._abort_listener = abort_listener
+        self.traffic = traffic
+        self.rank = communicator.rank
+        self.size = communicator.size
+        self.stop = abort_listener.stop
 
     @classmethod
     def world(cls) -> "MpiCommunicator":
+        """Return a communicator of all ranks, and start the abort listener."""
         return cls(MPI.COMM_WORLD.Dup(), AbortListener(MPI.COMM_WORLD.Dup()), Traffic())
 
     def sum(self, values: ArrayLike) -> Float64Array:
@@ -46,37 +48,40 @@ class MpiCommunicator(Communicator):
         return total
 
     def start(self, sends: Sequence[Message], receives: Sequence[Message]) -> Wait:
-        own = [[each for each in side if each[0] == self.rank] for side in (sends, receives)]
+        requests: list[MPI.Request] = []
         with CALLS:
-            requests = [
-                subcube_comms([part, MPI.BYTE], peer)
-                for subcube_comms, messages in (
-                    (self._communicator.Irecv, receives),
-                    (self._communicator.Isend, sends),
-                )
-                for peer, buffer in messages
-                if peer != self.rank
-                for part in _parts(buffer)
-            ]
+            for peer, buffer in receives:
+                if peer != self.rank:
+                    for part in _parts(buffer):
+                        requests.append(self._communicator.Irecv([part, MPI.BYTE], peer))
+            for peer, buffer in sends:
+                if peer != self.rank:
+                    for part in _parts(buffer):
+                        requests.append(self._communicator.Isend([part, MPI.BYTE], peer))
         self.traffic.sent += sum(buffer.nbytes for peer, buffer in sends if peer != self.rank)
-        for (_, sent), (_, received) in zip(*own, strict=True):
+
+        # Messages from this rank to itself are copied.
+        own_sends = [buffer for peer, buffer in sends if peer == self.rank]
+        own_receives = [buffer for peer, buffer in receives if peer == self.rank]
+        for sent, received in zip(own_sends, own_receives, strict=True):
             received[...] = sent
         return lambda: self._wait(requests)
 
     def split(self, label: int) -> Communicator:
-        self.barrier()  # Splitting blocks, and would keep the alarm out until all have come.
+        # Split blocks while holding CALLS, which locks out the abort listener; so wait here first.
+        self.barrier()
         with CALLS:
-            return self._relative(self._communicator.Split(label, self.rank))
+            return self._wrap(self._communicator.Split(label, self.rank))
 
     def on_node(self) -> Communicator:
         self.barrier()
         with CALLS:
-            return self._relative(self._communicator.Split_type(MPI.COMM_TYPE_SHARED, self.rank))
+            return self._wrap(self._communicator.Split_type(MPI.COMM_TYPE_SHARED, self.rank))
 
     def guard(self, clean_up: Wait = lambda: None) -> AbstractContextManager[None]:
         return self._abort_listener.guard(clean_up)
 
-    def _relative(self, communicator: MPI.Comm) -> Communicator:
+    def _wrap(self, communicator: MPI.Comm) -> Communicator:
         if communicator.size > 1:
             return MpiCommunicator(communicator, self._abort_listener, self.traffic)
         communicator.Free()
@@ -84,7 +89,8 @@ class MpiCommunicator(Communicator):
 
     def _wait(self, requests: list[MPI.Request]) -> None:
         """MPI's own wait spins, which starves the other ranks when they outnumber the cores."""
-        began = last_news = time.perf_counter()
+        began = time.perf_counter()
+        last_progress = began
         while True:
             with CALLS:
                 finished = MPI.Request.Testsome(requests)
@@ -92,17 +98,19 @@ class MpiCommunicator(Communicator):
             if finished is None:
                 break
             if finished:
-                last_news = now
-            elif now - last_news < _PATIENCE:
+                last_progress = now
+            elif now - last_progress < _SPIN_SECONDS:
                 os.sched_yield()
             else:
-                # Each test moves only a little of a long message, so naps must not follow at once.
-                time.sleep(_NAP)
-                last_news = time.perf_counter() - _PATIENCE + _NAP / 4
+                # Each test moves only a little of a long message, so poll a while between sleeps.
+                time.sleep(_SLEEP_SECONDS)
+                last_progress = time.perf_counter() - _SPIN_SECONDS + _SLEEP_SECONDS / 4
         self.traffic.waiting += now - began
 
 
 def _parts(buffer: NDArray[Any]) -> Iterator[NDArray[Any]]:
+    """Return flat views of a buffer, each short enough for one MPI call."""
     assert buffer.flags.c_contiguous
-    flat, step = buffer.reshape(-1), _MOST_BYTES // buffer.itemsize
+    flat = buffer.reshape(-1)
+    step = _MOST_BYTES // buffer.itemsize
     return (flat[start : start + step] for start in range(0, len(flat), step))
