@@ -1,4 +1,4 @@
-"""Reading Stokes I samples into bands."""
+"""Reading Stokes I visibilities from Measurement Sets into bands."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
@@ -32,22 +32,32 @@ from pfb_faceted.io.reading.blocks import Blocking
 from pfb_faceted.operators.measurement.gain_basis import pair_keys
 
 LOSSES = ("flagged_gain", "not_finite", "bad_weight", "beyond_grid")
-# Huge values are at most this share of all, beyond a gap of so many factors of two.
-_FEW, _GAP = 0.05, 3
+# Amplitudes count as huge if they are at most this fraction of all, and lie above a gap in the
+# histogram of so many factors of two.
+_HUGE_FRACTION = 0.05
+_GAP_OCTAVES = 3
+# The bit layout of a float32.
+_EXPONENTS = 256
+_MANTISSA_BITS = 23
 
 
 class _Collector:
-    """Fills one band's arrays. They have room for the whole band, but untouched pages are free."""
+    """Fills one band's arrays. They have room for the whole band, but untouched pages are free.
+
+    Args:
+        extras: the further groupings to collect keys for: "pointings", "gain_pairs" or both.
+    """
 
     def __init__(self, capacity: int, storage: ColumnStorage, extras: list[str]) -> None:
         self._extras = extras
-        kinds: list[Any] = [(np.float64, 3), np.complex64, np.float32]
-        kinds += [np.int64] * (2 + len(extras))
-        self._storage, self._arrays = storage, [storage.new(capacity, kind) for kind in kinds]
+        self._storage = storage
+        dtypes: list[Any] = [(np.float64, 3), np.complex64, np.float32]
+        dtypes += [np.int64] * (2 + len(extras))
+        self._arrays = [storage.new(capacity, dtype) for dtype in dtypes]
         self._size = 0
 
     def add(self, *columns: NDArray[Any]) -> None:
-        """Append coordinates, values, weights, and the keys of tracks, blocks and the extras."""
+        """Append uvw, values, weights, and the keys of baseline-scans, blocks and the extras."""
         new = slice(self._size, self._size + len(columns[0]))
         for array, column in zip(self._arrays, columns, strict=True):
             array[new] = column
@@ -55,21 +65,21 @@ class _Collector:
         self._storage.release()
 
     def visibilities(self, band_comm: Communicator) -> Visibilities:
+        """Return all that has been added. Collective over `band_comm`."""
         uvw, vis, weight, *keys = (array[: self._size] for array in self._arrays)
-        baseline_scans, blocks, *groups = (
-            Groups.of(each, band_comm, self._storage) for each in keys
-        )
-        extras = dict(zip(self._extras, groups, strict=True))
-        effects = DirectionDependentEffects(
-            pointings=extras.get("pointings"), gain_pairs=extras.get("links")
-        )
-        return Visibilities(
-            uvw, vis, weight, baseline_scans, blocks, effects=effects if extras else None
-        )
+        groups = [Groups.of(each, band_comm, self._storage) for each in keys]
+        baseline_scans, blocks, *extra_groups = groups
+        extras = dict(zip(self._extras, extra_groups, strict=True))
+        effects = None
+        if extras:
+            effects = DirectionDependentEffects(
+                pointings=extras.get("pointings"), gain_pairs=extras.get("gain_pairs")
+            )
+        return Visibilities(uvw, vis, weight, baseline_scans, blocks, effects=effects)
 
 
 def band_counts(observation: Observation, bands: Bands) -> NDArray[np.intp]:
-    """Return the number of unflagged visibilities in each band."""
+    """Return the (band,) numbers of unflagged visibilities."""
     counts = np.zeros(len(bands), np.intp)
     for each in observation.coverage:
         np.add.at(counts, bands.index_of(each.part.frequency), each.counts[each.part.chosen])
@@ -79,18 +89,24 @@ def band_counts(observation: Observation, bands: Bands) -> NDArray[np.intp]:
 class BandReader:
     """Reads chosen bands of an observation, touching only their channels and this rank's rows.
 
+    A part is the selected data of one spectral window of one Measurement Set.
+
     Attributes:
         losses: counts of unflagged visibilities that were left out, by their cause in LOSSES.
-        row_weights: for each part, whether it had no weight for each channel.
-        pointings, gain_lookup: if set before reading, they group the samples for their `effects`.
+        row_weights: (part,) whether WEIGHT was used for want of a WEIGHT_SPECTRUM.
+        pointings: if set before reading, the visibilities' `effects` group them by pointing.
+        gain_lookup: likewise, by gain pair.
     """
 
     def __init__(
         self, observation: Observation, bands: Bands, grid: ImageGrid, blocking: Blocking
     ) -> None:
-        self.observation, self.bands, self.grid, self.blocking = observation, bands, grid, blocking
-        # For each part, the values whose sizes have each binary exponent.
-        self._sizes = np.zeros((len(observation.parts), 256))
+        self.observation = observation
+        self.bands = bands
+        self.grid = grid
+        self.blocking = blocking
+        # For each part, a histogram of the amplitudes' binary exponents.
+        self._exponent_counts = np.zeros((len(observation.parts), _EXPONENTS))
         self._gains = list(map(_gains_of, observation.parts))
         self.pointings: Pointings | None = None
         self.gain_lookup: GainLookup | None = None
@@ -98,37 +114,46 @@ class BandReader:
         self.row_weights = np.zeros(len(observation.parts), bool)
         scans = {(part.ms.name, group.scan) for part in observation.parts for group in part.groups}
         names = list(dict.fromkeys(part.ms.name for part in observation.parts))
-        ordered = sorted(scans, key=lambda scan: (names.index(scan[0]), scan[1]))
-        self._scan_numbers = {scan: number for number, scan in enumerate(ordered)}
+        ordered = sorted((names.index(name), scan, name) for name, scan in scans)
+        self._scan_numbers = {(name, scan): index for index, (_, scan, name) in enumerate(ordered)}
 
     def read(
         self,
-        band_ranks: Mapping[int, Communicator],
+        band_comms: Mapping[int, Communicator],
         new_storage: Callable[[], ColumnStorage] = ColumnStorage,
     ) -> dict[int, Visibilities]:
-        """Return the samples of each band that is given its crew; a flagged band has none."""
+        """Return this rank's visibilities of each band; those of a flagged band are empty.
+
+        Args:
+            band_comms: the bands to read, each with its band communicator.
+            new_storage: makes the storage for one band.
+        """
         coverage = self.observation.coverage
-        band_of = [self.bands.index_of(each.part.window.frequency) for each in coverage]
-        collectors, extras = (
-            {},
-            ["pointings"] * bool(self.pointings) + ["links"] * bool(self.gain_lookup),
-        )
-        # For each part and run of its rows, the bands that want it.
+        channel_bands = [self.bands.index_of(each.part.window.frequency) for each in coverage]
+        extras = []
+        if self.pointings:
+            extras.append("pointings")
+        if self.gain_lookup:
+            extras.append("gain_pairs")
+
+        collectors = {}
+        # Bands that need the same share of a part's rows are read in one pass.
         passes: dict[tuple[int, tuple[float, float]], list[int]] = defaultdict(list)
-        for band, band_comm in band_ranks.items():
-            sizes = [
-                int(c.counts[of == band].sum()) for c, of in zip(coverage, band_of, strict=True)
+        for band, band_comm in band_comms.items():
+            part_sizes = [
+                int(each.counts[band_of == band].sum())
+                for each, band_of in zip(coverage, channel_bands, strict=True)
             ]
-            collectors[band] = _Collector(sum(sizes), new_storage(), extras)
-            for index, share in enumerate(shares_of(sizes, band_comm)):
-                if sizes[index]:
+            collectors[band] = _Collector(sum(part_sizes), new_storage(), extras)
+            for index, share in enumerate(shares_of(part_sizes, band_comm)):
+                if part_sizes[index]:
                     passes[index, share].append(band)
         for (index, share), wanted in sorted(passes.items()):
-            channels = np.flatnonzero(np.isin(band_of[index], wanted) & coverage[index].part.chosen)
-            self._read_part(index, channels, share, collectors)
+            is_wanted = np.isin(channel_bands[index], wanted) & coverage[index].part.chosen
+            self._read_part(index, np.flatnonzero(is_wanted), share, collectors)
         return {
             band: collectors.pop(band).visibilities(band_comm)
-            for band, band_comm in band_ranks.items()
+            for band, band_comm in band_comms.items()
         }
 
     def _read_part(
@@ -138,6 +163,7 @@ class BandReader:
         share: tuple[float, float],
         collectors: dict[int, _Collector],
     ) -> None:
+        """Add some channels of a part to their bands, for the fractions `share` of its rows."""
         part = self.observation.parts[index]
         required = [*MASK_COLUMNS, "SCAN_NUMBER", "TIME", *part.columns]
         gains = self._gains[index]
@@ -153,7 +179,7 @@ class BandReader:
             require(chunk, required, part)
             delay = rephaser.turn(chunk)
             mask = usable_mask(chunk, part, channels, self.observation.selection)
-            baseline_scans = self._track_keys(part.ms.name, chunk)
+            baseline_scans = self._baseline_scan_keys(part.ms.name, chunk)
             if gains:
                 self._correct(chunk, gains.stokes_factors(chunk, channels), mask)
             extras = self._extra_keys(part, chunk, channels, mask)
@@ -163,12 +189,16 @@ class BandReader:
                 vis, weight = _stokes_i(chunk, part, rows, columns)
                 if delay is not None:
                     vis *= np.exp(2j * np.pi / LIGHT_SPEED * delay[rows] * frequency[columns])
-                # One orientation for each baseline, whichever antenna the set names first.
+                # One orientation for each baseline, whichever antenna the MS names first.
                 swapped = (chunk["ANTENNA1"] > chunk["ANTENNA2"])[rows]
-                uvw[swapped], vis[swapped] = -uvw[swapped], vis[swapped].conj()
-                keep = self._screen(uvw, vis, weight)
+                uvw[swapped] = -uvw[swapped]
+                vis[swapped] = vis[swapped].conj()
+                keep = self._valid(uvw, vis, weight)
                 if not keep.all():
-                    uvw, vis, weight, rows = uvw[keep], vis[keep], weight[keep], rows[keep]
+                    uvw = uvw[keep]
+                    vis = vis[keep]
+                    weight = weight[keep]
+                    rows = rows[keep]
                     columns = columns[keep]
                 blocks = self.blocking.keys(index, chunk, rows, uvw)
                 collectors[band].add(
@@ -179,7 +209,8 @@ class BandReader:
                     blocks,
                     *(each[rows, columns] for each in extras),
                 )
-                self._sizes[index] += np.bincount(np.abs(vis).view(np.int32) >> 23, minlength=256)
+                exponents = np.abs(vis).view(np.int32) >> _MANTISSA_BITS
+                self._exponent_counts[index] += np.bincount(exponents, minlength=_EXPONENTS)
 
     def _extra_keys(
         self,
@@ -188,42 +219,54 @@ class BandReader:
         channels: IndexArray,
         mask: NDArray[np.bool_],
     ) -> list[IndexArray]:
-        """Return (row, channel) keys, and leave out the samples that have no gains."""
-        keys = [self.pointings.numbers(part, chunk["FIELD_ID"])[:, None]] if self.pointings else []
+        """Return (row, channel) keys of pointings and gain pairs; mask out data without gains."""
+        keys = []
+        if self.pointings:
+            keys.append(self.pointings.numbers(part, chunk["FIELD_ID"])[:, None])
         if self.gain_lookup:
-            ends = self.gain_lookup.solutions(part, chunk, channels)
-            is_lost = (ends < 0).any(axis=0)
+            solutions = self.gain_lookup.solutions(part, chunk, channels)
+            is_lost = (solutions < 0).any(axis=0)
             self.losses["flagged_gain"] += int((mask & is_lost).sum())
             mask &= ~is_lost
             is_swapped = (chunk["ANTENNA1"] > chunk["ANTENNA2"])[:, None]
-            keys.append(pair_keys(*np.where(is_swapped, ends[::-1], ends)))
+            first, second = np.where(is_swapped, solutions[::-1], solutions)
+            keys.append(pair_keys(first, second))
         return [np.broadcast_to(each, mask.shape) for each in keys]
 
     def _correct(
         self, chunk: dict[str, Any], factors: Complex64Array, mask: NDArray[np.bool_]
     ) -> None:
-        """Leave out the samples whose gains are flagged, or which need a flagged cross-hand."""
+        """Put the Stokes I factors in the chunk, and clear `mask` where they cannot be used.
+
+        A visibility is left out if its gain is flagged, or if its correction needs a correlation
+        that is flagged.
+        """
         is_lost = (np.isnan(factors) | (chunk["FLAG"] & (factors != 0))).any(axis=2)
         self.losses["flagged_gain"] += int((mask & is_lost).sum())
         mask &= ~is_lost
         chunk["factors"] = factors
 
     def huge_values(self, comm: Communicator) -> Counter[str]:
-        """Count, by set, a few values that a wide gap parts from the rest. A sky has no gaps."""
-        sizes, found = comm.sum(self._sizes)[:, 1:], Counter[str]()
-        above = np.cumsum(sizes.sum(axis=0)[::-1])[::-1]
-        has_gap = (above[:-_GAP] == above[_GAP:]) & (above[:-_GAP] <= _FEW * above[0])
-        for part, counts in zip(
-            self.observation.parts,
-            sizes * np.r_[np.cumsum(has_gap), [has_gap.any()] * _GAP].astype(bool),
-            strict=True,
-        ):
-            found[part.ms.name] += int(counts.sum())
-        return +found
+        """Count, by Measurement Set, the few amplitudes that lie far above all the others.
 
-    def _screen(
+        A real sky leaves no wide gap in the histogram of amplitudes. Collective over `comm`.
+        """
+        # Exponent 0 is that of zeros and subnormal numbers.
+        histograms = comm.sum(self._exponent_counts)[:, 1:]
+        at_or_above = np.cumsum(histograms.sum(axis=0)[::-1])[::-1]
+        total = at_or_above[0]
+        is_empty = at_or_above[:-_GAP_OCTAVES] == at_or_above[_GAP_OCTAVES:]
+        starts_gap = is_empty & (at_or_above[:-_GAP_OCTAVES] <= _HUGE_FRACTION * total)
+        is_huge = np.r_[np.cumsum(starts_gap), [starts_gap.any()] * _GAP_OCTAVES].astype(bool)
+        found = Counter[str]()
+        for part, counts in zip(self.observation.parts, histograms * is_huge, strict=True):
+            found[part.ms.name] += int(counts.sum())
+        return +found  # The unary plus drops counts of zero.
+
+    def _valid(
         self, uvw: Float64Array, vis: Complex64Array, weight: Float32Array
     ) -> NDArray[np.bool_]:
+        """Return which visibilities can be imaged, and count the rest in `losses`."""
         tests = {
             "not_finite": np.isfinite(vis),
             "bad_weight": np.isfinite(weight) & (weight > 0),
@@ -235,7 +278,8 @@ class BandReader:
             keep &= passed
         return keep
 
-    def _track_keys(self, name: str, chunk: dict[str, Any]) -> NDArray[np.int64]:
+    def _baseline_scan_keys(self, name: str, chunk: dict[str, Any]) -> NDArray[np.int64]:
+        """Return (row,) keys that pack the scan and the two antennas, the lower first."""
         first, second = np.sort([chunk["ANTENNA1"], chunk["ANTENNA2"]], axis=0).astype(np.int64)
         scans, inverse = np.unique(chunk["SCAN_NUMBER"], return_inverse=True)
         numbers = np.array([self._scan_numbers[name, scan] for scan in scans.tolist()], np.int64)
@@ -252,23 +296,26 @@ def _gains_of(part: SelectedWindow) -> GainTable | None:
 def _stokes_i(
     chunk: dict[str, Any], part: SelectedWindow, rows: IndexArray, columns: IndexArray
 ) -> tuple[Complex64Array, Float32Array]:
-    """Return Stokes I and its inverse variance, which is NaN if a correlation in it has none."""
-    (data, *others), parallel_hands = (
-        (chunk[name] for name in part.columns),
-        part.window.parallel_hands,
-    )
+    """Return Stokes I and its inverse variance, which is NaN if a correlation has a bad weight.
+
+    The first of `part.columns` holds the data, and any others are subtracted from it.
+    """
+    data, *subtracted = (chunk[name] for name in part.columns)
+    parallel_hands = part.window.parallel_hands
+    has_gains = "factors" in chunk
+    correlations = range(data.shape[2]) if has_gains else parallel_hands
     weights = np.broadcast_to(chunk["WEIGHT_SPECTRUM"], data.shape)
-    total, variance = np.zeros(len(rows), np.complex64), np.zeros(len(rows))
+    total = np.zeros(len(rows), np.complex64)
+    variance = np.zeros(len(rows))
     with np.errstate(all="ignore"):
-        for index in range(data.shape[2]) if "factors" in chunk else parallel_hands:
-            at = rows, columns, index
-            factor = (
-                chunk["factors"][at] if "factors" in chunk else np.float32(1 / len(parallel_hands))
-            )
+        for correlation in correlations:
+            at = (rows, columns, correlation)
+            factor = chunk["factors"][at] if has_gains else np.float32(1 / len(parallel_hands))
             weight = weights[at].astype(np.float64)
-            own = np.where(np.isfinite(weight) & (weight > 0), np.abs(factor) ** 2 / weight, np.nan)
+            is_valid = np.isfinite(weight) & (weight > 0)
+            added_variance = np.where(is_valid, np.abs(factor) ** 2 / weight, np.nan)
             np.add(total, factor * data[at], out=total, where=factor != 0)
-            np.add(variance, own, out=variance, where=factor != 0)
-        for other, hand in product(others, parallel_hands):
-            total -= other[rows, columns, hand] / len(parallel_hands)
+            np.add(variance, added_variance, out=variance, where=factor != 0)
+        for other, correlation in product(subtracted, parallel_hands):
+            total -= other[rows, columns, correlation] / len(parallel_hands)
         return total, (1 / variance).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Cutting a band's samples into data blocks, each of which has its own noise level or bound."""
+"""Cutting a band's visibilities into data blocks, each with its own noise level or l2 bound."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,18 +9,21 @@ from numpy.typing import NDArray
 from pfb_faceted.core.geometry import Float64Array, IndexArray
 from pfb_faceted.io.ms.observation import Observation
 
-# A key is a number within one window of one set, times the number of those, plus its own place.
+# Keeps the keys within 64 bits, however short a snapshot is.
 _MOST_SNAPSHOTS = 2**31
 
 
 @dataclass(frozen=True)
 class Blocking:
-    """Blocks never span two sets or windows.
+    """How to form data blocks. A block never spans two Measurement Sets or spectral windows.
+
+    A block's key is its number within its part (one spectral window of one MS), times the number
+    of parts, plus the part's index.
 
     Attributes:
-        kind: set, scan, snapshot or uv.
-        seconds: the length of a snapshot, counted from the first sample.
-        tiles: those along each side of the half-plane v ≥ 0, out to the longest baseline.
+        kind: "set", "scan", "snapshot" or "uv".
+        seconds: the length of a snapshot, counted from the start of the observation.
+        tiles: the number along each side of the half-plane v ≥ 0, out to the longest baseline.
     """
 
     observation: Observation
@@ -31,24 +34,36 @@ class Blocking:
     def keys(
         self, part: int, chunk: dict[str, Any], rows: IndexArray, uvw: Float64Array
     ) -> NDArray[np.int64]:
-        """Return the key of each sample, given its row of a chunk and its coordinates."""
+        """Return the (visibility,) keys of the blocks.
+
+        Args:
+            part: the index of the part from which the chunk was read.
+            chunk: MS columns by name.
+            rows: (visibility,) indices into the chunk.
+            uvw: (visibility, 3) in wavelengths.
+        """
         if self.kind == "scan":
             numbers = chunk["SCAN_NUMBER"][rows]
         elif self.kind == "snapshot":
             elapsed = np.nan_to_num(chunk["TIME"][rows] - self.observation.start)
             numbers = np.clip(elapsed / self.seconds, 0, _MOST_SNAPSHOTS)
         elif self.kind == "uv":
-            u, v = uvw.T[:2] * np.where(uvw[:, 1] < 0, -1, 1) / self.observation.longest
-            column, row = np.clip(
-                np.array([(u + 1) / 2, v]) * self.tiles, 0, self.tiles - 1
-            ).astype(int)
+            sign = np.where(uvw[:, 1] < 0, -1, 1)
+            u, v = uvw.T[:2] * sign / self.observation.longest
+            position = np.array([(u + 1) / 2, v]) * self.tiles
+            column, row = np.clip(position, 0, self.tiles - 1).astype(int)
             numbers = row * self.tiles + column
         else:
             numbers = np.zeros(len(rows))
         return np.asarray(numbers, np.int64) * len(self.observation.coverage) + part
 
     def describe(self, key: int) -> dict[str, Any]:
-        number, place = divmod(key, len(self.observation.coverage))
-        part = self.observation.coverage[place].part
-        own = {"scan": {"scan": number}, "snapshot": {"snapshot": number}, "uv": {"tile": number}}
-        return {"set": part.ms.name, "window": part.window.index} | own.get(self.kind, {})
+        """Return a block's MS and spectral window, and its scan, snapshot or uv tile if any."""
+        number, index = divmod(key, len(self.observation.coverage))
+        part = self.observation.coverage[index].part
+        details = {
+            "scan": {"scan": number},
+            "snapshot": {"snapshot": number},
+            "uv": {"tile": number},
+        }
+        return {"set": part.ms.name, "window": part.window.index} | details.get(self.kind, {})

@@ -20,15 +20,19 @@ from pfb_faceted.io.files.staging import MANIFEST, sync
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.operators.measurement.reduction import CELL, Cells, visibilities_from
 
-FORMAT, FORMAT_VERSION = "pfb-faceted reduced data", 1
+FORMAT = "pfb-faceted reduced data"
+FORMAT_VERSION = 1
 
 
 def write_cells(folder: Path, band: int, cells: Cells) -> None:
-    np.save(path := _cells_path(folder, band), cells)
+    """Save one band's (cell,) records, and flush them to disk."""
+    path = _cells_path(folder, band)
+    np.save(path, cells)
     sync(path)
 
 
 def write_manifest(folder: Path, coordinates: ImageCoordinates, facts: dict[str, Any]) -> None:
+    """Save the format, the image's coordinates and `facts` as JSON, and flush it to disk."""
     manifest = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -53,11 +57,13 @@ class ReducedStore:
     def __init__(self, path: str) -> None:
         self.folder = Path(path)
         with self._reading():
-            self.manifest = manifest = json.loads((self.folder / MANIFEST).read_text())
+            manifest = json.loads((self.folder / MANIFEST).read_text())
+            self.manifest = manifest
             if manifest["format"] != FORMAT:
                 raise ValueError("its manifest is of another kind")
             check_format(path, manifest["format_version"], FORMAT_VERSION)
-            coordinates, bands = manifest["frame"], manifest["bands"]
+            coordinates = manifest["frame"]
+            bands = manifest["bands"]
             parts = {
                 "grid": ImageGrid(**coordinates["grid"]),
                 "centre": PhaseCentre(**coordinates["centre"]),
@@ -69,13 +75,14 @@ class ReducedStore:
             self.blocks = {block["key"]: block for band in bands for block in band["blocks"]}
 
     def read(self, band: int, band_comm: Communicator) -> Visibilities:
-        """Return this rank's run of a band."""
+        """Return this rank's contiguous share of a band's reduced visibilities."""
         with self._reading():
             cells = np.load(_cells_path(self.folder, band), mmap_mode="r")
             if cells.dtype != CELL or cells.shape != (self.counts[band],):
                 raise ValueError(f"the cells of band {band} do not match its manifest")
             keys = ("key", "samples", "variance", "freedom")
-            facts = [[each[key] for key in keys] for each in self.manifest["bands"][band]["blocks"]]
+            blocks = self.manifest["bands"][band]["blocks"]
+            facts = [[block[key] for key in keys] for block in blocks]
             first, last = split_evenly(len(cells), band_comm.size)[band_comm.rank]
             own = np.array(cells[first:last])
             return visibilities_from(
