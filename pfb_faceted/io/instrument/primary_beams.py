@@ -13,42 +13,55 @@ from pfb_faceted.core.geometry import LIGHT_SPEED, Float32Array, Float64Array
 from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.plane_search import find_planes
 
-# Takes l, m, the frequency in Hz and the set's dish diameter in metres.
+# Takes l, m, the frequency in Hz and the MS's dish diameter in metres.
 Pattern = Callable[[Float64Array, Float64Array, float, float | None], Float64Array]
 
 NAMES = "airy, gaussian, vla, meerkat, or a FITS file"
-# The half-power width of a tapered dish, in wavelengths over diameters, as ALMA's.
+# The half-power width of a tapered dish, in units of λ/D, as ALMA's.
 _GAUSSIAN_WIDTH = 1.13
-_VLA_DISH, _VLA_BLOCKAGE = 25.0, 2.5
+# The diameters of the dish and of its central blockage, in metres.
+_VLA_DISH = 25.0
+_VLA_BLOCKAGE = 2.5
 # katbeam's models, by the highest frequency that each serves.
 _MEERKAT = {"MKAT-AA-UHF-JIM-2020": 0.9e9, "MKAT-AA-L-JIM-2020": 1.8e9}
 
 
 def pattern_named(text: str) -> Pattern:
-    """A name may end in a diameter in metres, as in airy:12."""
+    """Return the pattern that --beam names: a FITS file, or one of NAMES.
+
+    "airy" and "gaussian" may end in a dish diameter in metres, as in airy:12.
+    """
     if "$(" in text or Path(text).is_file():
         return _FitsPattern(text)
-    found = re.fullmatch(r"(vla|meerkat)|(airy|gaussian)(?::(\d+\.?\d*)m?)?", text.strip().lower())
-    if not found or float(found[3] or 1) == 0:
+    found = re.fullmatch(
+        r"(?P<telescope>vla|meerkat)|(?P<shape>airy|gaussian)(?::(?P<diameter>\d+\.?\d*)m?)?",
+        text.strip().lower(),
+    )
+    if not found or float(found["diameter"] or 1) == 0:
         raise OptionError(f"--beam {text} is no file and no known pattern; give {NAMES}.")
-    if found[1]:
-        return _meerkat if found[1] == "meerkat" else _vla
+    if found["telescope"]:
+        return _meerkat if found["telescope"] == "meerkat" else _vla
+    shape = found["shape"]
+    given_diameter = found["diameter"]
 
     def pattern(
         east: Float64Array, north: Float64Array, frequency: float, dish: float | None
     ) -> Float64Array:
-        if not (diameter := float(found[3] or dish or 0)):
+        diameter = float(given_diameter or dish or 0)
+        if not diameter:
             raise OptionError(
-                f"The MS gives no dish size; add it in metres, as in --beam {found[2]}:25."
+                f"The MS gives no dish size; add it in metres, as in --beam {shape}:25."
             )
         x = np.hypot(east, north) * diameter * frequency / LIGHT_SPEED
-        return _disc(x) ** 2 if found[2] == "airy" else 16.0 ** -((x / _GAUSSIAN_WIDTH) ** 2)
+        if shape == "airy":
+            return _disc(x) ** 2
+        return 16.0 ** -((x / _GAUSSIAN_WIDTH) ** 2)
 
     return pattern
 
 
 def _disc(x: Float64Array) -> Float64Array:
-    """Return the voltage of an evenly lit disc, at x wavelengths over diameters."""
+    """Return the voltage pattern of a uniformly illuminated disc, at an offset of x λ/D."""
     phase = np.maximum(np.pi * x, 1e-9)
     return 2 * special.j1(phase) / phase
 
@@ -56,8 +69,11 @@ def _disc(x: Float64Array) -> Float64Array:
 def _vla(
     east: Float64Array, north: Float64Array, frequency: float, _dish: float | None
 ) -> Float64Array:
-    x, hidden = np.hypot(east, north) * frequency / LIGHT_SPEED, (_VLA_BLOCKAGE / _VLA_DISH) ** 2
-    return ((_disc(x * _VLA_DISH) - hidden * _disc(x * _VLA_BLOCKAGE)) / (1 - hidden)) ** 2
+    """Return the power pattern of a uniformly illuminated dish with a central blockage."""
+    x = np.hypot(east, north) * frequency / LIGHT_SPEED
+    blocked = (_VLA_BLOCKAGE / _VLA_DISH) ** 2
+    voltage = (_disc(x * _VLA_DISH) - blocked * _disc(x * _VLA_BLOCKAGE)) / (1 - blocked)
+    return voltage**2
 
 
 def _meerkat(
@@ -71,9 +87,10 @@ def _meerkat(
             f"katbeam has no model at {frequency / 1e6:.0f} MHz; give --beam gaussian or a cube."
         )
     model = JimBeam(names[0])
-    # It would hold its outer widths constant.
+    # Beyond its table katbeam keeps the width constant, so scale the offsets with frequency.
     tabulated = np.clip(frequency / 1e6, *model.freqMHzlist[[0, -1]])
-    x, y = (np.degrees(each) * frequency / 1e6 / tabulated for each in (east, north))
+    x = np.degrees(east) * frequency / 1e6 / tabulated
+    y = np.degrees(north) * frequency / 1e6 / tabulated
     with np.errstate(all="ignore"):
         return np.nan_to_num(model.I(x, y, tabulated), posinf=0)
 
@@ -88,7 +105,8 @@ class _FitsPattern:
         self._is_jones = "$(" in name
         self._files = [find_planes(path, "beam") for path in self._paths(name)]
         planes = self._files[0]
-        self._header = header = planes[0].header
+        header = planes[0].header
+        self._header = header
         if len(planes) > 1 and not all(plane.frequency for plane in planes):
             raise InputError(f"{planes[0].path} has several planes and no FREQ axis; give it one.")
         if not all(header.get(f"CDELT{axis}") for axis in (1, 2)):
@@ -108,6 +126,7 @@ class _FitsPattern:
             return [name]
         from africanus.util.beams import beam_filenames
 
+        # casacore's Stokes codes: all linear, all circular, then the parallel hands of each.
         for codes in ([9, 10, 11, 12], [5, 6, 7, 8], [9, 12], [5, 8]):
             try:
                 paths = [path for pair in beam_filenames(name, codes).values() for path in pair]
@@ -128,13 +147,15 @@ class _FitsPattern:
     ) -> Float64Array:
         known = self._frequencies
         stretch = frequency / np.clip(frequency, known[0], known[-1]) if known[0] else 1.0
-        places = []
+        pixels = []
         for axis, cosine in ((2, north), (1, east)):
             sign = -1 if str(self._header.get(f"CTYPE{axis}", "")).startswith("-") else 1
             steps = sign * np.degrees(cosine) * stretch / self._header[f"CDELT{axis}"]
-            places.append(steps + self._header.get(f"CRPIX{axis}", 1) - 1)
-        lower, share = divmod(float(np.interp(frequency, known, np.arange(len(known)))), 1)
-        plane = (1 - share) * self._power(int(lower))
-        plane = plane + share * self._power(int(lower) + 1) if share else plane
-        where = np.broadcast_arrays(*places)
+            pixels.append(steps + self._header.get(f"CRPIX{axis}", 1) - 1)
+        position = float(np.interp(frequency, known, np.arange(len(known))))
+        lower, fraction = divmod(position, 1)
+        plane = (1 - fraction) * self._power(int(lower))
+        if fraction:
+            plane = plane + fraction * self._power(int(lower) + 1)
+        where = np.broadcast_arrays(*pixels)
         return ndimage.map_coordinates(plane.astype(float), where, order=1, mode="grid-constant")

@@ -1,4 +1,4 @@
-"""QuartiCal's gains: finding each sample's solution, and the correction that it implies."""
+"""QuartiCal's gains: finding each visibility's solution, and the correction that it implies."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from pfb_faceted.io.ms.selection import SelectedWindow
 
 _REMEDY = "give a term of QuartiCal's gains, as in gains.qc/G-net"
 # The row and column of each correlation in a Jones matrix.
-_PLACES = {
+_JONES_ENTRIES = {
     first + second: (feeds.index(first), feeds.index(second))
     for feeds in ("RL", "XY")
     for first in feeds
@@ -28,12 +28,14 @@ Matrices = NDArray[np.complex64]
 
 @dataclass(frozen=True)
 class Solutions:
-    """One dataset of a table, matched to the rows and channels of a part.
+    """One dataset of a gain table, matched to one spectral window of one Measurement Set.
 
     Attributes:
-        times, intervals: the set's distinct times, and the solution interval of each.
-        bins: that of each of the window's channels.
-        antennas: the place of each of the set's antennas, or -1.
+        group: the dataset's zarr group.
+        times: (time,) the MS's distinct times, in seconds since MJD 0.
+        intervals: (time,) the solution interval of each.
+        bins: (channel,) the frequency interval of each of the spectral window's channels.
+        antennas: (antenna,) the table's index for each of the MS's antennas, or -1.
     """
 
     group: Any
@@ -43,9 +45,10 @@ class Solutions:
     antennas: IndexArray
 
     def at(self, times: Float64Array) -> tuple[Matrices, IndexArray]:
-        """Return (time, frequency, antenna, direction, 2, 2) gains, and where each time is.
+        """Return the gains that cover some of the MS's times, and each time's index into them.
 
-        A flagged gain is NaN, as is that of an antenna after the last.
+        The gains are (time, frequency, antenna, direction, 2, 2). A flagged gain is NaN, as is
+        that of an extra last antenna, which the index -1 selects.
         """
         wanted = self.intervals[np.searchsorted(self.times, times)]
         span = slice(wanted.min(), wanted.max() + 1)
@@ -53,17 +56,19 @@ class Solutions:
         gains = np.zeros((*values.shape[:-1], 2, 2), np.complex64)
         gains[...] = np.eye(2)
         for index, name in enumerate(self.group["correlation"][:]):
-            gains[(..., *_PLACES[str(name)])] = values[..., index]
+            row, column = _JONES_ENTRIES[str(name)]
+            gains[..., row, column] = values[..., index]
         gains[self.group["gain_flags"][span] != 0] = np.nan
         absent = np.full_like(gains[:, :, :1], np.nan)
         return np.concatenate([gains, absent], axis=2), wanted - span.start
 
 
 class GainTable:
-    """The gains of one term, for one window of one set."""
+    """The gains of one QuartiCal term, for one spectral window of one Measurement Set."""
 
     def __init__(self, path: str, part: SelectedWindow) -> None:
-        self.name, self.part = path, part
+        self.name = path
+        self.part = part
         with reading(path, _REMEDY):
             datasets = [open_group(each.parent) for each in sorted(_term(path).glob("*/gains"))]
             if not datasets:
@@ -71,24 +76,25 @@ class GainTable:
             known: dict[int, Solutions] = {}
             self._solutions = {}
             for rows in part.groups:
-                place = self._dataset_for(rows, datasets)
-                if place not in known:
-                    known[place] = self._match(datasets[place])
-                self._solutions[rows.field, rows.scan] = known[place]
+                index = self._dataset_for(rows, datasets)
+                if index not in known:
+                    known[index] = self._match(datasets[index])
+                self._solutions[rows.field, rows.scan] = known[index]
             self.datasets = list(known.values())
             self.directions: int = datasets[0]["gains"].shape[3]
 
     def _dataset_for(self, rows: RowGroup, datasets: Sequence[Any]) -> int:
-        for place, dataset in enumerate(datasets):
+        for index, dataset in enumerate(datasets):
             if _covers(dataset, rows):
-                return place
+                return index
         raise InputError(
             f"{self.name} has no gains for field {rows.field}, scan {rows.scan} and spectral window"
             f" {self.part.window.index} of {self.part.ms.name}; solve for those, or deselect them."
         )
 
     def _match(self, dataset: Any) -> Solutions:
-        ms, frequency = self.part.ms, self.part.window.frequency
+        ms = self.part.ms
+        frequency = self.part.window.frequency
         description = self.part.groups[0].description
         times = ms.times(
             [g for g in ms.groups if g.description == description and _covers(dataset, g)]
@@ -96,10 +102,15 @@ class GainTable:
         intervals = _intervals(times, dataset["gain_time"][:])
         # QuartiCal labels its intervals as if the channels ascended, whatever their order.
         bins = _intervals(np.sort(frequency), dataset["gain_freq"][:])
-        names = {str(name): place for place, name in enumerate(dataset["antenna"][:])}
+        names = {str(name): index for index, name in enumerate(dataset["antenna"][:])}
         antennas = np.array([names.get(name, -1) for name in ms.antenna_names], np.intp)
         if intervals is None or bins is None or not (antennas >= 0).any():
-            what = "times" if intervals is None else "channels" if bins is None else "antennas"
+            if intervals is None:
+                what = "times"
+            elif bins is None:
+                what = "channels"
+            else:
+                what = "antennas"
             raise InputError(
                 f"The {what} of {self.name} are not those of {ms.name}; give that MS's own"
                 " gains, or have QuartiCal interpolate them."
@@ -110,23 +121,33 @@ class GainTable:
     def feeds(self) -> list[int]:
         """The rows of a Jones matrix that the parallel hands use."""
         window = self.part.window
-        return [_PLACES.get(window.correlations[hand], (0, 0))[0] for hand in window.parallel_hands]
+        names = [window.correlations[index] for index in window.parallel_hands]
+        entries = [_JONES_ENTRIES.get(name, (0, 0)) for name in names]
+        return [row for row, _ in entries]
 
     def rows_of(self, chunk: dict[str, Any]) -> Iterator[tuple[IndexArray, Solutions]]:
-        for (field, scan), own in self._solutions.items():
+        """Yield a chunk's rows in each field and scan, with their solutions."""
+        for (field, scan), solutions in self._solutions.items():
             rows = np.flatnonzero((chunk["FIELD_ID"] == field) & (chunk["SCAN_NUMBER"] == scan))
             if len(rows):
-                yield rows, own
+                yield rows, solutions
 
     def pairs(
         self, chunk: dict[str, Any], channels: IndexArray
     ) -> Iterator[tuple[IndexArray, Matrices, Any]]:
-        """Yield some rows of a chunk, their gains, and the index of each antenna's in those."""
-        for rows, own in self.rows_of(chunk):
+        """Yield some rows of a chunk, their gains, and an index into those for both antennas.
+
+        The gains are those of `Solutions.at`. Each index is a (time, frequency, antenna) tuple of
+        arrays that broadcast to (row, channel).
+        """
+        for rows, solutions in self.rows_of(chunk):
             with reading(self.name, _REMEDY):
-                gains, when = own.at(chunk["TIME"][rows])
-                ends = [own.antennas[chunk[f"ANTENNA{end}"][rows]] for end in (1, 2)]
-            yield rows, gains, [(when[:, None], own.bins[channels], e[:, None]) for e in ends]
+                gains, intervals = solutions.at(chunk["TIME"][rows])
+                antennas = [
+                    solutions.antennas[chunk[name][rows]] for name in ("ANTENNA1", "ANTENNA2")
+                ]
+            bins = solutions.bins[channels]
+            yield rows, gains, [(intervals[:, None], bins, each[:, None]) for each in antennas]
 
     def stokes_factors(self, chunk: dict[str, Any], channels: IndexArray) -> Matrices:
         """Return the (row, channel, correlation) factors whose sum with the data is Stokes I.
@@ -134,25 +155,26 @@ class GainTable:
         That is the mean of the parallel hands of G₁⁻¹ V G₂⁻ᴴ. They are NaN where a gain is flagged.
         """
         window = self.part.window
-        places = [_PLACES.get(name, (0, 0)) for name in window.correlations]
-        factors = np.zeros((len(chunk["TIME"]), len(channels), len(places)), np.complex64)
-        for rows, gains, ends in self.pairs(chunk, channels):
+        entries = [_JONES_ENTRIES.get(name, (0, 0)) for name in window.correlations]
+        factors = np.zeros((len(chunk["TIME"]), len(channels), len(entries)), np.complex64)
+        for rows, gains, (at_first, at_second) in self.pairs(chunk, channels):
             inverse = _inverse(gains[:, :, :, 0])
             leakage = np.nan_to_num(inverse[..., [0, 1], [1, 0]])
-            if len(set(places)) < 4 and leakage.any():
+            if len(set(entries)) < 4 and leakage.any():
                 raise InputError(
                     f"{self.name} has off-diagonal gains, and {self.part.ms.name} no cross-hands;"
                     " give diagonal gains."
                 )
-            first, second = inverse[ends[0]], inverse[ends[1]].conj()
-            for index, (row, column) in enumerate(places):
+            first = inverse[at_first]
+            second = inverse[at_second].conj()
+            for index, (row, column) in enumerate(entries):
                 for feed in self.feeds:
                     factors[rows, :, index] += first[..., feed, row] * second[..., feed, column]
         return factors / len(window.parallel_hands)
 
 
 def _term(path: str) -> Path:
-    """Return a term's folder, given it in either notation or its parent with no other choice."""
+    """Return a term's folder, given store/term, store::term or a store with one clear choice."""
     folder = Path(path if Path(path).exists() else "/".join(path.rsplit("::", 1)))
     if not folder.is_dir():
         raise InputError(f"{path} does not exist; {_REMEDY}.")
@@ -165,8 +187,9 @@ def _term(path: str) -> Path:
 
 
 def _covers(dataset: Any, rows: RowGroup) -> bool:
-    own = {"FIELD_ID": rows.field, "DATA_DESC_ID": rows.description, "SCAN_NUMBER": rows.scan}
-    return all(dataset.attrs.get(name, value) == value for name, value in own.items())
+    """Return whether a dataset applies to some rows. A missing attribute matches any value."""
+    wanted = {"FIELD_ID": rows.field, "DATA_DESC_ID": rows.description, "SCAN_NUMBER": rows.scan}
+    return all(dataset.attrs.get(name, value) == value for name, value in wanted.items())
 
 
 def _intervals(values: Float64Array, centres: Float64Array) -> IndexArray | None:
@@ -174,20 +197,27 @@ def _intervals(values: Float64Array, centres: Float64Array) -> IndexArray | None
 
     The nearest centre will not do: the last interval may be short.
     """
-    sums, start = np.concatenate([[0], np.cumsum(values - values[0])]), 0
-    labels, slack = np.zeros(len(values), np.intp), 1e-12 * abs(values[-1])
+    sums = np.concatenate([[0], np.cumsum(values - values[0])])
+
+    def mean(start: int, stop: int) -> float:
+        return (sums[stop] - sums[start]) / (stop - start)
+
+    labels = np.zeros(len(values), np.intp)
+    slack = 1e-12 * abs(values[-1])
+    start = 0
     for label, centre in enumerate(centres - values[0]):
         stop = start + 1
-        while stop < len(values) and (sums[stop] - sums[start]) / (stop - start) < centre - slack:
+        while stop < len(values) and mean(start, stop) < centre - slack:
             stop += 1
-        if stop > len(values) or abs((sums[stop] - sums[start]) / (stop - start) - centre) > slack:
+        if stop > len(values) or abs(mean(start, stop) - centre) > slack:
             return None
-        labels[start:stop], start = label, stop
+        labels[start:stop] = label
+        start = stop
     return labels if start == len(values) else None
 
 
 def _inverse(gains: Matrices) -> Matrices:
-    """Return NaN for a matrix that has none."""
+    """Invert (..., 2, 2) matrices; a singular one becomes NaN."""
     a, b, c, d = np.moveaxis(gains.reshape(*gains.shape[:-2], 4), -1, 0)
     with np.errstate(all="ignore"):
         inverse = np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[..., None]

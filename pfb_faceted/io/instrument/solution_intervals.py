@@ -18,19 +18,24 @@ FINEST = 4
 
 
 class GainLookup(Protocol):
+    """Finds the gain solutions that apply to each visibility."""
+
     def solutions(
         self, part: SelectedWindow, chunk: dict[str, Any], channels: IndexArray
     ) -> IndexArray:
-        """Return the (2, row, channel or 1) solutions of both antennas; -1 where there is none."""
+        """Return (2, row, channel or 1) solution indices of both antennas; -1 if there is none."""
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """Those of one set, in ascending order and in seconds since MJD 0.
+    """The solution intervals of one Measurement Set, in ascending order.
 
     Attributes:
-        antennas: their names, or their numbers where the set has none.
-        scans: each interval's scan.
+        name: the MS's.
+        start: (interval,) in seconds since MJD 0.
+        stop: (interval,) likewise.
+        antennas: their names, or their numbers where the MS has no usable names.
+        scans: (interval,) scan numbers.
     """
 
     name: str
@@ -41,6 +46,7 @@ class Intervals:
 
     @property
     def size(self) -> int:
+        """The number of solutions: one for each interval and antenna."""
         return len(self.start) * len(self.antennas)
 
     def places(self, times: Float64Array, antennas: IndexArray) -> IndexArray:
@@ -50,53 +56,73 @@ class Intervals:
         return np.where(is_known, interval * len(self.antennas) + antennas, -1)
 
     def merged(self, factor: int) -> "Intervals":
-        first, last = slice(None, None, factor), slice(factor - 1, None, factor)
+        """Return the intervals joined `factor` at a time, which must divide their number."""
+        first = slice(None, None, factor)
+        last = slice(factor - 1, None, factor)
         return Intervals(
             self.name, self.start[first], self.stop[last], self.antennas, self.scans[first]
         )
 
 
 def antenna_labels(ms: MeasurementSet, count: int = 0) -> list[str]:
+    """Return the antennas' names, or their numbers if names are blank, repeated or too few.
+
+    Args:
+        count: the least number of labels needed.
+    """
     names = ms.antenna_names
-    is_named = len(set(names)) == len(names) >= count and all(names)
-    return names if is_named and names else list(map(str, range(max(count, len(names)))))
+    are_distinct = len(set(names)) == len(names)
+    if names and all(names) and are_distinct and len(names) >= count:
+        return names
+    return [str(number) for number in range(max(count, len(names)))]
 
 
 def scan_intervals(parts: Sequence[SelectedWindow], seconds: float | None) -> Intervals:
-    """Cut each scan of one set's parts into equal intervals, of at most `seconds` if given."""
-    ms, spans = parts[0].ms, np.vstack([part.ms.scan_spans(part.groups) for part in parts])
-    scans = [spans[spans[:, 3] == scan] for scan in np.unique(spans[:, 3])]
+    """Cut each scan of one Measurement Set into equal intervals, of at most `seconds` if given."""
+    ms = parts[0].ms
+    spans = np.vstack([part.ms.scan_spans(part.groups) for part in parts])
+    first_times, last_times, highest_antennas, scan_numbers = spans.T
+    scans = sorted(
+        np.unique(scan_numbers), key=lambda scan: first_times[scan_numbers == scan].min()
+    )
     edges: list[tuple[float, float]] = []
     numbers: list[int] = []
-    for scan in sorted(scans, key=lambda rows: rows[:, 0].min()):
-        first, last = scan[:, 0].min() - _SLACK, scan[:, 1].max() + _SLACK
-        # Scans that overlap in time share the intervals of the earlier.
-        first = max(first, edges[-1][1]) if edges else first
-        count = int(np.ceil((last - first) / (seconds or 3600))) * (1 if seconds else FINEST)
+    for scan in scans:
+        in_scan = scan_numbers == scan
+        first = first_times[in_scan].min() - _SLACK
+        last = last_times[in_scan].max() + _SLACK
+        if edges:
+            # Scans that overlap in time share the intervals of the earlier.
+            _, previous_stop = edges[-1]
+            first = max(first, previous_stop)
+        if seconds:
+            count = int(np.ceil((last - first) / seconds))
+        else:
+            count = int(np.ceil((last - first) / 3600)) * FINEST
         cuts = np.linspace(first, last, max(count, 0) + 1)
         edges += pairwise(cuts)
-        numbers += [int(scan[0, 3])] * count
-    antennas = antenna_labels(ms, int(spans[:, 2].max()) + 1)
+        numbers += [int(scan)] * count
+    antennas = antenna_labels(ms, int(highest_antennas.max()) + 1)
     start, stop = np.transpose(edges)
     return Intervals(ms.identity.name, start, stop, antennas, np.array(numbers))
 
 
 class IntervalGainLookup:
-    """Numbers the solutions of several sets end to end."""
+    """A `GainLookup` that numbers the solutions of several Measurement Sets end to end."""
 
     def __init__(self, measurement_sets: dict[MeasurementSet, Intervals]) -> None:
-        self.measurement_sets, sizes = (
-            measurement_sets,
-            [each.size for each in measurement_sets.values()],
-        )
+        self.measurement_sets = measurement_sets
+        sizes = [intervals.size for intervals in measurement_sets.values()]
         self._firsts = dict(zip(measurement_sets, np.cumsum([0, *sizes]).tolist(), strict=False))
 
     def solutions(
         self, part: SelectedWindow, chunk: dict[str, Any], channels: IndexArray
     ) -> IndexArray:
-        own, ends = self.measurement_sets[part.ms], np.array([chunk["ANTENNA1"], chunk["ANTENNA2"]])
-        names = {name: place for place, name in enumerate(own.antennas)}
-        labels = antenna_labels(part.ms, int(ends.max()) + 1)
-        antennas = np.array([names.get(label, -1) for label in labels])[ends]
-        places = own.places(chunk["TIME"], antennas)
-        return np.where(places >= 0, places + self._firsts[part.ms], -1)[..., None]
+        """Return (2, row, 1) solution indices of both antennas; -1 if there is none."""
+        intervals = self.measurement_sets[part.ms]
+        ms_antennas = np.array([chunk["ANTENNA1"], chunk["ANTENNA2"]])
+        index_of = {name: index for index, name in enumerate(intervals.antennas)}
+        labels = antenna_labels(part.ms, int(ms_antennas.max()) + 1)
+        antennas = np.array([index_of.get(label, -1) for label in labels])[ms_antennas]
+        indices = intervals.places(chunk["TIME"], antennas)
+        return np.where(indices >= 0, indices + self._firsts[part.ms], -1)[..., None]
