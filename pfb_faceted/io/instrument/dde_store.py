@@ -52,7 +52,7 @@ def write_store(path: Path, store: GainStore) -> None:
         degree=store.degree,
         ra=store.centre.ra,
         dec=store.centre.dec,
-        coordinates=store.centre.frame,
+        frame=store.centre.frame,
         scale=store.scale,
         reference=store.reference.tolist(),
     )
