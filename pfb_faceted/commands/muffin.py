@@ -31,18 +31,24 @@ log = logging.getLogger(__name__)
 
 def muffin(settings: MuffinSettings, progress: Progress = no_progress) -> Result:
     """Deconvolve all bands together, with sparsity in each image and in each spectrum."""
-    with (ranks := world()).guard():
-        run = ImagingRun("muffin", settings, ranks, "ada-pt" if settings.is_tuned else "muffin")
-        return (_FromImages if settings.dirty else _FromSets)(run, settings).go(progress)
+    comm = world()
+    with comm.guard():
+        run = ImagingRun("muffin", settings, comm, "ada-pt" if settings.is_tuned else "muffin")
+        deconvolution = _FromImages if settings.dirty else _FromMeasurementSets
+        return deconvolution(run, settings).go(progress)
 
 
 class _Muffin(Deconvolution):
-    """The solvers are imported, and their kernels loaded, only after the input's checks."""
+    """The steps that both kinds of input share.
+
+    The solvers are imported inside methods, so that bad input is reported before kernels load.
+    """
 
     def __init__(self, run: ImagingRun, settings: MuffinSettings) -> None:
         super().__init__(run, settings)
         shape = len(run.plan.bands), *run.plan.grid.shape
-        self.settings, self.partition = settings, Partition(shape, run.threads, run.own_subcubes[0])
+        self.settings = settings
+        self.partition = Partition(shape, run.threads, run.own_subcubes[0])
         self.facts: dict[str, Any] = {}
 
     def _checkpoint(self, digests: list[tuple[int, int]]) -> SubcubeCheckpoint:
@@ -51,34 +57,39 @@ class _Muffin(Deconvolution):
     def _model(
         self, data: "CubeData", checkpoint: SubcubeCheckpoint, progress: Progress
     ) -> list[Float32Array] | None:
-        """Return this rank's planes in the data's units, or None after saving."""
+        """Solve, and return this rank's (y, x) planes in units of `data.unit`.
+
+        Return None if the solve stopped early and saved a checkpoint.
+        """
         from pfb_faceted.solvers.muffin.solver import MuffinOptions, MuffinSolver, MuffinState
 
-        given, bands, mask = self.settings, self.partition.own_bands, self.start_and_mask.mask
+        settings = self.settings
+        bands = self.partition.own_bands
+        mask = self.start_and_mask.mask
         options = MuffinOptions(
-            given.solver,
-            given.basis,
-            (given.spatial_weight, given.spectral_weight),
-            given.tune,
-            given.flat_weights,
-            given.tikhonov,
-            given.noise,
-            given.iterations,
-            given.tolerance,
+            splitting=settings.solver,
+            basis=settings.basis,
+            weights=(settings.spatial_weight, settings.spectral_weight),
+            tune_given=settings.tune,
+            flat=settings.flat_weights,
+            tikhonov=settings.tikhonov,
+            noise=settings.noise,
+            iterations=settings.iterations,
+            tolerance=settings.tolerance,
         )
         everywhere = np.ones(self.partition.image.shape, bool)
         state = (
             MuffinState(**checkpoint.manifest["place"]) if checkpoint.manifest else MuffinState()
         )
-        solver = MuffinSolver(
-            data, options, [mask(n) if mask else everywhere for n in bands], state
-        )
+        allowed = [mask(band) if mask else everywhere for band in bands]
+        solver = MuffinSolver(data, options, allowed, state)
         if not iterate(solver, data.unit, self.checkpoint_policy, checkpoint, progress):
             return None
         spatial, spectral = (data.unit * weight for weight in state.weights)
         log.info(
             "The weights were --spatial-weight %.4g --spectral-weight %.4g.", spatial, spectral
         )
+        # Those of a row of `state.tuning`: the iteration, μ, γ and PSURE.
         units = [1, data.unit, data.unit, data.unit**2]
         self.facts |= {
             "spatial_weight": spatial,
@@ -96,38 +107,43 @@ class _Muffin(Deconvolution):
         return [solver.plane(index) for index in range(len(bands))]
 
     def report(self, writer: ImageWriter) -> dict[str, Any]:
-        if not (converged := self.ending["converged"]):
+        converged = self.ending["converged"]
+        if not converged:
             log.warning(UNCONVERGED)
         return {"converged": converged, "subcubes": [self.ending], "muffin": self.facts}
 
 
-class _FromSets(_Muffin):
+class _FromMeasurementSets(_Muffin):
+    """MUFFIN on visibilities, with major cycles."""
+
     def solve(self, writer: ImageWriter, progress: Progress) -> bool:
         from pfb_faceted.solvers.muffin.cube_data import VisibilityData
 
         visibilities = {band: self.visibilities[band] for band in self.partition.own_bands}
         with self.run.timing("solving"):
-            checkpoint = self._checkpoint(
-                [(band.count, band.digest()) for band in visibilities.values()]
-            )
+            digests = [(band.count, band.digest()) for band in visibilities.values()]
+            checkpoint = self._checkpoint(digests)
             problem = Problem(
                 self.run.plan.grid, self.partition, [*visibilities.values()], self.start_and_mask
             )
-            if (
-                planes := self._model(data := VisibilityData(problem), checkpoint, progress)
-            ) is None:
+            data = VisibilityData(problem)
+            planes = self._model(data, checkpoint, progress)
+            if planes is None:
                 return False
-        results = [
-            BandResult(plane, band.weights.weight, band.weights.report)
-            if (band := data.bands.get(index))
-            else blank_result(problem, index)
-            for index, plane in enumerate(planes)
-        ]
+        results = []
+        for index, plane in enumerate(planes):
+            band = data.bands.get(index)
+            if band:
+                results.append(BandResult(plane, band.weights.weight, band.weights.report))
+            else:
+                results.append(blank_result(problem, index))
         self.add_images(writer, visibilities, results)
         return True
 
 
 class _FromImages(_Muffin):
+    """MUFFIN on a dirty cube and its PSF."""
+
     def read(self) -> None:
         data_source = self.run.plan.data_source
         assert isinstance(data_source, DirtyCubeSource)
@@ -140,7 +156,9 @@ class _FromImages(_Muffin):
             )
 
     def _digest(self, index: int) -> tuple[int, int]:
-        if (plane := self.planes.get(index)) is None:
+        """Return a band's number of unblanked pixels and a checksum, to identify a checkpoint."""
+        plane = self.planes.get(index)
+        if plane is None:
             return 0, 0
         checksum = zlib.crc32(plane.psf.tobytes(), zlib.crc32(plane.dirty.tobytes()))
         return int(np.isfinite(plane.dirty).sum()), checksum
@@ -148,30 +166,42 @@ class _FromImages(_Muffin):
     def solve(self, writer: ImageWriter, progress: Progress) -> bool:
         from pfb_faceted.solvers.muffin.cube_data import ImageData
 
-        partition, settings = self.partition, self.settings
+        partition = self.partition
+        settings = self.settings
         with self.run.timing("solving"):
-            checkpoint = self._checkpoint(list(map(self._digest, range(len(partition.own_bands)))))
+            digests = [self._digest(index) for index in range(len(partition.own_bands))]
+            checkpoint = self._checkpoint(digests)
             data = ImageData(partition, self.planes, settings.edges, settings.noise_colour)
             log.info("Taking --edges %s and --noise-colour %s.", data.edges, data.colour)
             self.facts |= {"edges": data.edges, "noise_colour": data.colour}
-            if (models := self._model(data, checkpoint, progress)) is None:
+            models = self._model(data, checkpoint, progress)
+            if models is None:
                 return False
         noise = np.array(self.ending["noise"])
         typical = np.median(noise[noise > 0])
 
         def add(index: int) -> None:
-            band, operator = partition.own_bands[index], data.fits[index].operator
+            band = partition.own_bands[index]
+            operator = data.fits[index].operator
             assert isinstance(operator, Convolution)
-            plane, unit = self.planes[index], np.float32(data.unit)
+            plane = self.planes[index]
+            unit = np.float32(data.unit)
             residual = plane.dirty - unit * operator.pixels(operator.forward(models[index]))
-            facts = BandFacts(int(np.isfinite(residual).sum()), max(noise[band] / typical, 1) ** -2)
+            pixel_count = int(np.isfinite(residual).sum())
+            weight = max(noise[band] / typical, 1) ** -2
+            facts = BandFacts(pixel_count, weight)
             facts.reduced_chi_square = float(
                 np.nanmean((residual.astype(float) / noise[band]) ** 2)
             )
-            planes = {"dirty": plane.dirty, "psf": centred(plane.psf, residual.shape)}
-            planes |= {"model": unit * models[index], "residual": residual}
+            planes = {
+                "dirty": plane.dirty,
+                "psf": centred(plane.psf, residual.shape),
+                "model": unit * models[index],
+                "residual": residual,
+            }
             writer.add(band, BandImages(planes, facts))
 
         with self.run.timing("imaging"):
-            partition.threads.map(add, self.planes if partition.band_comm.is_root else ())
+            if partition.band_comm.is_root:
+                partition.threads.map(add, self.planes)
         return True

@@ -8,13 +8,20 @@ import numpy as np
 from pfb_faceted.core.geometry import Float64Array
 from pfb_faceted.solvers.muffin.splittings import Splitting
 
-# Strides are changes of a weight's logarithm.
-FIRST_STRIDE, _LONGEST, _SHORTEST, _SETTLED = 0.4, 0.8, 0.05, 0.07
-_LONGER, _SHORTER = 1.25, 0.5
-# The predicted risk hardly sees noise in the modes that the PSF passes weakly, and its minimum can
-# lie far below the best weights. So the search counts the degrees of freedom this many times, and
-# raises a weight while an e-fold costs under this share of what the noise adds to the risk.
-_CAUTION, _FREE = 1.2, 0.02
+# A stride is the change of a weight's logarithm in one update.
+FIRST_STRIDE = 0.4
+_LONGEST = 0.8
+_SHORTEST = 0.05
+_SETTLED = 0.07
+# The factors on a stride that keeps its sign, and on one that reverses.
+_LONGER = 1.25
+_SHORTER = 0.5
+# The predicted risk is insensitive to noise in the Fourier modes where the PSF is weak, so its
+# minimum can lie far below the best weights. The search therefore multiplies the degrees of freedom
+# by _CAUTION, and raises a weight as long as a factor of e adds less to the risk than the fraction
+# _FREE of the fitted noise.
+_CAUTION = 1.2
+_FREE = 0.02
 
 
 @dataclass(frozen=True)
@@ -24,8 +31,8 @@ class Risk:
     Attributes:
         psure: equation 27 of Ammanouil et al.
         sugar: its derivatives by log μ and log γ, their equation 29.
-        slopes: those that the search follows, which favour stronger weights.
-        noise: the (band,) scales of the noise that were used.
+        slopes: the (2,) derivatives that the search follows, biased towards stronger weights.
+        noise: the (band,) noise rms that was used, in the data's units.
     """
 
     psure: float
@@ -35,40 +42,45 @@ class Risk:
 
 
 def assess(plain: Splitting, nudged: Splitting, noise: float | None, floors: Float64Array) -> Risk:
-    """Compare a run with one on nudged data.
+    """Estimate the risk and its gradient, by finite differences between two runs. Collective.
 
-    Without a given `noise`, each band's is its residual over its free degrees of freedom, as in
-    generalised cross-validation, but not below the (own band,) `floors`.
+    Args:
+        plain: the run on the data, with its derivatives.
+        nudged: the same on perturbed data.
+        noise: the rms in the data's units. If None, each band's variance is its squared residual
+            over its remaining degrees of freedom, as in generalised cross-validation.
+        floors: the (own band,) lower limits of that estimate of the rms.
     """
-    partition, rows = plain.partition, np.zeros((len(plain.model), 7))
+    partition = plain.partition
+    rows = np.zeros((len(plain.model), 7))
 
     def measure(index: int) -> None:
         fit = plain.objective.fits[index]
-        value, *slopes = map(fit.operator.forward, plain.model[index])
-        moved = map(fit.operator.forward, nudged.model[index] - plain.model[index])
-        degrees_of_freedom, *more = (fit.product(each, fit.probe) / nudged.nudge for each in moved)
-        residual, count = value - fit.target, fit.product(fit.probe, fit.probe)
-        squares = fit.product(residual, residual)
-        left = max(count - degrees_of_freedom, 0.01 * count)
-        variance = noise**2 if noise else max(squares / left, floors[index] ** 2)
-        fitting = [2 * fit.product(residual, each) for each in slopes]
-        psure = squares + variance * (2 * degrees_of_freedom - count)
-        rows[index] = (
-            *fitting,
-            *np.multiply(2 * variance, more),
-            psure,
-            variance * degrees_of_freedom,
-            variance**0.5,
+        predicted, *derivatives = map(fit.operator.forward, plain.model[index])
+        responses = map(fit.operator.forward, nudged.model[index] - plain.model[index])
+        degrees_of_freedom, *freedom_slopes = (
+            fit.product(response, fit.probe) / nudged.nudge for response in responses
         )
+        residual = predicted - fit.target
+        count = fit.product(fit.probe, fit.probe)
+        chi2 = fit.product(residual, residual)
+        remaining = max(count - degrees_of_freedom, 0.01 * count)
+        variance = noise**2 if noise else max(chi2 / remaining, floors[index] ** 2)
+        chi2_slopes = [2 * fit.product(residual, derivative) for derivative in derivatives]
+        penalty_slopes = np.multiply(2 * variance, freedom_slopes)
+        psure = chi2 + variance * (2 * degrees_of_freedom - count)
+        fitted_noise = variance * degrees_of_freedom
+        rows[index] = (*chi2_slopes, *penalty_slopes, psure, fitted_noise, variance**0.5)
 
     partition.threads.map(measure, plain.objective.fits)
     bands = partition.every_band(rows, (7,))
-    (fitting, degrees_of_freedom, (psure, fitted_noise)), noises = (
-        bands[:, :6].sum(0).reshape(3, 2),
-        bands[:, 6],
-    )
-    slopes = fitting + _CAUTION * degrees_of_freedom - _FREE * abs(fitted_noise)
-    return Risk(float(psure), fitting + degrees_of_freedom, slopes, noises)
+    # The last column is each band's rms; the three pairs before it add up over the bands.
+    band_noise = bands[:, -1]
+    totals = bands[:, :-1].sum(0)
+    chi2_slopes, penalty_slopes, (psure, fitted_noise) = totals.reshape(3, 2)
+    sugar = chi2_slopes + penalty_slopes
+    slopes = chi2_slopes + _CAUTION * penalty_slopes - _FREE * abs(fitted_noise)
+    return Risk(float(psure), sugar, slopes, band_noise)
 
 
 def next_strides(strides: Sequence[float], risk: Risk, room: Float64Array) -> list[float]:
@@ -76,7 +88,11 @@ def next_strides(strides: Sequence[float], risk: Risk, room: Float64Array) -> li
 
     Only the gradient's signs count, so there is no step size and no flux unit. A stride grows
     while its sign lasts, and halves when it turns (Rprop). A zero gradient means an empty model.
-    `room` is the change that would take each weight to its lower limit.
+
+    Args:
+        strides: the previous two changes.
+        risk: at the present weights.
+        room: the (2,) changes that would take the weights to their lower limits.
     """
     signs = np.where((risk.slopes < 0) | (room >= 0), 1, -1)
     factors = np.where(signs * np.array(strides) > 0, _LONGER, _SHORTER)
@@ -85,4 +101,5 @@ def next_strides(strides: Sequence[float], risk: Risk, room: Float64Array) -> li
 
 
 def has_settled(strides: Sequence[float]) -> bool:
+    """Return whether the last changes of log μ and log γ are small enough to end the tuning."""
     return max(map(abs, strides)) < _SETTLED

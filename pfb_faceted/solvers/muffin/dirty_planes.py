@@ -1,4 +1,4 @@
-"""A dirty image and its PSF as a data term, with the edges and the noise read from the image."""
+"""A dirty image and its PSF as a data term, with tests for periodic edges and for white noise."""
 
 from dataclasses import dataclass
 
@@ -18,18 +18,24 @@ from pfb_faceted.operators.transforms.convolution import (
 from pfb_faceted.operators.transforms.lanczos import square_root
 from pfb_faceted.solvers.muffin.quadratic import Quadratic
 
-# Modes in which the PSF is under this share of its mean hold more leakage than noise.
+# Fourier modes where the PSF is below this fraction of its mean hold more leakage than noise.
 _FLOOR = 0.1
-# The modes are sorted by the PSF's strength, and cut into so many equal classes.
+# The Fourier modes are sorted by the PSF's amplitude into this many classes of equal size.
 _CLASSES = 6
-# Below this share of the image's rms, what looks like noise is rounding.
+# Noise below this fraction of the image's rms is only rounding error.
 _ROUNDING = 1e-6
+# Lanczos steps for the square root of the noise covariance.
 _ROOT_STEPS = 30
 
 
 @dataclass(frozen=True)
 class DirtyPlane:
-    """A (y, x) image whose blanks are NaN, and a PSF with a peak of one at its middle pixel."""
+    """One band's dirty image and PSF.
+
+    Attributes:
+        dirty: (y, x) float32, with NaN in blank pixels.
+        psf: (y, x) float32 of any size, with a peak of one at its middle pixel.
+    """
 
     dirty: Float32Array
     psf: Float32Array
@@ -37,54 +43,73 @@ class DirtyPlane:
     def edge_jump(self) -> float:
         """Return the logarithm of the squared differences across opposite edges, over those inside.
 
-        A PSF that is much larger than the image cannot have been wrapped.
+        It is near zero for a periodic image. It is infinite if the PSF is more than four pixels
+        larger than the image, since the convolution then cannot have been circular.
         """
         if np.greater(self.psf.shape, np.add(self.dirty.shape, 4)).any():
             return np.inf
         sums = np.zeros(2)
         for image in (self.dirty.astype(float), self.dirty.T.astype(float)):
-            across, first, last = (image[a] - image[b] for a, b in ((0, -1), (1, 0), (-1, -2)))
+            across = image[0] - image[-1]
+            first = image[1] - image[0]
+            last = image[-1] - image[-2]
             sums += np.nansum(across**2), np.nansum(first**2 + last**2) / 2
-        return float(np.log(sums[0] / sums[1])) if sums.all() else 0.0
+        across_edges, inside = sums
+        return float(np.log(across_edges / inside)) if sums.all() else 0.0
 
     def looks_white(self, *, is_periodic: bool) -> bool:
-        """Tell whether there is noise in the modes that the PSF hardly passes."""
-        powers, gains = self._classes(is_periodic)
+        """Return whether there is noise even in the Fourier modes where the PSF is weakest."""
+        powers, transfer = self._classes(is_periodic)
         medians = np.median(powers, axis=1)
-        ratios = medians / np.maximum(np.median(gains, axis=1), 1e-12)
-        # Leakage from the strong modes has a long tail, and noise that of an exponential.
-        is_noise = np.quantile(powers[0], 0.9) < 5 * medians[0] > 1e-5 * ratios.min()
-        return bool(is_noise and ratios[0] > 2 * ratios[1:].min())
+        ratios = medians / np.maximum(np.median(transfer, axis=1), 1e-12)
+        # In the weakest class, the power of noise is exponentially distributed, whereas leakage
+        # from the strong modes has a longer tail.
+        has_short_tail = np.quantile(powers[0], 0.9) < 5 * medians[0]
+        is_significant = 5 * medians[0] > 1e-5 * ratios.min()
+        return bool(has_short_tail and is_significant and ratios[0] > 2 * ratios[1:].min())
 
     def noise(self, *, is_periodic: bool, is_white: bool) -> float:
-        """Return a first estimate of its rms, from the modes in which the sky is faintest."""
-        powers, gains = self._classes(is_periodic)
+        """Estimate the noise rms, in the image's unit, from the modes where the sky is faintest."""
+        powers, transfer = self._classes(is_periodic)
         if not is_white:
-            powers = (powers / np.maximum(gains, 1e-12))[np.median(gains, axis=1) > _FLOOR]
+            is_measured = np.median(transfer, axis=1) > _FLOOR
+            powers = (powers / np.maximum(transfer, 1e-12))[is_measured]
         least = np.median(powers, axis=1).min(initial=np.nanvar(self.dirty, dtype=float))
         rms = np.sqrt(np.nanmean(np.square(self.dirty, dtype=float)))
+        # The median of an exponential distribution is ln 2 times its mean.
         return float(max((least / np.log(2)) ** 0.5, _ROUNDING * rms))
 
     def _classes(self, is_periodic: bool) -> tuple[Float64Array, Float64Array]:
-        """Return the (class, mode) powers of the image and gains of the PSF.
+        """Return the image's power and the PSF's amplitude, each (class, mode), weakest first.
 
-        The image is tapered towards its blanks and its open edges, which would leak.
+        The image is tapered towards blank pixels and open edges, to limit spectral leakage.
         """
-        shape, seen = self.dirty.shape, np.isfinite(self.dirty)
+        shape = self.dirty.shape
+        seen = np.isfinite(self.dirty)
         window = np.outer(*(np.hanning(size + 1)[:-1] for size in shape)) ** (not is_periodic)
         taper = window**2
         if not seen.all():
             taper *= ndimage.gaussian_filter(ndimage.minimum_filter(seen, 13) * 1.0, 2)
         scale = np.sum(taper**2 * seen) + 1e-300
         powers = np.abs(fft.r2c(np.nan_to_num(self.dirty) * taper)).ravel() ** 2 / scale
-        gains = np.abs(fft.r2c(centred(self.psf, shape) * window**2)).ravel()
-        order = np.argsort(gains)[: len(gains) // _CLASSES * _CLASSES].reshape(_CLASSES, -1)
-        return powers[order], gains[order]
+        transfer = np.abs(fft.r2c(centred(self.psf, shape) * window**2)).ravel()
+        count = len(transfer) // _CLASSES * _CLASSES
+        order = np.argsort(transfer)[:count].reshape(_CLASSES, -1)
+        return powers[order], transfer[order]
 
 
 def quadratic_of(plane: DirtyPlane, band: int, *, is_periodic: bool, is_white: bool) -> Quadratic:
-    """Noise that is not white has the PSF as its covariance, and the modes are weighed by that."""
-    ny, nx = shape = plane.dirty.shape
+    """Return the data term of a dirty image, whose data are the image's Fourier modes.
+
+    Args:
+        plane: the dirty image and its PSF.
+        band: the band's number, which seeds the noise probe.
+        is_periodic: whether the convolution with the PSF wraps around the edges.
+        is_white: whether the noise is white. Otherwise its covariance is the PSF, and each mode is
+            weighted by the inverse of that.
+    """
+    shape = plane.dirty.shape
+    ny, nx = shape
     operator = Convolution(plane.psf, np.isfinite(plane.dirty), is_periodic=is_periodic)
     power = operator.power()
     weight = np.ones_like(power)
@@ -94,20 +119,20 @@ def quadratic_of(plane: DirtyPlane, band: int, *, is_periodic: bool, is_white: b
         weight = 1 / (colour + np.float32(_FLOOR))
     metric = 1 / (power + 1e-12 * power.max()).ravel()
     if not operator.is_circular:
-        # The edges mix weak modes with strong ones, so they can be lifted only half-way.
+        # Edges and blanks couple weak modes to strong ones, so precondition by the square root.
         metric = (power + 1e-5 * power.max()).ravel() ** -0.5
         metric /= squared_norm(operator, metric, shape, SerialCommunicator())
     probe = np.random.default_rng(band).standard_normal(shape, np.float32)
     if not is_white:
         probe = square_root(operator.symmetric_part, probe, _ROOT_STEPS)
     return Quadratic(
-        operator,
-        (ny, nx),
-        operator.modes(plane.dirty),
-        weight.ravel(),
-        metric,
-        operator.modes(probe),
-        weight * power,
-        plane.noise(is_periodic=is_periodic, is_white=is_white),
-        operator.is_circular,
+        operator=operator,
+        shape=(ny, nx),
+        target=operator.modes(plane.dirty),
+        weight=weight.ravel(),
+        metric=metric,
+        probe=operator.modes(probe),
+        spectrum=weight * power,
+        noise=plane.noise(is_periodic=is_periodic, is_white=is_white),
+        is_circular=operator.is_circular,
     )

@@ -29,20 +29,32 @@ def saturate(
 ) -> None:
     """Move (band, order, y, x) duals to dual + step · values, clipped at radii · shares.
 
-    `radii` is (band,) and `shares` (y or 1, x). They grow with the weight of the order `own`.
+    Args:
+        dual: (band, order, y, x) float32, updated in place.
+        values: the model's coefficients, of the same shape.
+        radii: the (band,) l1 weights.
+        shares: (y or 1, x) factors on those weights.
+        step: the dual step size.
+        relaxation: the over-relaxation, in (0, 2).
+        own: the order that is the derivative by this term's weight: BY_SPATIAL or BY_SPECTRAL.
     """
     bands, orders, height, width = dual.shape
     zero = np.float32(0)
     for band in range(bands):
         radius = radii[band]
         for y in range(height):
-            old, new = pointer(dual[band, VALUE, y]), pointer(values[band, VALUE, y])
+            old = pointer(dual[band, VALUE, y])
+            new = pointer(values[band, VALUE, y])
             share = pointer(shares[y % len(shares)])
+            # The derivatives come first, because they need the value from before the step.
             for order in range(1, orders):
-                slope, more = pointer(dual[band, order, y]), pointer(values[band, order, y])
+                slope = pointer(dual[band, order, y])
+                more = pointer(values[band, order, y])
                 rate = radius if order == own else zero
                 for x in range(width):
-                    moved, free = old[x] + step * new[x], slope[x] + step * more[x]
+                    moved = old[x] + step * new[x]
+                    free = slope[x] + step * more[x]
+                    # A clipped dual equals its limit, so it has the limit's derivative.
                     held = math.copysign(rate * share[x], moved)
                     wanted = free if abs(moved) < radius * share[x] else held
                     relaxed = slope[x] + relaxation * (wanted - slope[x])

@@ -17,24 +17,31 @@ from pfb_faceted.solvers.problem import SolverState
 
 # The paper's Δ: iterations between updates of the weights, which are also a major cycle.
 CYCLE = 10
-MOST_ITERATIONS, TOLERANCE = 2000, 2e-3
-# The default tolerance is this much looser while the misfit changes by less than this share.
-LOOSER, UNSEEN = 4, 1e-4
-# Cycles in which the derivatives build up before the first update, and the most with updates.
-WARMING, MOST_UPDATES = 2, 60
-# The derivatives mean little while the misfit changes by this share in a cycle. An update waits
-# for that to end, but for no more than so many cycles.
-STEADY, PATIENCE = 0.05, 4
-# The first μ and γ over noise · √λ, the threshold that shrinks a coefficient as the filter does.
+MOST_ITERATIONS = 2000
+# The relative change of the model in one cycle that ends the solve.
+TOLERANCE = 2e-3
+# The default tolerance is LOOSER times larger while the misfit's relative change is below UNSEEN.
+LOOSER = 4
+UNSEEN = 1e-4
+# Cycles in which the derivatives build up before the first update of μ and γ.
+WARMING = 2
+MOST_UPDATES = 60
+# The derivatives are unreliable while the misfit changes by more than the fraction STEADY in a
+# cycle. An update waits for that to end, but for at most PATIENCE cycles.
+STEADY = 0.05
+PATIENCE = 4
+# The initial μ and γ, in units of noise · √λ: the soft threshold that shrinks a coefficient as much
+# as the Wiener filter, whose regularisation is λ.
 FIRST_WEIGHTS = 0.15, 2.0
-# The tuning goes no lower than this share of those. The risk is blind to what the array does not
-# measure, and without a prior the model falls apart into spikes there.
+# The lower limit of tuned weights, as a fraction of the default ones. The predicted risk ignores
+# unmeasured spatial frequencies, and without a prior the model breaks up into spikes.
 LEAST_WEIGHTS = 0.02
-# What the priors may take from a pixel in one iteration, over the filter's scale, noise / √λ.
+# How far the priors may shrink a pixel in one iteration, in units of noise / √λ.
 SHRINKAGE_PER_STEP = 0.07
-# Priors under this share of that threshold lengthen the step no further: the data would ring.
+# Weights below this fraction of noise · √λ lengthen the primal step no further, because the fit
+# to the data would oscillate.
 WEAKEST = 0.3
-# The default ε over λ.
+# The default Tikhonov weight ε of each splitting, in units of λ.
 TIKHONOV = {"primal-dual": 0.0, "admm": 0.01, "dual-pg": 0.3}
 
 
@@ -43,8 +50,15 @@ class MuffinOptions:
     """The choices that shape a solve, in Jy where they have a unit. None leaves it to the data.
 
     Attributes:
-        weights: μ and γ. Those that are given stay as they are, unless `tune_given`.
+        splitting: a key of `SPLITTINGS`.
+        basis: the spatial dictionary, daubechies or starlet.
+        weights: the spatial and spectral l1 weights, μ and γ. None is tuned by ADA-PT.
+        tune_given: whether positive `weights` are only the starting point of the tuning.
         flat: whether every α_n and β_l is one.
+        tikhonov: ε, the weight of ½ ‖X‖².
+        noise: the rms in the dirty image, in Jy/beam.
+        iterations: the maximum number.
+        tolerance: the relative change of the model in one cycle that ends the solve.
     """
 
     splitting: str = "primal-dual"
@@ -60,12 +74,12 @@ class MuffinOptions:
 
 @dataclass
 class MuffinState(SolverState):
-    """Also where the tuning stands, in the data's units.
+    """The solver state with that of ADA-PT, in units of `CubeData.unit`. Checkpoints store it.
 
     Attributes:
         weights: μ and γ.
         strides: the last changes of their logarithms; zero for one that is not being tuned.
-        nudge: the paper's ε.
+        nudge: the size of the data's perturbation in the finite differences; the paper's ε.
         tuning: the iteration, μ, γ and PSURE at each update.
     """
 
@@ -76,7 +90,17 @@ class MuffinState(SolverState):
 
 
 class MuffinSolver:
-    """While it tunes, it runs on the data and on nudged data, each with two derivatives."""
+    """Minimises the objective of `splittings`, while ADA-PT tunes μ and γ.
+
+    During the tuning there are two runs, on the data and on perturbed ("nudged") data, and each
+    carries its derivatives by log μ and log γ. Afterwards one run continues without derivatives.
+
+    Args:
+        data: the data terms of this rank's bands.
+        options: the user's choices.
+        allowed: for each of this rank's bands, the (y, x) mask of pixels that may hold flux.
+        state: a new or a saved solver state, which is updated in place.
+    """
 
     def __init__(
         self,
@@ -85,33 +109,47 @@ class MuffinSolver:
         allowed: list[NDArray[np.bool_]],
         state: MuffinState,
     ) -> None:
-        self.data, self.options, self.state, self.partition = data, options, state, data.partition
+        self.data = data
+        self.options = options
+        self.state = state
+        self.partition = data.partition
         self._given_noise = options.noise / data.unit if options.noise else None
         wiener = Wiener(self.partition, data.fits, self._given_noise or data.noise)
-        self._scale, self._threshold = (wiener.noise * wiener.constant**p for p in (-0.5, 0.5))
+        self._scale = wiener.noise * wiener.constant**-0.5
+        self._threshold = wiener.noise * wiener.constant**0.5
         self._defaults = np.multiply(FIRST_WEIGHTS, self._threshold)
         self.objective = self._objective(wiener, allowed)
         if not state.iterations:
             self._begin(wiener)
-        self.runs = [self._run(3, nudge) for nudge in (0, state.nudge)] if self.is_tuning else []
-        self.runs = self.runs or [self._run(1, 0)]
+        if self.is_tuning:
+            self.runs = [self._run(orders=3, nudge=nudge) for nudge in (0, state.nudge)]
+        else:
+            self.runs = [self._run(orders=1, nudge=0)]
         for run in self.runs:
             run.model[:, VALUE] = wiener.planes
         self._before = wiener.planes
         self._most_iterations = options.iterations or MOST_ITERATIONS
 
     def _objective(self, wiener: Wiener, allowed: list[NDArray[np.bool_]]) -> Objective:
-        options, fits, (bands, pixels) = self.options, self.data.fits, wiener.shares()
+        options = self.options
+        fits = self.data.fits
+        band_shares, pixel_shares = wiener.shares()
         if options.flat:
-            bands[...], pixels[...] = 1, 1
-        # A blank band is only a bridge between its neighbours.
-        bands *= np.isin(np.arange(len(bands)), list(fits))
+            band_shares[...] = 1
+            pixel_shares[...] = 1
+        # A band without data gets no spatial prior: the spectral prior interpolates across it.
+        band_shares *= np.isin(np.arange(len(band_shares)), list(fits))
         tikhonov = TIKHONOV[options.splitting] * wiener.constant
-        tikhonov = tikhonov if options.tikhonov is None else options.tikhonov
-        return Objective(self.partition, fits, options.basis, bands, pixels, tikhonov, allowed)
+        if options.tikhonov is not None:
+            tikhonov = options.tikhonov
+        return Objective(
+            self.partition, fits, options.basis, band_shares, pixel_shares, tikhonov, allowed
+        )
 
     def _begin(self, wiener: Wiener) -> None:
-        state, data = self.state, self.data
+        """Fill a new solver state with the initial weights, perturbation and noise."""
+        state = self.state
+        data = self.data
         for given, default in zip(self.options.weights, self._defaults.tolist(), strict=True):
             state.weights.append(default if given is None else given / data.unit)
             is_tuned = given is None or (self.options.tune_given and given > 0)
@@ -122,6 +160,7 @@ class MuffinSolver:
         state.noise = self.partition.every_band(noise).tolist()
 
     def _nudge_for(self, noise: float) -> float:
+        """Return the size of the perturbation: 4σ / N^0.3, for N pixels."""
         return float(4 * noise * self.partition.image.size**-0.3)
 
     def _run(self, orders: int, nudge: float) -> Splitting:
@@ -129,12 +168,15 @@ class MuffinSolver:
 
     @property
     def is_tuning(self) -> bool:
+        """Whether ADA-PT is still changing μ or γ."""
         return any(self.state.strides)
 
     def plane(self, index: int) -> Float32Array:
+        """Return the (y, x) float32 model of `partition.own_bands[index]`, in the data's units."""
         return self.runs[0].plane(index)
 
     def state_slices(self) -> Iterator[StateSlice]:
+        """Yield this rank's part of the arrays that a checkpoint holds."""
         yield from self.data.state_slices()
         for band, plane in zip(self.partition.own_bands, self._before, strict=True):
             yield StateSlice(f"before/{band}", (0, 0), plane)
@@ -142,14 +184,14 @@ class MuffinSolver:
             yield from (state_slice.under(name) for state_slice in run.state_slices())
 
     def advance(self) -> None:
+        """Run one iteration, with a major cycle before it or an update after it if one is due."""
         state = self.state
         if state.steps == 0:
             self.data.major_cycle(self.plane)
-        # A Daubechies weight acts on eight bases; the spectral one is lighter where there is flux.
+        # μ counts for more, as it acts on eight bases; γ for less, as α_n is small on sources.
         strength = np.dot([3, 1 / 3], state.weights)
-        primal_step = float(
-            SHRINKAGE_PER_STEP * self._scale / max(strength, WEAKEST * self._threshold)
-        )
+        strength = max(strength, WEAKEST * self._threshold)
+        primal_step = float(SHRINKAGE_PER_STEP * self._scale / strength)
         for run in self.runs:
             run.step(state.weights, primal_step)
         state.steps, state.iterations = state.steps + 1, state.iterations + 1
@@ -157,7 +199,8 @@ class MuffinSolver:
             self._end_cycle()
 
     def _end_cycle(self) -> None:
-        state, was_tuning = self.state, self.is_tuning
+        state = self.state
+        was_tuning = self.is_tuning
         state.cycles, state.steps = state.cycles + 1, 0
         change = self._inspect()
         if was_tuning and state.cycles >= WARMING:
@@ -168,27 +211,35 @@ class MuffinSolver:
         state.finished = state.converged or state.iterations >= self._most_iterations
 
     def _inspect(self) -> float:
-        """Record the misfit, and return the model's relative change since the last look."""
+        """Record the misfit, and return the model's relative change since the last cycle."""
 
         def sums(index: int) -> list[float]:
-            plane, before, misfit = self.plane(index), self._before[index], [0.0, 0.0]
-            if fit := self.data.fits.get(index):
+            plane = self.plane(index)
+            before = self._before[index]
+            chi2 = 0.0
+            expected_chi2 = 0.0
+            fit = self.data.fits.get(index)
+            if fit:
                 residual = fit.operator.forward(plane) - fit.target
                 variance = self.state.noise[self.partition.own_bands[index]] ** 2
-                misfit = [fit.product(*[each] * 2) for each in (residual, fit.probe)]
-                misfit[1] *= variance
-            squares = [np.sum(np.square(each), dtype=float) for each in (plane - before, plane)]
+                chi2 = fit.product(residual, residual)
+                expected_chi2 = fit.product(fit.probe, fit.probe) * variance
+            squared_change = np.sum(np.square(plane - before), dtype=float)
+            squared_norm = np.sum(np.square(plane), dtype=float)
             before[...] = plane
-            return [*misfit, *squares]
+            return [chi2, expected_chi2, squared_change, squared_norm]
 
-        own = self.partition.threads.map(sums, range(len(self._before)))
-        left, expected, moved, size = self.partition.every_band(own, (4,)).sum(axis=0).tolist()
-        self.state.record(left / expected if expected else 0.0)
-        # A model that is far below the noise is as good as empty.
-        return float(moved / max(size, (0.01 * self.data.noise) ** 2)) ** 0.5
+        own_sums = self.partition.threads.map(sums, range(len(self._before)))
+        totals = self.partition.every_band(own_sums, (4,)).sum(axis=0)
+        chi2, expected_chi2, squared_change, squared_norm = totals.tolist()
+        self.state.record(chi2 / expected_chi2 if expected_chi2 else 0.0)
+        # The floor lets a model that is far below the noise converge too.
+        return float(squared_change / max(squared_norm, (0.01 * self.data.noise) ** 2)) ** 0.5
 
     def _tune(self) -> None:
-        state, (plain, nudged) = self.state, self.runs
+        """Update the noise, μ and γ from the predicted risk, once the misfit is steady."""
+        state = self.state
+        plain, nudged = self.runs
         is_steady = abs(state.misfit - state.misfit_before) <= STEADY * state.misfit
         is_late = 4 * state.iterations >= 3 * self._most_iterations
         waited = state.iterations - (state.tuning[-1][0] if state.tuning else 0)
@@ -205,32 +256,40 @@ class MuffinSolver:
         if is_late or (is_steady and ada_pt.has_settled(state.strides)):
             self._end_tuning()
         elif risk.noise.any():
-            self._rescale(self._nudge_for(np.median(risk.noise[risk.noise > 0])) / state.nudge)
+            median_noise = np.median(risk.noise[risk.noise > 0])
+            self._rescale(self._nudge_for(median_noise) / state.nudge)
 
     def _rescale(self, factor: float) -> None:
-        """Keep the nudge in proportion to the noise, without a jolt to the nudged run."""
+        """Scale the perturbation by `factor`, unless that is near one.
+
+        The difference between the runs is scaled with it, so the nudged run need not reconverge.
+        """
         if not 0.6 < factor < 1.6:
             plain, nudged = self.runs
-            self.state.nudge = nudged.nudge = factor * nudged.nudge
+            nudged.nudge = factor * nudged.nudge
+            self.state.nudge = nudged.nudge
             for base, other in zip(plain.state_slices(), nudged.state_slices(), strict=True):
                 other.values[...] = base.values + np.float32(factor) * (other.values - base.values)
 
     def _end_tuning(self) -> None:
-        plain, self.state.strides = self.runs[0], [0.0, 0.0]
+        """Drop the nudged run and the derivatives, and continue from the plain run's values."""
+        plain = self.runs[0]
+        self.state.strides = [0.0, 0.0]
         self.runs.clear()
-        self.runs.append(self._run(1, 0))
+        self.runs.append(self._run(orders=1, nudge=0))
         for old, new in zip(plain.state_slices(), self.runs[0].state_slices(), strict=True):
             new.values[...] = old.values[:1]
 
     @property
     def progress(self) -> float:
-        """Tuning takes about 20 cycles, and most of the time."""
+        """The estimated fraction of the work done. Tuning takes about 20 cycles, most of it."""
         state = self.state
         share = state.iterations / (state.iterations + 100)
         return share if self.is_tuning or not state.tuning else (1 + share) / 2
 
     @property
     def status(self) -> str:
+        """A line for the progress display, with the weights in Jy."""
         state = self.state
         spatial, spectral = (self.data.unit * weight for weight in state.weights)
         return (

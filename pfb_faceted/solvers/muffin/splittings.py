@@ -2,7 +2,9 @@
 
     Σ_l ½ ‖A_l x_l - y_l‖² + (ε/2) ‖X‖² + μ Σ_l β_l ‖W_s x_l‖₁ + γ Σ_n α_n ‖DCT xⁿ‖₁
 
-Cubes are (own band, order, y, x); see `terms.saturation`. Every operator has a norm of at most one.
+Cubes are float32 (own band, order, y, x), where the own bands are `partition.own_bands` and the
+orders are the value and its derivatives; see `l1_dual_step`. Every operator has a norm of at most
+one. K is the priors' operators together, and `adjoint_sum` is K† applied to the dual variables.
 """
 
 from abc import ABC, abstractmethod
@@ -31,11 +33,13 @@ class Objective:
     """All of the objective but μ and γ.
 
     Attributes:
-        fits: by position in `partition.own_bands`; a band without data has none.
-        band_shares: the (own band,) β_l.
-        pixel_shares: the (y, x) α_n of this rank's tile.
+        partition: which bands and which tile this rank holds.
+        fits: the data terms, by position in `partition.own_bands`; a band without data has none.
+        basis: W_s, daubechies or starlet.
+        band_shares: the (own band,) factors β_l on the spatial l1 weight.
+        pixel_shares: the (y, x) factors α_n on the spectral l1 weight, on this rank's tile.
         tikhonov: ε.
-        allowed: the (y, x) pixels of each own band that may hold flux.
+        allowed: for each own band, the (y, x) mask of pixels that may hold flux.
     """
 
     partition: Partition
@@ -48,25 +52,35 @@ class Objective:
 
 
 class Splitting(ABC):
-    """The iterates of one run, whose data are the targets plus `nudge` times the probes."""
+    """The primal and dual variables of one run of an iteration.
+
+    Args:
+        objective: what is minimised.
+        orders: 1 for the values alone, or 3 to carry their derivatives by log μ and log γ.
+        nudge: the run's data are each fit's `target` plus this times its `probe`.
+    """
 
     def __init__(self, objective: Objective, orders: int, nudge: float = 0.0) -> None:
-        self.objective, self.partition, self.nudge = objective, objective.partition, nudge
+        self.objective = objective
+        self.partition = objective.partition
+        self.nudge = nudge
         shape = len(self.partition.own_bands), orders, *self.partition.image.shape
-        self.model, self.adjoint_sum, self._work = (np.zeros(shape, np.float32) for _ in range(3))
+        self.model = np.zeros(shape, np.float32)
+        self.adjoint_sum = np.zeros(shape, np.float32)
+        self._work = np.zeros(shape, np.float32)
         self.spatial = SpatialSparsity(self.partition, orders, objective.basis)
         self.spectral = SpectralSparsity(self.partition, orders, objective.pixel_shares)
 
     @abstractmethod
     def step(self, weights: list[float], primal_step: float) -> None:
-        """Iterate once with μ and γ, and a primal step of `primal_step` where there is a choice."""
+        """Iterate once with `weights` μ and γ. `primal_step` is τ, where the method has one."""
 
     def plane(self, index: int) -> Float32Array:
-        """Return the result in an own band."""
+        """Return the (y, x) float32 model of `partition.own_bands[index]`."""
         return self._feasible(index, self.model[index, :1])[0]
 
     def state_slices(self) -> Iterator[StateSlice]:
-        """The first axis of every patch is the order."""
+        """Yield the arrays that a checkpoint holds. The first axis of each is the order."""
         tile = self.partition.halo.tile
         yield from by_band("spectral", (0, tile.top, tile.left), self.spectral.dual)
         for index, band in enumerate(self.partition.own_bands):
@@ -79,33 +93,36 @@ class Splitting(ABC):
 
     def _update_priors(self, cube: Float32Array, step: Step, weights: list[float]) -> None:
         """Move the duals U and V, and set `adjoint_sum` to W_s†U + DCT†V."""
-        self.spectral.update(cube, self.adjoint_sum, step, weights[1])
-        strengths = np.float32(weights[0]) * self.objective.band_shares
+        spatial_weight, spectral_weight = weights
+        self.spectral.update(cube, self.adjoint_sum, step, spectral_weight)
+        strengths = np.float32(spatial_weight) * self.objective.band_shares
         self.spatial.update(cube, self.adjoint_sum, step, strengths)
 
     def _feasible(self, index: int, orders: Float32Array) -> Float32Array:
-        """Return the projection on X ≥ 0, and its derivatives."""
+        """Project (order, y, x) planes on X ≥ 0 within the mask; the derivatives follow."""
         return orders * ((orders[VALUE] > 0) & self.objective.allowed[index])
 
     def _target(self, fit: Quadratic, order: int) -> Complex64Array:
+        """Return this run's data, or their derivative by a weight, which is zero."""
         if order != VALUE:
             return np.zeros_like(fit.target)
         return fit.target + np.float32(self.nudge) * fit.probe if self.nudge else fit.target
 
-    def _solve(self, index: int, right: Float32Array, shift: float) -> None:
-        """Set a band to (A†WA + shift)⁻¹ (A†Wy + right)."""
-        if (fit := self.objective.fits.get(index)) is None:
-            self.model[index] = right / shift
+    def _solve(self, index: int, rhs: Float32Array, shift: float) -> None:
+        """Set a band to (A†WA + shift)⁻¹ (A†Wy + rhs), overwriting the (order, y, x) `rhs`."""
+        fit = self.objective.fits.get(index)
+        if fit is None:
+            self.model[index] = rhs / shift
             return
-        right[VALUE] += fit.gradient(fit.weight * self._target(fit, VALUE))
-        for plane, own in zip(self.model[index], right, strict=True):
-            plane[...] = fit.solve(own, shift, plane)
+        rhs[VALUE] += fit.gradient(fit.weight * self._target(fit, VALUE))
+        for plane, plane_rhs in zip(self.model[index], rhs, strict=True):
+            plane[...] = fit.solve(plane_rhs, shift, plane)
 
 
 class PrimalDualSplitting(Splitting):
     """MUFFIN, over X ≥ 0.
 
-        X̃ ← max(0, (X - τ pull) / (1 + τε)),    duals ← their prox at 2X̃ - X
+        X̃ ← max(0, (X - τ adjoint_sum) / (1 + τε)),    duals ← their prox at 2X̃ - X
 
     The paper takes a gradient step on the data, so the PSF's strongest mode limits τ. Here the
     data have a preconditioned dual too, and each of the three duals takes the step 0.99 / 3τ.
@@ -117,6 +134,7 @@ class PrimalDualSplitting(Splitting):
             index: np.zeros((orders, len(fit.target)), np.complex64)
             for index, fit in objective.fits.items()
         }
+        # Where this rank's visibilities begin among those of the band communicator.
         self._offsets = {
             index: int(fit.band_comm.gather(len(fit.target))[: fit.band_comm.rank].sum())
             for index, fit in objective.fits.items()
@@ -129,7 +147,9 @@ class PrimalDualSplitting(Splitting):
         self.partition.threads.map(lambda index: self._update_data(index, step), self._duals)
 
     def _descend(self, index: int, primal_step: np.float32) -> None:
-        model, moved = self.model[index], self.model[index] - primal_step * self.adjoint_sum[index]
+        """Take the primal step in one band, and leave 2X̃ - X in `_work`."""
+        model = self.model[index]
+        moved = model - primal_step * self.adjoint_sum[index]
         if self.objective.tikhonov:
             moved /= 1 + primal_step * np.float32(self.objective.tikhonov)
         change = self._feasible(index, moved) - model
@@ -140,21 +160,21 @@ class PrimalDualSplitting(Splitting):
         model -= NEGLIGIBLE
 
     def _update_data(self, index: int, step: Step) -> None:
-        fit, numbers = self.objective.fits[index], (step.size, step.relaxation, 1.0)
+        """Move one band's data dual, and add its adjoint to `adjoint_sum`."""
+        fit = self.objective.fits[index]
         for order, dual in enumerate(self._duals[index]):
-            predicted, target = (
-                fit.operator.forward(self._work[index, order]),
-                self._target(fit, order),
+            predicted = fit.operator.forward(self._work[index, order])
+            target = self._target(fit, order)
+            move_dual(
+                dual, predicted, target, fit.metric, fit.weight, step.size, step.relaxation, 1.0
             )
-            move_dual(dual, predicted, target, fit.metric, fit.weight, *numbers)
             self.adjoint_sum[index, order] += fit.gradient(dual)
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from super().state_slices()
         for index, dual in self._duals.items():
-            yield StateSlice(
-                f"dual/{self.partition.own_bands[index]}", (0, self._offsets[index]), dual
-            )
+            band = self.partition.own_bands[index]
+            yield StateSlice(f"dual/{band}", (0, self._offsets[index]), dual)
 
 
 class Admm(Splitting):
@@ -163,7 +183,7 @@ class Admm(Splitting):
     Each split variable follows from two successive multipliers, so only those are kept:
 
         multipliers ← their projection at multipliers + ρKX
-        (A†WA + ε + 3ρ) X⁺ = A†Wy + 3ρX + pull - 2 pull⁺
+        (A†WA + ε + 3ρ) X⁺ = A†Wy + 3ρX + adjoint_sum - 2 adjoint_sum⁺
 
     That is the published update where W_s†W_s = I, and its linearised form otherwise.
     """
@@ -174,20 +194,19 @@ class Admm(Splitting):
 
     def step(self, weights: list[float], primal_step: float) -> None:
         penalty = 1 / (3 * primal_step)
+        # Swap the buffers, so that `_work` keeps the previous `adjoint_sum`.
         self._work, self.adjoint_sum = self.adjoint_sum, self._work
         self._update_priors(self.model, Step(penalty), weights)
 
         def finish(index: int) -> None:
-            model, multiplier, adjoint_sum = (
-                self.model[index],
-                self._positivity[index],
-                self.adjoint_sum[index],
-            )
+            model = self.model[index]
+            multiplier = self._positivity[index]
+            adjoint_sum = self.adjoint_sum[index]
             multiplier += np.float32(penalty) * model
             multiplier -= self._feasible(index, multiplier)
             adjoint_sum += multiplier
-            right = np.float32(3 * penalty) * model + self._work[index] - 2 * adjoint_sum
-            self._solve(index, right, 3 * penalty + self.objective.tikhonov)
+            rhs = np.float32(3 * penalty) * model + self._work[index] - 2 * adjoint_sum
+            self._solve(index, rhs, 3 * penalty + self.objective.tikhonov)
 
         self._each_band(finish)
 
@@ -200,14 +219,15 @@ class Admm(Splitting):
 class DualGradient(Splitting):
     """Projected gradient ascent on the dual problem, without positivity. It needs ε > 0.
 
-        duals ← their projection at duals + (0.95 ε) KX,    (A†WA + ε) X = A†Wy - pull
+        duals ← their projection at duals + (0.95 ε) KX,    (A†WA + ε) X = A†Wy - adjoint_sum
 
     The dual's gradient has the Lipschitz constant ‖K‖² / ε ≤ 2 / ε.
     """
 
     def step(self, weights: list[float], primal_step: float) -> None:
-        self._update_priors(self.model, Step(0.95 * self.objective.tikhonov), weights)
-        self._each_band(lambda i: self._solve(i, -self.adjoint_sum[i], self.objective.tikhonov))
+        tikhonov = self.objective.tikhonov
+        self._update_priors(self.model, Step(0.95 * tikhonov), weights)
+        self._each_band(lambda index: self._solve(index, -self.adjoint_sum[index], tikhonov))
 
     def plane(self, index: int) -> Float32Array:
         return self.model[index, VALUE]
