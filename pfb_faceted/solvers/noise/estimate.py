@@ -1,4 +1,4 @@
-"""Noise and calibration errors, measured on residuals. A set's weights seldom give them."""
+"""Noise and calibration errors, measured on residuals, since an MS's weights seldom give them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +12,11 @@ from pfb_faceted.operators.kernels.jit import kernel
 from pfb_faceted.operators.measurement.averaging import Averager, small_cells
 from pfb_faceted.operators.measurement.gridder import ACCURACY
 
-# Differences enough to give the noise to 5 %.
+# This many degrees of freedom give the noise rms to 5 %.
 _ENOUGH = 100
-# The share of an unfitted sky's power that lies in the differences within cells.
+# The fraction of an unfitted sky's power that appears as scatter within uv cells.
 _LEAK = 0.05
-# A block's noise is pooled with the band's as if that were measured on so many differences.
+# The degrees of freedom that the band's noise counts for, when it is pooled with a block's.
 POOLED = 2
 
 
@@ -24,12 +24,14 @@ POOLED = 2
 class Misfit:
     """Means of weight · |residual|² in each block, which agree when the residual is white noise.
 
+    All attributes are (block,) float64, in the units of the `Visibilities`.
+
     Attributes:
-        total: over the samples as they are.
-        thermal_variance: over their differences within small uv cells. No image can fit those, so
-            overfitting does not lower it and unfitted sky hardly raises it: the thermal noise.
-        degrees_of_freedom: the number of independent differences behind `thermal_variance`.
-        counts: the number of samples behind `total`.
+        total: the mean over the visibilities.
+        thermal_variance: the mean from the scatter within small uv cells. No image can fit that,
+            so overfitting does not lower it and unfitted sky hardly raises it.
+        degrees_of_freedom: those of `thermal_variance`.
+        counts: the number of visibilities.
         weight: their mean weight.
     """
 
@@ -41,45 +43,55 @@ class Misfit:
 
     @property
     def band_total(self) -> float:
+        """The mean of `total` over the band."""
         return float(np.average(self.total, weights=self.counts))
 
     @property
     def band_variance(self) -> float:
-        return float(
-            np.average(self.thermal_variance, weights=self.degrees_of_freedom + 1e-9 * self.counts)
-        )
+        """The mean of `thermal_variance` over the band, weighted by its degrees of freedom."""
+        weights = self.degrees_of_freedom + 1e-9 * self.counts
+        return float(np.average(self.thermal_variance, weights=weights))
 
     @property
     def margin(self) -> Float64Array:
-        """A factor of two standard deviations of `thermal_variance`."""
+        """One plus twice the relative standard error of `thermal_variance`."""
         return 1 + 2 / np.sqrt(np.maximum(self.degrees_of_freedom, 1e-6))
 
     @property
     def variance(self) -> Float64Array:
-        """The noise: `total`, which is the more precise, as far as `thermal_variance`
-        bears it out."""
-        return np.clip(
-            self.total, self.thermal_variance / self.margin, self.thermal_variance * self.margin
-        )
+        """The noise: the more precise `total`, kept within `margin` of `thermal_variance`."""
+        lowest = self.thermal_variance / self.margin
+        highest = self.thermal_variance * self.margin
+        return np.clip(self.total, lowest, highest)
 
     def report(self, factors: Float64Array) -> Float64Array:
-        """Return (block, 3) facts: the rms of a sample's real part from noise, that from whatever
-        else is left in the residual, and the given factors on the weights."""
-        powers = [self.variance, np.maximum(self.total - self.variance, 0)]
-        return np.column_stack([*np.sqrt(np.divide(powers, 2 * self.weight)), factors])
+        """Return a (block, 3) table, given the (block,) `factors` on the weights.
+
+        Its columns are the rms of a visibility's real part due to noise, the rms due to the rest
+        of the residual, and `factors`.
+        """
+        excess = np.maximum(self.total - self.variance, 0)
+        noise_rms = np.sqrt(self.variance / (2 * self.weight))
+        excess_rms = np.sqrt(excess / (2 * self.weight))
+        return np.column_stack([noise_rms, excess_rms, factors])
 
 
 class NoiseMeter:
-    """Measures residuals of `visibilities`, in `cells` or in coarser ones if those hold too few."""
+    """Measures the noise of one band from the scatter of its residuals within uv cells.
+
+    Args:
+        grid: the image, whose field of view sets the size of the cells.
+        visibilities: the band.
+        cells: cells to reuse. Coarser ones replace them if too few visibilities share a cell.
+    """
 
     def __init__(
         self, grid: ImageGrid, visibilities: Visibilities, cells: Averager | None = None
     ) -> None:
-        self.visibilities, self.cells = (
-            visibilities,
-            cells or Averager(visibilities, small_cells(grid, visibilities)),
-        )
-        enough, coarseness = min(_ENOUGH, visibilities.count // 2), 1
+        self.visibilities = visibilities
+        self.cells = cells or Averager(visibilities, small_cells(grid, visibilities))
+        enough = min(_ENOUGH, visibilities.count // 2)
+        coarseness = 1
         while visibilities.count - len(self.cells.weight) < enough and coarseness < 1e9:
             coarseness *= 2
             self.cells = Averager(visibilities, small_cells(grid, visibilities, coarseness))
@@ -90,60 +102,77 @@ class NoiseMeter:
         weight: Float32Array,
         means: tuple[Complex64Array, Float32Array] | None = None,
     ) -> Misfit:
-        """`means` may give what `cells.mean` would return."""
-        visibilities, blocks = self.visibilities, self.visibilities.blocks
-        means, sums = means or self.cells.mean(residual, weight), np.zeros((len(blocks), 4))
+        """Return the misfit of each block. Collective over the band communicator.
+
+        Args:
+            residual: (visibility,) complex64.
+            weight: (visibility,) float32.
+            means: the result of `cells.mean(residual, weight)`, if it is already known.
+        """
+        visibilities = self.visibilities
+        blocks = visibilities.blocks
+        cell_means, cell_weights = means or self.cells.mean(residual, weight)
+        sums = np.zeros((len(blocks), 4))
         for at in visibilities.spans():
-            columns = visibilities.uvw[at], residual[at], weight[at]
-            _add_squares(blocks.labels[at], self.cells.cells.labels[at], *columns, *means, sums)
+            _add_squares(
+                blocks.labels[at],
+                self.cells.cells.labels[at],
+                visibilities.uvw[at],
+                residual[at],
+                weight[at],
+                cell_means,
+                cell_weights,
+                sums,
+            )
         squares, differences, degrees_of_freedom, weights = visibilities.band_comm.sum(sums).T
         total = squares / blocks.counts
         thermal_variance = np.where(
             degrees_of_freedom > 0.25, differences / np.maximum(degrees_of_freedom, 0.25), total
         )
-        typical = weights / blocks.counts
-        total, thermal_variance = (
-            np.maximum(each, ACCURACY**2 * typical) for each in (total, thermal_variance)
-        )
-        return Misfit(total, thermal_variance, degrees_of_freedom, blocks.counts, typical)
+        mean_weight = weights / blocks.counts
+        # Even noiseless data cannot be fitted beyond the gridder's accuracy.
+        floor = ACCURACY**2 * mean_weight
+        total = np.maximum(total, floor)
+        thermal_variance = np.maximum(thermal_variance, floor)
+        return Misfit(total, thermal_variance, degrees_of_freedom, blocks.counts, mean_weight)
 
 
 class StoredNoise:
-    """The meter of reduced data, whose noise was measured within their cells before averaging."""
+    """Replaces `NoiseMeter` for reduced data, whose noise was measured before the averaging."""
 
     def __init__(self, visibilities: Visibilities) -> None:
         assert visibilities.reduction
-        self.visibilities, self._reduction = visibilities, visibilities.reduction
+        self.visibilities = visibilities
+        self._reduction = visibilities.reduction
 
     def measure(self, residual: Complex64Array, weight: Float32Array) -> Misfit:
-        visibilities, blocks = self.visibilities, self.visibilities.blocks
+        """Return the misfit of each block, for a (visibility,) residual and weight."""
+        visibilities = self.visibilities
+        blocks = visibilities.blocks
         total = blocks.sum(weight * np.square(np.abs(residual), dtype=float)) / blocks.counts
-        weights, unit = blocks.sum(weight), visibilities.unit**2 * visibilities.weight_unit
+        weights = blocks.sum(weight)
+        unit = visibilities.unit**2 * visibilities.weight_unit
         thermal_variance = (
             self._reduction.variances / unit * weights / blocks.sum(visibilities.weight)
         )
-        typical = weights / blocks.counts
-        total, thermal_variance = (
-            np.maximum(each, ACCURACY**2 * typical) for each in (total, thermal_variance)
-        )
-        return Misfit(
-            total, thermal_variance, self._reduction.degrees_of_freedom, blocks.counts, typical
-        )
+        mean_weight = weights / blocks.counts
+        floor = ACCURACY**2 * mean_weight
+        total = np.maximum(total, floor)
+        thermal_variance = np.maximum(thermal_variance, floor)
+        degrees_of_freedom = self._reduction.degrees_of_freedom
+        return Misfit(total, thermal_variance, degrees_of_freedom, blocks.counts, mean_weight)
 
     def unreduced(self, misfit: Misfit) -> Misfit:
-        """Return what `NoiseMeter` would give for the original samples.
+        """Return what `NoiseMeter` would give for the visibilities before their reduction.
 
-        That includes the unfitted sky in its scatter, which usefully lengthens the first steps.
+        Its `thermal_variance` includes some unfitted sky, which usefully lengthens the first steps.
         """
         counts = self._reduction.counts
-        total = (
-            misfit.thermal_variance
-            + (misfit.total - misfit.thermal_variance) * misfit.counts / counts
-        )
+        excess = misfit.total - misfit.thermal_variance
+        total = misfit.thermal_variance + excess * misfit.counts / counts
         weight = misfit.weight * misfit.counts / counts
-        thermal_variance = misfit.thermal_variance + _LEAK * np.maximum(
-            total - misfit.thermal_variance, 0
-        )
+        unfitted = np.maximum(total - misfit.thermal_variance, 0)
+        thermal_variance = misfit.thermal_variance + _LEAK * unfitted
         return Misfit(total, thermal_variance, misfit.degrees_of_freedom, counts, weight)
 
 
@@ -158,9 +187,17 @@ def _add_squares(
     cell_weights: Float32Array,
     sums: Float64Array,
 ) -> None:
+    """Add each visibility to its block's row of the (block, 4) `sums`.
+
+    The columns are Σ w |residual|², Σ w |residual - its cell's mean|², the degrees of freedom of
+    the latter, and Σ w.
+    """
     for sample, cell in enumerate(cells):
-        share, row = np.float64(weight[sample]), sums[blocks[sample]]
-        real, imaginary = np.float64(residual[sample].real), np.float64(residual[sample].imag)
+        share = np.float64(weight[sample])
+        row = sums[blocks[sample]]
+        real = np.float64(residual[sample].real)
+        imaginary = np.float64(residual[sample].imag)
+        # The cells cover v ≥ 0, so a visibility in the other half plane enters conjugated.
         if uvw[sample, 1] < 0:
             imaginary = -imaginary
         row[0] += share * (real**2 + imaginary**2)
@@ -170,14 +207,17 @@ def _add_squares(
 
 
 def noise_bound(variance: Any, count: Any, degrees_of_freedom: Any = np.inf) -> Any:
-    """Return the norm of `count` values of noise plus two standard deviations.
+    """Return the l2 bound on noise: the root of χ²'s mean plus two standard deviations.
 
-    The error of a variance that was measured with so many degrees of `degrees_of_freedom`
-        counts too.
+    The arguments are scalars, or arrays that broadcast together.
+
+    Args:
+        variance: the mean of weight · |noise|².
+        count: the number of visibilities.
+        degrees_of_freedom: those with which `variance` was measured; its error widens the bound.
     """
-    return np.sqrt(
-        variance * (count + 2 * np.sqrt(count + count**2 / (degrees_of_freedom + POOLED)))
-    )
+    deviation = np.sqrt(count + count**2 / (degrees_of_freedom + POOLED))
+    return np.sqrt(variance * (count + 2 * deviation))
 
 
 def chi_factor(bands: int) -> float:

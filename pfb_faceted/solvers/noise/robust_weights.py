@@ -1,4 +1,7 @@
-"""Learning one band's weights from its residuals: by block, by track and by sample."""
+"""Learning one band's weights from its residuals: by block, baseline-scan and visibility.
+
+A baseline-scan is one baseline in one scan. A residual's power is weight · |residual|².
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,22 +19,24 @@ from pfb_faceted.solvers.problem import REPORT
 
 # The mean of an exponential variable over its geometric mean, which outliers hardly move.
 _OVER_GEOMETRIC = math.exp(np.euler_gamma)
-# A power is an outlier above this many times its level; noise gets there once in nine million.
+# A visibility is an outlier above this many times the typical power; 1 in 9 million is by chance.
 OUTLYING = 16.0
-# A track is distrusted above these multiples of the typical one's power, and of its coherent power.
-_NOISY, MISCALIBRATED = 4.0, 8.0
-# Standard deviations by which a block's level must differ from the band's to be believed.
+# A baseline-scan is down-weighted above this multiple of the typical one's power,
+_NOISY = 4.0
+# or above this multiple of the typical coherent power.
+MISCALIBRATED = 8.0
+# Standard deviations by which a block's power must differ from the band's to change its weight.
 _SIGNIFICANT = 4.0
 
 
 @dataclass(frozen=True)
 class BaselineScanStatistics:
-    """(track,) means of weight · |residual|², without the tracks' own factors.
+    """The (baseline-scan,) float64 powers of a residual, without the baseline-scans' own factors.
 
     Attributes:
-        total: over the samples.
-        coherent: of the weighted mean residual, which calibration errors dominate.
-        weight: the sums of the weights, with the factors.
+        total: the mean power of the visibilities.
+        coherent: the power of the weighted mean residual, which calibration errors dominate.
+        weight: the sums of the weights, with all the factors.
     """
 
     total: Float64Array
@@ -40,27 +45,29 @@ class BaselineScanStatistics:
 
 
 class LearnedWeights:
-    """The sets' weights, times a factor for each block, each track and each outlying sample.
+    """The MS weights, times a factor for each block, baseline-scan and outlying visibility.
 
     All the factors are exactly one for data whose weights are right up to a common factor.
 
     Attributes:
-        weight: (sample,) as of the last `apply`.
+        weight: (visibility,) float32, as of the last `apply`.
+        block_factors: (block,).
+        baseline_scan_factors: (baseline-scan,), at most one.
         levels: (block,) the typical power of a residual, under the weights without the factors.
         report: `Misfit.report` of the last residual.
     """
 
     def __init__(self, visibilities: Visibilities) -> None:
-        self.visibilities, self._offset = visibilities, visibilities.offset
+        self.visibilities = visibilities
+        self._offset = visibilities.offset
         self.weight: Float32Array = visibilities.column(visibilities.weight.__getitem__, np.float32)
-        self.block_factors, self.levels = (
-            np.ones(len(visibilities.blocks)),
-            np.zeros(len(visibilities.blocks)),
-        )
+        self.block_factors = np.ones(len(visibilities.blocks))
+        self.levels = np.zeros(len(visibilities.blocks))
         self.baseline_scan_factors = np.ones(len(visibilities.baseline_scans))
         self.report = np.zeros((len(visibilities.blocks), len(REPORT)))
 
     def state_slices(self) -> Iterator[StateSlice]:
+        """Yield this rank's part of the arrays that a checkpoint holds."""
         yield StateSlice("weight", (self._offset,), self.weight)
         yield StateSlice("block_factors", (0,), self.block_factors)
         yield StateSlice("block_levels", (0,), self.levels)
@@ -68,28 +75,35 @@ class LearnedWeights:
         yield StateSlice("track_factors", (0,), self.baseline_scan_factors)
 
     def apply(self, residual: Complex64Array, outlying: float) -> BaselineScanStatistics:
-        """Set `weight`. A sample's factor caps its power at `outlying` times its level.
+        """Set `weight` from the factors and the outliers. Collective over the band communicator.
 
-        That level is its block's, or its track's if higher, so that sky which the model still
-        lacks is not taken for outliers.
+        Args:
+            residual: (visibility,) complex64.
+            outlying: a visibility is down-weighted until its power is at most this many times the
+                typical one. That is its block's, or its baseline-scan's if higher, so that sky
+                which the model still lacks is not taken for outliers.
         """
-        visibilities, baseline_scans = self.visibilities, self.visibilities.baseline_scans
-        logs, sums = np.zeros((len(baseline_scans), 2)), np.zeros((len(baseline_scans), 4))
+        visibilities = self.visibilities
+        baseline_scans = visibilities.baseline_scans
+        logs = np.zeros((len(baseline_scans), 2))
+        sums = np.zeros((len(baseline_scans), 4))
         for at in visibilities.spans():
             power = visibilities.weight[at] * np.square(np.abs(residual[at]), dtype=float)
             _add_logs(baseline_scans.labels[at], np.log(np.maximum(power, 1e-300)), logs)
-        logs = visibilities.band_comm.sum(logs)
-        typical = _OVER_GEOMETRIC * np.exp(logs[:, 0] / np.maximum(logs[:, 1], 1))
-        limits = outlying * typical, outlying * np.maximum(self.levels, 1e-300)
+        log_sums, log_counts = visibilities.band_comm.sum(logs).T
+        typical = _OVER_GEOMETRIC * np.exp(log_sums / np.maximum(log_counts, 1))
+        baseline_scan_limits = outlying * typical
+        block_limits = outlying * np.maximum(self.levels, 1e-300)
         for at in visibilities.spans():
-            labels = baseline_scans.labels[at], visibilities.blocks.labels[at]
-            factors = self.baseline_scan_factors, self.block_factors
             _weigh(
-                *labels,
+                baseline_scans.labels[at],
+                visibilities.blocks.labels[at],
                 residual[at],
                 visibilities.weight[at],
-                *limits,
-                *factors,
+                baseline_scan_limits,
+                block_limits,
+                self.baseline_scan_factors,
+                self.block_factors,
                 self.weight[at],
                 sums,
             )
@@ -108,21 +122,29 @@ class LearnedWeights:
         self.block_factors[:] = np.exp(-belief * logs)
 
     def learn_baseline_scans(self, baseline_scans: BaselineScanStatistics, noise: float) -> None:
-        """Weigh down the tracks that are far noisier, or far worse calibrated, than most."""
+        """Down-weight the baseline-scans that are far noisier, or far worse calibrated, than most.
+
+        Args:
+            baseline_scans: the result of `apply`.
+            noise: the power of the thermal noise, which is a floor on the typical powers.
+        """
         counts = self.visibilities.baseline_scans.counts
-        usual = [
-            max(np.median(each), noise)
-            for each in (baseline_scans.total, baseline_scans.coherent / np.log(2))
-        ]
-        noisy = baseline_scans.total / (usual[0] * (_NOISY + OUTLYING / counts))
-        excess = np.maximum(noisy, baseline_scans.coherent / (MISCALIBRATED * usual[1]))
-        # The square, because the model has absorbed part of a bad track's error.
+        typical_total = max(np.median(baseline_scans.total), noise)
+        # The median of an exponential distribution is ln 2 times its mean.
+        typical_coherent = max(np.median(baseline_scans.coherent / np.log(2)), noise)
+        noisy = baseline_scans.total / (typical_total * (_NOISY + OUTLYING / counts))
+        miscalibrated = baseline_scans.coherent / (MISCALIBRATED * typical_coherent)
+        excess = np.maximum(noisy, miscalibrated)
+        # The square, because the model has absorbed part of a bad baseline-scan's error.
         self.baseline_scan_factors[:] = np.maximum(excess, 1) ** -2
 
 
 @kernel("void(i4[::1], f8[::1], f8[:,::1])")
 def _add_logs(baseline_scans: Any, logs: Float64Array, sums: Float64Array) -> None:
-    """Sum and count, leaving out the exact zeros that a correlator's dropouts give."""
+    """Add the sum and the count of (visibility,) log powers to the (baseline-scan, 2) `sums`.
+
+    The exact zeros of a correlator's dropouts, which arrive as log(1e-300), are left out.
+    """
     for sample, track in enumerate(baseline_scans):
         if logs[sample] > -690:
             sums[track, 0] += logs[sample]
@@ -145,10 +167,18 @@ def _weigh(
     weight: Float32Array,
     sums: Float64Array,
 ) -> None:
+    """Set the (visibility,) `weight` from the `given` MS weights, the limits and the factors.
+
+    The columns of the (baseline-scan, 4) `sums` gain Σ w Re r, Σ w Im r, Σ w |r|² and Σ w, where r
+    is the residual and w the weight without the baseline-scan's factor.
+    """
     for sample, track in enumerate(baseline_scans):
-        real, imaginary = np.float64(residual[sample].real), np.float64(residual[sample].imag)
-        square, block = real**2 + imaginary**2, blocks[sample]
-        limit, share = max(track_limits[track], block_limits[block]), np.float64(given[sample])
+        real = np.float64(residual[sample].real)
+        imaginary = np.float64(residual[sample].imag)
+        square = real**2 + imaginary**2
+        block = blocks[sample]
+        limit = max(track_limits[track], block_limits[block])
+        share = np.float64(given[sample])
         if share * square > limit:
             share = limit / square
         share *= block_factors[block]
