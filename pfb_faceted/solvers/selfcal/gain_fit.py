@@ -12,13 +12,17 @@ from pfb_faceted.operators.measurement.gain_basis import pair_ends
 
 
 class GainFit:
-    """Keeps two sums for each link, so that iterating on the gains never touches the samples.
+    """Keeps two sums for each gain pair, so that iterating on the gains needs no visibilities.
 
-    With M_j the sky's samples through screen j, they are Σ w M_j* y and Σ w M_j* M_k.
+    With M_j the model visibilities through screen j, they are Σ w M_j* y and Σ w M_j* M_k. A
+    solution is one antenna's gain in one interval, and has m coefficients.
 
     Args:
-        skies: (j, y, x).
-        weight, divisors: the samples' weights, and what `set_gains` has divided them by.
+        visibilities: the band, with its gain pairs.
+        gridder: its measurement operator.
+        skies: (j, y, x) float32, the model times each screen.
+        weight: (visibility,) float32.
+        divisors: the (gain pair,) gains by which `set_gains` has divided the visibilities.
     """
 
     def __init__(
@@ -32,7 +36,8 @@ class GainFit:
         assert visibilities.effects
         gain_pairs = visibilities.effects.gain_pairs
         assert gain_pairs
-        self._ends, count = pair_ends(gain_pairs.keys), len(skies)
+        self._ends = pair_ends(gain_pairs.keys)
+        count = len(skies)
         sums = np.zeros((count, count + 1, len(gain_pairs)), complex)
         for at in visibilities.batches():
             columns = [*(gridder.without_gains(sky, at) for sky in skies), visibilities.vis[at]]
@@ -42,7 +47,9 @@ class GainFit:
                     sums[row, column] += _summed(
                         gain_pairs.labels[at], weighted * columns[column], len(gain_pairs)
                     )
-        sums = visibilities.band_comm.sum(sums.view(float)).view(complex).transpose(2, 0, 1)
+        sums = visibilities.band_comm.sum(sums.view(float)).view(complex)
+        # Now (gain pair, j, k), where the last k is the data and only k ≥ j has been filled.
+        sums = sums.transpose(2, 0, 1)
         upper = sums[..., :-1] / np.abs(divisors[:, None, None]) ** 2
         self._normal = upper + np.triu(upper, 1).conj().swapaxes(1, 2)
         self._data = sums[..., -1] / divisors.conj()[:, None]
@@ -50,7 +57,10 @@ class GainFit:
     def _slopes(
         self, gains: Complex64Array, products: Float32Array
     ) -> tuple[Complex64Array, list[NDArray[Any]]]:
-        """Return Σ w M_j* residual, and each end's (link, m, j) derivatives of the coefficients."""
+        """Return the (gain pair, j) Σ w M_j* residual, and the derivatives of the coefficients.
+
+        The derivatives are (gain pair, m, j), one array for each of the two antennas.
+        """
         first, second = (gains[end] for end in self._ends)
         slopes = [np.tensordot(other.conj(), products, 1) for other in (second, first)]
         coefficients = np.einsum("lm,lmj->lj", first, slopes[0])
@@ -59,32 +69,45 @@ class GainFit:
     def along(
         self, gains: Complex64Array, products: Float32Array, direction: Float64Array, noise: float
     ) -> Float64Array:
-        """Return (solution, 3): the complex Newton step along an (m,) direction, and its precision.
+        """Return each solution's Newton step along one direction, with the others held fixed.
 
-        The precision is that of the step's real part. It counts whatever no gains explain in the
-        links' mean residuals, if that is more than the `noise` in weight · |residual|².
+        Args:
+            gains: (solution, m) complex coefficients.
+            products: (m, m, j), from `gain_basis.polynomial_products`.
+            direction: (m,) real change of the coefficients.
+            noise: the mean of weight · |noise|².
+
+        Returns:
+            (solution, 3): the step's real part, its imaginary part, and the inverse variance of
+            either. That variance comes from the gain pairs' closure errors, if they exceed `noise`.
         """
-        (left, slopes), count = self._slopes(gains, products), len(gains)
-        ahead = [direction @ each for each in slopes]
+        residual, slopes = self._slopes(gains, products)
+        count = len(gains)
+        first, second = self._ends
         # The second antenna's gain enters conjugated.
-        ahead[1] = ahead[1].conj()
-        pulls = [np.sum(each.conj() * left, axis=1) for each in ahead]
-        sizes = [np.einsum("lj,ljk,lk->l", each.conj(), self._normal, each).real for each in ahead]
-        ends = np.concatenate(self._ends)
-        pull = _summed(ends, np.concatenate([pulls[0], pulls[1].conj()]), count)
-        size = np.bincount(ends, np.concatenate(sizes), count)
-        step = pull / np.maximum(size, 1e-300)
-        closing = pulls[0] - sizes[0] * (step[self._ends[0]] + step[self._ends[1]].conj())
-        before, after = (
-            np.mean(np.abs(each) ** 2 / np.maximum(sizes[0], 1e-300))
-            for each in (pulls[0], closing)
+        derivatives = [direction @ slopes[0], (direction @ slopes[1]).conj()]
+        first_gradient, second_gradient = (
+            np.sum(each.conj() * residual, axis=1) for each in derivatives
         )
-        return np.column_stack([step.real, step.imag, 2 * size / max(min(before, after), noise)])
+        first_curvature, second_curvature = (
+            np.einsum("lj,ljk,lk->l", each.conj(), self._normal, each).real for each in derivatives
+        )
+        ends = np.concatenate(self._ends)
+        gradient = _summed(ends, np.concatenate([first_gradient, second_gradient.conj()]), count)
+        curvature = np.bincount(ends, np.concatenate([first_curvature, second_curvature]), count)
+        step = gradient / np.maximum(curvature, 1e-300)
+        closure_error = first_gradient - first_curvature * (step[first] + step[second].conj())
+        pair_curvature = np.maximum(first_curvature, 1e-300)
+        power_before = np.mean(np.abs(first_gradient) ** 2 / pair_curvature)
+        power_after = np.mean(np.abs(closure_error) ** 2 / pair_curvature)
+        variance = max(min(power_before, power_after), noise)
+        return np.column_stack([step.real, step.imag, 2 * curvature / variance])
 
     def curvature(self, terms: int) -> Float64Array:
-        """Return the (m, m) mean curvature by a gain's coefficients, where all gains are one."""
+        """Return χ²'s (m, m) curvature by `terms` coefficients at unit gains, summed over pairs."""
         return self._normal[:, :terms, :terms].real.sum(axis=0)
 
 
 def _summed(labels: NDArray[np.integer], values: Complex64Array, count: int) -> Complex64Array:
+    """Return the (count,) sums of the complex values that share a label."""
     return np.bincount(labels, values.real, count) + 1j * np.bincount(labels, values.imag, count)

@@ -19,19 +19,22 @@ from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.solvers.selfcal import gain_prior
 from pfb_faceted.solvers.selfcal.gain_fit import GainFit
 
-# Each antenna steps as if the others stood still, so both ends of a baseline go half-way.
-_PASSES, _DAMPING = 6, 0.6
-# Gains would build a source out of noise, so they need this SNR for an antenna in all the data.
+# Newton steps for each term in one update.
+_PASSES = 6
+# Each antenna's step assumes that the others are fixed, so full steps would correct twice.
+_DAMPING = 0.6
+# Below this SNR per antenna, over all the data, self-calibration would build sources from noise.
 _LEAST_SNR = 10
 
 
 @dataclass(frozen=True)
 class Slots:
-    """Where the solutions lie in a table of intervals by antennas.
+    """The interval and the antenna of each solution, which is one antenna's gain in one interval.
 
     Attributes:
         gaps: (interval,), as `gain_prior.expected` takes them.
-        intervals, antennas: (solution,).
+        intervals: (solution,) indices of the solution intervals.
+        antennas: (solution,) indices of the antennas.
     """
 
     gaps: IndexArray
@@ -40,51 +43,66 @@ class Slots:
 
 
 def polynomial_scale(grid: ImageGrid) -> float:
+    """Return the unit of the polynomials' l and m: half the image's longer side, in radians."""
     return max(grid.shape) * grid.cell / 2
 
 
 class Gains:
-    """Polynomials about the image's centre, the same on all ranks.
+    """Each solution is a polynomial in l and m about the image's centre. All ranks hold them all.
+
+    Args:
+        problem: the visibilities, which `apply` changes in place.
+        slots: the interval and antenna of each solution.
+        degree: of the polynomials; zero for direction-independent gains.
 
     Attributes:
-        values: (band, solution, term).
-        directions: (term, term) changes that the sky tells apart, in columns, of which the first
-            is constant. It is zero until the direction-dependent stage begins.
+        values: (band, solution, term) complex64 coefficients of the monomials.
+        directions: (term, term); its columns are polynomials that are orthogonal under χ²'s
+            curvature, the first being constant. Zero until the direction-dependent stage begins.
     """
 
     def __init__(self, problem: Problem, slots: Slots, degree: int) -> None:
-        self.problem, self._slots, self._degree = problem, slots, degree
+        self.problem = problem
+        self._slots = slots
+        self._degree = degree
         terms = len(gain_basis.exponents(degree))
         self.values = np.zeros((problem.partition.nband, len(slots.intervals), terms), np.complex64)
         self.values[..., 0] = 1
         self.directions = np.zeros((terms, terms))
         self._divisors: dict[int, Complex64Array] = {}
         self._screens: Float32Array | None = None
-        self._places = self._every_band(problem.per_band(self._positions), 3)
+        positions = self._every_band(problem.per_band(self._positions), 3)
+        self._uv = positions[..., :2]
+        self._has_data = positions[..., 2]
 
     def state_slices(self) -> Iterator[StateSlice]:
+        """Yield the arrays that a checkpoint holds."""
         yield StateSlice("gains/values", (0, 0, 0), self.values)
         yield StateSlice("gains/directions", (0, 0), self.directions)
 
     @property
     def has_data(self) -> Float64Array:
-        return self._places[..., 2]
+        """(band, solution): one where there are visibilities, and zero elsewhere."""
+        return self._has_data
 
     @property
     def reference(self) -> Float64Array:
-        """The monomials' mean over the flux."""
-        is_varying = self.directions.any()
-        return np.linalg.inv(self.directions)[0] if is_varying else np.eye(len(self.directions))[0]
+        """The (term,) monomials' means over the sky; until `directions` is set, at the centre."""
+        if self.directions.any():
+            return np.linalg.inv(self.directions)[0]
+        return np.eye(len(self.directions))[0]
 
     def _every_band(self, own: Mapping[int, Float64Array], width: int) -> Float64Array:
-        shape, partition = (len(self._slots.intervals), width), self.problem.partition
-        return partition.every_band(
-            [own.get(i, np.zeros(shape)) for i in range(len(partition.own_bands))], shape
-        )
+        """Gather (band, solution, width) values from those of this rank's bands with data."""
+        shape = len(self._slots.intervals), width
+        partition = self.problem.partition
+        values = [own.get(index, np.zeros(shape)) for index in range(len(partition.own_bands))]
+        return partition.every_band(values, shape)
 
     def _positions(self, index: int) -> Float64Array:
-        """Return (solution, 3): an antenna's mean u and v from the others, and if it has data."""
-        visibilities, count = self.problem.bands[index], len(self._slots.intervals)
+        """Return (solution, 3): u and v from the array's centre in wavelengths, and `has_data`."""
+        visibilities = self.problem.bands[index]
+        count = len(self._slots.intervals)
         assert visibilities.effects
         gain_pairs = visibilities.effects.gain_pairs
         assert gain_pairs
@@ -95,6 +113,7 @@ class Gains:
         return np.column_stack([*(each / (partners + 1) for each in sums), partners > 0])
 
     def screens(self) -> Float32Array:
+        """Return the (j, y, x) float32 monomials up to twice the degree, as a baseline needs."""
         if self._screens is None:
             grid = self.problem.grid
             x, y = np.broadcast_arrays(*grid.cosines(grid.box)) / np.array(polynomial_scale(grid))
@@ -102,57 +121,67 @@ class Gains:
         return self._screens
 
     def divisors(self, index: int) -> Complex64Array:
+        """Return the (gain pair,) gains by which a band's visibilities are now divided."""
         return self._divisors[index]
 
     def apply(self) -> None:
-        """Bring the samples and their operator up to date."""
-        products, own = (
-            gain_basis.polynomial_products(self._degree),
-            self.problem.partition.own_bands,
-        )
+        """Apply `values` to the visibilities and to their measurement operator."""
+        products = gain_basis.polynomial_products(self._degree)
+        own_bands = self.problem.partition.own_bands
         for index, visibilities in self.problem.bands.items():
             assert visibilities.effects
-            given = self.values[own[index], :, :, None], products, self.reference
+            solutions = self.values[own_bands[index], :, :, None]
             self._divisors[index] = gain_basis.set_gains(
-                visibilities, *given, self._divisors.get(index)
+                visibilities, solutions, products, self.reference, self._divisors.get(index)
             )
             visibilities.effects.screens = self.screens() if self.directions.any() else None
 
     def update(
         self, fits: Mapping[int, GainFit], noises: Mapping[int, float], *, varying: bool
     ) -> float:
-        """Fit the gains to a sky, in all their terms if `varying`, and apply them.
+        """Fit the gains to a fixed sky, and apply them. Collective.
 
-        Return the χ² that they remove; if `varying`, that which their variation removes.
+        Args:
+            fits: for each of `problem.bands`.
+            noises: each of those bands' mean of weight · |noise|².
+            varying: whether to fit the direction-dependent terms as well as the constant one.
+
+        Returns:
+            The χ² that the gains remove; if `varying`, only that due to their direction dependence.
         """
-        terms, own = self.values.shape[2] if varying else 1, self.problem.partition.own_bands
+        terms = self.values.shape[2] if varying else 1
+        own_bands = self.problem.partition.own_bands
         if varying and not self.directions.any():
             self._find_directions(fits)
         basis = self.directions if varying else np.eye(1)
-        products, inverse = (
-            gain_basis.polynomial_products(self._degree * varying),
-            np.linalg.inv(basis),
-        )
-        gains, removed = self.values[..., :terms].astype(complex), np.zeros(terms)
+        products = gain_basis.polynomial_products(self._degree if varying else 0)
+        inverse = np.linalg.inv(basis)
+        gains = self.values[..., :terms].astype(complex)
+        removed = np.zeros(terms)
+        least_precision = _LEAST_SNR**2 * (self._slots.antennas.max() + 1)
 
         def steps(direction: Float64Array, index: int) -> Float64Array:
-            return fits[index].along(gains[own[index]], products, direction, noises[index])
+            return fits[index].along(gains[own_bands[index]], products, direction, noises[index])
 
         for _ in range(_PASSES):
             for term, direction in enumerate(basis.T):
                 found = self.problem.per_band(partial(steps, direction))
                 real, imaginary, precision = np.moveaxis(self._every_band(found, 3), 2, 0)
-                precision *= precision.sum() >= _LEAST_SNR**2 * (self._slots.antennas.max() + 1)
-                now = gains @ inverse[term] - (term == 0)
-                wanted = self._expected(now.real + real, precision)
-                change = wanted + 1j * self._expected(now.imag + imaginary, precision) - now
-                removed[term] = np.sum(precision * np.abs(now + change) ** 2) / 2
+                precision *= precision.sum() >= least_precision
+                # The prior is about a gain of one, so subtract that from the constant term.
+                deviation = gains @ inverse[term] - (term == 0)
+                new_real = self._expected(deviation.real + real, precision)
+                new_imaginary = self._expected(deviation.imag + imaginary, precision)
+                change = new_real + 1j * new_imaginary - deviation
+                removed[term] = np.sum(precision * np.abs(deviation + change) ** 2) / 2
                 gains += _DAMPING * change[..., None] * direction
-        self.values[..., :terms] = self._held(gains @ inverse.T) @ basis.T
+        self.values[..., :terms] = self._without_degeneracies(gains @ inverse.T) @ basis.T
         self.apply()
-        return float(removed[varying:].sum())
+        first_term = 1 if varying else 0
+        return float(removed[first_term:].sum())
 
     def _find_directions(self, fits: Mapping[int, GainFit]) -> None:
+        """Orthogonalise the monomials under χ²'s curvature, so that each can be fitted alone."""
         terms = len(self.directions)
         own = sum((fit.curvature(terms) for fit in fits.values()), np.zeros((terms, terms)))
         curvature = self.problem.partition.sum_over_bands(own) + 1e-300 * np.eye(terms)
@@ -160,25 +189,31 @@ class Gains:
         self.directions[...] = np.linalg.inv(root / root[0, 0]).T
 
     def _expected(self, estimates: Float64Array, precision: Float64Array) -> Float64Array:
+        """Return `gain_prior.expected` of (band, solution) estimates."""
         slots = self._slots
         tables = np.zeros((2, len(estimates), len(slots.gaps), slots.antennas.max() + 1))
         tables[:, :, slots.intervals, slots.antennas] = estimates, precision
-        return gain_prior.expected(tables[0], tables[1], slots.gaps)[
-            :, slots.intervals, slots.antennas
-        ]
+        estimate_table, precision_table = tables
+        means = gain_prior.expected(estimate_table, precision_table, slots.gaps)
+        return means[:, slots.intervals, slots.antennas]
 
-    def _held(self, gains: Complex64Array) -> Complex64Array:
-        """Take out of (band, solution, direction) gains whatever would only change the sky.
+    def _without_degeneracies(self, gains: Complex64Array) -> Complex64Array:
+        """Remove from (band, solution, direction) gains, in place, what the data cannot determine.
 
-        That is their mean amplitude, a phase that is linear in u and v, and their mean variation.
+        That is each interval's common phase, and whatever a change of the sky would mimic: the mean
+        amplitude, a phase that is linear in u and v, and the mean direction dependence.
         """
-        for own, places in zip(gains, self._places, strict=True):
-            if (used := places[:, 2] > 0).any():
-                intervals = self._slots.intervals
-                turns = np.zeros(len(self._slots.gaps), complex)
-                np.add.at(turns, intervals[used], own[used, 0])
-                own *= np.exp(-1j * np.angle(turns))[intervals, None] / np.abs(own[used, 0]).mean()
-                shift = np.linalg.lstsq(places[used, :2], np.angle(own[used, 0]))[0]
-                own *= np.exp(-1j * places[:, :2] @ shift)[:, None]
-                own[:, 1:] -= own[:, :1] * (own[used, 1:] * own[used, :1].conj()).real.mean(axis=0)
+        intervals = self._slots.intervals
+        for band_gains, uv, has_data in zip(gains, self._uv, self._has_data, strict=True):
+            used = has_data > 0
+            if not used.any():
+                continue
+            interval_sums = np.zeros(len(self._slots.gaps), complex)
+            np.add.at(interval_sums, intervals[used], band_gains[used, 0])
+            mean_amplitude = np.abs(band_gains[used, 0]).mean()
+            band_gains *= np.exp(-1j * np.angle(interval_sums))[intervals, None] / mean_amplitude
+            shift = np.linalg.lstsq(uv[used], np.angle(band_gains[used, 0]))[0]
+            band_gains *= np.exp(-1j * uv @ shift)[:, None]
+            mean_variation = (band_gains[used, 1:] * band_gains[used, :1].conj()).real.mean(axis=0)
+            band_gains[:, 1:] -= band_gains[:, :1] * mean_variation
         return gains
