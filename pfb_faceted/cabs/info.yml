@@ -82,7 +82,7 @@ cabs:
         info: 'Memory of each rank; visibilities that do not fit are streamed. Default: the machine''s.'
         dtype: Union[float, str]
       ranks:
-        info: 'Show the layout, memory and traffic of this many MPI ranks. Default: 1.'
+        info: 'Show the tiles, memory and traffic of this many MPI ranks. Default: 1.'
         dtype: int
       nthreads:
         info: 'Threads of each rank. Default: its share of the allowed cores.'

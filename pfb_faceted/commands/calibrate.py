@@ -21,7 +21,7 @@ from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
 from pfb_faceted.pipeline.solve_loop import Method, Solution, solve
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.settings import CalibrateSettings
-from pfb_faceted.solvers.problem import Problem, SolverState
+from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.solvers.selfcal.gain_prior import NEW_SCAN, NEW_SET, WITHIN_SCAN
 from pfb_faceted.solvers.selfcal.gains import Gains, Slots, polynomial_scale
 
@@ -41,25 +41,24 @@ class _Calibration(SubcubeDeconvolution):
     def __init__(self, run: ImagingRun, settings: CalibrateSettings) -> None:
         if not isinstance(data_source := run.plan.data_source, MsSource):
             raise OptionError("Reduced data have no antennas; give --ms the Measurement Sets.")
-        self.settings, parts = settings, data_source.observation.parts
-        measurement_sets = {
+        self.settings = settings
+        parts = data_source.observation.parts
+        intervals = {
             ms: scan_intervals([part for part in parts if part.ms is ms], settings.interval)
             for ms in dict.fromkeys(part.ms for part in parts)
         }
-        self.measurement_sets, data_source.gain_lookup = (
-            list(measurement_sets.values()),
-            IntervalGainLookup(measurement_sets),
-        )
+        self.intervals = list(intervals.values())
+        data_source.gain_lookup = IntervalGainLookup(intervals)
         super().__init__(run, settings)
 
     def read(self) -> None:
         super().read()
         if not self.settings.interval:
             self._merge_intervals()
-        shape = len(self.run.plan.bands), sum(each.size for each in self.measurement_sets)
+        shape = len(self.run.plan.bands), sum(each.size for each in self.intervals)
         self._values = np.zeros((*shape, len(exponents(self.settings.dde_degree))), complex)
         self._reference = np.zeros(self._values.shape[2])
-        lengths = np.concatenate([each.stop - each.start for each in self.measurement_sets])
+        lengths = np.concatenate([each.stop - each.start for each in self.intervals])
         self._seconds = float(np.median(lengths))
         log.info("Solving for gains in %d intervals of about %.0f s.", len(lengths), self._seconds)
 
@@ -70,24 +69,24 @@ class _Calibration(SubcubeDeconvolution):
         total = self.run.world.sum(
             sum(p * band.band_comm.is_root for p, band in zip(powers, own, strict=True))
         )
-        snr = np.sqrt(2 * total / sum(each.size for each in self.measurement_sets))
+        snr = np.sqrt(2 * total / sum(each.size for each in self.intervals))
         factor = next((n for n in (1, 2) if snr * n**0.5 >= _ENOUGH_SNR), FINEST)
-        slots, self.measurement_sets = (
-            self._slots(),
-            [each.merged(factor) for each in self.measurement_sets],
-        )
+        slots = self._slots()
+        self.intervals = [each.merged(factor) for each in self.intervals]
         coarse = self._slots()
         firsts = np.searchsorted(coarse.intervals, np.arange(len(coarse.gaps)))
-        places = firsts[slots.intervals // factor] + slots.antennas
-        for band in own if factor > 1 else ():
+        merged_slots = firsts[slots.intervals // factor] + slots.antennas
+        if factor == 1:
+            return
+        for band in own:
             assert band.effects
             gain_pairs = band.effects.gain_pairs
             assert gain_pairs
-            keys = pair_keys(*(places[end] for end in pair_ends(gain_pairs.keys)))
+            keys = pair_keys(*(merged_slots[end] for end in pair_ends(gain_pairs.keys)))
             band.effects.gain_pairs = band.grouped(partial(gain_pairs.spread, keys))
 
     def _signal_power(self, visibilities: Visibilities) -> float:
-        """Return the sum of the samples' squared SNRs."""
+        """Return the sum of the visibilities' squared SNRs."""
         from pfb_faceted.solvers.noise.estimate import NoiseMeter
 
         misfit = NoiseMeter(self.run.plan.grid, visibilities).measure(
@@ -98,9 +97,9 @@ class _Calibration(SubcubeDeconvolution):
     def _slots(self) -> Slots:
         gaps = [
             [NEW_SET, *np.where(np.diff(each.scans), NEW_SCAN, WITHIN_SCAN)]
-            for each in self.measurement_sets
+            for each in self.intervals
         ]
-        widths = [len(each.antennas) for each in self.measurement_sets for _ in each.start]
+        widths = [len(each.antennas) for each in self.intervals for _ in each.start]
         antennas = np.concatenate([np.arange(width) for width in widths])
         return Slots(np.concatenate(gaps), np.repeat(np.arange(len(widths)), widths), antennas)
 
@@ -111,7 +110,7 @@ class _Calibration(SubcubeDeconvolution):
 
         gains = Gains(problem, self._slots(), self.settings.dde_degree)
 
-        def new_solver(state: SolverState) -> CalibratingSolver:
+        def new_solver(state: CalibrationState) -> CalibratingSolver:
             return CalibratingSolver(problem, self.options, state, gains)
 
         method = Method(new_solver, CalibrationState, gains.state_slices)
@@ -125,30 +124,28 @@ class _Calibration(SubcubeDeconvolution):
 
     def report(self, writer: ImageWriter) -> dict[str, Any]:
         run = self.run
-        values, reference = run.world.sum(self._values.view(float)), run.world.sum(self._reference)
-        gains, reference = values.view(complex).astype(np.complex64), reference / reference[0]
-        pieces = np.split(
-            gains, np.cumsum([each.size for each in self.measurement_sets])[:-1], axis=1
-        )
+        values = run.world.sum(self._values.view(float))
+        reference = run.world.sum(self._reference)
+        gains = values.view(complex).astype(np.complex64)
+        reference = reference / reference[0]
+        pieces = np.split(gains, np.cumsum([each.size for each in self.intervals])[:-1], axis=1)
         if run.world.is_root:
             tables = [
                 piece.reshape(len(gains), len(own.start), len(own.antennas), -1)
-                for piece, own in zip(pieces, self.measurement_sets, strict=True)
+                for piece, own in zip(pieces, self.intervals, strict=True)
             ]
             basis = (
                 self.settings.dde_degree,
                 run.plan.coordinates.centre,
                 polynomial_scale(run.plan.grid),
             )
-            store = GainStore(
-                *basis, reference, run.plan.bands.centre, self.measurement_sets, tables
-            )
+            store = GainStore(*basis, reference, run.plan.bands.centre, self.intervals, tables)
             write_store(folder := run.outputs.staged(GAINS), store)
             shutil.copyfile(run.outputs.staged("-cube-model.fits"), folder / MODEL)
         mean = gains @ reference
         mean = mean[np.isfinite(mean)]
         facts = {
-            "intervals": sum(len(each.start) for each in self.measurement_sets),
+            "intervals": sum(len(each.start) for each in self.intervals),
             "interval": self._seconds,
             "amplitude_rms": float(np.abs(mean).std()),
             "phase_rms_deg": float(np.angle(mean, deg=True).std()),

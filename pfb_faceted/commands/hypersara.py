@@ -16,7 +16,7 @@ from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
-from pfb_faceted.pipeline.solve_loop import Method, Solution, solve, solver_of
+from pfb_faceted.pipeline.solve_loop import Solution, method_of, solve
 from pfb_faceted.settings import HyperSaraSettings, SaraSettings
 from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 
@@ -24,14 +24,15 @@ log = logging.getLogger(__name__)
 
 # Noise alone stays under this many times its rms.
 _CLEAR_PEAK = 8
-# What the summary takes from a solve's place.
-_ENDING: dict[str, type] = {
-    "converged": bool,
-    "diverged": bool,
-    "cycles": int,
-    "iterations": int,
-    "error_level": float,
-    "adaptations": int,
+# The summary's account of how a solve ended: each key, the field of the solver's state that it
+# reports, and its value for a solver without that field.
+_ENDING: dict[str, tuple[str, bool | int | float]] = {
+    "converged": ("converged", False),
+    "diverged": ("diverged", False),
+    "cycles": ("cycles", 0),
+    "iterations": ("iterations", 0),
+    "error_level": ("calibration_noise_factor", 1.0),
+    "adaptations": ("adaptations", 0),
 }
 
 
@@ -48,7 +49,7 @@ def sara(settings: SaraSettings, progress: Progress = no_progress) -> Result:
 def deconvolve(
     command: str, settings: SaraSettings, ranks: Communicator, progress: Progress
 ) -> Result:
-    """Do either, with the given team."""
+    """Run `hypersara` or `sara` on the ranks of a communicator."""
     with ranks.guard():
         settings = _with_stored_model(settings)
         run = ImagingRun(command, settings, ranks, settings.solver)
@@ -56,11 +57,12 @@ def deconvolve(
 
 
 class SubcubeDeconvolution(Deconvolution):
-    """Works through this rank's sub-cubes. Each rank fills in the rows of those that it leads."""
+    """Works through this rank's sub-cubes. The root rank of each fills in its row of results."""
 
     def __init__(self, run: ImagingRun, settings: SaraSettings) -> None:
         super().__init__(run, settings)
-        self.options, self._solver = _options(settings, run.plan.facets), settings.solver
+        self.options = _options(settings, run.plan.facets)
+        self._solver = settings.solver
         self.endings = np.zeros((len(run.plan.subcubes), len(_ENDING)))
         self._done = 0.0
         # Rows of a sub-cube, an iteration and the misfit then.
@@ -70,13 +72,16 @@ class SubcubeDeconvolution(Deconvolution):
     def solve_subcube(
         self, problem: Problem, checkpoint: SubcubeCheckpoint, tell: Progress
     ) -> Solution | None:
-        method = Method(lambda state: solver_of(self._solver)(problem, self.options, state))
+        method = method_of(self._solver, problem, self.options)
         return solve(problem, method, self.checkpoint_policy, checkpoint, tell)
 
     def solve(self, writer: ImageWriter, progress: Progress) -> bool:
-        run, visibilities, count = self.run, self.visibilities, len(self.run.plan.subcubes)
+        run = self.run
+        visibilities = self.visibilities
+        count = len(self.run.plan.subcubes)
         for done, subcube_comms in enumerate(run.own_subcubes):
-            index, bands = subcube_comms.assignment.index, subcube_comms.assignment.bands
+            index = subcube_comms.assignment.index
+            bands = subcube_comms.assignment.bands
             partition = Partition((len(bands), *run.plan.grid.shape), run.threads, subcube_comms)
             own = {bands[band]: visibilities.pop(bands[band]) for band in partition.own_bands}
             label = f"sub-cube {index + 1} of {count}, " if count > 1 else ""
@@ -95,16 +100,19 @@ class SubcubeDeconvolution(Deconvolution):
             if partition.comm.is_root:
                 self.history += [[index, *entry] for entry in solution.state.history]
                 self.noise[bands] = np.multiply(solution.state.noise, problem.unit)
-                self.endings[index] = [getattr(solution.state, key) for key in _ENDING]
+                self.endings[index] = [getattr(solution.state, *each) for each in _ENDING.values()]
         return True
 
     def report(self, writer: ImageWriter) -> dict[str, Any]:
-        world, subcubes = self.run.world, []
-        endings, noise = world.sum(self.endings), world.sum(self.noise)
+        world = self.run.world
+        subcubes = []
+        endings = world.sum(self.endings)
+        noise = world.sum(self.noise)
         history = world.concatenate(np.ravel(self.history)).reshape(-1, 3)
         for index, (bands, row) in enumerate(zip(self.run.plan.subcubes, endings, strict=True)):
             facts = {
-                key: kind(value) for (key, kind), value in zip(_ENDING.items(), row, strict=True)
+                key: type(default)(value)
+                for (key, (_, default)), value in zip(_ENDING.items(), row, strict=True)
             }
             facts["converged"] = facts["converged"] and not _left_a_source(writer, bands)
             facts |= {

@@ -79,7 +79,9 @@ class _Muffin(Deconvolution):
         )
         everywhere = np.ones(self.partition.image.shape, bool)
         state = (
-            MuffinState(**checkpoint.manifest["place"]) if checkpoint.manifest else MuffinState()
+            MuffinState.from_stored(checkpoint.manifest["place"])
+            if checkpoint.manifest
+            else MuffinState()
         )
         allowed = [mask(band) if mask else everywhere for band in bands]
         solver = MuffinSolver(data, options, allowed, state)

@@ -31,7 +31,8 @@ class Deconvolution(ABC):
     """Construction refuses what can be refused before any data are read."""
 
     def __init__(self, run: ImagingRun, settings: Deconvolving) -> None:
-        self.run, self.checkpoints = run, Checkpoints(run.outputs.prefix)
+        self.run = run
+        self.checkpoints = Checkpoints(run.outputs.prefix)
         self.prediction = _prediction(settings, run)
         self.start_and_mask = start_and_mask_of(settings, run.plan)
         self.identity = identity_of(run.command, settings, run.plan, self.start_and_mask)
@@ -82,7 +83,8 @@ class Deconvolution(ABC):
     def add_images(
         self, writer: ImageWriter, visibilities: dict[int, Visibilities], results: list[BandResult]
     ) -> None:
-        run, fits = self.run, dict(zip(visibilities, results, strict=True))
+        run = self.run
+        fits = dict(zip(visibilities, results, strict=True))
         each = run.threads.each_of(len(visibilities))
         with run.timing("imaging"):
             run.threads.map(

@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,9 @@ from pfb_faceted.solvers.problem import (
     HyperSaraOptions,
     Problem,
     Solver,
-    SolverState,
     Stepper,
 )
+from pfb_faceted.solvers.state import SolverState
 
 _SECONDS_BETWEEN_CHECKPOINTS = 600
 
@@ -35,10 +36,15 @@ class CheckpointPolicy:
 
 @dataclass(frozen=True)
 class Method:
-    """How to solve one sub-cube. `kept` yields what a finished solve keeps beside its results."""
+    """How to solve one sub-cube.
 
-    new_solver: Callable[[SolverState], Solver]
-    state: type[SolverState] = SolverState
+    Attributes:
+        new_solver: is given a new or a saved state of type `state_type`.
+        kept: yields what a finished solve keeps beside its results.
+    """
+
+    new_solver: Callable[[Any], Solver]
+    state_type: type[SolverState]
     kept: Callable[[], Iterable[StateSlice]] = tuple
 
 
@@ -58,10 +64,11 @@ def solve(
     tell: Progress,
 ) -> Solution | None:
     """Return the solution, or None after saving because the run must stop."""
-    partition, saved = problem.partition, checkpoint.manifest
-    state = method.state(**saved["place"]) if saved else method.state()
+    partition = problem.partition
+    saved = checkpoint.manifest
+    state = method.state_type.from_stored(saved["place"] if saved else {})
     if not problem.size:
-        state = SolverState(finished=True, converged=True, noise=[0.0] * partition.nband)
+        state = method.state_type(finished=True, converged=True, noise=[0.0] * partition.nband)
     if state.finished:
         results = [blank_result(problem, index) for index in range(len(partition.own_bands))]
         checkpoint.fill([*_state_slices(problem, results), *method.kept()])
@@ -107,15 +114,18 @@ def _state_slices(problem: Problem, results: list[BandResult]) -> list[StateSlic
     ]
 
 
-def solver_of(name: str) -> Callable[[Problem, HyperSaraOptions, SolverState], Solver]:
-    """Import a solver, which loads or compiles its kernels, only after the input's checks."""
+def method_of(name: str, problem: Problem, options: HyperSaraOptions) -> Method:
+    """Return the solver with that name, pdfb or fast.
+
+    It is imported only here, after the input's checks, because that loads or compiles its kernels.
+    """
     if name == "pdfb":
         from pfb_faceted.solvers.hypersara.pdfb import PdfbSolver
 
-        return PdfbSolver
+        return Method(partial(PdfbSolver, problem, options), PdfbSolver.state_type)
     from pfb_faceted.solvers.hypersara.major_cycles import MajorCycleSolver
 
-    return MajorCycleSolver
+    return Method(partial(MajorCycleSolver, problem, options), MajorCycleSolver.state_type)
 
 
 def iterate(
@@ -125,19 +135,20 @@ def iterate(
     checkpoint: SubcubeCheckpoint,
     tell: Progress,
 ) -> bool:
-    """Take up the saved state, if any. Advance to the end and return True, or save and not."""
+    """Advance from the checkpoint, if there is one. Return False if the run had to stop."""
     checkpoint.fill(solver.state_slices())
-    state, comm, stopper = solver.state, checkpoint.comm, checkpoint_policy.stopper
-    size, last_saved = (
-        sum(state_slice.values.nbytes for state_slice in solver.state_slices()),
-        time.perf_counter(),
-    )
+    state = solver.state
+    comm = checkpoint.comm
+    stopper = checkpoint_policy.stopper
+    size = sum(state_slice.values.nbytes for state_slice in solver.state_slices())
+    last_saved = time.perf_counter()
     while True:
         solver.advance()
         tell(solver.progress, solver.status)
         if state.finished:
             return True
-        must_stop, began = stopper.is_due(comm, size), time.perf_counter()
+        must_stop = stopper.is_due(comm, size)
+        began = time.perf_counter()
         if must_stop or (
             state.steps == 0 and _is_due(state, comm, checkpoint_policy, began - last_saved)
         ):
@@ -157,4 +168,5 @@ def _is_due(
 
 
 def _facts(unit: float, state: SolverState) -> dict[str, Any]:
-    return {"unit": unit, "place": asdict(state)}
+    # The checkpoint format calls the solver state "place".
+    return {"unit": unit, "place": state.stored()}

@@ -13,22 +13,30 @@ from pfb_faceted.planning import machine
 from pfb_faceted.settings import Budget
 
 _INTERPRETER = 290e6
-# Bytes that last the whole solve. A voxel of a tile has 9.2 wavelet duals, 2.7 approximations,
-# 1.5 low-rank duals and 6 planes; a pixel of a tile has the wavelet weights.
-_PER_VOXEL, _PER_PIXEL, _PER_SAMPLE, _PER_CELL = 76, 38, 57, 64
+# Bytes that last the whole solve. Those of the tile are stated by the terms of the objective.
+_PER_VISIBILITY = 57
+_PER_CELL = 64
 # A voxel of an own band has the offset; with several ranks, also the planes in transit.
-_PER_OWN_VOXEL, _IN_TRANSIT = 4, 8
-# A cell's centroid and weight, which every rank of its crew holds.
+_PER_OWN_VOXEL = 4
+_IN_TRANSIT = 8
+# A cell's centroid and weight, which every rank of its band holds.
 _PER_SHARED_CELL = 40
 # Bytes that a thread needs while it works on one band, and those of the MFS sums.
-_BUSY_PER_PIXEL, _BUSY_PER_SAMPLE, _PER_BATCHED_SAMPLE = 70, 14, 70
+_BUSY_PER_PIXEL = 70
+_BUSY_PER_VISIBILITY = 14
+_PER_BATCHED_VISIBILITY = 70
 _CELLS_PER_PIXEL = 2
 # MUFFIN: the copies of the iterates, and the bytes of each in an own band and in a tile. The
 # data, their weights and their probe are there once.
-_COPIES, _PER_COPY, _PER_TILE_COPY, _PER_DATA_VOXEL = {"muffin": 1, "ada-pt": 6}, 58, 4, 50
+_COPIES = {"muffin": 1, "ada-pt": 6}
+_PER_COPY = 58
+_PER_TILE_COPY = 4
+_PER_DATA_VOXEL = 50
+_PER_MUFFIN_PIXEL = 38.0
 # The sums of a cell while its band is reduced; its moments and its row when it is imaged.
-_PER_SUMMED_CELL, _PER_REDUCED_CELL = 700, 330
-# A chunk of a set and its copies, which streamed samples do not outweigh.
+_PER_SUMMED_CELL = 700
+_PER_REDUCED_CELL = 330
+# A chunk of an MS and its copies, which streamed visibilities do not outweigh.
 _READING = 150e6
 _LEAST_BATCH = 2**17
 # Pixels that cross an edge in an iteration, for each along it: 14 of the image, and 49 of the
@@ -47,7 +55,7 @@ class Job:
 
     @property
     def can_stream(self) -> bool:
-        """pdfb has a dual for each sample, and needs them all in each iteration."""
+        """pdfb has a dual for each visibility, and needs them all in each iteration."""
         return self.task != "pdfb" and not self.is_reduced
 
 
@@ -56,7 +64,7 @@ class Load:
     """What a rank holds, its peak bytes, and the most that it sends in an iteration.
 
     Attributes:
-        batch: the samples that a thread takes at a time, if they are streamed.
+        batch: the visibilities that a thread takes at a time, if they are streamed.
     """
 
     subcubes: list[int]
@@ -69,23 +77,26 @@ class Load:
 
 
 def load_of(rank: int, job: Job, nthreads: int, budget: float = np.inf) -> Load:
-    """Return the load of a rank, which streams its samples if it must to keep to `budget` bytes."""
+    """Return a rank's load; it streams visibilities if it must to keep to `budget` bytes."""
     shares = [
         _Share(assignment, rank, job) for assignment in job.assignments if rank in assignment.ranks
     ]
     visibilities = sum(share.visibilities.sum() for share in shares)
     largest = max(shares, key=lambda share: share.working(nthreads))
-    busy, most = min(nthreads, len(largest.bands)), largest.visibilities.max(initial=0)
-    fixed, batch = _INTERPRETER + largest.working(nthreads), None
-    memory = fixed + (_PER_SAMPLE + _PER_REDUCED_CELL * job.is_reduced) * visibilities
+    busy = min(nthreads, len(largest.bands))
+    most = largest.visibilities.max(initial=0)
+    fixed = _INTERPRETER + largest.working(nthreads)
+    batch = None
+    memory = fixed + (_PER_VISIBILITY + _PER_REDUCED_CELL * job.is_reduced) * visibilities
     memory += busy * (
-        _BUSY_PER_SAMPLE * most + _PER_BATCHED_SAMPLE * min(most, ColumnStorage.batch)
+        _BUSY_PER_VISIBILITY * most + _PER_BATCHED_VISIBILITY * min(most, ColumnStorage.batch)
     )
     if memory > budget and job.can_stream and busy:
-        each = busy * (_PER_BATCHED_SAMPLE + _PER_SAMPLE)
+        each = busy * (_PER_BATCHED_VISIBILITY + _PER_VISIBILITY)
         fitting = int(np.clip((budget - fixed) / each, _LEAST_BATCH, ColumnStorage.batch))
         if (streamed := max(fixed + each * fitting, _INTERPRETER + _READING)) < memory:
-            memory, batch = streamed, fitting
+            memory = streamed
+            batch = fitting
     return Load(
         [share.assignment.index for share in shares],
         largest.tile,
@@ -101,7 +112,9 @@ class _Share:
     """One rank's part of one sub-cube."""
 
     def __init__(self, assignment: SubcubeAssignment, rank: int, job: Job) -> None:
-        self.task, self.assignment, self.member = job.task, assignment, assignment.ranks.index(rank)
+        self.task = job.task
+        self.assignment = assignment
+        self.member = assignment.ranks.index(rank)
         last = assignment.tiles[-1]
         self.image = Box(0, last.bottom, 0, last.right)
         self.tile = (
@@ -115,44 +128,59 @@ class _Share:
             if self.member in pair[1]
         ]
         self.bands = [band for band, _ in pairs]
-        self.band_comm = max((len(band_comm) for _, band_comm in pairs), default=1)
-        self.visibilities = job.counts[self.bands] / self.band_comm
+        # The most ranks that share one of its bands.
+        self.sharers = max((len(ranks) for _, ranks in pairs), default=1)
+        self.visibilities = job.counts[self.bands] / self.sharers
 
     def working(self, nthreads: int) -> float:
-        """Return the bytes that do not grow with the samples, once those outnumber the pixels."""
-        pixels, nband, busy = (
-            self.image.size,
-            len(self.assignment.bands),
-            min(nthreads, len(self.bands)),
-        )
-        cells = np.minimum(self.visibilities * self.band_comm, _CELLS_PER_PIXEL * pixels)
+        """Return the bytes that stop growing once the visibilities outnumber the pixels."""
+        pixels = self.image.size
+        nband = len(self.assignment.bands)
+        busy = min(nthreads, len(self.bands))
+        cells = np.minimum(self.visibilities * self.sharers, _CELLS_PER_PIXEL * pixels)
         if self.task == "reduce":
             return float(busy * _PER_SUMMED_CELL * cells.max(initial=0) / _CELLS_PER_PIXEL)
         total = float(busy * _BUSY_PER_PIXEL * pixels)
         if self.task == "image":
             return total
         in_transit = _IN_TRANSIT * (len(self.assignment.ranks) > 1)
-        in_tile, in_bands = _PER_VOXEL + in_transit / 2, _PER_OWN_VOXEL + in_transit
-        if copies := _COPIES.get(self.task):
-            in_tile = copies * (_PER_TILE_COPY + in_transit / 4)
+        if self.task in _COPIES:
+            copies = _COPIES[self.task]
+            per_voxel = copies * (_PER_TILE_COPY + in_transit / 4)
+            per_pixel = _PER_MUFFIN_PIXEL
             in_bands = copies * _PER_COPY + _PER_DATA_VOXEL
-        total += (in_tile * nband + _PER_PIXEL) * self.tile.size
+        else:
+            per_voxel, per_pixel = _hypersara_bytes()
+            per_voxel += in_transit / 2
+            in_bands = _PER_OWN_VOXEL + in_transit
+        total += (per_voxel * nband + per_pixel) * self.tile.size
         total += in_bands * len(self.bands) * pixels
-        return total + float(cells.sum() * (_PER_SHARED_CELL + _PER_CELL / self.band_comm))
+        return total + float(cells.sum() * (_PER_SHARED_CELL + _PER_CELL / self.sharers))
 
     def traffic(self) -> int:
-        tile, image = self.tile, self.image
-        readers = sum(
-            len(band_comm) - (self.member in band_comm) for band_comm in self.assignment.band_ranks
-        )
+        tile = self.tile
+        image = self.image
+        readers = sum(len(ranks) - (self.member in ranks) for ranks in self.assignment.band_ranks)
         planes = readers * tile.size + len(self.bands) * (image.size - tile.size)
         edges = tile.shape[1] * ((tile.top > 0) + (tile.bottom < image.bottom))
         edges += tile.shape[0] * ((tile.left > 0) + (tile.right < image.right))
         return 4 * (planes + _BORDER_DEPTH * edges * len(self.assignment.bands))
 
 
+def _hypersara_bytes() -> tuple[float, float]:
+    """Return the bytes that the solve keeps for each voxel and for each pixel of a tile."""
+    # Imported here, so that commands which solve nothing do not load the terms' kernels.
+    from pfb_faceted.solvers.hypersara.priors import PRIORS
+    from pfb_faceted.solvers.primal_dual import PrimalDual
+    from pfb_faceted.terms.constraint import Constraint
+
+    per_voxel = PrimalDual.bytes_per_voxel + sum(prior.bytes_per_voxel for prior in PRIORS)
+    per_pixel = Constraint.bytes_per_pixel + sum(prior.bytes_per_pixel for prior in PRIORS)
+    return per_voxel, per_pixel
+
+
 def budget_of(settings: Budget, ranks_on_node: int) -> float:
-    """Return a rank's bytes. Some of the machine is left for the pages of streamed samples."""
+    """Return a rank's bytes. Some of the machine is left for the pages of streamed visibilities."""
     share = 0.9 * machine.memory() / ranks_on_node
     return min(1e9 * settings.max_memory, share) if settings.max_memory else share
 

@@ -94,7 +94,9 @@ def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
 
 def rank_lines(ranks: Sequence[Mapping[str, Any]]) -> Iterator[str]:
     """Yield a table of each rank's sub-cubes, tile, bands, memory and traffic."""
-    rows = [["rank", "sub-cubes", "tile rows", "tile columns", "bands", "samples", "GB", "MB sent"]]
+    rows = [
+        ["rank", "sub-cubes", "tile rows", "tile columns", "bands", "visibilities", "GB", "MB sent"]
+    ]
     for number, rank in enumerate(ranks):
         tile = [f"{first}~{stop - 1}" if stop > first else "-" for first, stop in rank["tile"]]
         rows.append(

@@ -41,7 +41,7 @@ from pfb_faceted.settings.options import (
 class InfoSettings(Budget, Directional, Roles, Faceting, Reading):
     """Settings of `info`."""
 
-    ranks: int = option(COUNT, 1, "Show the layout, memory and traffic of this many MPI ranks.")
+    ranks: int = option(COUNT, 1, "Show the tiles, memory and traffic of this many MPI ranks.")
 
 
 @dataclass(frozen=True, kw_only=True)

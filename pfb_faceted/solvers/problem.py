@@ -1,7 +1,7 @@
 """What a solver is given, and what it gives back."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -13,6 +13,8 @@ from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.choose import gridder_of
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.solvers.primal_dual import PrimalDual
+from pfb_faceted.solvers.state import SolverState
+from pfb_faceted.terms.base import Prior, PriorOptions
 
 # The columns of `Misfit.report`.
 REPORT = ("noise", "errors", "weight_factor")
@@ -21,26 +23,23 @@ Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
-class HyperSaraOptions:
+class HyperSaraOptions(PriorOptions):
     """The choices that shape a solve. None leaves the choice to the solver.
 
     Attributes:
-        facets: their number down and across.
-        regularisation: a factor on both priors.
-        low_rank: a further factor on the low-rank prior; zero leaves it out.
         reweights: the most times that the weights are recomputed.
         cycles: the most major cycles.
         iterations: those of a minor cycle, or the most between reweightings.
         tolerance: the relative change of the model that ends the solve.
-        learn_weights: whether the noise, and not only its scale, may differ from the sets' weights.
+        learn_weights: whether the noise may differ from what the weights say by more than a scale.
+        warm_start: whether bright compact sources are fitted before the first cycle.
         bounds: where the first l2 bounds come from: chi-square, nnls or model.
+        adapt_bounds: whether adaptive PPD may change them.
         reweighting: log-sum, or adaptive-ppd.
+        lower_bound: that of the pixels; None gives a signed model.
+        more_priors: priors besides the package's own.
     """
 
-    facets: tuple[int, int] = (1, 1)
-    overlap: float = 0.2
-    regularisation: float = 1.0
-    low_rank: float = 1.0
     reweights: int | None = None
     cycles: int | None = None
     iterations: int | None = None
@@ -50,6 +49,8 @@ class HyperSaraOptions:
     bounds: str = "chi-square"
     adapt_bounds: bool = True
     reweighting: str = "log-sum"
+    lower_bound: float | None = 0.0
+    more_priors: tuple[type[Prior], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,13 @@ class StartAndMask:
 
 @dataclass(frozen=True)
 class BandResult:
-    """One band's model, the (sample,) weights that it was fitted with, and `Misfit.report`."""
+    """What a solve gives for one band, in the problem's units.
+
+    Attributes:
+        model: the (y, x) sky.
+        weight: the (visibility,) weights that it was fitted with.
+        report: the (block, 3) figures that `REPORT` names.
+    """
 
     model: Float32Array
     weight: Float32Array
@@ -79,7 +86,7 @@ class Stateful(Protocol):
 
 
 class Problem:
-    """One sub-cube's data, in units in which the values and weights are about one.
+    """One sub-cube's data, in units in which the visibilities and weights are about one.
 
     That makes a solve independent of the flux unit, and keeps single precision in range.
 
@@ -88,7 +95,9 @@ class Problem:
 
     Attributes:
         unit: the flux of one unit, in Jy.
-        bands: the rescaled samples of this rank's bands that have any, by position.
+        bands: the rescaled visibilities of this rank's bands that have any, keyed by position in
+            `partition.own_bands`.
+        size: the number of visibilities in the whole sub-cube.
     """
 
     def __init__(
@@ -98,11 +107,9 @@ class Problem:
         visibilities: Sequence[Visibilities],
         start_and_mask: StartAndMask | None = None,
     ) -> None:
-        self.grid, self.partition, self.start_and_mask = (
-            grid,
-            partition,
-            start_and_mask or StartAndMask(),
-        )
+        self.grid = grid
+        self.partition = partition
+        self.start_and_mask = start_and_mask or StartAndMask()
         self.bands = {index: band for index, band in enumerate(visibilities) if band.count}
         self.nthreads = partition.threads.each_of(len(self.bands))
         sums = partition.sum_over_bands(
@@ -116,7 +123,8 @@ class Problem:
 
     def _logs(self, index: int) -> Float64Array:
         """Return the number and the sum of the logarithms of the weights, then of the values."""
-        band, sums = self.bands[index], np.zeros((2, 2))
+        band = self.bands[index]
+        sums = np.zeros((2, 2))
         for at in band.spans():
             for row, sizes in zip(sums, (band.weight[at], np.abs(band.vis[at])), strict=True):
                 logs = np.log(sizes[(sizes > 0) & (sizes < np.inf)])
@@ -124,7 +132,7 @@ class Problem:
         return band.band_comm.sum(sums.ravel())
 
     def allowed(self, index: int) -> NDArray[np.bool_]:
-        """Return the mask of one of this rank's bands."""
+        """Return the (y, x) mask of one of this rank's bands."""
         if self.start_and_mask.mask is None:
             return np.broadcast_to(True, self.grid.shape)
         return self.start_and_mask.mask(
@@ -140,7 +148,7 @@ class Problem:
         return np.stack([tile.view(plane, self.partition.image).copy() for plane in planes])
 
     def start(self, index: int) -> Float32Array:
-        """Return the user's model of one of this rank's bands."""
+        """Return the user's (y, x) model of one of this rank's bands, in the problem's unit."""
         assert self.start_and_mask.start
         plane = self.start_and_mask.start(
             self.partition.assignment.bands[self.partition.own_bands[index]]
@@ -171,54 +179,10 @@ class Problem:
         return list(self.partition.every_band(own).tolist())
 
 
-@dataclass
-class SolverState:
-    """Where a solve stands. It is the same on all ranks, and is saved as it is.
-
-    Attributes:
-        cycles: the major cycles, or solves between reweightings, that are complete.
-        steps: the iterations since then.
-        variances: each band's noise, as the mean of weight · |noise|².
-        noise: that of each band's natural dirty image.
-        peaks: the (row, column) of each bright compact source.
-        least_misfit: so far, in the measure by which divergence is judged.
-        adaptations: the times that a block's bound has adapted.
-        level: the noise in a pixel, against which the priors are weighed.
-        distance: the rms by which the first model's pixels had to move.
-        error_level: the factor by which calibration errors raise it.
-        misfit: at the last look at the residual, in the solver's own measure.
-        misfit_before: at the look before that.
-        history: the iteration and the misfit at each look.
-    """
-
-    cycles: int = 0
-    steps: int = 0
-    iterations: int = 0
-    finished: bool = False
-    converged: bool = False
-    variances: list[float] = field(default_factory=list)
-    noise: list[float] = field(default_factory=list)
-    peaks: list[list[int]] = field(default_factory=list)
-    diverged: bool = False
-    least_misfit: float | None = None
-    adaptations: int = 0
-    level: float = 1.0
-    distance: float = 1.0
-    error_level: float = 1.0
-    misfit: float = 0.0
-    misfit_before: float = 0.0
-    history: list[list[float]] = field(default_factory=list)
-
-    def record(self, misfit: float) -> None:
-        self.misfit_before, self.misfit = self.misfit, misfit
-        if np.isfinite(misfit):
-            self.history.append([self.iterations, misfit])
-
-
 class Stepper(Protocol):
-    """A scheme that its caller advances until its place is `finished`.
+    """A scheme that its caller advances until its state is `finished`.
 
-    To resume, build one with the saved place and fill its `state_slices`.
+    To resume, build one with the saved state and fill its `state_slices`.
     """
 
     @property
@@ -228,7 +192,7 @@ class Stepper(Protocol):
         """Run one iteration, with whatever is due before and after it."""
 
     def state_slices(self) -> Iterator[StateSlice]:
-        """Yield this rank's part of all that the solve has changed, apart from its place."""
+        """Yield this rank's part of all that the solve has changed, apart from `state`."""
 
     @property
     def progress(self) -> float:

@@ -1,4 +1,4 @@
-"""Data fidelity: one independent fit for each band, run by that band's owners."""
+"""Data fidelity: one independent term for each band, run by the ranks that hold that band."""
 
 from collections.abc import Iterator, Mapping
 
@@ -9,31 +9,36 @@ from pfb_faceted.terms.base import Step, Term
 
 
 class DataTerm:
-    """Carries planes between the tiles' owners and the bands' owners.
+    """Sends the model from the facet workers to the data workers, and the gradient back.
 
     Args:
-        fits: terms that see one whole (y, x) plane, keyed by position in `partition.own_bands`. A
-            band without data has none.
+        fits: terms that see one whole (y, x) plane, keyed by position in `partition.own_bands`.
+            A band without data has none.
     """
 
+    step_share = 1.0
+
     def __init__(self, partition: Partition, fits: Mapping[int, Term]) -> None:
-        self.partition, self.fits = partition, fits
+        self.partition = partition
+        self.fits = fits
 
     def updating(
         self, extrapolated: Float32Array, gradient: Float32Array, step: Step
     ) -> Iterator[None]:
-        """Do `Term.update`, pausing for other work while planes travel out and again back."""
+        """Do `Term.update` on (band, y, x) haloed tiles.
+
+        It yields twice, while MPI messages are in flight, so that the caller can update a prior.
+        """
         partition = self.partition
-        arrival = partition.fetch_planes(extrapolated)
-        # The data workers of a pure facet worker are idle until its planes have left.
-        planes = None if partition.own_bands else arrival()
+        receive = partition.fetch_planes(extrapolated)
+        # A rank without data completes its sends at once, because the data workers wait for them.
+        planes = None if partition.own_bands else receive()
         yield
-        planes, gradients = (
-            arrival() if planes is None else planes,
-            partition.planes_to_add(gradient),
-        )
+        if planes is None:
+            planes = receive()
+        gradients = partition.planes_to_add(gradient)
         partition.threads.map(
-            lambda i: self.fits[i].update(planes[i], gradients[i], step), self.fits
+            lambda index: self.fits[index].update(planes[index], gradients[index], step), self.fits
         )
         wait = partition.add_planes(gradients, gradient)
         yield
@@ -41,7 +46,9 @@ class DataTerm:
 
     def state_slices(self) -> Iterator[StateSlice]:
         for index, fit in self.fits.items():
-            yield from (
-                state_slice.under(f"data/{self.partition.own_bands[index]}")
-                for state_slice in fit.state_slices()
-            )
+            for state_slice in fit.state_slices():
+                yield state_slice.under(f"data/{self.partition.own_bands[index]}")
+
+    def reset(self) -> None:
+        for fit in self.fits.values():
+            fit.reset()

@@ -1,9 +1,10 @@
 """Joint average sparsity: the weighted l2,1 norm of the SARA coefficients."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy.special import gammaln
 
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice, by_band
@@ -22,19 +23,32 @@ from pfb_faceted.operators.kernels.simd import (
 from pfb_faceted.operators.transforms import wavelets
 from pfb_faceted.operators.transforms.wavelets import analyse_row
 from pfb_faceted.parallel.partition import Partition
-from pfb_faceted.terms.base import Step
+from pfb_faceted.terms.base import Prior, PriorOptions, Step
 from pfb_faceted.terms.sara_dictionary import BASIS_SCALE, Dictionary, Stage
 
 
-class JointSparsity:
+def chi_factor(bands: int) -> float:
+    """Return the mean plus the standard deviation of the norm of `bands` unit Gaussians."""
+    mean = np.sqrt(2) * np.exp(gammaln((bands + 1) / 2) - gammaln(bands / 2))
+    return float(mean + np.sqrt(bands - mean**2))
+
+
+class JointSparsity(Prior):
     """strength · Σ_i weight_i ‖[Ψ†X]_i‖₂, the norm running over bands.
 
     `strength` is μ, the duals are W and the weights θ in Thouvenin et al., Algorithm 2, lines
     13 and 14. The lists hold the details of each stage, the coarsest approximations, then Dirac.
     """
 
+    step_share = 1.0
+    # A voxel has 9.2 duals and 2.7 approximations, and a pixel the weights of those duals.
+    bytes_per_voxel = 46
+    bytes_per_pixel = 34
+
     def __init__(self, partition: Partition, strength: float = 0.0) -> None:
-        self.partition, self.strength = partition, strength
+        self.partition = partition
+        self.strength = strength
+        self.noise_norm = chi_factor(partition.nband)
         self.dictionary = Dictionary(partition)
         shapes = [stage.detail_shape for stage in self.dictionary.stages]
         shapes += [coarse.shape[1:] for coarse in self.dictionary.coarsest]
@@ -42,11 +56,22 @@ class JointSparsity:
         self.duals = [wavelets.aligned_zeros(partition.nband, *shape) for shape in shapes]
         self.weights = [np.ones(shape, np.float32) for shape in shapes]
 
+    @classmethod
+    def for_subcube(cls, partition: Partition, options: PriorOptions) -> Self:
+        return cls(partition)
+
+    def reset(self) -> None:
+        for dual, weights in zip(self.duals, self.weights, strict=True):
+            dual[...] = 0
+            weights[...] = 1
+
     def update(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
-        numbers, scratch = (step.size, step.relaxation, self.strength), self.dictionary.scratch
+        numbers = (step.size, step.relaxation, self.strength)
+        scratch = self.dictionary.scratch
 
         def visit(stage: Stage, source: Float32Array, start: tuple[int, int], rows: slice) -> None:
-            dual, weights = self.duals[stage.index][:, rows], self.weights[stage.index][rows]
+            dual = self.duals[stage.index][:, rows]
+            weights = self.weights[stage.index][rows]
             row = scratch.rows("details", len(dual), dual.shape[2])
             arrays = stage.coarse[:, rows], row, scratch.lines(stage.index, source)
             _update_details(source, stage.taps, start, *arrays, dual, weights, numbers)
@@ -59,10 +84,8 @@ class JointSparsity:
         self._update_dirac(extrapolated, gradient, step)
 
     def _update_dirac(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
-        image, target = (
-            self.partition.halo.interior(extrapolated),
-            self.partition.halo.interior(gradient),
-        )
+        image = self.partition.halo.interior(extrapolated)
+        target = self.partition.halo.interior(gradient)
         numbers = (step.size * BASIS_SCALE, step.relaxation, self.strength)
 
         def run(span: tuple[int, int]) -> None:
@@ -100,10 +123,12 @@ class JointSparsity:
         stages = self.dictionary.stages
         owners = [stage.halo for stage in stages + stages[wavelets.LEVELS - 1 :: wavelets.LEVELS]]
         for index, tile in enumerate(each.tile for each in [*owners, self.partition.halo]):
-            dual, weights = self.duals[index], self.weights[index]
+            dual = self.duals[index]
+            weights = self.weights[index]
             origin: tuple[int, ...] = (tile.top, tile.left)
             if index < len(stages):
-                origin, width = (tile.top, 0, tile.left), tile.shape[1]
+                origin = (tile.top, 0, tile.left)
+                width = tile.shape[1]
                 dual, weights = (
                     each.reshape(*each.shape[:-1], 3, wavelets.padded(width))[..., :width]
                     for each in (dual, weights)
@@ -122,18 +147,25 @@ def _update_row(
 ) -> None:
     """Project dual + step · values, (band, column), on each column's ball; then over-relax."""
     bands, columns = dual.shape
-    step, relaxation, strength = splat(numbers[0]), splat(numbers[1]), splat(numbers[2])
-    new, old, one = pointer(values), pointer(dual), splat(1.0)
-    new_step, old_step = values.strides[0] // 4, dual.strides[0] // 4
+    step = splat(numbers[0])
+    relaxation = splat(numbers[1])
+    strength = splat(numbers[2])
+    new = pointer(values)
+    old = pointer(dual)
+    one = splat(1.0)
+    new_step = values.strides[0] // 4
+    old_step = dual.strides[0] // 4
     for x in range(0, columns, LANES):
-        count, power = columns - x, splat(0.0)
+        count = columns - x
+        power = splat(0.0)
         for band in range(bands):
             moved = load(old, band * old_step + x, count)
             moved = moved + step * load(new, band * new_step + x, count)
             power = power + moved * moved
         radius = strength * load(pointer(weights), x, count)
         shrink = relaxation * minimum(radius / sqrt(maximum(power, splat(1e-37))), one)
-        keep, take = one - relaxation + shrink, shrink * step
+        keep = one - relaxation + shrink
+        take = shrink * step
         for band in range(bands):
             moved = keep * load(old, band * old_step + x, count)
             moved = moved + take * load(new, band * new_step + x, count)
@@ -174,7 +206,8 @@ def _add_scaled(values: Float32Array, scale: float, target: Float32Array) -> Non
     bands, rows, columns = values.shape
     for band in range(bands):
         for row in range(rows):
-            source, to = pointer(values[band, row]), pointer(target[band, row])
+            source = pointer(values[band, row])
+            to = pointer(target[band, row])
             for x in range(0, columns, LANES):
                 count = columns - x
                 store(to, x, count, load(to, x, count) + splat(scale) * load(source, x, count))

@@ -21,7 +21,8 @@ class L2Balls:
     """
 
     def __init__(self, gridder: Gridder, visibilities: Visibilities) -> None:
-        self.gridder, self.visibilities = gridder, visibilities
+        self.gridder = gridder
+        self.visibilities = visibilities
         self.whitening = np.sqrt(visibilities.weight)
         density = block_inverse_density(gridder.grid, visibilities)
         norm = squared_norm(
@@ -46,16 +47,22 @@ class L2Balls:
         yield StateSlice("dual", (self._offset,), self.dual)
         yield StateSlice("bounds", (0,), self.bounds)
 
+    def reset(self) -> None:
+        self.dual[...] = 0
+
 
 def project_on_balls(
     point: NDArray[np.complexfloating], metric: Float64Array, radii: Float64Array, blocks: Groups
 ) -> NDArray[np.complexfloating]:
     """Return the z with ‖z‖ ≤ radius in each block that minimises Σ metric |z - point|².
 
+    `point` and `metric` are (visibility,), and `radii` is (block,).
+
     Outside a ball z = metric · point / (metric + λ), with the λ that puts it on the sphere.
     1 / ‖z‖ is concave and almost linear in λ, so Newton's method rises to it in a few steps.
     """
-    power, multipliers = np.abs(point) ** 2, np.zeros(len(blocks))
+    power = np.abs(point) ** 2
+    multipliers = np.zeros(len(blocks))
     reachable = np.where(radii > 0, radii, np.inf)
     for _ in range(50):
         divisor = metric + blocks.spread(multipliers)

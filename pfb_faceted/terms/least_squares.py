@@ -21,7 +21,11 @@ class LeastSquares:
 
         v ← (v + σU (Ax̌ - target)) / (1 + σU / (scale · weight))
 
-    A is the quick operator on this rank's run of the cells. One rank of a crew holds the offset.
+    A is the approximate operator on this rank's share of the uv cells.
+
+    Attributes:
+        target, weight, metric, dual: (cell,) arrays; `metric` is U and `dual` is v.
+        offset: the (y, x) correction of the gradient, if any, held by the band's root rank.
     """
 
     def __init__(self, grid: ImageGrid, cells: Averager, nthreads: int) -> None:
@@ -38,7 +42,7 @@ class LeastSquares:
 
     @property
     def trust(self) -> Float32Array:
-        """Each cell's weight over the one that the sets give it, up to one."""
+        """Each cell's weight over the one that the Measurement Sets give it, up to one."""
         return np.minimum(self.weight / self._given, 1)
 
     def state_slices(self) -> Iterator[StateSlice]:
@@ -47,6 +51,13 @@ class LeastSquares:
         yield StateSlice("cell_weight", (self.own.start,), self.weight)
         if self.offset is not None:
             yield StateSlice("offset", (0, 0), self.offset)
+
+    def reset(self) -> None:
+        """The cells keep their learned weights."""
+        self.dual[...] = 0
+        self.target[...] = 0
+        if self.offset is not None:
+            self.offset[...] = 0
 
     def update(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
         predicted = self.operator.forward(extrapolated)
@@ -68,10 +79,13 @@ def move_dual(
     relaxation: float,
     scale: float,
 ) -> None:
-    own, model, data = pointer(dual), pointer(predicted), pointer(target)
-    for sample in range(len(dual)):
-        size, curvature = step * metric[sample], scale * weight[sample]
+    own = pointer(dual)
+    model = pointer(predicted)
+    data = pointer(target)
+    for cell in range(len(dual)):
+        size = step * metric[cell]
+        curvature = scale * weight[cell]
         damping = curvature / (curvature + size)
-        for at in (2 * sample, 2 * sample + 1):
+        for at in (2 * cell, 2 * cell + 1):
             moved = damping * (own[at] + size * (model[at] - data[at]))
             own[at] += relaxation * (moved - own[at])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from pfb_faceted.core.state import StateSlice, by_band
 from pfb_faceted.core.threads import strips
 from pfb_faceted.operators.kernels.jit import inlined, kernel
 from pfb_faceted.operators.kernels.simd import LANES, load, pointer, splat, store
-from pfb_faceted.operators.transforms.facets import Facet
+from pfb_faceted.operators.transforms.facets import Facet, tapered_facets
 from pfb_faceted.operators.transforms.wavelets import aligned_zeros, padded
 from pfb_faceted.parallel.partition import Partition
-from pfb_faceted.terms.base import Step
+from pfb_faceted.terms.base import Prior, PriorOptions, Step
 
 _STRIP = 32
 
@@ -30,7 +30,7 @@ class Piece:
     dual: Float32Array
 
 
-class LowRank:
+class LowRank(Prior):
     """strength · Σ_q √Ñ_q Σ_j weight_qj σ_j(D_q S_q X), for facets of Ñ_q pixels.
 
     This is lines 10 and 11 of Thouvenin et al., Algorithm 2. The factor √Ñ_q is the singular
@@ -41,10 +41,15 @@ class LowRank:
     It is summed in double precision, since it holds the squares of the singular values.
     """
 
+    step_share = 0.5
+    # Overlapping facets give a voxel about 1.5 duals.
+    bytes_per_voxel = 6
+
     def __init__(
         self, partition: Partition, facets: Sequence[Facet], strength: float = 0.0
     ) -> None:
-        self.partition, self.strength = partition, strength
+        self.partition = partition
+        self.strength = strength
         self.scales = np.sqrt([facet.box.size for facet in facets])[:, None]
         # In ascending order of the singular values.
         self.weights = np.ones((len(facets), partition.nband))
@@ -56,6 +61,21 @@ class LowRank:
             if (box := facet.box & tile).size
         }
         self.strips = [self._pieces(facets, Box(*row, tile.left, tile.right)) for row in rows]
+
+    @classmethod
+    def for_subcube(cls, partition: Partition, options: PriorOptions) -> Self | None:
+        if partition.nband == 1 or not options.low_rank:
+            return None
+        prior = cls(
+            partition, tapered_facets(partition.image.shape, options.facets, options.overlap)
+        )
+        prior.factor = options.low_rank
+        return prior
+
+    def reset(self) -> None:
+        self.weights[...] = 1
+        for _, dual in self._duals.values():
+            dual[...] = 0
 
     def _pieces(self, facets: Sequence[Facet], strip: Box) -> list[Piece]:
         return [
@@ -83,15 +103,14 @@ class LowRank:
         limits = self.strength * self.scales * self.weights
         kept = np.minimum(limits / np.maximum(values, 1e-300), 1)
         clips = ((vectors * kept[:, None]) @ vectors.transpose(0, 2, 1)).astype(np.float32)
-        haloed, numbers = self.partition.halo.haloed, (step.size, step.relaxation)
+        haloed = self.partition.halo.haloed
+        numbers = (step.size, step.relaxation)
 
         def run(pieces: list[Piece]) -> None:
             scratch = aligned_zeros(self.partition.nband, LANES)
             for piece in pieces:
-                image, target = (
-                    piece.box.view(extrapolated, haloed),
-                    piece.box.view(gradient, haloed),
-                )
+                image = piece.box.view(extrapolated, haloed)
+                target = piece.box.view(gradient, haloed)
                 taper = piece.down, piece.across
                 _clip(image, *taper, piece.dual, clips[piece.facet], numbers, target, scratch)
 
@@ -129,8 +148,11 @@ class LowRank:
 def _add_four_products(row: Float64Array, band: int, first: int, gram: Float64Array) -> None:
     """Add row[band] · row[first + k] for k < 4; four sums share each load of row[band]."""
     last = len(row) - 1
-    own, a, b = row[band], row[first], row[min(first + 1, last)]
-    c, d = row[min(first + 2, last)], row[min(first + 3, last)]
+    own = row[band]
+    a = row[first]
+    b = row[min(first + 1, last)]
+    c = row[min(first + 2, last)]
+    d = row[min(first + 3, last)]
     with_a = with_b = with_c = with_d = 0.0
     for x in range(len(own)):
         with_a += own[x] * a[x]
@@ -155,9 +177,11 @@ def _add_gram(
     """Add to the lower triangle of the Gram matrix of mix[0] dual + mix[1] taper image."""
     bands, height, width = image.shape
     for y in range(height):
-        old, new = np.float32(mix[0]), np.float32(mix[1]) * down[y]
+        old = np.float32(mix[0])
+        new = np.float32(mix[1]) * down[y]
         for band in range(bands):
-            pixels, own = pointer(image[band, y]), pointer(dual[band, y])
+            pixels = pointer(image[band, y])
+            own = pointer(dual[band, y])
             for x in range(width):
                 row[band, x] = old * own[x] + new * across[x] * pixels[x]
         for band in range(bands):
@@ -180,7 +204,8 @@ def _clip(
 ) -> None:
     """Move the dual to clip · (dual + step · taper · image), and add taper · dual to `gradient`."""
     bands, height, width = image.shape
-    step, relaxation = splat(numbers[0]), splat(numbers[1])
+    step = splat(numbers[0])
+    relaxation = splat(numbers[1])
     moved = pointer(scratch)
     for y in range(height):
         for x in range(0, width, LANES):
@@ -193,7 +218,8 @@ def _clip(
                 clipped = splat(0.0)
                 for other in range(bands):
                     clipped = clipped + splat(clip[band, other]) * load(moved, other * LANES, LANES)
-                own, target = pointer(dual[band, y]), pointer(gradient[band, y])
+                own = pointer(dual[band, y])
+                target = pointer(gradient[band, y])
                 old = load(own, x, LANES)
                 new = old + relaxation * (clipped - old)
                 store(own, x, LANES, new)

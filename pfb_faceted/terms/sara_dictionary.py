@@ -24,12 +24,12 @@ class Stage:
     """One level of one basis on this rank's tile.
 
     Attributes:
-        index: its place in `Dictionary.stages`.
+        index: its position in `Dictionary.stages`.
         taps: the (2, m) filters.
         start: the (row, column) of the stage's input under the first tap of its first coefficient.
-        source: the input frame; None at the first level, which reads the image.
+        source: the haloed input; None at the first level, which reads the image.
         halo: owns `output`; its tile is the box of this rank's coefficients.
-        output: the frame of the approximation, which the next level reads.
+        output: the haloed approximation, which the next level reads.
         coarse: its tile.
     """
 
@@ -67,7 +67,9 @@ class Dictionary:
 
     def _add_basis(self, name: str) -> None:
         partition = self.partition
-        tiles, image, haloed = partition.tiles, partition.image, partition.halo.haloed
+        tiles = partition.tiles
+        image = partition.image
+        haloed = partition.halo.haloed
         source = None
         for level in range(wavelets.LEVELS):
             taps = wavelets.filter_taps(name, BASIS_SCALE if level == 0 else 1.0)
@@ -80,10 +82,11 @@ class Dictionary:
             self.stages.append(
                 Stage(len(self.stages), taps, start, source, halo, output, halo.interior(output))
             )
-            source, haloed = output, halo.haloed
+            source = output
+            haloed = halo.haloed
 
     def analyse(self, haloed: Float32Array, visit: Visit) -> None:
-        """Go down the levels of an image frame whose border is filled.
+        """Go down the levels of a (band, y, x) haloed tile whose halo is filled.
 
         `visit(stage, input, start, rows)` must analyse those rows into `stage.coarse`. It takes
         the details while they are in the cache.
@@ -108,7 +111,7 @@ class Dictionary:
                 finish_all(stage.halo.exchange(stage.output) for stage in level)
 
     def synthesise(self, details: Sequence[Float32Array], haloed: Float32Array) -> None:
-        """Add the image of each stage's details and of `coarsest` to a frame, border included."""
+        """Add the image of each stage's details and of `coarsest` to a tile and its halo."""
         threads = self.partition.threads
         for depth in range(wavelets.LEVELS - 1, 0, -1):
             tasks = [

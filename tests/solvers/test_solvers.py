@@ -15,8 +15,9 @@ from pfb_faceted.parallel.communicators import split_communicators
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.solvers.hypersara.major_cycles import MajorCycleSolver
 from pfb_faceted.solvers.hypersara.pdfb import PdfbSolver
-from pfb_faceted.solvers.noise.estimate import NoiseMeter, chi_factor
-from pfb_faceted.solvers.problem import HyperSaraOptions, Problem, SolverState
+from pfb_faceted.solvers.noise.estimate import NoiseMeter
+from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
+from pfb_faceted.terms.joint_sparsity import chi_factor
 from pfb_faceted.terms.l2_balls import project_on_balls
 
 GRID = ImageGrid(8, 10, 0.02)
@@ -51,7 +52,9 @@ def solve(kind, bands, comm=None, facet_workers=None, **options):
     )
     own = [visibilities_of(*bands[band], partition.band_comm) for band in partition.own_bands]
     solver = kind(
-        Problem(GRID, partition, own), HyperSaraOptions(FACETS, OVERLAP, **options), SolverState()
+        Problem(GRID, partition, own),
+        HyperSaraOptions(FACETS, OVERLAP, **options),
+        kind.state_type(),
     )
     while not solver.state.finished:
         solver.advance()
@@ -61,19 +64,19 @@ def solve(kind, bands, comm=None, facet_workers=None, **options):
 def penalty(solver, cube):
     """Return the unweighted priors of a (pixel, band) variable, at the solver's strengths."""
     analysis = sara_coefficients(np.eye(cube.shape[0]).reshape(-1, *GRID.shape)).T
-    total = solver.priors.sparsity.strength * cp.sum(
+    total = solver.priors.terms[0].strength * cp.sum(
         cp.norm(sparse.csr_array(analysis) @ cube, axis=1)
     )
     numbers = np.arange(cube.shape[0]).reshape(GRID.shape)
     for facet in tapered_facets(GRID.shape, FACETS, OVERLAP) * (cube.shape[1] > 1):
         pixels = facet.box.view(numbers, solver.problem.partition.image).ravel()
         tapered = np.diag(np.outer(facet.down, facet.across).ravel()) @ cube[pixels]
-        total += solver.priors.low_rank.strength * len(pixels) ** 0.5 * cp.normNuc(tapered)
+        total += solver.priors.terms[1].strength * len(pixels) ** 0.5 * cp.normNuc(tapered)
     return total
 
 
 def misfits(solver, cube):
-    """Yield each band's whitened residual, as (sample, 2) real and imaginary parts."""
+    """Yield each band's whitened residual, as (visibility, 2) real and imaginary parts."""
     for index, band in solver.problem.bands.items():
         matrix = fourier_matrix(band.uvw, GRID.shape, GRID.cell) * band.weight[:, None] ** 0.5
         data = band.vis * band.weight**0.5
@@ -104,7 +107,7 @@ def test_fast_solver_reaches_the_minimum(count):
     scales = [band.fit.scale for band in solver.bands.values()]
     fit = sum(s * cp.sum_squares(r) / 2 for s, r in zip(scales, misfits(solver, cube), strict=True))
     assert_reaches_minimum(
-        solver, cube, (fit + penalty(solver, cube)) / solver.priors.sparsity.strength
+        solver, cube, (fit + penalty(solver, cube)) / solver.priors.terms[0].strength
     )
 
 
@@ -119,7 +122,7 @@ def test_pdfb_reaches_the_minimum():
         for band, residual in zip(solver.bands.values(), misfits(solver, cube), strict=True)
         for block, bound in enumerate(band.fit.bounds)
     ]
-    assert_reaches_minimum(solver, cube, penalty(solver, cube) / solver.state.level, balls)
+    assert_reaches_minimum(solver, cube, penalty(solver, cube) / solver.state.image_noise, balls)
     assert max(ball.violation() for ball in balls) < 1e-4
     assert solver.state.converged
 
@@ -129,7 +132,7 @@ def test_pdfb_reaches_the_minimum():
 )
 @pytest.mark.parametrize(("count", "visibilities", "ranks"), [(3, 240, (2,)), (1, 2, (4, 1))])
 def test_owners_change_nothing(kind, options, count, visibilities, ranks):
-    """The second has a facet worker, and a data worker that is left without a sample."""
+    """The second has a facet worker, and a data worker that is left without a visibility."""
     bands = tiny_bands(count, visibilities)
 
     def tile(comm):

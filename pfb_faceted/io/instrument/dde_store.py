@@ -93,9 +93,11 @@ def read_store(path: str) -> GainStore:
             gains.append(np.array(group["gains"], np.complex64))
             expected_shape = (len(frequency), len(stop), len(antennas), terms)
             if gains[-1].shape != expected_shape or not gains[-1].size:
-                raise ValueError(f"the gains of MS{number} are not (band, interval, antenna, term)")
+                raise ValueError(
+                    f"the gains of set{number} are not (band, interval, antenna, term)"
+                )
             if start.shape != stop.shape or np.any(np.diff(start) < 0):
-                raise ValueError(f"the intervals of MS{number} do not ascend")
+                raise ValueError(f"the intervals of set{number} do not ascend")
         reference = np.array(attrs.get("reference", np.eye(terms)[0]), float).reshape(terms)
         centre = PhaseCentre(float(attrs["ra"]), float(attrs["dec"]), attrs.get("frame", "J2000"))
         return GainStore(

@@ -15,7 +15,8 @@ from pfb_faceted.core.geometry import (
 )
 from pfb_faceted.core.groups import Column
 
-ACCURACY, ROUGH = 1e-5, 1e-2
+ACCURACY = 1e-5
+ROUGH = 1e-2
 # The gridder's errors over the rms of the residual.
 ERROR_SHARE = 0.02
 # Coordinates are in wavelengths, so the gridder sees one channel with a wavelength of a metre.
@@ -32,10 +33,10 @@ def accuracy_for(misfit: float, signal: float) -> float:
 
 
 class Measurement(Protocol):
-    """A linear map from a real (y, x) image to complex samples."""
+    """A linear map from a real (y, x) image to (visibility,) complex values."""
 
     def forward(self, image: Float32Array) -> Complex64Array:
-        """Return the samples of an image."""
+        """Return the visibilities of an image."""
 
     def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
         """Add the real part of the adjoint of `values` to an image."""
@@ -47,7 +48,7 @@ class Gridder:
     Pixels beyond the horizon are neither read nor written.
 
     Args:
-        uvw: (sample, 3) in wavelengths.
+        uvw: (visibility, 3) in wavelengths.
 
     Attributes:
         accuracy: the relative rms error, at least 1e-6. It may be changed between calls.
@@ -61,9 +62,13 @@ class Gridder:
         nthreads: int = 1,
         storage: ColumnStorage | None = None,
     ) -> None:
-        self.grid, self.uvw, self.storage = grid, uvw, storage or ColumnStorage()
+        self.grid = grid
+        self.uvw = uvw
+        self.storage = storage or ColumnStorage()
         deepest = max((np.abs(uvw[at, 2]).max() for at in self.storage.spans(len(uvw))), default=0)
-        self.accuracy, self._nthreads, self._w_phase = accuracy, nthreads, grid.w_phase(deepest)
+        self.accuracy = accuracy
+        self._nthreads = nthreads
+        self._w_phase = grid.w_phase(deepest)
 
     @property
     def _stacks(self) -> bool:
@@ -85,14 +90,14 @@ class Gridder:
         return values
 
     def residual(self, data: Complex64Array, image: Float32Array) -> Complex64Array:
-        """Return the data less the samples of an image."""
+        """Return the data less the visibilities of an image."""
         values = self.forward(image)
         for at in self.storage.spans(len(values)):
             np.subtract(data[at], values[at], out=values[at])
         return values
 
     def image(self, values: Column) -> Float32Array:
-        """Return the real part of Φ† applied to (sample,) values."""
+        """Return the real part of Φ† applied to (visibility,) values."""
         plane = np.zeros(self.grid.shape, np.float32)
         for at in self.storage.batches(len(self.uvw)):
             column = np.ascontiguousarray(values(at), np.complex64)[:, None]

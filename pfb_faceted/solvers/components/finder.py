@@ -6,6 +6,8 @@ hardly reaches. Each is fitted by the non-negative pixels around it and, where t
 a point between their centres, which stays outside the priors.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.cluster import hierarchy
 
@@ -16,6 +18,7 @@ from pfb_faceted.core.geometry import (
     ImageGrid,
     IndexArray,
 )
+from pfb_faceted.core.state import StateSlice
 from pfb_faceted.operators.measurement.averaging import Averager
 from pfb_faceted.operators.measurement.uv_cells import weighted_median
 from pfb_faceted.solvers.components.patch_fit import PatchFit
@@ -55,6 +58,9 @@ class SourceFitter:
         shares = np.cumsum(outer, dtype=float)
         steps = (np.arange(_PROBES) + 0.5) * shares[-1] / _PROBES
         self._probes = cells.uvw[np.searchsorted(shares, steps)]
+
+    def state_slices(self) -> Iterator[StateSlice]:
+        yield StateSlice("points", (0, 0), self.points)
 
     def _image(self, residual: Complex64Array, weight: Float32Array) -> Float32Array:
         """A cell that the learned weights distrust counts for less here too."""

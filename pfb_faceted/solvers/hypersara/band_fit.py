@@ -1,4 +1,4 @@
-"""One band in the fast solver: its samples, their averaged stand-in and their weights."""
+"""One band in the major-cycle solver: its visibilities, their uv cells and their weights."""
 
 from collections.abc import Iterator
 
@@ -21,11 +21,15 @@ from pfb_faceted.terms.least_squares import LeastSquares
 
 
 class Band:
-    """A major cycle calls `measure`, perhaps `refit`, and then `aim`.
+    """A major cycle calls `compute_residual`, perhaps `refit`, and then `set_minor_cycle_data`.
+
+    Every `plane` is the band's whole (y, x) model, in the problem's flux unit.
 
     Attributes:
-        misfit, baseline_scans: what the last `measure` found.
-        residual: that of this rank's cells.
+        cells: averages the visibilities for the minor cycles.
+        fit: the minor cycles' data term on those cells.
+        misfit, baseline_scans: the statistics of the last residual.
+        residual: its (cell,) means, in this rank's cells.
     """
 
     misfit: Misfit
@@ -33,14 +37,14 @@ class Band:
     residual: Complex64Array
 
     def __init__(self, problem: Problem, index: int) -> None:
-        self.visibilities, self.gridder = problem.bands[index], problem.gridders[index]
+        self.visibilities = problem.bands[index]
+        self.gridder = problem.gridders[index]
         self.cells = self._average(problem.grid)
         self.weights = LearnedWeights(self.visibilities)
         self.fit = LeastSquares(problem.grid, self.cells, problem.nthreads)
         self.sources = SourceFitter(problem.grid, self.fit, self.cells)
-        # `power` at the last `measure`, at its greatest, which is that of the data, and before.
-        self.powers = np.zeros(3)
-        self._aimed = np.zeros_like(self.fit.target)
+        self._chi2s = np.zeros((), [("now", float), ("of_data", float), ("previous", float)])
+        self._predicted = np.zeros_like(self.fit.target)
 
     def _average(self, grid: ImageGrid) -> Averager:
         cells = Averager(self.visibilities, small_cells(grid, self.visibilities))
@@ -58,9 +62,35 @@ class Band:
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.weights.state_slices()
-        yield StateSlice("aimed", (self.fit.own.start,), self._aimed)
-        yield StateSlice("powers", (0,), self.powers)
-        yield StateSlice("points", (0, 0), self.sources.points)
+        yield from self.sources.state_slices()
+        # The names are those of the checkpoint format.
+        yield StateSlice("aimed", (self.fit.own.start,), self._predicted)
+        yield StateSlice("powers", (0,), self._chi2s[None].view(float))
+
+    def reset(self) -> None:
+        """Forget the sources, and which baselines were weighed down for not fitting them."""
+        self.sources.points[...] = 0
+        self.weights.baseline_scan_factors[...] = 1
+
+    @property
+    def chi2(self) -> float:
+        """χ² of the last residual, with outliers capped but no baseline weighed down."""
+        return float(self._chi2s["now"])
+
+    @property
+    def chi2_previous(self) -> float:
+        """That of the residual before."""
+        return float(self._chi2s["previous"])
+
+    @property
+    def chi2_of_data(self) -> float:
+        """That of an empty model, or any greater one since."""
+        return float(self._chi2s["of_data"])
+
+    @property
+    def accuracy(self) -> float:
+        """The gridder's accuracy that the next residual needs."""
+        return accuracy_for(self.chi2, self.chi2_of_data)
 
     def with_points(self, plane: Float32Array) -> Float32Array:
         """Return a plane of the model together with the points between its pixels."""
@@ -69,17 +99,28 @@ class Band:
             self.sources.kernel.add(self.sources.points, plane)
         return plane
 
-    def measure(self, plane: Float32Array, outlying: float, *, gradient: bool) -> None:
-        """Take the exact residual and, if asked, what its exact gradient adds to the quick one."""
-        fit, weight = self.fit, self.weights.weight
-        self.gridder.accuracy = ACCURACY if gradient else accuracy_for(*self.powers[:2])
+    def compute_residual(self, plane: Float32Array, outlying: float, *, gradient: bool) -> None:
+        """Take the exact residual of a model, and its statistics.
+
+        Args:
+            outlying: the χ² of a visibility, over that of its fellows, from which it is weighed
+                down.
+            gradient: whether also to find what the exact gradient adds to the approximate one.
+        """
+        fit = self.fit
+        weight = self.weights.weight
+        self.gridder.accuracy = ACCURACY if gradient else self.accuracy
         residual = self.gridder.residual(self.visibilities.vis, self.with_points(plane))
         self.baseline_scans = self.weights.apply(residual, outlying)
-        self.powers[:] = self.power, max(self.powers[1], self.power), self.powers[0]
+        self._chi2s["previous"] = self.chi2
+        self._chi2s["now"] = self.baseline_scans.total @ self.visibilities.baseline_scans.counts
+        self._chi2s["of_data"] = max(self.chi2_of_data, self.chi2)
         means = self.cells.mean(residual, weight)
         self.misfit = self._misfit(residual, means)
         self.weights.report[...] = self.misfit.report(self.weights.block_factors)
-        self.residual, fit.weight[...] = means[0][fit.own], means[1][fit.own]
+        cell_residual, cell_weight = means
+        self.residual = cell_residual[fit.own]
+        fit.weight[...] = cell_weight[fit.own]
         if gradient:
             offset = -self.gridder.image(lambda at: weight[at] * residual[at])
             fit.operator.add_adjoint(fit.weight * self.residual, offset)
@@ -94,19 +135,19 @@ class Band:
             peaks, plane, self.residual, self.misfit.band_variance, is_smooth=is_smooth
         )
 
-    def aim(self, plane: Float32Array) -> None:
-        """Set the stand-in's data so that `plane` leaves the present residual."""
-        self._aimed[...] = self.fit.operator.forward(plane)
-        self.fit.target[...] = self._aimed + self.residual
+    def set_minor_cycle_data(self, plane: Float32Array) -> None:
+        """Set the cells' data so that `plane` leaves the present residual."""
+        self._predicted[...] = self.fit.operator.forward(plane)
+        self.fit.target[...] = self._predicted + self.residual
 
-    def moved(self, plane: Float32Array) -> float:
-        """Return Σ weight |change|² of the model's visibilities since `aim`."""
-        change = np.abs(self.fit.operator.forward(plane) - self._aimed)
+    def chi2_of_change(self, plane: Float32Array) -> float:
+        """Return Σ weight |change|² of the model's visibilities since the major cycle."""
+        change = np.abs(self.fit.operator.forward(plane) - self._predicted)
         return float(
             self.visibilities.band_comm.sum(self.fit.weight @ np.square(change, dtype=float))
         )
 
-    def unfitted(self) -> float:
+    def mean_square_update(self) -> float:
         """Return the mean square of the pixels that would fit the residual at the least cost."""
         squares = (self.fit.metric * self.fit.trust) @ np.square(np.abs(self.residual), dtype=float)
         return (
@@ -131,16 +172,11 @@ class Band:
         return float(self.baseline_scans.weight.sum())
 
     @property
-    def power(self) -> float:
-        """χ² with the outliers capped, but no track weighed down."""
-        return float(self.baseline_scans.total @ self.visibilities.baseline_scans.counts)
+    def coherent_variance(self) -> float:
+        """The variance of a visibility that each baseline's mean residual in a scan implies.
 
-    @property
-    def coherent(self) -> float:
-        """The variance that the tracks' mean residuals imply, which sets the image's errors.
-
-        The worst tracks are capped, as their weights soon will be. On a bright sky they are also
-        the short baselines, on which the iteration itself has not yet settled.
+        Those means set the image's errors. The worst are capped, because they will soon be weighed
+        down. On a bright sky they are also the short baselines, which converge last.
         """
         coherent = self.baseline_scans.coherent * self.weights.baseline_scan_factors
         capped = np.minimum(coherent, MISCALIBRATED * np.median(coherent) / np.log(2))
@@ -148,7 +184,7 @@ class Band:
 
 
 class _ReducedBand(Band):
-    """Its samples are cells already, and each stands in for a track. None is distrusted."""
+    """Its data are uv cells already. Each counts as a baseline-scan, and none is weighed down."""
 
     def _average(self, grid: ImageGrid) -> Averager:
         self._noise = StoredNoise(self.visibilities)
@@ -163,7 +199,7 @@ class _ReducedBand(Band):
         pass
 
     @property
-    def coherent(self) -> float:
+    def coherent_variance(self) -> float:
         return float(np.median(self.baseline_scans.coherent) / np.log(2))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from pfb_faceted.core.state import StateSlice
-from pfb_faceted.solvers.problem import SolverState
+from pfb_faceted.solvers.state import SolverState
 
 # A misfit within this factor of the least is as good: stronger priors raise it a little.
 _AS_GOOD = 1.5
@@ -21,7 +21,9 @@ class DivergenceGuard:
     """
 
     def __init__(self, state: SolverState, iterate: Iterable[StateSlice], limit: float) -> None:
-        self._state, self._iterate, self._limit = state, list(iterate), limit
+        self._state = state
+        self._iterate = list(iterate)
+        self._limit = limit
         self._kept = [np.zeros_like(state_slice.values) for state_slice in self._iterate]
 
     def state_slices(self) -> Iterator[StateSlice]:
@@ -38,7 +40,9 @@ class DivergenceGuard:
         if not math.isfinite(misfit) or misfit > max(self._limit * least, tolerated):
             for state_slice, kept in zip(self._iterate, self._kept, strict=True):
                 state_slice.values[...] = kept
-            state.diverged, state.finished, state.converged = True, True, False
+            state.diverged = True
+            state.finished = True
+            state.converged = False
         elif misfit <= _AS_GOOD * least:
             state.least_misfit = least
             for state_slice, kept in zip(self._iterate, self._kept, strict=True):

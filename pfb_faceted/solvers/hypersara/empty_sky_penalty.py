@@ -1,4 +1,4 @@
-"""A price on flux where the model has found nothing significant.
+"""A penalty on flux where the model has found nothing significant.
 
 The wavelet prior is light, so that it does not bias the sources. Alone, it would let the positive
 half of the noise, and of any calibration errors, into the empty part of the field. This is a
@@ -14,8 +14,8 @@ from scipy import fft
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.solvers.problem import Problem
 
-# The residual that starts a source in an empty place, over the noise of the band-summed image.
-_PRICE = 3.0
+# The residual that starts a source in an empty region, over the noise of the band-summed image.
+_THRESHOLD = 3.0
 
 
 class EmptySkyPenalty:
@@ -26,27 +26,29 @@ class EmptySkyPenalty:
     """
 
     def __init__(self, problem: Problem, medians: Mapping[int, float]) -> None:
-        self.problem, self._count = problem, problem.total([len(medians)])
+        self.problem = problem
+        self._count = problem.total([len(medians)])
         median = problem.total(medians.values()) / self._count * problem.grid.cell
         # A Gaussian beam whose deviation is s has half its weight within √(2 ln 2) / 2πs.
         self._width = min(np.sqrt(2 * np.log(2)) / (2 * np.pi * median + 1e-9), *problem.grid.shape)
 
     def l1_weight(
-        self, planes: Float32Array, shares: Mapping[int, float], level: float
+        self, planes: Float32Array, shares: Mapping[int, float], image_noise: float
     ) -> Float32Array:
-        """Return the price on this rank's tile.
+        """Return the (y, x) l1 weight on this rank's tile.
 
         Args:
-            planes: the model in this rank's bands.
-            shares: their weights, which are one on average.
-            level: the noise of the natural dirty image of an average band.
+            planes: the (own band, y, x) model.
+            shares: the bands' weights, which are one on average.
+            image_noise: the rms of the natural dirty image of an average band.
         """
-        partition, noise = self.problem.partition, level / self._count**0.5
+        partition = self.problem.partition
+        noise = image_noise / self._count**0.5
         total = np.zeros(self.problem.grid.shape, np.float32)
         for index, share in shares.items():
             total += np.float32(share / self._count / noise) * planes[index]
         seen = _blur(partition.sum_over_bands(total), self._width)
-        return np.float32(_PRICE * noise) / (
+        return np.float32(_THRESHOLD * noise) / (
             1 + partition.halo.tile.view(seen, partition.image) ** 2
         )
 

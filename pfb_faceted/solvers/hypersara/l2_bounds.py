@@ -16,15 +16,18 @@ from pfb_faceted.solvers.problem import REPORT, Problem
 from pfb_faceted.terms.l2_balls import L2Balls
 
 # The paper's P, γ₂ and γ₃, as its authors later set them.
-_PATIENCE, _DEAD_BAND, _SHARE = 100, 0.01, 0.618
-_NNLS_ITERATIONS, _NNLS_TOLERANCE = 1000, 1e-3
+_PATIENCE = 100
+_DEAD_BAND = 0.01
+_SHARE = 0.618
+_NNLS_ITERATIONS = 1000
+_NNLS_TOLERANCE = 1e-3
 
 
 class BoundedBand:
-    """One band's balls.
+    """One band's l2 balls, one for each data block. Arrays are (block,).
 
     Attributes:
-        norms: those of the blocks' residuals at the last `inspect`: the paper's μ.
+        norms: those of the blocks' residuals at the last `compute_residual`: the paper's μ.
         adapted_at: the iteration at which each bound last changed: its p.
     """
 
@@ -32,7 +35,8 @@ class BoundedBand:
     norms: Float64Array
 
     def __init__(self, problem: Problem, index: int) -> None:
-        self.visibilities, self.gridder = problem.bands[index], problem.gridders[index]
+        self.visibilities = problem.bands[index]
+        self.gridder = problem.gridders[index]
         self.fit = L2Balls(self.gridder, self.visibilities)
         self._meter = (
             StoredNoise(self.visibilities)
@@ -51,9 +55,13 @@ class BoundedBand:
         yield StateSlice("adapted_at", (0,), self.adapted_at)
         yield StateSlice("block_factors", (0,), self._factors)
 
-    def inspect(self, model: Float32Array) -> None:
-        """Blocks share uv cells, so their noise is told apart with the levels found last time."""
-        visibilities, factors = self.visibilities, self._factors.copy()
+    def compute_residual(self, model: Float32Array) -> None:
+        """Measure the residual of a (y, x) model.
+
+        Blocks share uv cells, so their noise is told apart with the levels found last time.
+        """
+        visibilities = self.visibilities
+        factors = self._factors.copy()
         weight = visibilities.weight * visibilities.blocks.spread(factors.astype(np.float32))
         found = self._meter.measure(self.gridder.residual(visibilities.vis, model), weight)
         names = ("total", "thermal_variance", "weight")
@@ -63,10 +71,8 @@ class BoundedBand:
         self.report[...] = self.misfit.report(np.ones(len(self.norms)))
 
     def _pooled_variances(self) -> Float64Array:
-        degrees_of_freedom, logs = (
-            self.misfit.degrees_of_freedom,
-            np.log(self.misfit.thermal_variance),
-        )
+        degrees_of_freedom = self.misfit.degrees_of_freedom
+        logs = np.log(self.misfit.thermal_variance)
         return np.exp(
             (degrees_of_freedom * logs + POOLED * np.log(self.misfit.band_variance))
             / (degrees_of_freedom + POOLED)
@@ -79,7 +85,7 @@ class BoundedBand:
         self.fit.bounds[:] = noise_bound(variances, self.misfit.counts, degrees_of_freedom)
 
     def bound_by(self, model: Float32Array) -> None:
-        self.inspect(model)
+        self.compute_residual(model)
         self.fit.bounds[:] = self.norms
 
     def adapt(self, iteration: int) -> int:
@@ -93,26 +99,21 @@ class BoundedBand:
 
     def non_negative_fit(self) -> Float32Array:
         """Return the least-squares image that is nowhere negative, by FISTA."""
-        visibilities, pace, before = self.visibilities, 1.0, np.inf
+        visibilities = self.visibilities
+        momentum = 1.0
+        before = np.inf
         model = ahead = np.zeros(self.gridder.grid.shape, np.float32)
         for _ in range(_NNLS_ITERATIONS):
             residual = self.gridder.residual(visibilities.vis, ahead)
-            if (
-                abs(before - (misfit := visibilities.chi_square(residual)))
-                <= _NNLS_TOLERANCE * misfit
-            ):
+            misfit = visibilities.chi_square(residual)
+            if abs(before - misfit) <= _NNLS_TOLERANCE * misfit:
                 break
-            slope = visibilities.band_comm.sum_image(
-                self.gridder.image((visibilities.weight * residual).__getitem__)
-            )
-            new, faster = (
-                np.maximum(ahead + slope / self.norm, 0),
-                (1 + (1 + 4 * pace**2) ** 0.5) / 2,
-            )
-            model, ahead, pace, before = (
-                new,
-                new + (pace - 1) / faster * (new - model),
-                faster,
-                misfit,
-            )
+            weighted = visibilities.weight * residual
+            slope = visibilities.band_comm.sum_image(self.gridder.image(weighted.__getitem__))
+            new = np.maximum(ahead + slope / self.norm, 0)
+            next_momentum = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
+            ahead = new + (momentum - 1) / next_momentum * (new - model)
+            model = new
+            momentum = next_momentum
+            before = misfit
         return model

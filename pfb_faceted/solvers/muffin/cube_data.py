@@ -21,7 +21,7 @@ _NOISY = 2.0
 # An image is periodic if the jumps across its edges are under this many times those inside.
 _SEAMLESS = 1.3
 
-# Gives the model in an own band.
+# Returns the (y, x) model in one of this rank's bands.
 Planes = Callable[[int], Float32Array]
 
 
@@ -38,7 +38,8 @@ class CubeData(ABC):
     fits: dict[int, Quadratic]
     unit: float
 
-    def _level(self) -> None:
+    def _weigh_bands(self) -> None:
+        """Weigh down the bands that are much noisier than the rest."""
         own = [
             self.fits[i].noise if i in self.fits else 0
             for i in range(len(self.partition.own_bands))
@@ -53,7 +54,7 @@ class CubeData(ABC):
 
     @abstractmethod
     def major_cycle(self, planes: Planes) -> None:
-        """Correct the fits, where they only stand in for the data."""
+        """Correct the fits by the exact residual, where they only approximate the data."""
 
     @abstractmethod
     def state_slices(self) -> Iterator[StateSlice]: ...
@@ -80,7 +81,9 @@ class ImageData(CubeData):
         if colour == "auto":
             colour = "white" if mean(lambda plane: plane.looks_white(**kinds)) > 0.5 else "psf"
         kinds["is_white"] = colour == "white"
-        self.partition, self.edges, self.colour = partition, edges, colour
+        self.partition = partition
+        self.edges = edges
+        self.colour = colour
         self.unit = float(np.exp(mean(lambda plane: np.log(float(np.nanmax(np.abs(plane.dirty)))))))
 
         def fit(index: int) -> Quadratic:
@@ -88,7 +91,7 @@ class ImageData(CubeData):
             return quadratic_of(scaled, partition.own_bands[index], **kinds)
 
         self.fits = dict(zip(planes, partition.threads.map(fit, planes), strict=True))
-        self._level()
+        self._weigh_bands()
 
     def major_cycle(self, planes: Planes) -> None:
         """The fits are the data."""
@@ -98,28 +101,32 @@ class ImageData(CubeData):
 
 
 class VisibilityData(CubeData):
-    """The fast solver's averaged samples, with weights that sum to one in the mean band."""
+    """The major-cycle solver's uv cells, with weights that sum to one in the mean band."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.partition, self.unit = problem, problem.partition, problem.unit
+        self.problem = problem
+        self.partition = problem.partition
+        self.unit = problem.unit
         self.bands = problem.per_band(lambda index: band_of(problem, index))
         empty = np.zeros(problem.grid.shape, np.float32)
         problem.per_band(lambda index: self._measure(index, empty))
         total = problem.total(band.total_weight for band in self.bands.values())
         self._scale = problem.total([len(self.bands)]) / total
         self.fits = problem.per_band(self._fit)
-        self._level()
+        self._weigh_bands()
 
     def _measure(self, index: int, plane: Float32Array) -> None:
-        self.bands[index].measure(plane, OUTLYING, gradient=False)
-        self.bands[index].aim(plane)
+        self.bands[index].compute_residual(plane, OUTLYING, gradient=False)
+        self.bands[index].set_minor_cycle_data(plane)
 
     def _noise(self, index: int) -> float:
         return float(self._scale * self.bands[index].misfit.band_variance / 2) ** 0.5
 
     def _fit(self, index: int) -> Quadratic:
-        band, shape = self.bands[index], self.problem.grid.shape
-        cells, weight = band.fit, self._scale * band.fit.weight
+        band = self.bands[index]
+        shape = self.problem.grid.shape
+        cells = band.fit
+        weight = self._scale * band.fit.weight
         generator = np.random.default_rng(self.partition.own_bands[index])
         draws = generator.standard_normal(2 * len(band.cells.weight), np.float32).view(np.complex64)
         point = np.zeros(shape, np.float32)
@@ -150,7 +157,8 @@ class VisibilityData(CubeData):
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.problem.band_slices(self.bands)
         for index, fit in self.fits.items():
-            band, start = self.partition.own_bands[index], self.bands[index].fit.own.start
+            band = self.partition.own_bands[index]
+            start = self.bands[index].fit.own.start
             yield StateSlice(f"data/{band}/target", (start,), fit.target)
             yield StateSlice(f"data/{band}/cell_weight", (start,), fit.weight)
             yield StateSlice(f"data/{band}/floor", (0,), self.floors[index : index + 1])

@@ -13,7 +13,7 @@ from pfb_faceted.solvers.muffin.cube_data import CubeData
 from pfb_faceted.solvers.muffin.l1_dual_step import VALUE
 from pfb_faceted.solvers.muffin.splittings import SPLITTINGS, Objective, Splitting
 from pfb_faceted.solvers.muffin.wiener import Wiener
-from pfb_faceted.solvers.problem import SolverState
+from pfb_faceted.solvers.state import SolverState
 
 # The paper's Δ: iterations between updates of the weights, which are also a major cycle.
 CYCLE = 10
@@ -194,14 +194,16 @@ class MuffinSolver:
         primal_step = float(SHRINKAGE_PER_STEP * self._scale / strength)
         for run in self.runs:
             run.step(state.weights, primal_step)
-        state.steps, state.iterations = state.steps + 1, state.iterations + 1
+        state.steps = state.steps + 1
+        state.iterations = state.iterations + 1
         if state.steps == CYCLE or state.iterations >= self._most_iterations:
             self._end_cycle()
 
     def _end_cycle(self) -> None:
         state = self.state
         was_tuning = self.is_tuning
-        state.cycles, state.steps = state.cycles + 1, 0
+        state.cycles = state.cycles + 1
+        state.steps = 0
         change = self._inspect()
         if was_tuning and state.cycles >= WARMING:
             self._tune()

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.visibilities import Visibilities
@@ -218,9 +217,3 @@ def noise_bound(variance: Any, count: Any, degrees_of_freedom: Any = np.inf) -> 
     """
     deviation = np.sqrt(count + count**2 / (degrees_of_freedom + POOLED))
     return np.sqrt(variance * (count + 2 * deviation))
-
-
-def chi_factor(bands: int) -> float:
-    """Return the mean plus the standard deviation of the norm of `bands` unit Gaussians."""
-    mean = np.sqrt(2) * np.exp(gammaln((bands + 1) / 2) - gammaln(bands / 2))
-    return float(mean + np.sqrt(bands - mean**2))

@@ -1,50 +1,59 @@
-"""Joint calibration and imaging, after Repetti et al. (2017): the fast solver, with a step in the
-gains before each major cycle."""
+"""Joint calibration and imaging, after Repetti et al. (2017).
+
+It is the major-cycle solver, with a step in the gains before each major cycle.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.operators.measurement.dde_gridder import ScreenedGridder
-from pfb_faceted.operators.measurement.gridder import accuracy_for
 from pfb_faceted.solvers.hypersara.major_cycles import MajorCycleSolver
-from pfb_faceted.solvers.problem import HyperSaraOptions, Problem, SolverState
+from pfb_faceted.solvers.hypersara.states import MajorCycleState
+from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 from pfb_faceted.solvers.selfcal.gain_fit import GainFit
 from pfb_faceted.solvers.selfcal.gains import Gains
+from pfb_faceted.solvers.state import stored_as
 
 # A stage ends after a round in which the misfit falls by less than this share, or after so many.
-GAIN, MOST_ROUNDS = 0.05, 5
+LEAST_IMPROVEMENT = 0.05
+MOST_ROUNDS = 5
 # Gains that remove less than this share of χ² deserve no further round.
 SLIGHT = 0.02
+# The first cycle whose model is good enough to calibrate against.
 FIRST_UPDATE = 2
+# The stages: direction-independent gains, direction-dependent gains, and gains held fixed.
 INDEPENDENT, DEPENDENT, HELD = range(3)
 
 
 @dataclass
-class CalibrationState(SolverState):
+class CalibrationState(MajorCycleState):
     """A round is the solver's settling cycles; another follows while the gains improve.
 
     Attributes:
         stage: INDEPENDENT, DEPENDENT, or HELD while the image converges.
         rounds: those of this stage that are complete.
-        power: χ² at the end of the last.
+        round_chi2: χ² at the end of the last round.
         is_slight: whether this stage's gains hardly matter.
     """
 
     stage: int = INDEPENDENT
     rounds: int = 0
-    power: float | None = None
+    round_chi2: float | None = stored_as("power", None)
     is_slight: bool = False
 
 
 class CalibratingSolver(MajorCycleSolver):
+    """Alternates between the gains and the image, in rounds that each begin the image anew."""
+
     state: CalibrationState
 
     def __init__(
-        self, problem: Problem, options: HyperSaraOptions, state: SolverState, gains: Gains
+        self, problem: Problem, options: HyperSaraOptions, state: CalibrationState, gains: Gains
     ) -> None:
         super().__init__(problem, options, state)
-        self._gains, self._is_applied = gains, False
+        self._gains = gains
+        self._is_applied = False
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from super().state_slices()
@@ -62,17 +71,16 @@ class CalibratingSolver(MajorCycleSolver):
         super()._major_cycle()
 
     def _update_gains(self) -> None:
-        planes, varying = (
-            self.problem.partition.planes(self.loop.model),
-            self.state.stage == DEPENDENT,
-        )
+        planes = self._planes()
+        varying = self.state.stage == DEPENDENT
         screens = self._gains.screens()[: None if varying else 1]
 
         def fit(index: int) -> GainFit:
             band = self.bands[index]
             assert isinstance(band.gridder, ScreenedGridder)
-            band.gridder.accuracy = accuracy_for(*band.powers[:2])
-            skies, weight = screens * band.with_points(planes[index]), band.weights.weight
+            band.gridder.accuracy = band.accuracy
+            skies = screens * band.with_points(planes[index])
+            weight = band.weights.weight
             return GainFit(
                 band.visibilities, band.gridder, skies, weight, self._gains.divisors(index)
             )
@@ -86,34 +94,43 @@ class CalibratingSolver(MajorCycleSolver):
         super()._end_cycle()
         if state.diverged or state.stage == HELD or state.cycles <= self._settling:
             return
-        power = self.problem.total(band.powers[0] for band in self.bands.values())
-        has_gained = state.power is None or power < (1 - GAIN) * state.power
-        state.rounds, state.power = state.rounds + 1, power
-        if state.is_slight or not has_gained or state.rounds >= MOST_ROUNDS:
-            goes_on = state.stage == INDEPENDENT and self._gains.values.shape[2] > 1
-            state.stage, state.rounds = DEPENDENT if goes_on else HELD, 0
-            if goes_on:
-                self._update_gains()
-                state.stage = HELD if state.is_slight else DEPENDENT
+        chi2 = self._chi2()
+        has_improved = state.round_chi2 is None or chi2 < (1 - LEAST_IMPROVEMENT) * state.round_chi2
+        state.rounds += 1
+        state.round_chi2 = chi2
+        if state.is_slight or not has_improved or state.rounds >= MOST_ROUNDS:
+            self._next_stage()
         if state.stage != HELD:
             self._restart()
+
+    def _next_stage(self) -> None:
+        """Go on to direction-dependent gains, if they are asked for and lower χ² enough."""
+        state = self.state
+        state.rounds = 0
+        if state.stage == INDEPENDENT and self._gains.values.shape[2] > 1:
+            state.stage = DEPENDENT
+            self._update_gains()
+            if not state.is_slight:
+                return
+        state.stage = HELD
 
     def _restart(self) -> None:
         """Begin the image anew: it has absorbed errors, and they may have hidden bright sources."""
         state = self.state
-        state.cycles, state.finished, state.least_misfit, state.error_level = 0, False, None, 1.0
-        for state_slice in self.loop.state_slices():
-            if not state_slice.name.endswith("cell_weight"):
-                state_slice.values[...] = state_slice.name.endswith("weights")
+        state.cycles = 0
+        state.finished = False
+        state.least_misfit = None
+        state.calibration_noise_factor = 1.0
+        self.loop.reset()
         for band in self.bands.values():
-            band.sources.points[...], band.weights.baseline_scan_factors[...] = 0, 1
+            band.reset()
 
     @property
     def progress(self) -> float:
         stages = 1 + (self._gains.values.shape[2] > 1)
-        return self.state.iterations / (
-            self.state.iterations + 150 * stages * (self.state.stage != HELD) + 30
-        )
+        # The number of rounds is not known, so assume that each stage has as far to go as ever.
+        remaining = 150 * stages * (self.state.stage != HELD) + 30
+        return self.state.iterations / (self.state.iterations + remaining)
 
     @property
     def status(self) -> str:
