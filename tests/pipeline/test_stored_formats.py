@@ -1,5 +1,6 @@
 """What each released format version wrote must still open."""
 
+import json
 import tarfile
 from pathlib import Path
 
@@ -26,12 +27,26 @@ def unpacked(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", ["fast", "pdfb", "muffin"])
+@pytest.mark.each_cpu_level
 def test_a_checkpoint_resumes(name, command):
     assert command(*RUNS[name], "--output-filename", name, "--resume").summary["resumed"]
     assert snr_db(cube_of(f"{name}-whole", "model"), cube_of(name, "model")) > 30
 
 
+@pytest.mark.each_cpu_level
+def test_a_checkpoint_of_calibrate_resumes(command):
+    """Each later round discards the image, so only the next misfit shows that it was read."""
+    done = len(json.loads(Path("calibrate.checkpoint/0000.json").read_text())["place"]["history"])
+    whole = json.loads(Path("calibrate-whole-summary.json").read_text())
+    run = command(*RUNS["calibrate"], "--output-filename", "calibrate", "--resume")
+    ours, theirs = (np.array(each["subcubes"][0]["history"]) for each in (run.summary, whole))
+    assert run.summary["resumed"]
+    np.testing.assert_allclose(ours[: done + 1], theirs[: done + 1], rtol=1e-4)
+    assert ours[-1, 1] < 1.01 * theirs[-1, 1]
+
+
+@pytest.mark.each_cpu_level
 def test_the_reduced_store_and_the_gains_give_their_images(command):
     for name, given in (
         ("reduced", ("--ms", "tiny.reduced")),
