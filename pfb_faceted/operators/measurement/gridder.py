@@ -15,8 +15,10 @@ from pfb_faceted.core.geometry import (
 )
 from pfb_faceted.core.groups import Column
 
+# The finest and the coarsest relative error. ducc chooses its kernel by the CPU's vector length and
+# the number of visibilities, so two runs agree only as far as the coarsest allows: to 60 dB.
 ACCURACY = 1e-5
-ROUGH = 1e-2
+COARSEST = 1e-3
 # The gridder's errors over the rms of the residual.
 ERROR_SHARE = 0.02
 # Coordinates are in wavelengths, so the gridder sees one channel with a wavelength of a metre.
@@ -29,7 +31,7 @@ def accuracy_for(misfit: float, signal: float) -> float:
     """Return an accuracy whose errors vanish in a residual, given its χ² and that of the data."""
     if not (0 < misfit < np.inf and 0 < signal < np.inf):
         return ACCURACY
-    return float(np.clip(ERROR_SHARE * np.sqrt(misfit / signal), ACCURACY, ROUGH))
+    return float(np.clip(ERROR_SHARE * np.sqrt(misfit / signal), ACCURACY, COARSEST))
 
 
 class Measurement(Protocol):

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from pfb_faceted.core.communicator import Communicator, SerialCommunicator
 from pfb_faceted.core.geometry import Complex64Array, Float32Array
 from pfb_faceted.operators.measurement.gridder import Measurement
 from pfb_faceted.operators.transforms.convolution import invert, transform
+from pfb_faceted.operators.transforms.lanczos import Symmetric
 
 # Conjugate gradients start from the previous iteration's result, so a few steps are enough.
 _CG_STEPS = 10
@@ -61,22 +61,49 @@ class Quadratic:
         """
         gain = 1 / (self.spectrum + np.float32(shift))
 
-        def divide(flat: Float32Array) -> Float32Array:
-            return invert(transform(flat.reshape(self.shape)) * gain, self.shape)
+        def divide(image: Float32Array) -> Float32Array:
+            return invert(transform(image) * gain, self.shape)
 
-        def multiply(flat: Float32Array) -> Float32Array:
-            image = flat.reshape(self.shape)
+        def multiply(image: Float32Array) -> Float32Array:
             values = self.weight * self.operator.forward(image)
             return self.gradient(values) + np.float32(shift) * image
 
         if self.is_circular:
             return divide(rhs)
-        residual = (rhs - multiply(start)).ravel()
+        residual = rhs - multiply(start)
         peak = np.abs(residual).max()
         if not peak:
             return start
-        shape = len(residual), len(residual)
-        matrix = LinearOperator(shape, multiply, dtype=np.float32)
-        inverse = LinearOperator(shape, divide, dtype=np.float32)
-        change, _ = cg(matrix, residual / peak, rtol=_CG_TOLERANCE, maxiter=_CG_STEPS, M=inverse)
-        return start + peak * change.reshape(self.shape)
+        return start + peak * _conjugate_gradients(multiply, divide, residual / peak)
+
+
+def _conjugate_gradients(
+    multiply: Symmetric, precondition: Symmetric, rhs: Float32Array
+) -> Float32Array:
+    """Return an approximate (y, x) solution of multiply(x) = rhs.
+
+    Each direction is made conjugate to all the earlier ones. The usual two-term recurrence loses
+    that property within ten steps in single precision, and its result then depends on rounding:
+    on the CPU, and on the number of ranks.
+    """
+    solution = np.zeros_like(rhs)
+    residual = rhs.copy()
+    enough = _CG_TOLERANCE**2 * _dot(rhs, rhs)
+    earlier: list[tuple[Float32Array, Float32Array, float]] = []
+    while len(earlier) < _CG_STEPS and _dot(residual, residual) > enough:
+        direction = precondition(residual)
+        for other, other_image, other_curvature in earlier:
+            direction -= _dot(direction, other_image) / other_curvature * other
+        image = multiply(direction)
+        curvature = _dot(direction, image)
+        if not curvature > 0:
+            break
+        length = _dot(direction, residual) / curvature
+        solution += length * direction
+        residual -= length * image
+        earlier.append((direction, image, curvature))
+    return solution
+
+
+def _dot(first: Float32Array, second: Float32Array) -> float:
+    return float(np.sum(first * second, dtype=float))
