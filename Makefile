@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TOOLCHAIN ?= .toolchain
 
-.PHONY: demo test test-slow test-toolchain lint docs
+.PHONY: demo test test-slow test-levels test-toolchain lint docs
 
 demo: $(VENV)/.product
 	$(BIN)/pfb-faceted demo --overwrite
@@ -13,6 +13,14 @@ test: $(VENV)/.development
 
 test-slow: $(VENV)/.development
 	$(BIN)/pytest --numprocesses 2 -m slow
+
+# `make test` runs at the host's own level: 4 with AVX-512, 3 with AVX2, and otherwise 1.
+LOWER_LEVELS = $(shell grep -qsw avx2 /proc/cpuinfo && echo 1; grep -qsw avx512f /proc/cpuinfo && echo 3)
+
+test-levels: $(VENV)/.development
+	for level in $(LOWER_LEVELS); do \
+		DUCC0_MAX_PSABI_LEVEL=$$level $(BIN)/pytest --numprocesses 2 -m each_cpu_level || exit; \
+	done
 
 test-toolchain: $(VENV)/.development $(TOOLCHAIN)/.installed
 	rm -rf $(TOOLCHAIN)/wheel

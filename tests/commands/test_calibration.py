@@ -42,6 +42,7 @@ def test_known_gains_are_fitted_to_the_noise(slope, command, tmp_path):
     assert score(run) > score(command("hypersara", "--ms", path, *GRID)) + 10
 
 
+@pytest.mark.each_cpu_level
 def test_quarticals_gains_by_direction(command, refusal, tmp_path):
     path = simulated_set(
         tmp_path, ntime=8, hours=0.6, ra=np.degrees(CENTRE[0]), dec=np.degrees(CENTRE[1])
@@ -157,3 +158,10 @@ def test_ranks_and_stops_change_nothing(command, monkeypatch, tmp_path):
         assert snr_db(cube_of(whole.prefix, kind), cube_of(tmp_path / "run", kind)) > 60
     gains = json.loads((tmp_path / "run-summary.json").read_text())["gains"]
     assert gains == pytest.approx(whole.summary["gains"], rel=1e-3)
+
+
+def test_one_cycle_fits_gains_too(command, tmp_path):
+    given = "--ms", corrupted(tmp_path, 0.2, 0)[0], *GRID, "--max-cycles", 1
+    run = command("calibrate", *given, "--dde-degree", 0)
+    assert run.summary["gains"]["phase_rms_deg"] > 5
+    assert misfit(run) < 0.5 * misfit(command("hypersara", *given))

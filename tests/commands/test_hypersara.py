@@ -65,6 +65,7 @@ def test_subcubes_interleave_and_one_band_each_is_sara(command, clean_set):
 
 
 @pytest.mark.parametrize(("flux", "weight"), [(1e-6, 1), (1e3, 1e-9), (1e-15, 1e20)])
+@pytest.mark.each_cpu_level
 def test_the_model_scales_with_the_data_and_ignores_the_weights_unit(
     flux, weight, command, clean_set, tmp_path
 ):
@@ -86,6 +87,7 @@ def test_threads_change_nothing(command, clean_set):
     assert snr_db(*(cube_of(run.prefix, "model") for run in runs)) > 100
 
 
+@pytest.mark.each_cpu_level
 def test_a_wide_field_is_fitted_to_the_noise(command, tmp_path):
     path = write_set(tmp_path / "a.ms", observe(cell=1800, metres=3.3, frequency=FREQUENCY[-1:]))
     run = command("hypersara", "--ms", path, "--nx", SIZE, "--cell-size", 1800)

@@ -54,6 +54,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.each_cpu_level
 def test_every_form_of_cube_gives_the_same_model(form, command, tmp_path):
     plain = command("muffin", *save_pair(tmp_path, DIRTY, PSF), *FIXED)
     names = form(tmp_path, "dirty", DIRTY), "--psf", form(tmp_path, "psf", PSF)
@@ -121,6 +122,7 @@ def test_a_set_with_a_line_and_a_flagged_band(command, tmp_path):
 
 
 @needs_wsclean
+@pytest.mark.each_cpu_level
 def test_wscleans_images(command, tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     line = "wsclean -size 64 64 -scale 4asec -channels-out 4 -make-psf -weight natural -name ws"
@@ -154,6 +156,7 @@ def test_four_ranks_give_the_same_and_hand_over_to_one(solver, roles, command, t
 
 
 @needs_mpi
+@pytest.mark.each_cpu_level
 def test_ranks_share_the_bands_of_a_set(clean_set, command, tmp_path):
     given = "muffin", "--ms", clean_set, *GRID, "--nband", 2, "--iterations", 40
     finish(launch(3, *given, "--output-filename", tmp_path / "run"))

@@ -80,6 +80,7 @@ def test_the_operator_is_the_measurement_equation_and_has_its_adjoint(slope, tmp
         assert np.vdot(values, there).real == pytest.approx(np.vdot(back, seen), rel=1e-4)
 
 
+@pytest.mark.each_cpu_level
 def test_a_source_at_half_power_has_its_true_flux_and_spectrum(command, tmp_path):
     places, indices = [(24, 35), (14, 19), (25, 22)], [-0.8, 0.4, 0]
     truth = sources(SIZE, places, indices)
@@ -108,6 +109,7 @@ def test_a_source_at_half_power_has_its_true_flux_and_spectrum(command, tmp_path
         )
 
 
+@pytest.mark.each_cpu_level
 def test_an_earlier_runs_beam_is_not_applied(clean_set, command, tmp_path):
     given = "--ms", clean_set, *GRID, "--nband", 2, "--output-filename", tmp_path / "run"
     command("dirty", *given, *BEAM)
@@ -132,6 +134,7 @@ def seven(tmp_path_factory):
     )
 
 
+@pytest.mark.each_cpu_level
 def test_a_mosaic_of_seven(seven, command):
     path, _, places, indices = seven
     run = command("hypersara", "--ms", path, "--nx", 64, "--cell-size", CELL, *BEAM)
@@ -142,6 +145,7 @@ def test_a_mosaic_of_seven(seven, command):
 
 
 @needs_mpi
+@pytest.mark.each_cpu_level
 def test_ranks_share_a_band_of_a_mosaic(seven, command, tmp_path):
     given = (
         "sara",
@@ -161,6 +165,7 @@ def test_ranks_share_a_band_of_a_mosaic(seven, command, tmp_path):
     assert snr_db(cube_of(alone.prefix, "model"), cube_of(tmp_path / "run", "model")) > 60
 
 
+@pytest.mark.each_cpu_level
 def test_a_streamed_mosaic_gives_the_same(seven, command, monkeypatch):
     given = "sara", "--ms", seven[0], "--nx", 64, "--cell-size", CELL, *BEAM, "--fields", "0~1"
     given = *given, "--cold-start", "--max-cycles", 3, "--iterations", 4

@@ -214,6 +214,7 @@ def test_a_read_only_set_is_left_untouched(image, clean_set, tmp_path):
     assert [file.read_bytes() for file in files] == before
 
 
+@pytest.mark.each_cpu_level
 def test_dysco_columns_are_read(image, clean_set, tmp_path):
     path = shutil.copytree(clean_set, tmp_path / "dysco.ms")
     column = tables.makearrcoldesc(

@@ -45,6 +45,7 @@ def alone(sets, tmp_path_factory):
 @pytest.mark.parametrize(
     ("ranks", "roles"), [(2, ()), (3, ()), (5, ("--facet-workers", 1)), (8, ())]
 )
+@pytest.mark.each_cpu_level
 def test_any_number_of_ranks_gives_the_same_model(ranks, roles, sets, alone, tmp_path):
     out, _ = finish(launch(ranks, *JOINT, *sets, *roles, "--output-filename", tmp_path / "run"))
     assert_same_images(tmp_path / "run", alone)
@@ -61,6 +62,7 @@ def test_any_number_of_ranks_gives_the_same_model(ranks, roles, sets, alone, tmp
         assert min(rank[key] for key in ("compute", "waiting", "bytes_sent", "peak_memory")) > 0
 
 
+@pytest.mark.each_cpu_level
 def test_tcp_in_a_namespace_with_only_loopback(sets, alone, tmp_path):
     namespace = ["unshare", "--map-root-user", "--net"]
     if not shutil.which("ip") or subprocess.run([*namespace, "true"]).returncode:

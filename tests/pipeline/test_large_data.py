@@ -48,6 +48,7 @@ def streaming(monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "kind"), [("hypersara", "model"), ("dirty", "dirty")])
+@pytest.mark.each_cpu_level
 def test_streaming_changes_nothing(name, kind, clean_set, command, streaming):
     options = name, "--ms", clean_set, *GRID, "--nband", 2
     held = command(*options)
@@ -159,6 +160,7 @@ def test_store_refusals(dense, refusal, tmp_path):
 
 
 @needs_mpi
+@pytest.mark.each_cpu_level
 def test_ranks_reduce_and_image_alike(dense, command, tmp_path):
     prefix = tmp_path / "spread"
     finish(launch(3, "reduce", "--ms", dense[0], *GRID, "--nband", 2, "--output-filename", prefix))

@@ -87,6 +87,7 @@ def test_regularisation_moves_the_balance(image):
         [(10, 12.5, 14.5), (3, 35.2, 30.5), (5, 16.7, 33.1)],
     ],
 )
+@pytest.mark.each_cpu_level
 def test_bright_points_between_pixels_and_on_faint_emission(points, image):
     """The noise of the image is 0.2 mJy, so the dynamic range is 50,000 or more."""
     rows = observe(EXTENDED, frequency=BAND)
@@ -128,6 +129,7 @@ def test_divergence_keeps_the_best_iterate(growth, image, monkeypatch):
 
 @needs_shared
 @pytest.mark.parametrize(("name", "flux"), [("meerkat_j1939", 14.9), ("vla_ngc5921_twocol", 2.485)])
+@pytest.mark.each_cpu_level
 def test_the_calibrators_have_their_fluxes(name, flux, command, public_set):
     run = command("hypersara", *public_set(name)[1])
     model = fits.getdata(f"{run.prefix}-model.fits")[0, 0]

@@ -109,8 +109,12 @@ class Band:
         """
         fit = self.fit
         weight = self.weights.weight
+        sky = self.with_points(plane)
+        if not self.chi2_of_data and sky.any():
+            # The first residual is not that of an empty model, so it says nothing of the data.
+            self._chi2s["of_data"] = self.visibilities.chi_square(self.visibilities.vis)
         self.gridder.accuracy = ACCURACY if gradient else self.accuracy
-        residual = self.gridder.residual(self.visibilities.vis, self.with_points(plane))
+        residual = self.gridder.residual(self.visibilities.vis, sky)
         self.baseline_scans = self.weights.apply(residual, outlying)
         self._chi2s["previous"] = self.chi2
         self._chi2s["now"] = self.baseline_scans.total @ self.visibilities.baseline_scans.counts

@@ -30,14 +30,21 @@ class DivergenceGuard:
         for state_slice, kept in zip(self._iterate, self._kept, strict=True):
             yield StateSlice(f"best/{state_slice.name}", state_slice.origin, kept)
 
+    def is_too_high(self, misfit: float, tolerated: float = 0.0) -> bool:
+        """Tell whether a misfit would count as divergence."""
+        least = self._state.least_misfit
+        if not math.isfinite(misfit):
+            return True
+        return least is not None and misfit > max(self._limit * least, tolerated)
+
     def has_diverged(self, misfit: float, tolerated: float = 0.0) -> bool:
         """Judge the present iterate. If it has diverged, put back the best and finish the solve.
 
-        A misfit under `tolerated` may be a swing that will die down.
+        A misfit under `tolerated` may be an oscillation that will die down.
         """
         state = self._state
         least = misfit if state.least_misfit is None else min(misfit, state.least_misfit)
-        if not math.isfinite(misfit) or misfit > max(self._limit * least, tolerated):
+        if self.is_too_high(misfit, tolerated):
             for state_slice, kept in zip(self._iterate, self._kept, strict=True):
                 state_slice.values[...] = kept
             state.diverged = True

@@ -128,7 +128,7 @@ class MajorCycleSolver:
         else:
             planes = self._planes()
             self._compute_residuals(planes)
-        if self._has_diverged():
+        if self._has_diverged(is_last=state.cycles + 1 >= self._most_cycles):
             return
         if state.cycles <= self._settling:
             self._learn_noise()
@@ -176,10 +176,10 @@ class MajorCycleSolver:
             )
         )
 
-    def _has_diverged(self) -> bool:
+    def _has_diverged(self, *, is_last: bool) -> bool:
         """Judge the last residuals, and go back to the best model if they have diverged."""
         tolerated = 0.0
-        if self.state.cycles + 1 < self._most_cycles:
+        if not is_last:
             of_data = self.problem.total(band.chi2_of_data for band in self.bands.values())
             tolerated = self.schedule.tolerated_chi2_share * of_data
         if not self._divergence_guard.has_diverged(self._chi2(), tolerated):
@@ -243,9 +243,11 @@ class MajorCycleSolver:
         """Recompute the weights of the priors and of the l1 norm, if that is due."""
         state = self.state
         allowed = np.inf if self.options.reweights is None else self.options.reweights
+        # The weights of a first model count as one reweighting.
+        is_first = state.cycles == 0 and self._has_first_model and allowed > 0
         first = self.schedule.first_reweighting
-        is_due = first <= state.cycles < first + allowed
-        if is_due or (state.cycles == 0 and allowed):
+        is_due = first <= state.cycles < first + allowed - self._has_first_model
+        if is_first or is_due:
             self.priors.reweight(self.loop.model, state.effective_noise)
         if is_due:
             shares = {i: band.fit.scale * band.total_weight for i, band in self.bands.items()}
@@ -266,6 +268,14 @@ class MajorCycleSolver:
         if is_steady and state.cycles > self._settling + 1:
             state.converged = change <= self._tolerance or self._is_change_insignificant()
         state.finished = state.converged or state.cycles >= self._most_cycles
+        if state.finished and self._may_have_diverged():
+            self._compute_residuals(self._planes())
+            self._has_diverged(is_last=True)
+
+    def _may_have_diverged(self) -> bool:
+        """Bound χ² after the last cycle by the triangle inequality, which needs no gridding."""
+        change = self.problem.total(self._chi2_of_change().values())
+        return self._divergence_guard.is_too_high((self._chi2() ** 0.5 + change**0.5) ** 2)
 
     def _chi2_of_change(self) -> dict[int, float]:
         """Return each band's Σ weight |change|² of the model's visibilities in this cycle."""

@@ -58,7 +58,10 @@ class PdfbSolver:
         self._before = np.zeros_like(partition.halo.interior(self.loop.model))
         self._divergence_guard = DivergenceGuard(state, self.loop.model_slices(), DIVERGED)
         self._most_iterations = options.iterations or MOST_ITERATIONS
-        self._reweights = REWEIGHTS if options.reweights is None else options.reweights
+        reweights = REWEIGHTS if options.reweights is None else options.reweights
+        # The weights of a first model count as one reweighting.
+        self._reweights_first_model = bool(problem.start_and_mask.start and reweights)
+        self._reweights = reweights - self._reweights_first_model
         self._tolerance = options.tolerance or TOLERANCE
 
     def advance(self) -> None:
@@ -137,7 +140,7 @@ class PdfbSolver:
         elif self.options.bounds == "model":
             problem.per_band(lambda index: bands[index].bound_by(problem.start(index)))
         self._compute_residuals()
-        if problem.start_and_mask.start and self._reweights:
+        if self._reweights_first_model:
             self._update_weights()
 
     def _compute_residuals(self) -> float:

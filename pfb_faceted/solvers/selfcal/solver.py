@@ -94,6 +94,10 @@ class CalibratingSolver(MajorCycleSolver):
         super()._end_cycle()
         if state.diverged or state.stage == HELD or state.cycles <= self._settling:
             return
+        if state.cycles == 1:
+            # A round of one cycle has no major cycle with a model, so fit the gains here.
+            self._update_gains()
+            self._compute_residuals(self._planes())
         chi2 = self._chi2()
         has_improved = state.round_chi2 is None or chi2 < (1 - LEAST_IMPROVEMENT) * state.round_chi2
         state.rounds += 1
