@@ -122,7 +122,7 @@ cabs:
           1.'
         dtype: float
       initial-model:
-        info: Start from a model in Jy/pixel, on any grid and bands.
+        info: Start from a model in Jy/pixel, on any grid and bands, or a WSClean source list.
         dtype: str
       interval:
         info: 'The longest solution interval. Default: from the scans and the SNR.'

@@ -121,7 +121,7 @@ cabs:
           1.'
         dtype: float
       initial-model:
-        info: Start from a model in Jy/pixel, on any grid and bands.
+        info: Start from a model in Jy/pixel, on any grid and bands, or a WSClean source list.
         dtype: str
       run:
         info: 'Take this run of ours, and its settings. Default: make one.'

@@ -12,7 +12,7 @@ cabs:
           repeat: repeat
         writable: true
       model:
-        info: 'A model in Jy/pixel: ours, WSClean''s or pfb-imaging''s. Required.'
+        info: A model in Jy/pixel (ours, WSClean's or pfb-imaging's), or a WSClean source list. Required.
         dtype: str
         required: true
       fields:

@@ -122,7 +122,7 @@ cabs:
           1.'
         dtype: float
       initial-model:
-        info: Start from a model in Jy/pixel, on any grid and bands.
+        info: Start from a model in Jy/pixel, on any grid and bands, or a WSClean source list.
         dtype: str
       nthreads:
         info: 'Threads of each rank. Default: its share of the allowed cores.'

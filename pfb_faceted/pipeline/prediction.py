@@ -18,16 +18,25 @@ from pfb_faceted.core.geometry import (
     IndexArray,
     PhaseCentre,
 )
+from pfb_faceted.core.source_list import SourceList
+from pfb_faceted.core.threads import Threads
 from pfb_faceted.io.images.sky_model import SkyModel
-from pfb_faceted.io.instrument.pointings import Pointings
-from pfb_faceted.io.instrument.primary_beams import pattern_named
+from pfb_faceted.io.images.source_list import (
+    check_spectra,
+    checksum_of,
+    is_source_list,
+    read_source_list,
+)
+from pfb_faceted.io.instrument.pointings import FLOOR, Pointings
+from pfb_faceted.io.instrument.primary_beams import Pattern, pattern_named
 from pfb_faceted.io.ms.column_writer import ColumnWriter
 from pfb_faceted.io.ms.journal import Journal, journal_path
 from pfb_faceted.io.ms.measurement_set import CHUNK_BYTES, MeasurementSet
 from pfb_faceted.io.ms.observation import require
 from pfb_faceted.io.ms.pfb_store import open_ms
-from pfb_faceted.io.ms.rephasing import Rephaser, check_centres
+from pfb_faceted.io.ms.rephasing import Rephaser, check_centres, rotation
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
+from pfb_faceted.operators.measurement.direct_sum import DirectSum, component_blocks
 from pfb_faceted.operators.measurement.offset_gridder import gridder_on
 from pfb_faceted.pipeline.result import Progress, Result
 from pfb_faceted.planning import machine
@@ -89,10 +98,8 @@ class Prediction:
     def run(self, progress: Progress) -> Result:
         """Read the model and write its visibilities. Every rank must call this."""
         settings = self.settings
-        model = SkyModel(settings.model)
+        model = self._read_model()
         self._nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
-        if not settings.beam:
-            check_centres(self.parts, _centre_for(model, self.parts[0]), is_chosen=True)
         task = self._journal_task(model)
         journals = [
             Journal(writer.ms, writer.column, task) if self._is_in_place else None
@@ -118,7 +125,19 @@ class Prediction:
         facts = {"model_column": settings.model_column, "rows": sum(p.rows for p in self.parts)}
         return Result(tuple(ms.identity for ms in self.measurement_sets), facts)
 
-    def _journal_task(self, model: SkyModel) -> str:
+    def _read_model(self) -> SkyModel | SourceList:
+        """Return the model, having refused one that does not fit the data."""
+        name = self.settings.model
+        if is_source_list(name):
+            sources = read_source_list(name)
+            check_spectra(sources, np.concatenate([part.frequency for part in self.parts]), name)
+            return sources
+        model = SkyModel(name)
+        if not self.settings.beam:
+            check_centres(self.parts, _centre_for(model, self.parts[0]), is_chosen=True)
+        return model
+
+    def _journal_task(self, model: SkyModel | SourceList) -> str:
         """Return the text by which a journal tells this change of the column from any other.
 
         The text is a stored format. If one character of it changes, journals on disk no longer
@@ -133,8 +152,15 @@ class Prediction:
             f" centre={selection.centre!r}, gain_tables={selection.gain_tables!r},"
             f" has_beam={selection.has_beam!r})"
         )
+        if isinstance(model, SourceList):
+            model_text = f"SourceList({checksum_of(model)})"
+            # A list's spectra are smooth already, so --interpolate makes no other change.
+            interpolate = False
+        else:
+            model_text = str(model.checksum)
+            interpolate = self.settings.interpolate
         return (
-            f"({model.checksum}, {self._sign}, {self.settings.interpolate!r},"
+            f"({model_text}, {self._sign}, {interpolate!r},"
             f" {self.settings.beam!r}, {selection_text}, {CHUNK_BYTES})"
         )
 
@@ -146,11 +172,8 @@ class Prediction:
         if journal.repeated:
             log.warning("An earlier run had made this change to %s; it is not made twice.", ms.name)
 
-    def _visibilities(self, model: SkyModel, part: SelectedWindow) -> Complex64Array:
-        """Return (selected channel, row) model visibilities in Jy.
-
-        All the channels that use a model plane are degridded together, which saves most FFTs.
-        """
+    def _visibilities(self, model: SkyModel | SourceList, part: SelectedWindow) -> Complex64Array:
+        """Return (selected channel, row) model visibilities in Jy."""
         frequency = part.frequency
         size = part.rows * len(frequency)
         storage = (
@@ -159,12 +182,58 @@ class Prediction:
             else ColumnStorage()
         )
         values = storage.new(size, np.complex64).reshape(len(frequency), -1)
+        for span in storage.spans(size):
+            values.reshape(-1)[span] = 0
+        if isinstance(model, SourceList):
+            self._add_components(values, model, part, storage)
+        else:
+            self._add_planes(values, model, part, storage)
+        return values
+
+    def _add_components(
+        self,
+        values: Complex64Array,
+        sources: SourceList,
+        part: SelectedWindow,
+        storage: ColumnStorage,
+    ) -> None:
+        """Add a list's direct sum to (selected channel, row) visibilities in Jy.
+
+        The positions are taken in the frame of the first field, as WSClean writes them.
+        """
+        frequency = part.frequency
+        first = self.parts[0]
+        centre = first.ms.phase_centre(first.groups[0].field)
+        uvw, delay, fields = _coordinates(part, centre, storage)
+        per_metre = frequency[:, None] / LIGHT_SPEED
+        pattern = pattern_named(self.settings.beam) if self.settings.beam else None
+        threads = Threads(self._nthreads)
+        for field in sorted({group.field for group in part.groups}):
+            to_field = rotation(part.ms.phase_centre(field), centre)
+            for block in component_blocks(sources):
+                flux = block.flux_at(frequency)
+                if pattern:
+                    flux *= _beam_power(pattern, to_field @ block.directions(centre).T, part)
+                direct_sum = DirectSum(block, centre, frequency, flux)
+                for span in storage.spans(part.rows, max(storage.batch // len(frequency), 1)):
+                    rows = span.start + np.flatnonzero(fields[span] == field)
+                    predicted = direct_sum.visibilities(uvw[rows], threads)
+                    if delay[rows].any():
+                        predicted *= np.exp(-2j * np.pi * per_metre * delay[rows])
+                    values[:, rows] += predicted
+
+    def _add_planes(
+        self, values: Complex64Array, model: SkyModel, part: SelectedWindow, storage: ColumnStorage
+    ) -> None:
+        """Add a model cube's transform to (selected channel, row) visibilities in Jy.
+
+        All the channels that use a model plane are degridded together, which saves most FFTs.
+        """
+        frequency = part.frequency
         centre = _centre_for(model, part)
         beam = self.settings.beam
         uvw, delay, fields = _coordinates(part, centre, storage)
         pointings = Pointings(beam, [part], centre) if beam else None
-        for span in storage.spans(size):
-            values.reshape(-1)[span] = 0
         grid = model.coordinates.grid
         factors = model.shares(frequency, interpolate=self.settings.interpolate)
         for index in np.flatnonzero(factors.any(axis=1)).tolist():
@@ -194,7 +263,6 @@ class Prediction:
                     predicted *= np.exp(-2j * np.pi * per_metre * delay[rows])
                 factor = factors[index, channels, None].astype(np.float32)
                 values[channels, rows] += factor * predicted
-        return values
 
     def _degrid(
         self, grid: ImageGrid, box: Box, sky: Float32Array, points: Float64Array
@@ -228,6 +296,14 @@ class Prediction:
             result = journal.change(old, new) if journal else new
             if result is not None:
                 writer.write(rows, result)
+
+
+def _beam_power(pattern: Pattern, directions: Float64Array, part: SelectedWindow) -> Float64Array:
+    """Return the (channel, component) power at (3, component) l, m and n about the pointing."""
+    east, north, n = directions
+    dish = part.ms.dish_diameter
+    power = np.array([pattern(east, north, each, dish) for each in part.frequency.tolist()])
+    return np.where((power >= FLOOR) & (n > 0), power, 0)
 
 
 def _centre_for(model: SkyModel, part: SelectedWindow) -> PhaseCentre:

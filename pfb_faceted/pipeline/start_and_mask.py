@@ -1,5 +1,6 @@
 """`--initial-model` and `--mask`, on the grid and bands of a plan."""
 
+import logging
 from collections.abc import Callable
 from functools import cache, lru_cache
 
@@ -9,10 +10,14 @@ from numpy.typing import NDArray
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Bands, Float32Array, Float64Array
 from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.images.source_list import check_spectra, is_source_list, read_source_list
+from pfb_faceted.operators.transforms.source_rendering import SourceRenderer
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import Deconvolving, SaraSettings
 from pfb_faceted.solvers.problem import StartAndMask
+
+log = logging.getLogger(__name__)
 
 # From the index of a band to a (y, x) array that is true where the model may hold flux.
 Mask = Callable[[int], NDArray[np.bool_]]
@@ -22,8 +27,51 @@ def start_and_mask_of(settings: Deconvolving, plan: Plan) -> StartAndMask:
     """Open the initial model and the mask, and refuse files that do not fit the plan."""
     name = settings.initial_model if isinstance(settings, SaraSettings) else None
     mask = _mask(settings.mask, plan) if settings.mask else None
-    start = model_in_bands(name, "--initial-model", plan.coordinates, plan.bands) if name else None
+    start = _start(name, plan) if name else None
     return StartAndMask(start, _within_beams(mask, plan))
+
+
+def _start(name: str, plan: Plan) -> Callable[[int], Float32Array]:
+    if is_source_list(name):
+        return _list_in_bands(name, plan.coordinates, plan.bands)
+    return model_in_bands(name, "--initial-model", plan.coordinates, plan.bands)
+
+
+def _list_in_bands(
+    path: str, coordinates: ImageCoordinates, bands: Bands
+) -> Callable[[int], Float32Array]:
+    """Return a function from a band's index to a source list's (y, x) float32 model in Jy/pixel.
+
+    Spectra are evaluated at the bands' centres. The model is nowhere negative.
+    """
+    from pfb_faceted.io.images.regridding import model_on
+    from pfb_faceted.io.images.source_planes import list_planes
+
+    sources = read_source_list(path)
+    check_spectra(sources, bands.centre, path)
+    renderer = SourceRenderer(sources, coordinates.grid, coordinates.centre)
+    planes = list_planes(path, renderer, coordinates, bands)
+
+    def start(band: int) -> Float32Array:
+        return model_on(coordinates, planes[band])
+
+    is_outside = ~renderer.is_inside
+    if is_outside.any():
+        if is_outside.all() and not any(start(band).any() for band in range(len(bands))):
+            raise InputError(
+                f"No flux of {path} lies in the image; check --initial-model and the field."
+            )
+        middle = bands.centre.mean(keepdims=True)
+        log.warning(
+            "%d of the %d components of %s (%.3g Jy at %.6g MHz) are centred outside the image;"
+            " only flux inside it is used.",
+            is_outside.sum(),
+            len(sources),
+            path,
+            sources.flux_at(middle)[0, is_outside].sum(),
+            middle[0] / 1e6,
+        )
+    return start
 
 
 def _within_beams(mask: Mask | None, plan: Plan) -> Mask | None:

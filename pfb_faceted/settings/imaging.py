@@ -78,7 +78,7 @@ class SaraSettings(Deconvolving):
     initial_model: str | None = option(
         MODEL,
         None,
-        "Start from a model in Jy/pixel, on any grid and bands.",
+        "Start from a model in Jy/pixel, on any grid and bands, or a WSClean source list.",
     )
     blocks: str = option(
         choice("scan", "set", "snapshot", "uv"),

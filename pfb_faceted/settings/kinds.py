@@ -24,7 +24,9 @@ DISTANCE = number("", "in wavelengths, as in 500 or 2klambda", lambda x: x >= 0,
 SPECTRUM = text("X|FITS", "a number, or a FITS map the size of the sky", "Union[float, str]")
 MEASUREMENT_SETS = several(text("PATH", "the path of a Measurement Set", "MS"))
 RUN = text("PREFIX", "the prefix of a run")
-MODEL = text("PREFIX|FILE", "the prefix of a run of ours or WSClean's, a FITS model or a .mds")
+MODEL = text(
+    "PREFIX|FILE", "the prefix of a run of ours or WSClean's, a FITS model, a source list or a .mds"
+)
 CUBES = several(text("PREFIX|FILE", "a FITS file, a quoted pattern or the prefix of a run"))
 WEIGHT = number("X", "a number from 0 up", lambda x: x >= 0)
 POSITIVE_FREQUENCY = number("HZ", FREQUENCY.expected, lambda x: x > 0, HERTZ)

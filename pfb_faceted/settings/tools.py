@@ -79,7 +79,11 @@ class RestoreSettings(Writing):
 class PredictSettings(Beamed, Selecting):
     """Settings of `predict`."""
 
-    model: str = option(MODEL, MISSING, "A model in Jy/pixel: ours, WSClean's or pfb-imaging's.")
+    model: str = option(
+        MODEL,
+        MISSING,
+        "A model in Jy/pixel (ours, WSClean's or pfb-imaging's), or a WSClean source list.",
+    )
     model_column: str = option(
         COLUMN, "MODEL_DATA", "The column to write; it is created if need be."
     )

@@ -1,0 +1,93 @@
+"""A sky of point and Gaussian components with smooth spectra."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float64Array, IndexArray, PhaseCentre
+
+
+@dataclass(frozen=True, eq=False)
+class SourceList:
+    """Stokes I components. Every array is (component,) unless it says otherwise.
+
+    Attributes:
+        name: a label for each.
+        ra: right ascension in radians.
+        dec: declination in radians.
+        flux: I, the integrated flux density in Jy at the reference frequency.
+        spectral_terms: (component, term) c1, c2, …, padded with zeros.
+        is_logarithmic: whether the spectrum is I 10^(Σ ck log10(f/f0)^k), or else
+            I + Σ ck (f/f0 - 1)^k.
+        reference_frequency: f0, in Hz.
+        major: the full width at half maximum in radians; zero for a point.
+        minor: the same, across the major axis.
+        orientation: of the major axis in radians, from the north at the component through east.
+    """
+
+    name: NDArray[np.str_]
+    ra: Float64Array
+    dec: Float64Array
+    flux: Float64Array
+    spectral_terms: Float64Array
+    is_logarithmic: NDArray[np.bool_]
+    reference_frequency: Float64Array
+    major: Float64Array
+    minor: Float64Array
+    orientation: Float64Array
+
+    def __len__(self) -> int:
+        return len(self.flux)
+
+    @property
+    def is_gaussian(self) -> NDArray[np.bool_]:
+        """Whether each component has a width."""
+        return (self.major > 0) | (self.minor > 0)
+
+    def take(self, indices: IndexArray) -> "SourceList":
+        """Return the list of some of the components."""
+        return SourceList(**{each.name: getattr(self, each.name)[indices] for each in fields(self)})
+
+    def flux_at(self, frequency: Float64Array) -> Float64Array:
+        """Return the (channel, component) flux densities in Jy at (channel,) frequencies in Hz.
+
+        A spectrum that overflows gives values that are not finite.
+        """
+        ratio = frequency[:, None] / self.reference_frequency
+        with np.errstate(all="ignore"):
+            variable = np.where(self.is_logarithmic, np.log10(ratio), ratio - 1)
+            polynomial = np.zeros(ratio.shape)
+            for term in self.spectral_terms.T[::-1]:
+                polynomial = (polynomial + term) * variable
+            return np.where(self.is_logarithmic, self.flux * 10**polynomial, self.flux + polynomial)
+
+    def directions(self, centre: PhaseCentre) -> Float64Array:
+        """Return the (component, 3) l, m and n about `centre`; n < 0 beyond 90 degrees from it."""
+        return _east_north_towards(self.ra, self.dec)[2].T @ _axes_of(centre).T
+
+    def widths(self, centre: PhaseCentre) -> Float64Array:
+        """Return the major and minor axes as (2, component, 3) vectors in l, m and n.
+
+        They are tangent to the sky at the component, and their lengths are the standard
+        deviations in radians.
+        """
+        east, north, _ = _east_north_towards(self.ra, self.dec)
+        sine = np.sin(self.orientation)
+        cosine = np.cos(self.orientation)
+        major = self.major * (sine * east + cosine * north)
+        minor = self.minor * (cosine * east - sine * north)
+        return np.stack([major.T, minor.T]) @ _axes_of(centre).T / FWHM_PER_SIGMA
+
+
+def _axes_of(centre: PhaseCentre) -> Float64Array:
+    """Return the (3, 3) matrix whose rows are the equatorial unit vectors of l, m and n."""
+    return _east_north_towards(np.array(centre.ra), np.array(centre.dec))
+
+
+def _east_north_towards(ra: Float64Array, dec: Float64Array) -> Float64Array:
+    """Return three equatorial unit vectors, as (vector, xyz, …), at positions in radians."""
+    east = [-np.sin(ra), np.cos(ra), np.zeros_like(ra)]
+    north = [-np.sin(dec) * np.cos(ra), -np.sin(dec) * np.sin(ra), np.cos(dec)]
+    towards = [np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]
+    return np.array([east, north, towards])
