@@ -221,7 +221,7 @@ cabs:
         dtype: float
         category: Obscure
       cold-start:
-        info: Do not start the fast solver from the bright compact sources.
+        info: 'Fit no components: the fast solver''s model is pixels alone.'
         dtype: bool
         category: Obscure
       facets:
@@ -274,6 +274,16 @@ cabs:
       summary:
         dtype: File
         implicit: '{current.output-filename}-summary.json'
+        policies:
+          skip: true
+      source-list:
+        dtype: File
+        implicit: '{current.output-filename}-sources.txt'
+        policies:
+          skip: true
+      source-table:
+        dtype: File
+        implicit: '{current.output-filename}-sources.fits'
         policies:
           skip: true
       gains:

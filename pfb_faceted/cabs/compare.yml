@@ -223,7 +223,7 @@ cabs:
         dtype: float
         category: Obscure
       cold-start:
-        info: Do not start the fast solver from the bright compact sources.
+        info: 'Fit no components: the fast solver''s model is pixels alone.'
         dtype: bool
         category: Obscure
       facets:

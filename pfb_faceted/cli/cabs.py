@@ -24,12 +24,13 @@ def _maps(command: str, *names: str) -> dict[str, tuple[str, str]]:
 
 
 _SUMMARY = {"summary": ("-summary.json", "File")}
+_SOURCES = {"source-list": ("-sources.txt", "File"), "source-table": ("-sources.fits", "File")}
 _IMAGES = _cubes("model", "image", "residual", "dirty", "psf") | _SUMMARY
 # The file-name ending and Stimela dtype of each output that a subcommand always writes.
 _OUTPUTS = {
-    "hypersara": _IMAGES,
-    "sara": _IMAGES,
-    "calibrate": _IMAGES | {"gains": (".dde", "Directory")},
+    "hypersara": _IMAGES | _SOURCES,
+    "sara": _IMAGES | _SOURCES,
+    "calibrate": _IMAGES | _SOURCES | {"gains": (".dde", "Directory")},
     "muffin": _IMAGES,
     "spi": _maps("spi", "intensity", "index", "index-error", "curvature", "curvature-error"),
     "unmix": _maps("unmix", "abundance", "residual"),

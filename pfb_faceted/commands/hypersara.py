@@ -8,16 +8,22 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.geometry import LIGHT_SPEED
 from pfb_faceted.io.instrument.dde_store import MODEL
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.pipeline.catalogue import Catalogue
 from pfb_faceted.pipeline.deconvolution import UNCONVERGED, Deconvolution
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
 from pfb_faceted.pipeline.solve_loop import Solution, method_of, solve
+from pfb_faceted.planning.data_sources import MsSource
+from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import HyperSaraSettings, SaraSettings
+from pfb_faceted.solvers.constants import OUTSIDE_REACH
+from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 
 log = logging.getLogger(__name__)
@@ -61,7 +67,8 @@ class SubcubeDeconvolution(Deconvolution):
 
     def __init__(self, run: ImagingRun, settings: SaraSettings) -> None:
         super().__init__(run, settings)
-        self.options = _options(settings, run.plan.facets)
+        self.options = _options(settings, run.plan)
+        self._catalogue = Catalogue(run.plan)
         self._solver = settings.solver
         self.endings = np.zeros((len(run.plan.subcubes), len(_ENDING)))
         self._done = 0.0
@@ -76,6 +83,9 @@ class SubcubeDeconvolution(Deconvolution):
         return solve(problem, method, self.checkpoint_policy, checkpoint, tell)
 
     def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+        # Imported only here, after the input's checks, because that loads kernels.
+        from pfb_faceted.solvers.hypersara.results import completed, measured
+
         run = self.run
         visibilities = self.visibilities
         count = len(self.run.plan.subcubes)
@@ -96,7 +106,11 @@ class SubcubeDeconvolution(Deconvolution):
                 problem = Problem(run.plan.grid, partition, [*own.values()], self.start_and_mask)
                 if not (solution := self.solve_subcube(problem, checkpoint, tell)):
                     return False
-            self.add_images(writer, own, solution.bands)
+                results = solution.bands
+                if isinstance(solution.state, MajorCycleState):
+                    results = completed(problem, solution.state, results)
+                    self._catalogue.add(problem, measured(problem, solution.state))
+            self.add_images(writer, own, results)
             if partition.comm.is_root:
                 self.history += [[index, *entry] for entry in solution.state.history]
                 self.noise[bands] = np.multiply(solution.state.noise, problem.unit)
@@ -127,7 +141,8 @@ class SubcubeDeconvolution(Deconvolution):
             )
         elif not converged:
             log.warning(UNCONVERGED)
-        return {"converged": converged, "diverged": diverged, "subcubes": subcubes}
+        ending = {"converged": converged, "diverged": diverged, "subcubes": subcubes}
+        return ending | self._catalogue.write(self.run.outputs, world)
 
 
 def _with_stored_model(settings: SaraSettings) -> SaraSettings:
@@ -138,9 +153,10 @@ def _with_stored_model(settings: SaraSettings) -> SaraSettings:
     return replace(settings, initial_model=settings.initial_model or str(model), bounds=bounds)
 
 
-def _options(settings: SaraSettings, facets: tuple[int, int]) -> HyperSaraOptions:
+def _options(settings: SaraSettings, plan: Plan) -> HyperSaraOptions:
     options = HyperSaraOptions(
-        facets,
+        plan.facets,
+        outside_reach=_outside_reach(plan),
         regularisation=settings.regularisation,
         reweights=settings.reweights,
         cycles=settings.max_cycles,
@@ -155,6 +171,15 @@ def _options(settings: SaraSettings, facets: tuple[int, int]) -> HyperSaraOption
     if isinstance(settings, HyperSaraSettings):
         return replace(options, overlap=settings.overlap, low_rank=settings.low_rank_weight)
     return options
+
+
+def _outside_reach(plan: Plan) -> float:
+    """Return the direction cosine at which the widest primary beam's first sidelobe ends."""
+    if not isinstance(plan.data_source, MsSource):
+        return 0.0
+    dishes = [part.ms.dish_diameter for part in plan.data_source.observation.parts]
+    smallest = min(filter(None, dishes), default=None)
+    return OUTSIDE_REACH * LIGHT_SPEED / plan.bands.centre[0] / smallest if smallest else 1.0
 
 
 def _left_a_source(writer: ImageWriter, bands: list[int]) -> bool:

@@ -1,11 +1,15 @@
 """A sky of point and Gaussian components with smooth spectra."""
 
+import re
 from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float64Array, IndexArray, PhaseCentre
+
+# A run's own list names each source outside its image by this word and a number.
+OUTSIDE = "outside"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,11 @@ class SourceList:
         """Whether each component has a width."""
         return (self.major > 0) | (self.minor > 0)
 
+    @property
+    def is_outside(self) -> NDArray[np.bool_]:
+        """Whether each is a source outside a run's image, whose flux is apparent."""
+        return np.array([bool(re.fullmatch(OUTSIDE + r"\d+", name)) for name in self.name], bool)
+
     def take(self, indices: IndexArray) -> "SourceList":
         """Return the list of some of the components."""
         return SourceList(**{each.name: getattr(self, each.name)[indices] for each in fields(self)})
@@ -78,6 +87,22 @@ class SourceList:
         major = self.major * (sine * east + cosine * north)
         minor = self.minor * (cosine * east - sine * north)
         return np.stack([major.T, minor.T]) @ _axes_of(centre).T / FWHM_PER_SIGMA
+
+
+def sky_coordinates(
+    cosines: Float64Array, centre: PhaseCentre
+) -> tuple[Float64Array, Float64Array, Float64Array]:
+    """Return the RA and Dec in radians of (position, 2) l and m, and their local scales.
+
+    Those are the (position, 2, 2) derivatives of the angles to the east and north by l and m.
+    """
+    n = np.sqrt(1 - np.sum(cosines**2, axis=1))
+    axes = _axes_of(centre)
+    x, y, z = (np.column_stack([cosines, n]) @ axes).T
+    ra = np.arctan2(y, x) % (2 * np.pi)
+    dec = np.arctan2(z, np.hypot(x, y))
+    tangents = axes[:2] - (cosines / n[:, None])[..., None] * axes[2]
+    return ra, dec, _east_north_towards(ra, dec)[:2].transpose(2, 0, 1) @ tangents.mT
 
 
 def _axes_of(centre: PhaseCentre) -> Float64Array:

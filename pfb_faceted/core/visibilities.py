@@ -90,6 +90,9 @@ class Visibilities:
         blocks: the data blocks, each of which has its own noise level.
         reduction: set if these are reduced visibilities.
         effects: set if there are primary beams or gains to apply.
+        mean_frequency: ν̄, their weighted mean frequency in Hz; zero where it is not known.
+        centre_shift: ln of the frequency in the band's header over ν̄.
+        channel_offsets: (visibility,) float32 ν / ν̄ - 1; set if the band has several channels.
     """
 
     uvw: Float64Array
@@ -101,6 +104,14 @@ class Visibilities:
     weight_unit: float = 1.0
     reduction: Reduction | None = None
     effects: DirectionDependentEffects | None = None
+    mean_frequency: float = 0.0
+    centre_shift: float = 0.0
+    channel_offsets: Float32Array | None = None
+
+    @property
+    def has_spectrum(self) -> bool:
+        """Whether the sky's spectrum matters to them: they are not all at the band's centre."""
+        return self.channel_offsets is not None or self.centre_shift != 0
 
     @property
     def band_comm(self) -> Communicator:
@@ -154,6 +165,26 @@ class Visibilities:
         """
         weights = self.weight if weight is None else weight
         return self.total(lambda at: weights[at] * np.square(np.abs(residual[at]), dtype=float))
+
+    def set_frequencies(self, centre: float, offsets: Float32Array | None) -> None:
+        """Set the three fields that describe the frequencies.
+
+        Args:
+            centre: the frequency in the band's header, in Hz.
+            offsets: (visibility,) ν / centre - 1, which is taken over; None for a single channel.
+        """
+        self.mean_frequency = centre
+        if offsets is None or not self.count:
+            return
+        weight = self.weight
+        mean = self.total(lambda at: weight[at] * offsets[at].astype(float))
+        mean /= self.total(weight.__getitem__)
+        for at in self.spans():
+            offsets[at] = (offsets[at] - mean) / (1 + mean)
+        self.channel_offsets = offsets
+        self.mean_frequency = centre * (1 + mean)
+        # Rounding alone leaves a mean of this size.
+        self.centre_shift = -float(np.log1p(mean)) if abs(mean) > 1e-7 else 0.0
 
     def rescale(self, unit: float, weight_unit: float) -> None:
         """Convert `vis` to `unit` Jy and `weight` to `weight_unit` in place, clipping extremes."""

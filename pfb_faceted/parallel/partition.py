@@ -73,7 +73,7 @@ class Partition:
     def every_band(self, own_values: ArrayLike, shape: tuple[int, ...] = ()) -> Float64Array:
         """Return (band, *shape) values for the sub-cube, given this rank's (own band, *shape)."""
         values = np.zeros((self.nband, *shape))
-        values[self.own_bands] = np.reshape(own_values, (-1, *shape))
+        values[self.own_bands] = np.reshape(own_values, (len(self.own_bands), *shape))
         return self.sum_over_bands(values)
 
     def planes(self, haloed: Float32Array) -> Float32Array:

@@ -10,6 +10,7 @@ from pfb_faceted.operators.measurement.choose import gridder_of
 from pfb_faceted.operators.measurement.gridder import ACCURACY, Gridder, accuracy_for
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 from pfb_faceted.operators.restoration.weighting import Weighting, imaging_weights
+from pfb_faceted.solvers.hypersara.in_band_spectra import slope_visibilities
 from pfb_faceted.solvers.problem import REPORT, BandResult
 
 # The gridder's relative accuracy for the dirty image and PSF that accompany a model, and for the
@@ -58,11 +59,13 @@ class BandImages:
             images in Jy/beam, and the PSF and primary beam have no unit.
         facts: the band's statistics.
         blocks: (block, BLOCK_COLUMNS) float64 statistics of each data block.
+        slope: the (y, x) derivative of the model by ln ν within the band, if it has one.
     """
 
     planes: dict[str, Float32Array]
     facts: BandFacts
     blocks: Float64Array = field(default_factory=lambda: np.zeros((0, BLOCK_COLUMNS)))
+    slope: Float32Array | None = None
 
 
 def grid_band(
@@ -108,17 +111,35 @@ def grid_band(
     exact = gridder_of(grid, visibilities, nthreads)
     exact.accuracy = accuracy_for(residual_power / 100, data_power)
     gridder.accuracy = _RESIDUAL_ACCURACY
-    residual = exact.residual(visibilities.vis, fit.model)
+    gridded = fit.model if fit.gridded_model is None else fit.gridded_model
+    residual = exact.residual(visibilities.vis, gridded)
+    if fit.direct:
+        for at in visibilities.spans():
+            residual[at] -= fit.direct(at)
+    if fit.slope is not None:
+        of_slope = slope_visibilities(visibilities, exact, fit.slope)
+        for at in visibilities.spans():
+            residual[at] -= of_slope[at]
+        del of_slope
     planes["residual"] = band_comm.sum_image(
         unit * gridder.image(lambda at: weights[at] * residual[at])
     )
-    planes["model"] = unit * fit.model
+    planes["model"] = unit * (fit.model if fit.centred_model is None else fit.centred_model)
     scale = visibilities.weight_unit * visibilities.unit**2 / (2 * visibilities.count)
     facts.reduced_chi_square = scale * visibilities.chi_square(residual)
     # The noise and the errors go back to Jy; the weight factor has no unit.
     report = fit.report * [visibilities.unit, visibilities.unit, 1]
     blocks = np.column_stack([visibilities.blocks.keys, visibilities.blocks.counts, report])
-    return BandImages(_with_beam(planes, visibilities.effects), facts, blocks)
+    slope = None if fit.slope is None else _true_sky(unit * fit.slope, visibilities.effects)
+    return BandImages(_with_beam(planes, visibilities.effects), facts, blocks, slope)
+
+
+def _true_sky(plane: Float32Array, effects: DirectionDependentEffects | None) -> Float32Array:
+    """Divide a (y, x) plane by the sensitivity, where there is any."""
+    if effects is None or effects.sensitivity is None:
+        return plane
+    is_seen = effects.sensitivity > 0
+    return np.divide(plane, effects.sensitivity, out=np.zeros_like(plane), where=is_seen)
 
 
 def _with_beam(
@@ -137,6 +158,5 @@ def _with_beam(
     scaled = {kind: planes[kind] / peak for kind in planes.keys() & {"dirty", "residual"}}
     model = planes.get("model")
     if model is not None:
-        true_sky = np.divide(model, sensitivity, out=np.zeros_like(model), where=sensitivity > 0)
-        scaled |= {"apparent": model / peak, "model": true_sky}
+        scaled |= {"apparent": model / peak, "model": _true_sky(model, effects)}
     return planes | scaled | {"beam": sensitivity / peak}

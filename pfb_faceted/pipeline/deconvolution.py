@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from pfb_faceted.core.errors import OptionError, StoppedError
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.files.checkpoint import Checkpoints
+from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result
@@ -106,6 +107,6 @@ def _prediction(settings: Deconvolving, run: ImagingRun) -> "Prediction | None":
     chosen = {each.name: getattr(settings, each.name) for each in fields(Selecting)}
     chosen |= {"freq_range": data_source.observation.selection.freq_range, "beam": settings.beam}
     model = str(run.outputs.final("-cube-model.fits"))
-    return Prediction(
-        PredictSettings(model=model, model_column=settings.model_column, **chosen), run.world
-    )
+    predicting = PredictSettings(model=model, model_column=settings.model_column, **chosen)
+    has_list = SOURCE_LIST in run.outputs.suffixes
+    return Prediction(predicting, run.world, str(run.outputs.prefix) if has_list else None)

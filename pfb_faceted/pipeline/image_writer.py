@@ -12,6 +12,7 @@ from pfb_faceted.core.geometry import ARCSEC, Float32Array
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES, add_beam
 from pfb_faceted.io.images.fits_writer import CubeFile, write_image
+from pfb_faceted.io.images.sky_model import SLOPE_CUBE
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, convolve, fit_beam
 from pfb_faceted.pipeline.band_images import BLOCK_COLUMNS, BandFacts, BandImages
 from pfb_faceted.planning.plan import Plan
@@ -104,6 +105,9 @@ class ImageWriter:
             )
             for kind in kinds
         }
+        if SLOPE_CUBE in outputs.suffixes:
+            path = outputs.staged(SLOPE_CUBE)
+            self._cubes["slope"] = CubeFile(path, self.coordinates, plan.bands, _unit("model"))
         if comm.is_root:
             for cube in self._cubes.values():
                 cube.create()
@@ -128,6 +132,8 @@ class ImageWriter:
             for kind, plane in planes.items():
                 self._sums[kind] += facts.weight * plane.astype(np.float64)
         self._write_band(band, self._restored(planes, beam), beam)
+        if images.slope is not None:
+            self._cubes["slope"].write(band, images.slope)
 
     def finish(self) -> RestoringBeam:
         """Write the remaining files, and return the MFS restoring beam. All ranks must call it."""

@@ -7,8 +7,11 @@ from typing import Any
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import ARCSEC
 from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.io.images.sky_model import SLOPE_CUBE
+from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.operators.restoration.weighting import Weighting
 from pfb_faceted.pipeline.band_images import grid_band
+from pfb_faceted.pipeline.catalogue import SOURCE_TABLE
 from pfb_faceted.pipeline.image_writer import (
     ALL_KINDS,
     DIRTY_KINDS,
@@ -54,6 +57,8 @@ class ImagingRun(Run):
         suffixes = image_suffixes(nband, self.kinds)
         if self._has_mds:
             suffixes.append(".mds")
+        if self.command in ("hypersara", "sara", "calibrate"):
+            suffixes += [SLOPE_CUBE, SOURCE_LIST, SOURCE_TABLE]
         if self.command == "calibrate":
             suffixes.append(GAINS)
         return [*suffixes, SUMMARY]

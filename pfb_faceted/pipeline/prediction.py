@@ -2,6 +2,7 @@
 
 import gc
 import logging
+from pathlib import Path
 
 import numpy as np
 
@@ -20,11 +21,13 @@ from pfb_faceted.core.geometry import (
 )
 from pfb_faceted.core.source_list import SourceList
 from pfb_faceted.core.threads import Threads
-from pfb_faceted.io.images.sky_model import SkyModel
+from pfb_faceted.io.images.sky_model import SLOPE_CUBE, SkyModel
 from pfb_faceted.io.images.source_list import (
+    SOURCE_LIST,
     check_spectra,
     checksum_of,
     is_source_list,
+    names_outside_sources,
     read_source_list,
 )
 from pfb_faceted.io.instrument.pointings import FLOOR, Pointings
@@ -54,10 +57,17 @@ class Prediction:
     """Predicts a model's Stokes I into the parallel hands. One rank writes each MS.
 
     Construction refuses what cannot be written. It needs no model yet, and changes nothing.
+
+    Args:
+        prefix: that of the run which is writing its own model into a column.
     """
 
-    def __init__(self, settings: PredictSettings, ranks: Communicator) -> None:
+    def __init__(
+        self, settings: PredictSettings, ranks: Communicator, prefix: str | None = None
+    ) -> None:
         self.settings = settings
+        self._is_own_run = prefix is not None
+        self._prefix = prefix or (None if Path(settings.model).exists() else settings.model)
         self.ranks = ranks
         column = settings.model_column
         if column in _OBSERVED and not settings.overwrite:
@@ -99,6 +109,7 @@ class Prediction:
         """Read the model and write its visibilities. Every rank must call this."""
         settings = self.settings
         model = self._read_model()
+        self._outside = self._read_outside()
         self._nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
         task = self._journal_task(model)
         journals = [
@@ -133,9 +144,27 @@ class Prediction:
             check_spectra(sources, np.concatenate([part.frequency for part in self.parts]), name)
             return sources
         model = SkyModel(name)
+        # A run's own column is the sky that it fitted. A single band has no others to follow.
+        slopes = f"{self._prefix}{SLOPE_CUBE}"
+        needs_slopes = self._is_own_run or (self.settings.interpolate and len(model) == 1)
+        if self._prefix and needs_slopes and Path(slopes).is_file():
+            model.add_slopes(slopes)
         if not self.settings.beam:
             check_centres(self.parts, _centre_for(model, self.parts[0]), is_chosen=True)
         return model
+
+    def _read_outside(self) -> SourceList | None:
+        """Return the sources that the model's run has found outside its image, if any."""
+        path = f"{self._prefix}{SOURCE_LIST}"
+        if not (self._prefix and names_outside_sources(path)):
+            return None
+        sources = read_source_list(path)
+        sources = sources.take(np.flatnonzero(sources.is_outside))
+        if not len(sources):
+            return None
+        check_spectra(sources, np.concatenate([part.frequency for part in self.parts]), path)
+        log.info("Sources outside the image, from %s: %d.", path, len(sources))
+        return sources
 
     def _journal_task(self, model: SkyModel | SourceList) -> str:
         """Return the text by which a journal tells this change of the column from any other.
@@ -158,6 +187,8 @@ class Prediction:
             interpolate = False
         else:
             model_text = str(model.checksum)
+            if self._outside:
+                model_text += f" + SourceList({checksum_of(self._outside)})"
             interpolate = self.settings.interpolate
         return (
             f"({model_text}, {self._sign}, {interpolate!r},"
@@ -188,6 +219,8 @@ class Prediction:
             self._add_components(values, model, part, storage)
         else:
             self._add_planes(values, model, part, storage)
+        if self._outside:
+            self._add_components(values, self._outside, part, storage)
         return values
 
     def _add_components(
@@ -213,7 +246,8 @@ class Prediction:
             for block in component_blocks(sources):
                 flux = block.flux_at(frequency)
                 if pattern:
-                    flux *= _beam_power(pattern, to_field @ block.directions(centre).T, part)
+                    power = _beam_power(pattern, to_field @ block.directions(centre).T, part)
+                    flux *= np.where(block.is_outside, 1, power)
                 direct_sum = DirectSum(block, centre, frequency, flux)
                 for span in storage.spans(part.rows, max(storage.batch // len(frequency), 1)):
                     rows = span.start + np.flatnonzero(fields[span] == field)
@@ -235,12 +269,12 @@ class Prediction:
         uvw, delay, fields = _coordinates(part, centre, storage)
         pointings = Pointings(beam, [part], centre) if beam else None
         grid = model.coordinates.grid
-        factors = model.shares(frequency, interpolate=self.settings.interpolate)
-        for index in np.flatnonzero(factors.any(axis=1)).tolist():
-            plane = model.plane(index)
-            channels = np.flatnonzero(factors[index])
+        for plane, factors, own in model.terms(frequency, interpolate=self.settings.interpolate):
+            channels = np.flatnonzero(factors)
+            if not len(channels):
+                continue
             per_metre = frequency[channels, None] / LIGHT_SPEED
-            beam_frequency = model.frequency(index) or float(frequency.mean())
+            beam_frequency = own or float(frequency.mean())
             for rows in storage.spans(part.rows, max(storage.batch // len(channels), 1)):
                 points = per_metre[..., None] * uvw[rows]
                 predicted = np.zeros(points.shape[:2], np.complex64)
@@ -261,7 +295,7 @@ class Prediction:
                     )
                 if delay[rows].any():
                     predicted *= np.exp(-2j * np.pi * per_metre * delay[rows])
-                factor = factors[index, channels, None].astype(np.float32)
+                factor = factors[channels, None].astype(np.float32)
                 values[channels, rows] += factor * predicted
 
     def _degrid(

@@ -14,13 +14,13 @@ from pfb_faceted.settings import Budget
 
 _INTERPRETER = 290e6
 # Bytes that last the whole solve. Those of the tile are stated by the terms of the objective.
-_PER_VISIBILITY = 57
+_PER_VISIBILITY = 61
 _PER_CELL = 64
 # A voxel of an own band has the offset; with several ranks, also the planes in transit.
 _PER_OWN_VOXEL = 4
 _IN_TRANSIT = 8
 # A cell's centroid and weight, which every rank of its band holds.
-_PER_SHARED_CELL = 40
+_PER_SHARED_CELL = 44
 # Bytes that a thread needs while it works on one band, and those of the MFS sums.
 _BUSY_PER_PIXEL = 70
 _BUSY_PER_VISIBILITY = 14

@@ -135,7 +135,7 @@ class SaraSettings(Deconvolving):
         expert=True,
     )
     cold_start: bool = option(
-        SWITCH, False, "Do not start the fast solver from the bright compact sources.", expert=True
+        SWITCH, False, "Fit no components: the fast solver's model is pixels alone.", expert=True
     )
 
     def __post_init__(self) -> None:

@@ -6,14 +6,10 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.core.state import StateSlice
+from pfb_faceted.solvers.constants import DATA_GAIN, PRIOR_GAIN
 from pfb_faceted.terms.base import Step, Term
 from pfb_faceted.terms.constraint import Constraint
 from pfb_faceted.terms.data import DataTerm
-
-# When the priors are updated less often than the data, the two act on different time scales, and
-# their dual steps may be longer by these factors. At 2.5 the priors oscillate.
-_DATA_GAIN = 1.6
-_PRIOR_GAIN = 1.2
 
 
 class PrimalDual:
@@ -69,8 +65,8 @@ class PrimalDual:
                 one is proven to reach it.
         """
         halo = self.partition.halo
-        data_gain = _DATA_GAIN if period > 1 else 1
-        prior_gain = _PRIOR_GAIN if period > 1 else 1
+        data_gain = DATA_GAIN if period > 1 else 1
+        prior_gain = PRIOR_GAIN if period > 1 else 1
         data_size, *prior_sizes = (share / self.primal_step for share in self.shares)
         data_step = Step(data_gain * data_size, relaxation)
         data_update = self.data.updating(self.extrapolated, self._gradient, data_step)

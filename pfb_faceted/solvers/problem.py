@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid
+from pfb_faceted.core.groups import Column
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.choose import gridder_of
@@ -32,7 +33,8 @@ class HyperSaraOptions(PriorOptions):
         iterations: those of a minor cycle, or the most between reweightings.
         tolerance: the relative change of the model that ends the solve.
         learn_weights: whether the noise may differ from what the weights say by more than a scale.
-        warm_start: whether bright compact sources are fitted before the first cycle.
+        warm_start: whether compact sources are fitted as components.
+        outside_reach: the direction cosine out to which they are sought beyond the image.
         bounds: where the first l2 bounds come from: chi-square, nnls or model.
         adapt_bounds: whether adaptive PPD may change them.
         reweighting: log-sum, or adaptive-ppd.
@@ -45,6 +47,7 @@ class HyperSaraOptions(PriorOptions):
     iterations: int | None = None
     tolerance: float | None = None
     warm_start: bool = True
+    outside_reach: float = 0.0
     learn_weights: bool = True
     bounds: str = "chi-square"
     adapt_bounds: bool = True
@@ -74,11 +77,21 @@ class BandResult:
         model: the (y, x) sky.
         weight: the (visibility,) weights that it was fitted with.
         report: the (block, 3) figures that `REPORT` names.
+        slope: the (y, x) derivative of the sky by ln ν within the band, if it is significant.
+        centred_model: the sky at the frequency in the band's header, if flags or weights have
+            moved the visibilities' mean frequency, to which `model` belongs, away from that.
+        gridded_model: what the gridder is to predict in place of `model`, if the image's edge or
+            the mask has cut off a component.
+        direct: the visibilities of the components that the gridder does not predict.
     """
 
     model: Float32Array
     weight: Float32Array
     report: Float64Array
+    slope: Float32Array | None = None
+    centred_model: Float32Array | None = None
+    gridded_model: Float32Array | None = None
+    direct: Column | None = None
 
 
 class Stateful(Protocol):

@@ -18,7 +18,7 @@ JOINT = ("hypersara", *UNEVEN, "--facets", 3, 2, "--subcubes", 2)
 
 @pytest.fixture(scope="module")
 def sets(tmp_path_factory):
-    """Two sets of unequal size, with flags, and a source bright enough for the warm start."""
+    """Two sets of unequal size, with flags, and a source bright enough to be a component."""
     folder, image = tmp_path_factory.mktemp("mpi"), sky()
     image[12, 14] = 0.5
     rows = observe(image)

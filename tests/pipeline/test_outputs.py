@@ -12,6 +12,7 @@ from scipy import signal
 from pfb_faceted.operators.restoration.restoring_beam import fit_beam
 from pfb_faceted.pipeline import image_writer
 
+OTHERS = {"run-cube-slope.fits", "run-sources.fits"}
 KINDS = ("model", "image", "residual", "dirty", "psf")
 QUICK = (*GRID, "--max-cycles", 2, "--iterations", 5)
 
@@ -31,7 +32,10 @@ def test_files_are_named_like_wscleans_and_agree_with_each_other(command, clean_
     names = {
         f"run-{label}-{kind}.fits" for label in ("0000", "0001", "MFS", "cube") for kind in KINDS
     }
-    assert {path.name for path in run.prefix.parent.iterdir()} == names | {"run-summary.json"}
+    assert {path.name for path in run.prefix.parent.iterdir()} == names | OTHERS | {
+        "run-sources.txt",
+        "run-summary.json",
+    }
     for kind in KINDS:
         planes = [fits.getdata(f"{run.prefix}-{band:04}-{kind}.fits")[0, 0] for band in range(2)]
         np.testing.assert_array_equal(cube_of(run.prefix, kind), planes)
@@ -54,7 +58,7 @@ def test_files_are_named_like_wscleans_and_agree_with_each_other(command, clean_
 def test_one_band_has_no_number(command, clean_set):
     run = command("sara", "--ms", clean_set, "--nband", 1, *QUICK)
     names = {f"run{label}-{kind}.fits" for label in ("", "-cube") for kind in KINDS}
-    assert {path.name for path in run.prefix.parent.glob("*.fits")} == names
+    assert {path.name for path in run.prefix.parent.glob("*.fits")} == names | OTHERS
 
 
 @pytest.mark.parametrize(

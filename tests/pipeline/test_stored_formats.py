@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from casacore import tables
 from oracles import cube_of, snr_db
+from scipy import ndimage
 
-SAMPLE = Path(__file__).parents[1] / "stored" / "format-1.tar.xz"
+STORED = Path(__file__).parents[1] / "stored"
 DATA = ("--ms", "tiny.ms", "--nx", 16, "--cell-size", 12, "--nband", 2, "--nthreads", 1)
 # The sample has NAME.checkpoint from part-way through each, and NAME-whole from the end.
 RUNS = {
@@ -22,9 +23,13 @@ RUNS = {
 
 @pytest.fixture(autouse=True)
 def unpacked(tmp_path, monkeypatch):
-    with tarfile.open(SAMPLE) as archive:
-        archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
+    unpack("format-1")
+
+
+def unpack(name):
+    with tarfile.open(STORED / f"{name}.tar.xz") as archive:
+        archive.extractall(filter="data")
 
 
 @pytest.mark.parametrize("name", ["fast", "pdfb", "muffin"])
@@ -44,6 +49,34 @@ def test_a_checkpoint_of_calibrate_resumes(command):
     assert run.summary["resumed"]
     np.testing.assert_allclose(ours[: done + 1], theirs[: done + 1], rtol=1e-4)
     assert ours[-1, 1] < 1.01 * theirs[-1, 1]
+
+
+@pytest.mark.parametrize(("sample", "outside"), [("format-1-points", 0), ("format-2", 1)])
+@pytest.mark.each_cpu_level
+def test_a_checkpoint_resumes_with_its_sources(sample, outside, command):
+    """Each has a point between the pixels, without which the next misfit would be thousands."""
+    unpack(sample)
+    done = len(json.loads(Path("points.checkpoint/0000.json").read_text())["place"]["history"])
+    whole = json.loads(Path("points-whole-summary.json").read_text())
+    given = "--ms", "points.ms", "--nx", 32, "--cell-size", 4, "--nband", 2, "--nthreads", 1
+    run = command("hypersara", *given, "--output-filename", "points", "--resume")
+    ours, theirs = (np.array(each["subcubes"][0]["history"]) for each in (run.summary, whole))
+    assert run.summary["resumed"]
+    np.testing.assert_allclose(ours[: done + 1], theirs[: done + 1], rtol=0.01)
+    assert (run.summary["components"]["inside"], run.summary["components"]["outside"]) == (
+        1,
+        outside,
+    )
+    models = (cube_of(name, "model") for name in ("points-whole", "points"))
+    assert snr_db(*(ndimage.gaussian_filter(each, 1.5, axes=(1, 2)) for each in models)) > 40
+
+
+def test_a_runs_source_outside_is_predicted(command):
+    unpack("format-2")
+    command("predict", "--ms", "points.ms", "--model", "points-whole", "--interpolate")
+    with tables.table("points.ms", ack=False) as table:
+        left = table.getcol("DATA") - table.getcol("MODEL_DATA")
+    assert left.real.std() < 1.1 * 0.02
 
 
 @pytest.mark.each_cpu_level

@@ -68,6 +68,7 @@ def test_pure_noise_gives_an_almost_empty_model(seed, image):
     assert np.mean(model > 0) < 0.01
     assert np.all(model.sum(axis=(1, 2)) < noise)
     assert run.summary["converged"]
+    assert run.summary["components"]["inside"] + run.summary["components"]["outside"] == 0
     assert not run.err
 
 

@@ -11,7 +11,7 @@ from pfb_faceted.planning.memory_estimate import Job, load_of
 from pfb_faceted.solvers.hypersara import priors
 from pfb_faceted.solvers.hypersara.major_cycles import MajorCycleSolver
 from pfb_faceted.solvers.hypersara.states import MajorCycleState, PdfbState
-from pfb_faceted.solvers.hypersara.step_size import StepSchedule, shrinkage_per_step
+from pfb_faceted.solvers.hypersara.step_size import shrinkage_per_step
 from pfb_faceted.terms.base import Prior
 from pfb_faceted.terms.constraint import Constraint
 
@@ -114,9 +114,7 @@ def test_states_keep_the_names_of_checkpoints():
 def test_the_step_shortens_as_the_solve_settles_and_on_faint_skies():
     def shrinkage(settled, model_error):
         noise = {"image_noise": 1.0, "calibration_noise_factor": 1.0}
-        return shrinkage_per_step(
-            StepSchedule(), settled=settled, model_error=model_error, nband=4, **noise
-        )
+        return shrinkage_per_step(settled=settled, model_error=model_error, nband=4, **noise)
 
     assert [shrinkage(0, 0.5), shrinkage(1, 0.5)] == pytest.approx([1, 0.03])
     assert shrinkage(0, 0.05) == pytest.approx(0.1)

@@ -1,14 +1,21 @@
 """A model cube as the source of visibilities at any frequency."""
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid
 from pfb_faceted.io.images.fits_header import ImageCoordinates
-from pfb_faceted.io.images.plane_search import find_model
+from pfb_faceted.io.images.fits_reader import Plane
+from pfb_faceted.io.images.plane_search import find_model, find_planes
+from pfb_faceted.operators.restoration.power_law import common_index
+
+# The ending of a run's cube of the model's derivatives by ln ν within its bands.
+SLOPE_CUBE = "-cube-slope.fits"
 
 
 def _checksum_text(coordinates: ImageCoordinates, frequencies: list[float | None]) -> str:
@@ -26,6 +33,34 @@ def _checksum_text(coordinates: ImageCoordinates, frequencies: list[float | None
     )
 
 
+def _smooth_shares(knots: Float64Array, fluxes: Float64Array, logs: Float64Array) -> Float64Array:
+    """Return the (plane, channel) factors of a spectrum that passes through the planes.
+
+    It is the power law of the total flux, times the parabola in ln ν through the three nearest.
+
+    Args:
+        knots, fluxes: the (plane,) ln ν in ascending order, and the planes' sums.
+        logs: the (channel,) ln ν.
+    """
+    count = min(len(knots), 3)
+    distances = logs - knots[:, None]
+    firsts = np.clip(np.abs(distances).argmin(axis=0) - 1, 0, len(knots) - count)
+    shares = np.zeros(distances.shape)
+    for own in range(count):
+        others = knots[firsts + np.delete(np.arange(count), own)[:, None]]
+        lagrange = np.prod((logs - others) / (knots[firsts + own] - others), axis=0)
+        shares[firsts + own, np.arange(len(logs))] = lagrange
+    return shares * np.exp(common_index(knots, fluxes) * distances)
+
+
+class Term(NamedTuple):
+    """A (y, x) image in Jy/pixel, its (channel,) factors, and its frequency if that is known."""
+
+    image: Float32Array
+    factors: Float64Array
+    frequency: float | None
+
+
 class SkyModel:
     """Planes on one centred grid, which is padded to even sizes.
 
@@ -36,6 +71,7 @@ class SkyModel:
     def __init__(self, name: str) -> None:
         planes = find_model(name, "--model")
         self._planes = planes
+        self._slopes: list[Plane] = []
         per_plane = [ImageCoordinates.from_header(plane.header) for plane in planes]
         coordinates = per_plane[0]
         if coordinates is None or any(
@@ -52,13 +88,45 @@ class SkyModel:
         frequencies = [plane.frequency for plane in planes]
         self.checksum = zlib.crc32(_checksum_text(coordinates, frequencies).encode())
         self._has_flux = []
+        self._fluxes = []
         for plane in map(self.plane, range(len(planes))):
             self.checksum = zlib.crc32(plane.data, self.checksum)
             self._has_flux.append(bool(plane.any()))
+            self._fluxes.append(plane.sum(dtype=float))
 
     def plane(self, index: int) -> Float32Array:
         """Return a padded (y, x) float32 plane in Jy/pixel, with blanks as zero."""
-        return np.pad(np.nan_to_num(self._planes[index].read(), posinf=0, neginf=0), self._padding)
+        return self._padded(self._planes[index])
+
+    def _padded(self, plane: Plane) -> Float32Array:
+        return np.pad(np.nan_to_num(plane.read(), posinf=0, neginf=0), self._padding)
+
+    def __len__(self) -> int:
+        return len(self._planes)
+
+    def add_slopes(self, path: str) -> None:
+        """Give each plane the slope within its band that a run has written beside it."""
+        slopes = find_planes(path, "slope")
+        if [(each.shape, each.frequency) for each in slopes] != [
+            (each.shape, each.frequency) for each in self._planes
+        ]:
+            raise InputError(f"{path} does not belong to this model; remove it.")
+        self._slopes = slopes
+        for plane in slopes:
+            self.checksum = zlib.crc32(self._padded(plane).data, self.checksum)
+
+    def terms(self, frequency: Float64Array, *, interpolate: bool) -> Iterator[Term]:
+        """Yield the images whose sum is the sky of each of (channel,) frequencies in Hz."""
+        shares = self.shares(frequency, interpolate=interpolate)
+        for index in np.flatnonzero(shares.any(axis=1)).tolist():
+            centre = self.frequency(index)
+            yield Term(self.plane(index), shares[index], centre)
+            width = self._planes[index].width
+            if self._slopes and centre and width:
+                # A slope is not continued beyond its band.
+                offsets = np.clip(frequency - centre, -width / 2, width / 2) / centre
+                if offsets.any():
+                    yield Term(self._padded(self._slopes[index]), shares[index] * offsets, centre)
 
     def frequency(self, index: int) -> float | None:
         """Return a plane's frequency in Hz, if the file gives one."""
@@ -69,7 +137,7 @@ class SkyModel:
 
         Args:
             frequency: (channel,) in Hz.
-            interpolate: whether the spectrum is piecewise linear, or constant in each band.
+            interpolate: whether the spectrum is smooth, or constant in each band.
         """
         planes = self._planes
         shares = np.zeros((len(planes), len(frequency)))
@@ -83,10 +151,8 @@ class SkyModel:
             knots = centres[filled]
             half_widths = widths[filled] / 2
             clipped = np.clip(frequency, knots[0] - half_widths[0], knots[-1] + half_widths[-1])
-            upper = np.clip(np.searchsorted(knots, clipped), 1, len(knots) - 1)
-            fraction = (clipped - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
-            shares[filled[upper - 1], channels] = 1 - fraction
-            shares[filled[upper], channels] = fraction
+            fluxes = np.array(self._fluxes)[filled]
+            shares[filled] = _smooth_shares(np.log(knots), fluxes, np.log(clipped))
         elif planes[0].lowest is not None:
             edges = np.array([plane.lowest for plane in planes[1:]])
             shares[np.searchsorted(edges, frequency, side="right"), channels] = 1

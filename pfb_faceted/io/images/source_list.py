@@ -13,10 +13,12 @@ import numpy as np
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import ARCSEC, Float64Array
-from pfb_faceted.core.source_list import SourceList
+from pfb_faceted.core.source_list import OUTSIDE, SourceList
 
 log = logging.getLogger(__name__)
 
+# The ending of a run's list.
+SOURCE_LIST = "-sources.txt"
 _REQUIRED = ("Type", "Ra", "Dec", "I")
 _SPECTRUM = ("SpectralIndex", "LogarithmicSI", "ReferenceFrequency")
 _SHAPE = ("MajorAxis", "MinorAxis", "Orientation")
@@ -67,6 +69,11 @@ def is_source_list(name: str) -> bool:
     lines = start.decode(_encoding(start), "replace").splitlines()
     has_format_line = any(_FORMAT_LINE.fullmatch(line.strip()) for line in lines)
     return has_format_line or Path(name).suffix.lower() in (".txt", ".skymodel")
+
+
+def names_outside_sources(path: str) -> bool:
+    """Return whether there is such a file, with a source that a run found outside its image."""
+    return Path(path).is_file() and any(line.startswith(OUTSIDE) for _, line in _lines(path))
 
 
 def read_source_list(path: str) -> SourceList:

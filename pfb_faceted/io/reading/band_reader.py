@@ -46,9 +46,21 @@ class _Collector:
 
     Args:
         extras: the further groupings to collect keys for: "pointings", "gain_pairs" or both.
+        centre: the band's frequency, in Hz.
+        has_channels: whether it has several channels, so that their frequencies must be kept.
     """
 
-    def __init__(self, capacity: int, storage: ColumnStorage, extras: list[str]) -> None:
+    def __init__(
+        self,
+        capacity: int,
+        storage: ColumnStorage,
+        extras: list[str],
+        centre: float,
+        *,
+        has_channels: bool,
+    ) -> None:
+        self._centre = centre
+        self._offsets = storage.new(capacity, np.float32) if has_channels else None
         self._extras = extras
         self._storage = storage
         dtypes: list[Any] = [(np.float64, 3), np.complex64, np.float32]
@@ -56,11 +68,13 @@ class _Collector:
         self._arrays = [storage.new(capacity, dtype) for dtype in dtypes]
         self._size = 0
 
-    def add(self, *columns: NDArray[Any]) -> None:
-        """Append uvw, values, weights, and the keys of baseline-scans, blocks and the extras."""
+    def add(self, frequency: Float64Array, *columns: NDArray[Any]) -> None:
+        """Append frequencies, uvw, values, weights, and keys of baseline-scans, blocks, extras."""
         new = slice(self._size, self._size + len(columns[0]))
         for array, column in zip(self._arrays, columns, strict=True):
             array[new] = column
+        if self._offsets is not None:
+            self._offsets[new] = frequency / self._centre - 1
         self._size = new.stop
         self._storage.release()
 
@@ -75,7 +89,10 @@ class _Collector:
             effects = DirectionDependentEffects(
                 pointings=extras.get("pointings"), gain_pairs=extras.get("gain_pairs")
             )
-        return Visibilities(uvw, vis, weight, baseline_scans, blocks, effects=effects)
+        visibilities = Visibilities(uvw, vis, weight, baseline_scans, blocks, effects=effects)
+        offsets = None if self._offsets is None else self._offsets[: self._size]
+        visibilities.set_frequencies(self._centre, offsets)
+        return visibilities
 
 
 def band_counts(observation: Observation, bands: Bands) -> NDArray[np.intp]:
@@ -136,6 +153,8 @@ class BandReader:
         if self.gain_lookup:
             extras.append("gain_pairs")
 
+        chosen = np.unique(np.concatenate([each.part.frequency for each in coverage]))
+        channel_counts = np.bincount(self.bands.index_of(chosen), minlength=len(self.bands))
         collectors = {}
         # Bands that need the same share of a part's rows are read in one pass.
         passes: dict[tuple[int, tuple[float, float]], list[int]] = defaultdict(list)
@@ -144,7 +163,13 @@ class BandReader:
                 int(each.counts[band_of == band].sum())
                 for each, band_of in zip(coverage, channel_bands, strict=True)
             ]
-            collectors[band] = _Collector(sum(part_sizes), new_storage(), extras)
+            collectors[band] = _Collector(
+                sum(part_sizes),
+                new_storage(),
+                extras,
+                float(self.bands.centre[band]),
+                has_channels=channel_counts[band] > 1,
+            )
             for index, share in enumerate(shares_of(part_sizes, band_comm)):
                 if part_sizes[index]:
                     passes[index, share].append(band)
@@ -202,6 +227,7 @@ class BandReader:
                     columns = columns[keep]
                 blocks = self.blocking.keys(index, chunk, rows, uvw)
                 collectors[band].add(
+                    frequency[columns],
                     uvw,
                     vis,
                     weight,

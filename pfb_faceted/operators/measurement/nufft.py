@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from ducc0 import fft
-from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.operators.kernels.jit import inlined, kernel
@@ -41,20 +40,19 @@ class Nufft:
         self.padded = tuple(
             2 * fft.good_size(int(np.ceil(n * _PADDING / 2)), True) for n in grid.shape
         )
-        mirror = np.where(uvw[:, 0] < 0, -1.0, 1.0)
-        rows, down = _kernel_at(-mirror * uvw[:, 1] * grid.cell * self.padded[0])
-        columns, across = _kernel_at(mirror * uvw[:, 0] * grid.cell * self.padded[1])
-        # The kernel reaches one column past u = 0, so the uv grid starts at column -1.
-        self.columns = int(columns.max(initial=0)) + _SUPPORT + 1
-        self.corners = np.stack([rows % self.padded[0], columns + 1], axis=1).astype(np.int32)
-        self.taps = np.hstack([down, across, mirror[:, None]]).astype(np.float32)
+        self.corners = np.empty((len(uvw), 2), np.int32)
+        self.taps = np.empty((len(uvw), 2 * _SUPPORT + 1), np.float32)
+        table = _KERNEL.at(np.linspace(-_SUPPORT / 2, _SUPPORT / 2, 1025)).astype(np.float32)
+        _place(uvw, grid.cell, *self.padded, table, self.corners, self.taps)
+        self.columns = int(self.corners[:, 1].max(initial=1)) + _SUPPORT
         self.correction = [
             _KERNEL.correction(*sizes) for sizes in zip(self.shape, self.padded, strict=True)
         ]
 
     def forward(self, image: Float32Array) -> Complex64Array:
         """Return the (visibility,) visibilities in Jy of a (y, x) image in Jy/pixel."""
-        lines = np.zeros((self.shape[0], self.padded[1]), np.float32)
+        lines = np.empty((self.shape[0], self.padded[1]), np.float32)
+        lines[:, self.shape[1] // 2 : -self.shape[1] // 2] = 0
         _pad(image, *self.correction, lines)
         half = fft.r2c(lines, axes=(1,), nthreads=self.nthreads)
         plane = np.zeros((self.padded[0], self.columns), np.complex64)
@@ -77,13 +75,33 @@ class Nufft:
         _add_cropped(lines, *self.correction, image)
 
 
-def _kernel_at(position: Float64Array) -> tuple[NDArray[np.intp], Float64Array]:
-    """Return the first grid point under the kernel at each position, and its four values."""
-    first = np.floor(position).astype(np.intp) - 1
-    table = _KERNEL.at(np.linspace(-_SUPPORT / 2, _SUPPORT / 2, 1025))
-    offsets = (first - position)[:, None] + np.arange(_SUPPORT)
-    nearest = np.rint(512 + offsets * (1024 / _SUPPORT)).astype(np.intp)
-    return first, table[nearest]
+@kernel("void(f8[:,:], f8, i8, i8, f4[::1], i4[:,::1], f4[:,::1])")
+def _place(
+    uvw: Float64Array,
+    cell: float,
+    height: int,
+    width: int,
+    table: Float32Array,
+    corners: Any,
+    taps: Float32Array,
+) -> None:
+    """Fill `Nufft.corners` and `Nufft.taps` on a padded grid, from a table of the kernel."""
+    middle = len(table) // 2
+    spacing = (len(table) - 1) / _SUPPORT
+    for sample in range(len(uvw)):
+        mirror = -1.0 if uvw[sample, 0] < 0 else 1.0
+        down = -mirror * uvw[sample, 1] * cell * height
+        across = mirror * uvw[sample, 0] * cell * width
+        row = int(np.floor(down)) - 1
+        column = int(np.floor(across)) - 1
+        corners[sample, 0] = row % height
+        # The kernel reaches one column past u = 0, so the uv grid starts at column -1.
+        corners[sample, 1] = column + 1
+        for step in range(_SUPPORT):
+            taps[sample, step] = table[int(np.rint(middle + (row - down + step) * spacing))]
+            nearest = int(np.rint(middle + (column - across + step) * spacing))
+            taps[sample, _SUPPORT + step] = table[nearest]
+        taps[sample, 2 * _SUPPORT] = mirror
 
 
 @kernel("void(f4[:,:], f4[::1], f4[::1], f4[:,::1])")

@@ -14,7 +14,8 @@ from pfb_faceted.operators.kernels.simd import pointer
 from pfb_faceted.operators.measurement.gridder import Measurement
 from pfb_faceted.operators.measurement.nufft import Nufft
 
-_TOLERANCE = 0.04
+# The rms error that is allowed in the w-term.
+TOLERANCE = 0.04
 
 
 def w_screen_operator(
@@ -29,7 +30,7 @@ def w_screen_operator(
     flat = Nufft(grid, uvw[own], nthreads)
     # A third of the corner's phase is the mean over the image.
     rms_w = np.sqrt(np.mean(uvw[:, 2] ** 2))
-    is_narrow = grid.w_phase(rms_w) / 3 < _TOLERANCE
+    is_narrow = grid.w_phase(rms_w) / 3 < TOLERANCE
     if is_narrow and grid.w_phase(1) < 2 * np.pi:
         return flat
     return Screened(flat, grid, uvw[:, 2], own)
@@ -55,7 +56,7 @@ class Screened:
         grid: ImageGrid,
         w: Float64Array,
         own: slice,
-        tolerance: float = _TOLERANCE,
+        tolerance: float = TOLERANCE,
     ) -> None:
         self.flat = flat
         # Screens are tabulated evenly in l² + m², from the centre to the corner.

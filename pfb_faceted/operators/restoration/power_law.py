@@ -6,6 +6,17 @@ from pfb_faceted.core.geometry import Float64Array
 
 _STEPS = 30
 _LONGEST_STEP = 1.0
+# The index of thermal dust. No continuum is steeper: a greater one comes from noise or a line.
+_STEEPEST = 4.0
+
+
+def common_index(logs: Float64Array, fluxes: Float64Array) -> float:
+    """Return the spectral index of (band,) total fluxes at (band,) ln ν; zero if they have none."""
+    if len(logs) < 2 or not np.ptp(logs) or not np.all((fluxes > 0) & np.isfinite(fluxes)):
+        return 0.0
+    offsets = logs - logs.mean()
+    index = offsets @ np.log(fluxes) / (offsets @ offsets)
+    return float(np.clip(index, -_STEEPEST, _STEEPEST))
 
 
 def fit_power_laws(

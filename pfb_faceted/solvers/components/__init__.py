@@ -1,1 +1,1 @@
-"""Compact components and their fitting."""
+"""Points and Gaussians, in the image and outside it: their search, fit and errors."""

@@ -1,15 +1,19 @@
 """One band in the major-cycle solver: its visibilities, their uv cells and their weights."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Complex64Array, Float32Array, ImageGrid, IndexArray
+from pfb_faceted.core.geometry import Complex64Array, Float32Array, ImageGrid
+from pfb_faceted.core.groups import Column
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.operators.measurement.averaging import Averager, small_cells
-from pfb_faceted.operators.measurement.gridder import ACCURACY, accuracy_for
+from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST, accuracy_for
 from pfb_faceted.operators.measurement.uv_cells import weighted_median
-from pfb_faceted.solvers.components.finder import SourceFitter
+from pfb_faceted.solvers.components.band_view import BandView
+from pfb_faceted.solvers.hypersara.in_band_spectra import BandTrend, Slope, subtract_slope
 from pfb_faceted.solvers.noise.estimate import Misfit, NoiseMeter, StoredNoise
 from pfb_faceted.solvers.noise.robust_weights import (
     MISCALIBRATED,
@@ -20,21 +24,38 @@ from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.terms.least_squares import LeastSquares
 
 
-class Band:
-    """A major cycle calls `compute_residual`, perhaps `refit`, and then `set_minor_cycle_data`.
+@dataclass(frozen=True)
+class BandSky:
+    """One band's whole model.
 
-    Every `plane` is the band's whole (y, x) model, in the problem's flux unit.
+    Attributes:
+        plane: (y, x) the diffuse emission and the components' stamps.
+        at_edge, outside: the visibilities of the components that have no stamp in it.
+        trend: if given, the slope of the spectrum within the band is fitted and subtracted.
+        has_components: whether `plane` holds any.
+    """
+
+    plane: Float32Array
+    at_edge: Column | None = None
+    outside: Column | None = None
+    trend: BandTrend | None = None
+    has_components: bool = False
+
+
+class Band:
+    """A major cycle calls `compute_residual`, and then `set_minor_cycle_data`.
+
+    A `plane` is the band's (y, x) diffuse model.
 
     Attributes:
         cells: averages the visibilities for the minor cycles.
         fit: the minor cycles' data term on those cells.
         misfit, baseline_scans: the statistics of the last residual.
-        residual: its (cell,) means, in this rank's cells.
+        view: its means in those cells, which follow the components as they are fitted.
     """
 
     misfit: Misfit
     baseline_scans: BaselineScanStatistics
-    residual: Complex64Array
 
     def __init__(self, problem: Problem, index: int) -> None:
         self.visibilities = problem.bands[index]
@@ -42,7 +63,8 @@ class Band:
         self.cells = self._average(problem.grid)
         self.weights = LearnedWeights(self.visibilities)
         self.fit = LeastSquares(problem.grid, self.cells, problem.nthreads)
-        self.sources = SourceFitter(problem.grid, self.fit, self.cells)
+        self.view = BandView(problem.grid, self.fit, self.cells)
+        self._pixels = problem.grid.ny * problem.grid.nx
         self._chi2s = np.zeros((), [("now", float), ("of_data", float), ("previous", float)])
         self._predicted = np.zeros_like(self.fit.target)
 
@@ -62,14 +84,12 @@ class Band:
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.weights.state_slices()
-        yield from self.sources.state_slices()
         # The names are those of the checkpoint format.
         yield StateSlice("aimed", (self.fit.own.start,), self._predicted)
         yield StateSlice("powers", (0,), self._chi2s[None].view(float))
 
     def reset(self) -> None:
-        """Forget the sources, and which baselines were weighed down for not fitting them."""
-        self.sources.points[...] = 0
+        """Forget which baselines were weighed down."""
         self.weights.baseline_scan_factors[...] = 1
 
     @property
@@ -87,20 +107,18 @@ class Band:
         """That of an empty model, or any greater one since."""
         return float(self._chi2s["of_data"])
 
-    @property
-    def accuracy(self) -> float:
-        """The gridder's accuracy that the next residual needs."""
-        return accuracy_for(self.chi2, self.chi2_of_data)
+    def accuracy(self, *, has_components: bool = False) -> float:
+        """Return the gridder's accuracy that the next residual needs.
 
-    def with_points(self, plane: Float32Array) -> Float32Array:
-        """Return a plane of the model together with the points between its pixels."""
-        if self.sources.points[:, 0].any():
-            plane = plane.copy()
-            self.sources.kernel.add(self.sources.points, plane)
-        return plane
+        The errors of a compact source's visibilities add up, and go straight into its fit.
+        """
+        accuracy = accuracy_for(self.chi2, self.chi2_of_data)
+        return min(accuracy, COARSEST / 10) if has_components else accuracy
 
-    def compute_residual(self, plane: Float32Array, outlying: float, *, gradient: bool) -> None:
-        """Take the exact residual of a model, and its statistics.
+    def compute_residual(
+        self, sky: BandSky, outlying: float, *, gradient: bool
+    ) -> tuple[Complex64Array, Slope | None]:
+        """Return a model's exact (visibility,) residual and any fitted slope; keep its statistics.
 
         Args:
             outlying: the χ² of a visibility, over that of its fellows, from which it is weighed
@@ -108,13 +126,25 @@ class Band:
             gradient: whether also to find what the exact gradient adds to the approximate one.
         """
         fit = self.fit
+        visibilities = self.visibilities
         weight = self.weights.weight
-        sky = self.with_points(plane)
-        if not self.chi2_of_data and sky.any():
+        if not self.chi2_of_data and sky.plane.any():
             # The first residual is not that of an empty model, so it says nothing of the data.
             self._chi2s["of_data"] = self.visibilities.chi_square(self.visibilities.vis)
-        self.gridder.accuracy = ACCURACY if gradient else self.accuracy
-        residual = self.gridder.residual(self.visibilities.vis, sky)
+        accuracy = self.accuracy(has_components=sky.has_components)
+        self.gridder.accuracy = ACCURACY if gradient else accuracy
+        data = visibilities.vis
+        if outside := sky.outside:
+            data = visibilities.column(lambda at: visibilities.vis[at] - outside(at), np.complex64)
+        residual = self.gridder.residual(data, sky.plane)
+        if sky.at_edge:
+            for at in visibilities.spans():
+                residual[at] -= sky.at_edge(at)
+        slope = None
+        if sky.trend:
+            self.gridder.accuracy = ACCURACY if gradient else self.accuracy()
+            slope = subtract_slope(visibilities, self.gridder, sky.trend, data, residual, weight)
+        del data
         self.baseline_scans = self.weights.apply(residual, outlying)
         self._chi2s["previous"] = self.chi2
         self._chi2s["now"] = self.baseline_scans.total @ self.visibilities.baseline_scans.counts
@@ -123,26 +153,34 @@ class Band:
         self.misfit = self._misfit(residual, means)
         self.weights.report[...] = self.misfit.report(self.weights.block_factors)
         cell_residual, cell_weight = means
-        self.residual = cell_residual[fit.own]
+        self.view.residual = cell_residual[fit.own]
         fit.weight[...] = cell_weight[fit.own]
+        self.view.weigh(self.misfit.band_variance)
         if gradient:
             offset = -self.gridder.image(lambda at: weight[at] * residual[at])
-            fit.operator.add_adjoint(fit.weight * self.residual, offset)
+            fit.operator.add_adjoint(fit.weight * self.view.residual, offset)
             offset = self.visibilities.band_comm.sum_image(offset)
             fit.offset = offset if self.visibilities.band_comm.is_root else None
+        return residual, slope
 
-    def refit(
-        self, peaks: IndexArray, plane: Float32Array, *, is_smooth: bool
-    ) -> tuple[Float32Array, float]:
-        """See `SourceFitter.refit`."""
-        return self.sources.refit(
-            peaks, plane, self.residual, self.misfit.band_variance, is_smooth=is_smooth
-        )
+    def exchange(self, old: Column | None, new: Column | None) -> None:
+        """Update the cells' residual for `new` model visibilities in place of `old` ones."""
+
+        def change(at: slice) -> Any:
+            return (new(at) if new else 0) - (old(at) if old else 0)
+
+        values = self.visibilities.column(change, np.complex64)
+        self.view.residual -= self.cells.mean(values, self.weights.weight)[0][self.fit.own]
 
     def set_minor_cycle_data(self, plane: Float32Array) -> None:
         """Set the cells' data so that `plane` leaves the present residual."""
         self._predicted[...] = self.fit.operator.forward(plane)
-        self.fit.target[...] = self._predicted + self.residual
+        self.fit.target[...] = self._predicted + self.view.residual
+
+    def follow(self, plane: Float32Array, variance: float) -> None:
+        """Give `view` the residual that the minor cycles have reached, under that thermal noise."""
+        self.view.residual = self.fit.target - self.fit.operator.forward(plane)
+        self.view.weigh(variance)
 
     def chi2_of_change(self, plane: Float32Array) -> float:
         """Return Σ weight |change|² of the model's visibilities since the major cycle."""
@@ -153,23 +191,13 @@ class Band:
 
     def mean_square_update(self) -> float:
         """Return the mean square of the pixels that would fit the residual at the least cost."""
-        squares = (self.fit.metric * self.fit.trust) @ np.square(np.abs(self.residual), dtype=float)
-        return (
-            float(self.visibilities.band_comm.sum(squares))
-            / np.prod(self.sources.grid.shape).item()
-        )
+        powers = np.square(np.abs(self.view.residual), dtype=float)
+        squares = (self.fit.metric * self.fit.trust) @ powers
+        return float(self.visibilities.band_comm.sum(squares)) / self._pixels
 
     def median_uv(self) -> float:
         """Return the uv distance within which half the weight lies."""
         return weighted_median(np.hypot(*self.cells.uvw.T[:2]), self.cells.weight)
-
-    def source_images(self) -> Float32Array:
-        return self.sources.images(self.residual)
-
-    @property
-    def source_precision(self) -> float:
-        """The inverse variance of the first of `source_images`."""
-        return 1 / (self.sources.variance * self.misfit.band_variance)
 
     @property
     def total_weight(self) -> float:

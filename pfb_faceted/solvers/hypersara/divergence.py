@@ -6,10 +6,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from pfb_faceted.core.state import StateSlice
+from pfb_faceted.solvers.constants import STEADY
 from pfb_faceted.solvers.state import SolverState
-
-# A misfit within this factor of the least is as good: stronger priors raise it a little.
-_AS_GOOD = 1.5
 
 
 class DivergenceGuard:
@@ -18,12 +16,16 @@ class DivergenceGuard:
     Args:
         limit: the factor over the least misfit at which the solve has diverged.
         iterate: the arrays that make up the model, which must never be replaced.
+
+    Attributes:
+        is_best: whether the iterate that was last judged is the one that is kept.
     """
 
     def __init__(self, state: SolverState, iterate: Iterable[StateSlice], limit: float) -> None:
         self._state = state
         self._iterate = list(iterate)
         self._limit = limit
+        self.is_best = False
         self._kept = [np.zeros_like(state_slice.values) for state_slice in self._iterate]
 
     def state_slices(self) -> Iterator[StateSlice]:
@@ -43,6 +45,7 @@ class DivergenceGuard:
         A misfit under `tolerated` may be an oscillation that will die down.
         """
         state = self._state
+        self.is_best = False
         least = misfit if state.least_misfit is None else min(misfit, state.least_misfit)
         if self.is_too_high(misfit, tolerated):
             for state_slice, kept in zip(self._iterate, self._kept, strict=True):
@@ -50,8 +53,10 @@ class DivergenceGuard:
             state.diverged = True
             state.finished = True
             state.converged = False
-        elif misfit <= _AS_GOOD * least:
+        elif misfit <= STEADY * least:
+            # Stronger priors raise the misfit a little, so a later iterate is preferred.
             state.least_misfit = least
+            self.is_best = True
             for state_slice, kept in zip(self._iterate, self._kept, strict=True):
                 kept[...] = state_slice.values
         return state.diverged

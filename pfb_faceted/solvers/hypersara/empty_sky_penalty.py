@@ -12,10 +12,8 @@ import numpy as np
 from scipy import fft
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.solvers.constants import MARGINAL
 from pfb_faceted.solvers.problem import Problem
-
-# The residual that starts a source in an empty region, over the noise of the band-summed image.
-_THRESHOLD = 3.0
 
 
 class EmptySkyPenalty:
@@ -48,7 +46,7 @@ class EmptySkyPenalty:
         for index, share in shares.items():
             total += np.float32(share / self._count / noise) * planes[index]
         seen = _blur(partition.sum_over_bands(total), self._width)
-        return np.float32(_THRESHOLD * noise) / (
+        return np.float32(MARGINAL * noise) / (
             1 + partition.halo.tile.view(seen, partition.image) ** 2
         )
 

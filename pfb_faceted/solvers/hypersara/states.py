@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from pfb_faceted.solvers.constants import SETTLING_CYCLES
 from pfb_faceted.solvers.state import SolverState, stored_as
 
 
@@ -34,14 +35,33 @@ class MajorCycleState(HyperSaraState):
     """The state of the default solver.
 
     Attributes:
-        peaks: the (row, column) of each bright compact source.
+        components: `Components.rows` of those in the image.
+        outside: `DirectComponent.row` of each source outside it.
+        best_components, best_outside: those that go with the model that divergence would restore.
+        extended: the rows and columns at which a component has proved to be extended emission.
+        component_noise: the thermal rms of the image in which the components were last fitted.
+        errors: at the end, `errors_of` the components and then of the sources outside.
+        has_first_model: whether the diffuse cube started from more than zero.
+        peaks: only in a checkpoint of format 1, and then it holds `points` for each band.
         initial_model_error: the rms by which the first model's pixels had to move.
         calibration_noise_factor: the factor by which calibration errors raise `image_noise`.
+        settling_cycles: those in which the weights and the components are learned.
+        slopes: the `Slope` of each band, once they have been fitted.
     """
 
+    components: list[list[float]] = field(default_factory=list)
+    outside: list[list[float]] = field(default_factory=list)
+    best_components: list[list[float]] = field(default_factory=list)
+    best_outside: list[list[float]] = field(default_factory=list)
+    extended: list[list[float]] = field(default_factory=list)
+    component_noise: float = 0.0
+    errors: list[list[float]] = field(default_factory=list)
+    has_first_model: bool = False
     peaks: list[list[int]] = field(default_factory=list)
     initial_model_error: float = stored_as("distance", 1.0)
     calibration_noise_factor: float = stored_as("error_level", 1.0)
+    settling_cycles: int = SETTLING_CYCLES
+    slopes: list[list[float]] = field(default_factory=list)
 
     @property
     def effective_noise(self) -> float:

@@ -9,7 +9,7 @@ from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.operators.transforms.convolution import expected_power
 from pfb_faceted.parallel.partition import Partition
-from pfb_faceted.solvers.hypersara.band_fit import band_of
+from pfb_faceted.solvers.hypersara.band_fit import BandSky, band_of
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, quadratic_of
 from pfb_faceted.solvers.muffin.quadratic import Quadratic
 from pfb_faceted.solvers.noise.robust_weights import OUTLYING
@@ -116,7 +116,7 @@ class VisibilityData(CubeData):
         self._weigh_bands()
 
     def _measure(self, index: int, plane: Float32Array) -> None:
-        self.bands[index].compute_residual(plane, OUTLYING, gradient=False)
+        self.bands[index].compute_residual(BandSky(plane), OUTLYING, gradient=False)
         self.bands[index].set_minor_cycle_data(plane)
 
     def _noise(self, index: int) -> float:

@@ -14,19 +14,17 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.kernels.jit import kernel
+from pfb_faceted.solvers.constants import NOISY, SIGNIFICANCE
 from pfb_faceted.solvers.noise.estimate import Misfit
 from pfb_faceted.solvers.problem import REPORT
 
 # The mean of an exponential variable over its geometric mean, which outliers hardly move.
 _OVER_GEOMETRIC = math.exp(np.euler_gamma)
-# A visibility is an outlier above this many times the typical power; 1 in 9 million is by chance.
-OUTLYING = 16.0
-# A baseline-scan is down-weighted above this multiple of the typical one's power,
-_NOISY = 4.0
-# or above this multiple of the typical coherent power.
-MISCALIBRATED = 8.0
-# Standard deviations by which a block's power must differ from the band's to change its weight.
-_SIGNIFICANT = 4.0
+# A visibility is an outlier above this many times the typical power, which is as rare by chance as
+# SIGNIFICANCE standard deviations.
+OUTLYING = -math.log(math.erfc(SIGNIFICANCE / 2**0.5) / 2)
+# A baseline-scan's coherent power scatters more than its total power, so its limit is higher.
+MISCALIBRATED = 2 * NOISY
 
 
 @dataclass(frozen=True)
@@ -118,7 +116,7 @@ class LearnedWeights:
         self.levels[:] = np.maximum(misfit.total, misfit.variance) / self.block_factors
         logs = np.log(self.levels)
         logs -= np.average(logs, weights=misfit.counts)
-        belief = 1 - _SIGNIFICANT**2 / np.maximum(logs**2 * misfit.counts, _SIGNIFICANT**2)
+        belief = 1 - SIGNIFICANCE**2 / np.maximum(logs**2 * misfit.counts, SIGNIFICANCE**2)
         self.block_factors[:] = np.exp(-belief * logs)
 
     def learn_baseline_scans(self, baseline_scans: BaselineScanStatistics, noise: float) -> None:
@@ -132,7 +130,7 @@ class LearnedWeights:
         typical_total = max(np.median(baseline_scans.total), noise)
         # The median of an exponential distribution is ln 2 times its mean.
         typical_coherent = max(np.median(baseline_scans.coherent / np.log(2)), noise)
-        noisy = baseline_scans.total / (typical_total * (_NOISY + OUTLYING / counts))
+        noisy = baseline_scans.total / (typical_total * (NOISY + OUTLYING / counts))
         miscalibrated = baseline_scans.coherent / (MISCALIBRATED * typical_coherent)
         excess = np.maximum(noisy, miscalibrated)
         # The square, because the model has absorbed part of a bad baseline-scan's error.

@@ -1,14 +1,31 @@
 """One band's misfit as a function of the antennas' gains, for a fixed sky."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
+from pfb_faceted.core.groups import Column
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.dde_gridder import ScreenedGridder
 from pfb_faceted.operators.measurement.gain_basis import pair_ends
+
+
+@dataclass(frozen=True)
+class GainSky:
+    """One band's model, as the gains are fitted to it.
+
+    Attributes:
+        planes: (j, y, x) float32, the model image times each screen.
+        unscreened: more model visibilities, which have the gains of the first, constant screen.
+        known: visibilities that keep their present gains, because no screen reaches their sources.
+    """
+
+    planes: Float32Array
+    unscreened: Column | None = None
+    known: Column | None = None
 
 
 class GainFit:
@@ -20,7 +37,6 @@ class GainFit:
     Args:
         visibilities: the band, with its gain pairs.
         gridder: its measurement operator.
-        skies: (j, y, x) float32, the model times each screen.
         weight: (visibility,) float32.
         divisors: the (gain pair,) gains by which `set_gains` has divided the visibilities.
     """
@@ -29,7 +45,7 @@ class GainFit:
         self,
         visibilities: Visibilities,
         gridder: ScreenedGridder,
-        skies: Float32Array,
+        sky: GainSky,
         weight: Float32Array,
         divisors: Complex64Array,
     ) -> None:
@@ -37,10 +53,15 @@ class GainFit:
         gain_pairs = visibilities.effects.gain_pairs
         assert gain_pairs
         self._ends = pair_ends(gain_pairs.keys)
-        count = len(skies)
+        count = len(sky.planes)
         sums = np.zeros((count, count + 1, len(gain_pairs)), complex)
         for at in visibilities.batches():
-            columns = [*(gridder.without_gains(sky, at) for sky in skies), visibilities.vis[at]]
+            columns = [gridder.without_gains(plane, at) for plane in sky.planes]
+            if sky.unscreened:
+                columns[0] += sky.unscreened(at)
+            columns.append(
+                visibilities.vis[at] - sky.known(at) if sky.known else visibilities.vis[at]
+            )
             for row in range(count):
                 weighted = weight[at] * columns[row].conj()
                 for column in range(row, count + 1):

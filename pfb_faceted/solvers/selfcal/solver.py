@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.operators.measurement.dde_gridder import ScreenedGridder
+from pfb_faceted.solvers.components.rendering import sum_of
 from pfb_faceted.solvers.hypersara.major_cycles import MajorCycleSolver
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
-from pfb_faceted.solvers.selfcal.gain_fit import GainFit
+from pfb_faceted.solvers.selfcal.gain_fit import GainFit, GainSky
 from pfb_faceted.solvers.selfcal.gains import Gains
 from pfb_faceted.solvers.state import stored_as
 
@@ -78,11 +79,19 @@ class CalibratingSolver(MajorCycleSolver):
         def fit(index: int) -> GainFit:
             band = self.bands[index]
             assert isinstance(band.gridder, ScreenedGridder)
-            band.gridder.accuracy = band.accuracy
-            skies = screens * band.with_points(planes[index])
+            band.gridder.accuracy = band.accuracy(has_components=bool(self.state.components))
+            renderer = self.compact.inside.renderer
+            direct = self.compact.outside_in(index)
+            if varying:
+                sky = GainSky(screens * (planes[index] + renderer.stamped(index)), known=direct)
+            else:
+                direct = sum_of(direct, renderer.at_edge(index))
+                sky = GainSky(
+                    screens * (planes[index] + renderer.gridded(index)), unscreened=direct
+                )
             weight = band.weights.weight
             return GainFit(
-                band.visibilities, band.gridder, skies, weight, self._gains.divisors(index)
+                band.visibilities, band.gridder, sky, weight, self._gains.divisors(index)
             )
 
         noises = {index: self._variance(index) for index in self.bands}

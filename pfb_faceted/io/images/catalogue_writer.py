@@ -1,0 +1,90 @@
+"""Writing components as a source list in WSClean's format, and as a FITS table."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import NDArray
+
+from pfb_faceted import __version__
+from pfb_faceted.core.geometry import ARCSEC, Float64Array, PhaseCentre
+from pfb_faceted.core.source_list import SourceList
+from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES
+
+# That of the table. The list's format is WSClean's.
+FORMAT_VERSION = 1
+# Of a second, which is enough for VLBI.
+_DECIMALS = 10
+
+
+class TableColumn(NamedTuple):
+    """A column's name, its unit, and its (component,) or (component, band) values."""
+
+    name: str
+    unit: str
+    values: NDArray[Any]
+
+
+def position_text(ra: float, dec: float, decimals: int) -> tuple[str, str]:
+    """Return a position in radians as 19:39:25.03 and -63.42.45.60."""
+    sign = "-" if dec < 0 else ""
+    hours = _sexagesimal(np.degrees(ra) / 15, ":", decimals)
+    return hours, sign + _sexagesimal(abs(np.degrees(dec)), ".", decimals)
+
+
+def _sexagesimal(value: float, separator: str, decimals: int) -> str:
+    seconds, fraction = divmod(round(value * 3600 * 10**decimals), 10**decimals)
+    minutes, seconds = divmod(seconds, 60)
+    whole, minutes = divmod(minutes, 60)
+    return f"{whole:02}{separator}{minutes:02}{separator}{seconds:02}.{fraction:0{decimals}}"
+
+
+def write_source_list(path: Path, sources: SourceList, reference: float) -> None:
+    """Write every field on every line, as codex-africanus needs. `reference` is in Hz."""
+    lines = [
+        "Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI,"
+        f" ReferenceFrequency='{reference!r}', MajorAxis, MinorAxis, Orientation"
+    ]
+    widths = np.column_stack([sources.major, sources.minor]) / ARCSEC
+    shapes = np.column_stack([widths, np.degrees(sources.orientation)])
+    for number, is_gaussian in enumerate(sources.is_gaussian):
+        terms = ",".join(f"{term:.12g}" for term in sources.spectral_terms[number])
+        fields = [
+            sources.name[number],
+            "GAUSSIAN" if is_gaussian else "POINT",
+            *position_text(sources.ra[number], sources.dec[number], _DECIMALS),
+            f"{sources.flux[number]:.12g}",
+            f"[{terms}]",
+            "true" if sources.is_logarithmic[number] else "false",
+            repr(float(sources.reference_frequency[number])),
+            *(f"{value:.8g}" if is_gaussian else "" for value in shapes[number]),
+        ]
+        lines.append(",".join(fields))
+    path.write_text("\n".join(lines) + "\n")
+
+
+def write_source_table(
+    path: Path,
+    columns: Sequence[TableColumn],
+    centre: PhaseCentre,
+    reference: float,
+    frequencies: Float64Array,
+) -> None:
+    """Write the tables SOURCES and FREQUENCIES, given the reference and (band,) ones in Hz."""
+    table = fits.BinTableHDU.from_columns(list(map(_column, columns)), name="SOURCES")
+    table.header["FORMATV"] = FORMAT_VERSION, "The version of this table's format"
+    table.header["REFFREQ"] = reference, "[Hz] The frequency of FLUX"
+    system, equinox = CELESTIAL_FRAMES.get(centre.frame, (None, None))
+    optional = {"RADESYS": system, "EQUINOX": equinox, "ORIGIN": f"pfb-faceted {__version__}"}
+    table.header.update({key: value for key, value in optional.items() if value})
+    by_band = [fits.Column("FREQ", "1D", "Hz", array=frequencies)]
+    bands = fits.BinTableHDU.from_columns(by_band, name="FREQUENCIES")
+    fits.HDUList([fits.PrimaryHDU(), table, bands]).writeto(path, overwrite=True)
+
+
+def _column(column: TableColumn) -> fits.Column:
+    values = column.values
+    form = {"U": "16A", "b": "L"}.get(values.dtype.kind, f"{np.prod(values.shape[1:], dtype=int)}D")
+    return fits.Column(column.name, form, column.unit or None, array=values)

@@ -1,0 +1,240 @@
+"""The components of a run, as a source list and as a table with errors."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import spatial
+
+from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.geometry import ARCSEC, FWHM_PER_SIGMA, Float64Array
+from pfb_faceted.core.measured_components import MeasuredComponents
+from pfb_faceted.core.source_list import OUTSIDE, SourceList, sky_coordinates
+from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.catalogue_writer import (
+    TableColumn,
+    position_text,
+    write_source_list,
+    write_source_table,
+)
+from pfb_faceted.io.images.source_list import SOURCE_LIST
+from pfb_faceted.operators.restoration.power_law import fit_power_laws
+from pfb_faceted.planning.plan import Plan
+from pfb_faceted.solvers.problem import Problem
+
+log = logging.getLogger(__name__)
+
+SOURCE_TABLE = "-sources.fits"
+# A cubic follows a power law to a few parts in a thousand over an octave.
+_HIGHEST_DEGREE = 3
+
+
+class Catalogue:
+    """Collects the components of each sub-cube."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._flat = [np.zeros(0)]
+        self._frequencies = np.zeros(len(plan.bands))
+
+    def add(self, problem: Problem, components: MeasuredComponents) -> None:
+        """Add a sub-cube's components. All its ranks must call this."""
+        bands = problem.partition.assignment.bands
+        means = problem.every_band({i: band.mean_frequency for i, band in problem.bands.items()})
+        if problem.partition.comm.is_root:
+            self._flat.append(components.flat(bands, len(self._frequencies)))
+            self._frequencies[bands] = means
+
+    def write(self, outputs: Outputs, world: Communicator) -> dict[str, Any]:
+        """Stage both files, and return the summary's entries. All ranks must call this."""
+        plan = self._plan
+        means = world.sum(self._frequencies)
+        frequencies = np.where(means > 0, means, plan.bands.centre)
+        flat = world.concatenate(np.concatenate(self._flat))
+        components = MeasuredComponents.from_flat(flat, len(frequencies))
+        if len(plan.subcubes) > 1:
+            components = _matched(components)
+        reference = float(np.exp(np.log(plan.bands.centre).mean()))
+        components = components.take(np.argsort(-np.nansum(components.fluxes, 1), kind="stable"))
+        sources = _as_sources(components, plan, frequencies, reference)
+        if world.is_root:
+            write_source_list(outputs.staged(SOURCE_LIST), sources, reference)
+            columns = _columns(components, sources, plan, np.log(frequencies / reference))
+            path = outputs.staged(SOURCE_TABLE)
+            write_source_table(path, columns, plan.coordinates.centre, reference, frequencies)
+        _tell(sources, plan)
+        is_outside = sources.is_outside
+        facts = {
+            "inside": int(np.sum(~is_outside)),
+            "outside": int(np.sum(is_outside)),
+            "flux": float(sources.flux[~is_outside].sum()),
+            "frequency": reference,
+        }
+        return {"components": facts}
+
+
+def _tell(sources: SourceList, plan: Plan) -> None:
+    is_outside = sources.is_outside
+    if not is_outside.all():
+        log.info(
+            "Components in the image: %d, with %.3g Jy at %.6g MHz.",
+            np.sum(~is_outside),
+            sources.flux[~is_outside].sum(),
+            sources.reference_frequency[0] / 1e6,
+        )
+    outside = sources.take(np.flatnonzero(is_outside))
+    east, north, n = outside.directions(plan.coordinates.centre).T
+    for number, angle in enumerate(np.degrees(np.arctan2(np.hypot(east, north), n))):
+        log.info(
+            "Subtracted %s, beyond the image: %.3g Jy at %s %s, %.3g degrees from the centre.",
+            outside.name[number],
+            outside.flux[number],
+            *position_text(outside.ra[number], outside.dec[number], 2),
+            angle,
+        )
+
+
+def _matched(components: MeasuredComponents) -> MeasuredComponents:
+    """Join the components that different sub-cubes have found at one place.
+
+    Two are one source if they agree to a pixel, or to three standard errors.
+    """
+    if not len(components):
+        return components
+    positions = components.shapes[:, :2]
+    errors = np.hypot(*components.shape_errors[:, :2].T)
+    neighbours = spatial.KDTree(positions).query_ball_point(positions, np.maximum(3 * errors, 1))
+    has_band = np.isfinite(components.fluxes)
+    labels = np.full(len(components), -1)
+    covered = has_band.copy()
+    for number in np.argsort(errors, kind="stable").tolist():
+        better = {labels[each] for each in neighbours[number]} - {-1}
+        free = [each for each in sorted(better) if not (covered[each] & has_band[number]).any()]
+        distances = np.linalg.norm(positions[free] - positions[number], axis=1)
+        labels[number] = free[distances.argmin()] if free else number
+        covered[labels[number]] |= has_band[number]
+    labels = np.unique(labels, return_inverse=True)[1]
+
+    def total(values: Float64Array) -> Float64Array:
+        sums = np.zeros((labels.max() + 1, values.shape[1]))
+        np.add.at(sums, labels, values)
+        return sums
+
+    def joined(values: Float64Array) -> Float64Array:
+        return np.where(total(np.isfinite(values)) > 0, total(np.nan_to_num(values)), np.nan)
+
+    weights = (errors[:, None] + 1e-30) ** -2
+    weights /= total(weights)[labels]
+    return MeasuredComponents(
+        shapes=total(weights * components.shapes),
+        shape_errors=np.sqrt(total((weights * components.shape_errors) ** 2)),
+        outside=total(weights * components.outside),
+        fluxes=joined(components.fluxes),
+        flux_errors=joined(components.flux_errors),
+        slopes=joined(components.slopes),
+    )
+
+
+def _as_sources(
+    components: MeasuredComponents, plan: Plan, frequencies: Float64Array, reference: float
+) -> SourceList:
+    grid = plan.grid
+    rows, columns = components.shapes[:, :2].T
+    is_outside = components.outside[:, 0] > 0.5
+    numbers = np.where(is_outside, np.cumsum(is_outside), np.cumsum(~is_outside))
+    kinds = np.where(is_outside, OUTSIDE, "c")
+    # From rows and columns to l and m.
+    turn = grid.cell * np.array([[0, -1], [1, 0]])
+    cosines = np.column_stack([rows - grid.ny // 2, columns - grid.nx // 2]) @ turn.T
+    covariances = turn @ components.shapes[:, [2, 4, 4, 3]].reshape(-1, 2, 2) @ turn.T
+    ra, dec, on_sky = sky_coordinates(cosines, plan.coordinates.centre)
+    variances, axes = np.linalg.eigh(on_sky @ covariances @ on_sky.mT)
+    minor, major = FWHM_PER_SIGMA * np.sqrt(np.maximum(variances, 0)).T
+    # Narrower than this, a Gaussian changes no visibility in single precision.
+    is_point = major < 1e-3 * grid.cell
+    terms = np.zeros((len(components), _HIGHEST_DEGREE + 1))
+    for number, row in enumerate(terms):
+        fitted = _spectrum(components, number, frequencies, plan.bands.width, reference)
+        row[: len(fitted)] = fitted
+    return SourceList(
+        name=np.array([f"{kind}{n}" for kind, n in zip(kinds, numbers, strict=True)], str),
+        ra=ra,
+        dec=dec,
+        flux=terms[:, 0],
+        spectral_terms=terms[:, 1 : max(2, np.count_nonzero(terms.any(axis=0)))],
+        is_logarithmic=np.zeros(len(components), bool),
+        reference_frequency=np.full(len(components), reference),
+        major=major * ~is_point,
+        minor=minor * ~is_point,
+        orientation=np.arctan2(axes[:, 0, 1], axes[:, 1, 1]) % np.pi * ~is_point,
+    )
+
+
+def _spectrum(
+    components: MeasuredComponents,
+    number: int,
+    frequencies: Float64Array,
+    widths: Float64Array,
+    reference: float,
+) -> Float64Array:
+    """Return the coefficients of one component's flux, by the powers of ν / reference - 1."""
+    is_known = np.isfinite(components.fluxes[number])
+    if not is_known.any():
+        return np.zeros(1)
+    at = frequencies[is_known]
+    fluxes = components.fluxes[number, is_known]
+    weights = 1 / components.flux_errors[number, is_known]
+    slopes = components.slopes[number, is_known]
+    if np.isfinite(slopes).all() and slopes.all():
+        # The flux and the slope of a band are worth its values at one deviation on either side.
+        offsets = np.outer([-1, 1], widths[is_known] / at / np.sqrt(12))
+        fluxes = np.ravel(fluxes + offsets * slopes)
+        at = np.ravel(at * (1 + offsets))
+        weights = np.tile(weights, 2)
+    degree = min(len(at) - 1, _HIGHEST_DEGREE)
+    # With `full`, NumPy does not warn of bands that nearly coincide.
+    return polynomial.polyfit(at / reference - 1, fluxes, degree, w=weights, full=True)[0]
+
+
+def _columns(
+    components: MeasuredComponents, sources: SourceList, plan: Plan, logs: Float64Array
+) -> list[TableColumn]:
+    """Return the table's columns, given each band's ln of its frequency over the reference."""
+    is_known = np.isfinite(components.fluxes)
+    fluxes = np.nan_to_num(components.fluxes)
+    weights = np.where(is_known, components.flux_errors, np.inf) ** -2.0
+    (flux, index), (flux_error, index_error) = (
+        each.T for each in fit_power_laws(fluxes, weights, logs, 2)
+    )
+    total = np.maximum(weights.sum(axis=1), 1e-300)
+    is_fitted = np.isfinite(flux)
+    flux = np.where(is_fitted, flux, np.sum(weights * fluxes, axis=1) / total)
+    flux_error = np.where(is_fitted, flux_error, total**-0.5)
+    of_row, of_column, of_minor, of_major, common = components.shape_errors.T
+    cell = plan.grid.cell
+
+    def width_error(width: Float64Array, of_variance: Float64Array) -> Float64Array:
+        return (np.sqrt(width**2 + (FWHM_PER_SIGMA * cell) ** 2 * of_variance) - width) / ARCSEC
+
+    return [
+        TableColumn("NAME", "", sources.name),
+        TableColumn("RA", "deg", np.degrees(sources.ra)),
+        TableColumn("RA_ERR", "arcsec", of_column * cell / ARCSEC),
+        TableColumn("DEC", "deg", np.degrees(sources.dec)),
+        TableColumn("DEC_ERR", "arcsec", of_row * cell / ARCSEC),
+        TableColumn("X", "pixel", components.shapes[:, 1] + 1),
+        TableColumn("Y", "pixel", components.shapes[:, 0] + 1),
+        TableColumn("FLUX", "Jy", flux),
+        TableColumn("FLUX_ERR", "Jy", np.hypot(flux_error, common * flux)),
+        TableColumn("INDEX", "", index),
+        TableColumn("INDEX_ERR", "", index_error),
+        TableColumn("MAJOR", "arcsec", sources.major / ARCSEC),
+        TableColumn("MAJOR_ERR", "arcsec", width_error(sources.major, of_major)),
+        TableColumn("MINOR", "arcsec", sources.minor / ARCSEC),
+        TableColumn("MINOR_ERR", "arcsec", width_error(sources.minor, of_minor)),
+        TableColumn("ANGLE", "deg", np.degrees(sources.orientation)),
+        TableColumn("OUTSIDE", "", sources.is_outside),
+        TableColumn("BAND_FLUX", "Jy", components.fluxes),
+        TableColumn("BAND_FLUX_ERR", "Jy", components.flux_errors),
+    ]

@@ -1,0 +1,264 @@
+"""Finding and fitting the compact sources of a sub-cube, between its exact residuals."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import spatial
+
+from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.operators.measurement.w_screens import TOLERANCE
+from pfb_faceted.solvers.components import selection
+from pfb_faceted.solvers.components.band_view import BandView, mean_over_bands
+from pfb_faceted.solvers.components.catalogue import Components
+from pfb_faceted.solvers.components.islands import islands_of
+from pfb_faceted.solvers.components.newton import newton_step
+from pfb_faceted.solvers.components.rendering import Renderer, highest_frequency
+from pfb_faceted.solvers.components.selection import RESOLVED, ResidualImage
+from pfb_faceted.solvers.components.stamps import WIDEST, Stamps
+from pfb_faceted.solvers.constants import CONTRAST, MARGINAL, MISFIT, SIGNIFICANCE, WIDTH_PRIOR
+from pfb_faceted.solvers.problem import Problem
+
+# The approximate operator's errors in the image, as a share of the flux that it has subtracted.
+_OPERATOR_ERROR = TOLERANCE / 2
+
+
+class ComponentFitter:
+    """Holds the components in the image, and keeps the views' residuals in step with them.
+
+    Every method is collective.
+
+    Args:
+        views: one for each of `problem.bands`.
+
+    Attributes:
+        beam: the standard deviation of a Gaussian like the views' beam, in pixels.
+        extended: (place, 2) pixels at which a component has proved to be extended emission.
+        thermal_noise: that of the last mean residual image.
+    """
+
+    def __init__(self, problem: Problem, views: Mapping[int, BandView]) -> None:
+        self._problem = problem
+        self._views = views
+        self._highest = highest_frequency(problem)
+        median = problem.total(view.median_frequency for view in views.values())
+        median /= problem.total([len(views)])
+        # A Gaussian beam whose deviation is s has half its weight within √(2 ln 2) / 2πs.
+        beam = np.sqrt(2 * np.log(2)) / (2 * np.pi * median + 1e-9)
+        self.beam = float(min(beam, *problem.grid.shape))
+        self._allowed = None
+        if problem.start_and_mask.mask:
+            own = sum(map(problem.allowed, views), np.zeros(problem.grid.shape, np.float32))
+            self._allowed = problem.partition.sum_over_bands(own) > 0
+        self.extended = np.zeros((0, 2))
+        self.thermal_noise = 0.0
+        self._seen: tuple[dict[int, Float32Array], ResidualImage] | None = None
+        self.replace(Components.from_rows([], problem.partition.nband))
+
+    def replace(self, components: Components) -> None:
+        """Take other components, and leave the residuals as they are."""
+        self.components = components
+        self.renderer = self._renderer_of(components)
+
+    def forget_images(self) -> None:
+        """Note that the views' residuals have changed."""
+        self._seen = None
+
+    def residual_image(self) -> ResidualImage:
+        """Return the mean residual image of the bands."""
+        return self.images()[1]
+
+    def fit(self, planes: Float32Array, most_steps: int) -> bool:
+        """Add, fit and merge components. Return whether an exact residual would find more.
+
+        It stops early when a step changes little.
+
+        Args:
+            planes: the (own band, y, x) diffuse model.
+        """
+        mean = self.residual_image()
+        # The priors leave a part of the diffuse emission in the residual, and that is no source.
+        of_diffuse = mean.seen(mean_over_bands(self._problem, planes, mean.shares)) / CONTRAST
+        subtracted = 0.0
+        unsettled = self.components.positions
+        for _ in range(most_steps):
+            mean = self.residual_image()
+            floor = _OPERATOR_ERROR * subtracted
+            floors = np.maximum(of_diffuse, np.float32(floor))
+            peaks = selection.new_peaks(mean, self.components, floors, self.extended)
+            if not len(peaks) + len(self.components):
+                break
+            subtracted = max(subtracted, mean.around(peaks, 0, 0).max(initial=0))
+            # A peak beside a component that is still changing may be that component's own.
+            is_ready = spatial.KDTree(unsettled).query(peaks)[0] > 2 * mean.width
+            change, unsettled = self._step(peaks[is_ready])
+            subtracted = max(subtracted, change)
+            if not len(peaks) and change < max(MARGINAL * mean.noise, floor / SIGNIFICANCE):
+                break
+        return bool(_OPERATOR_ERROR * subtracted > SIGNIFICANCE * mean.noise)
+
+    def split(self) -> bool:
+        """Try pairs in place of thin components that do not fit. Return whether there were any."""
+        if not len(self.components):
+            return False
+        components = selection.split(self.residual_image(), self.components)
+        if len(components) == len(self.components):
+            return False
+        self._move_to(components)
+        return True
+
+    def hand_back(self, planes: Float32Array, *, is_strict: bool = False) -> None:
+        """Move the components that are extended emission into (own band, y, x) diffuse planes.
+
+        Args:
+            is_strict: whether the rest of the model is good enough that any significant residual
+                on a component is that component's own fault.
+        """
+        if not len(self.components):
+            return
+        mean = self.residual_image()
+        is_extended = selection.are_extended(mean, self.components, is_strict=is_strict)
+        is_leaving = is_extended.copy()
+        if is_strict:
+            is_leaving |= selection.need_pixels(mean, self.components, self._left(), self._highest)
+        if not is_leaving.any():
+            return
+        extended = self.components[is_leaving]
+        self.extended = np.vstack([self.extended, extended.positions])
+        variances, axes = extended.axes()
+        # The solver sharpens a smooth start far sooner than it smooths a lumpy one.
+        smooth = np.maximum(variances, RESOLVED)
+        smooth += WIDTH_PRIOR * self.beam**2 * is_extended[is_leaving, None]
+        renderer = self._renderer_of(extended.with_axes(smooth, axes).within(WIDEST))
+
+        def move(index: int) -> None:
+            diffuse = np.maximum(renderer.stamped(index), 0) * self._problem.allowed(index)
+            planes[index] += diffuse
+            self._views[index].residual -= self._views[index].predict(diffuse)
+
+        self._problem.per_band(move)
+        self._move_to(self.components[~is_leaving])
+
+    def take_over(self, planes: Float32Array) -> None:
+        """Move the compact islands of (own band, y, x) diffuse planes into components."""
+        problem = self._problem
+        mean = self.residual_image()
+        diffuse = mean_over_bands(self._problem, planes, mean.shares)
+        shapes, radii = islands_of(mean, diffuse, self.extended)
+        if not len(shapes):
+            return
+        # A pixel within an island's radius belongs to the nearest island.
+        pixels = np.argwhere(diffuse > 0)
+        distances, owners = spatial.KDTree(shapes[:, :2]).query(pixels)
+        is_taken = distances <= radii[owners]
+        at = tuple(pixels[is_taken].T)
+        owners = owners[is_taken]
+        own_fluxes = np.zeros((len(planes), len(shapes)))
+
+        def cut(index: int) -> None:
+            taken = np.zeros_like(planes[index])
+            taken[at] = planes[index][at]
+            own_fluxes[index] = np.bincount(owners, taken[at], len(shapes))
+            planes[index] -= taken
+            self._views[index].residual += self._views[index].predict(taken)
+
+        problem.per_band(cut)
+        fluxes = problem.partition.every_band(own_fluxes, (len(shapes),)).T
+        self._move_to(selection.merged(mean, self.components + Components(shapes, fluxes)))
+
+    def _left(self) -> Float64Array:
+        """Return the (component,) greatest significant residual on each in any band, or zero."""
+        images, mean = self.images()
+        own = np.zeros((len(self._problem.partition.own_bands), len(self.components)))
+        for index, pixels in images.items():
+            left = replace(mean, pixels=pixels).left_by(self.components)
+            noise = max(selection.robust_rms(pixels), self._views[index].precision ** -0.5)
+            own[index] = left * (left > SIGNIFICANCE * noise)
+        return self._problem.partition.every_band(own, (len(self.components),)).max(axis=0)
+
+    def _step(self, peaks: Float64Array) -> tuple[float, Float64Array]:
+        """Take a step with new components at `peaks`.
+
+        Returns:
+            The most that it changes the image, and the (place, 2) components that it changes much.
+        """
+        problem = self._problem
+        images, mean = self.images()
+        no_flux = np.zeros((len(peaks), problem.partition.nband))
+        old = self.components + Components.points(peaks, no_flux)
+        stamps = Stamps(old.shapes, problem.grid.shape, self._highest, with_derivatives=True)
+
+        def project(index: int) -> Float64Array:
+            products = stamps.project(images[index])
+            for number in np.flatnonzero(self.renderer.direct_in(index)):
+                products[number] = self._views[index].project(old.shapes[number])
+            return products
+
+        products = problem.per_band(project)
+        excess = (mean.noise / mean.thermal_noise) ** 2
+        new = newton_step(problem, self._views, old, products, self.beam**2, excess)
+        gain, size = self._move_to(self._kept(mean, new))
+        # Groups are fitted apart, so their sidelobes can make the steps overshoot together. The
+        # step has lowered χ² by 2 gain - size.
+        if 2 * gain < size and size > SIGNIFICANCE**2 * len(old) * excess:
+            share = max(gain / size, 0.1)
+            shapes = old.shapes + share * (new.shapes - old.shapes)
+            new = Components(shapes, old.fluxes + share * (new.fluxes - old.fluxes))
+            self._move_to(self._kept(mean, new))
+        peaks_before = mean.peaks_of(old)
+        shifts = np.hypot(*(new.positions - old.positions).T) / self.beam
+        shifts += np.abs(new.shapes - old.shapes)[:, 2:].max(axis=1) / (2 * self.beam**2)
+        changes = np.abs(mean.peaks_of(new) - peaks_before) + shifts * peaks_before
+        return float(changes.max()), new.positions[changes > MISFIT * peaks_before]
+
+    def _kept(self, mean: ResidualImage, components: Components) -> Components:
+        """Return the significant components, with flux where the mask allows their centres."""
+        problem = self._problem
+        components = selection.merged(mean, components)
+        if self._allowed is not None:
+            centres = tuple(np.rint(components.positions).astype(int).T)
+            own = [problem.allowed(i)[centres] for i in range(len(problem.partition.own_bands))]
+            is_allowed = problem.partition.every_band(own, (len(components),)).T
+            components = Components(components.shapes, components.fluxes * is_allowed)
+        return selection.significant(mean, components)
+
+    def _move_to(self, components: Components) -> tuple[float, float]:
+        """Take other components and update the residuals.
+
+        Returns:
+            The change's product with the old residual, and with itself, in units of χ².
+        """
+        before = self.renderer
+        self.replace(components)
+
+        def move(index: int) -> Float64Array:
+            view = self._views[index]
+            moved = view.predict(self.renderer.gridded(index) - before.gridded(index))
+            moved += self.renderer.at_edge_on(index, view.uvw) - before.at_edge_on(index, view.uvw)
+            products = view.products(moved)
+            view.residual -= moved
+            return products
+
+        sums = np.sum([np.zeros(2), *self._problem.per_band(move).values()], axis=0)
+        self.forget_images()
+        gain, size = self._problem.partition.sum_over_bands(sums)
+        return gain, size
+
+    def _renderer_of(self, components: Components) -> Renderer:
+        return Renderer(self._problem, components, self._highest, self.thermal_noise)
+
+    def images(self) -> tuple[dict[int, Float32Array], ResidualImage]:
+        """Return the (y, x) residual image of each of this rank's bands, and the mean of all."""
+        if self._seen:
+            return self._seen
+        problem = self._problem
+        images = problem.per_band(lambda index: self._views[index].image())
+        precisions = np.array(problem.every_band({i: v.precision for i, v in self._views.items()}))
+        shares = precisions / precisions.sum()
+        pixels = mean_over_bands(self._problem, images, shares)
+        self.thermal_noise = float(precisions.sum() ** -0.5)
+        noise = max(selection.robust_rms(pixels), self.thermal_noise)
+        if self._allowed is not None:
+            pixels *= self._allowed
+        self._seen = images, ResidualImage(pixels, noise, self.thermal_noise, self.beam, shares)
+        return self._seen

@@ -1,0 +1,116 @@
+"""Components in a band's model image, and in its exact visibilities."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
+from pfb_faceted.core.groups import Column
+from pfb_faceted.solvers.components.catalogue import Components
+from pfb_faceted.solvers.components.direct import DirectComponent, direct_sum, waves_of
+from pfb_faceted.solvers.components.stamps import REACH, Stamps, cutouts, edge_errors, rooms_in
+from pfb_faceted.solvers.constants import MOST_DIRECT
+from pfb_faceted.solvers.problem import Problem
+
+
+def highest_frequency(problem: Problem) -> float:
+    """Return the highest spatial frequency along either axis, in cycles per pixel. Collective."""
+    longest = 0.0
+    for band in problem.bands.values():
+        for at in band.spans():
+            longest = max(longest, np.abs(band.uvw[at, :2]).max(initial=0))
+    return float(problem.partition.comm.gather(longest).max()) * problem.grid.cell
+
+
+class Renderer:
+    """The gridder predicts most components from their stamps.
+
+    A bright one whose stamp the image's edge cuts off is summed directly instead, where the
+    visibilities allow that.
+
+    Args:
+        highest: `highest_frequency`.
+        noise: the rms in the mean image of the bands, under which a stamp's error is harmless.
+    """
+
+    def __init__(
+        self, problem: Problem, components: Components, highest: float, noise: float
+    ) -> None:
+        self._problem = problem
+        self._components = components
+        self._highest = highest
+        self._stamps = Stamps(components.shapes, problem.grid.shape, highest)
+        errors = edge_errors(components.shapes, problem.grid.shape, highest)
+        errors *= components.fluxes.mean(axis=1)
+        worst = np.argsort(-errors, kind="stable")[:MOST_DIRECT]
+        self._is_at_edge = np.zeros(len(components), bool)
+        self._is_at_edge[worst] = errors[worst] > noise
+
+    def stamped(self, index: int) -> Float32Array:
+        """Return the (y, x) stamps of all the components in one of `problem.bands`."""
+        return self._drawn(self._stamps, index, 1)
+
+    def gridded(self, index: int) -> Float32Array:
+        """Return the (y, x) stamps of those components that `at_edge` leaves out."""
+        return self._drawn(self._stamps, index, ~self.direct_in(index))
+
+    def at_edge(self, index: int) -> Column | None:
+        """Return the visibilities of the components at the edge, if there are any."""
+        chosen = self._components[self.direct_in(index)]
+        pairs = zip(chosen.shapes, chosen.fluxes, strict=True)
+        direct = [DirectComponent(shape, fluxes, 0 * fluxes) for shape, fluxes in pairs]
+        return direct_column(self._problem, index, direct)
+
+    def at_edge_on(self, index: int, uvw: Float64Array) -> Complex64Array:
+        """Return what `at_edge` gives, on other (baseline, 3) coordinates in wavelengths."""
+        chosen = self._components[self.direct_in(index)]
+        fluxes = chosen.fluxes[:, self._problem.partition.own_bands[index]].tolist()
+        total = np.zeros(len(uvw), np.complex64)
+        for shape, flux in zip(chosen.shapes, fluxes, strict=True):
+            total += flux * waves_of(self._problem.grid, shape, uvw)[0]
+        return total
+
+    def written(self, index: int) -> Float32Array:
+        """Return the (y, x) components for the model image, where they must keep to the mask."""
+        problem = self._problem
+        if problem.start_and_mask.mask is None:
+            return self.stamped(index)
+        allowed = problem.allowed(index)
+        positions = self._components.positions
+        offsets = np.abs(np.arange(-REACH, REACH + 1))
+        is_masked = cutouts((~allowed).astype(np.float32), positions, REACH) > 0
+        distances = np.where(is_masked, np.maximum(offsets[:, None], offsets) - 0.5, REACH)
+        nearest = np.maximum(distances.min(axis=(1, 2), initial=REACH), 1)
+        rooms = np.minimum(rooms_in(problem.grid.shape, positions), nearest[:, None])
+        stamps = Stamps(self._components.shapes, problem.grid.shape, self._highest, rooms)
+        return self._drawn(stamps, index, 1) * allowed
+
+    def direct_in(self, index: int) -> np.ndarray:
+        """Return which components are summed directly, which knows neither beams nor screens."""
+        band = self._problem.bands[index]
+        effects = band.effects
+        is_varying = effects is not None and bool(effects.pointings or effects.screens is not None)
+        return self._is_at_edge & (not is_varying and band.reduction is None)
+
+    def _drawn(self, stamps: Stamps, index: int, factors: np.ndarray | int) -> Float32Array:
+        plane = np.zeros(self._problem.grid.shape, np.float32)
+        band = self._problem.partition.own_bands[index]
+        stamps.add(factors * self._components.fluxes[:, band], plane)
+        return plane
+
+
+def direct_column(
+    problem: Problem, index: int, components: Sequence[DirectComponent]
+) -> Column | None:
+    """Return the components' visibilities in one of `problem.bands`, or None without any."""
+    if not components:
+        return None
+    band = problem.partition.own_bands[index]
+    return partial(direct_sum, problem.grid, problem.bands[index], band, components)
+
+
+def sum_of(*columns: Column | None) -> Column | None:
+    """Return the sum of those columns that are given, or None without any."""
+    given = [column for column in columns if column]
+    return (lambda at: np.sum([column(at) for column in given], axis=0)) if given else None

@@ -1,0 +1,188 @@
+"""Which peaks of the residual become components, and which components do not pay for themselves."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, spatial
+
+from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float32Array, Float64Array, IndexArray
+from pfb_faceted.solvers.components.catalogue import Components
+from pfb_faceted.solvers.components.newton import groups_of
+from pfb_faceted.solvers.components.stamps import WIDEST, cutouts
+from pfb_faceted.solvers.constants import CONTRAST, MARGINAL, MISFIT, SIDELOBE, SIGNIFICANCE
+
+# The greatest variance, in pixels², of a point that is shared between the pixels on either side of
+# it. Non-negative pixels can hold anything wider.
+RESOLVED = 0.25
+
+
+@dataclass(frozen=True)
+class ResidualImage:
+    """The mean residual image of the bands, in which a point's peak is its flux.
+
+    Attributes:
+        pixels: (y, x), and zero outside the mask.
+        noise: its rms, from the thermal noise and from the sidelobes of what is not yet fitted.
+        thermal_noise: the first of those alone.
+        beam: the standard deviation of a Gaussian like its beam, in pixels.
+        shares: the (band,) weights of the mean.
+    """
+
+    pixels: Float32Array
+    noise: float
+    thermal_noise: float
+    beam: float
+    shares: Float64Array
+
+    @property
+    def width(self) -> float:
+        """The beam's full width at half maximum, in pixels."""
+        return FWHM_PER_SIGMA * self.beam
+
+    def around(self, positions: NDArray[Any], inner: float, outer: float) -> Float32Array:
+        """Return the (position, pixel) values between two radii, in beam widths."""
+        reach = int(min(outer * self.width + 1, max(self.pixels.shape)))
+        offsets = np.arange(-reach, reach + 1)
+        radii = np.hypot(offsets[:, None], offsets)
+        is_ring = (radii >= min(inner * self.width, reach)) & (radii <= reach)
+        return cutouts(self.pixels, positions, reach)[:, is_ring]
+
+    def peaks_of(self, components: Components) -> Float64Array:
+        """Return the (component,) peaks that the components would have in this image."""
+        variances, _ = components.axes()
+        dilution = np.prod(1 + variances / self.beam**2, axis=1) ** 0.5
+        return components.fluxes @ self.shares / dilution
+
+    def surroundings(self, positions: NDArray[Any]) -> Float64Array:
+        """Return the (position,) rms from one to three beam widths away."""
+        ring = self.around(positions, 1, 3)
+        # Pixels beyond the image or the mask are zero, and do not count.
+        return np.sqrt(np.sum(ring**2, axis=1) / np.maximum(np.count_nonzero(ring, axis=1), 1))
+
+    def left_by(self, components: Components) -> Float64Array:
+        """Return the (component,) greatest magnitudes within a beam width of the components."""
+        return np.abs(self.around(components.positions, 0, 1)).max(axis=1)
+
+    def seen(self, sky: Float32Array) -> Float32Array:
+        """Return (…, y, x) fluxes through a Gaussian like the beam, whose peak is one."""
+        smooth = ndimage.gaussian_filter(sky, self.beam, mode="constant", axes=(-2, -1))
+        return smooth * np.float32(max(2 * np.pi * self.beam**2, 1))
+
+    def is_clear(self, peaks: NDArray[Any], places: Float64Array) -> NDArray[np.bool_]:
+        """Return which (peak, 2) pixels are over a beam width from all (place, 2) pixels."""
+        return spatial.KDTree(places).query(peaks)[0] > self.width
+
+
+def robust_rms(pixels: Float32Array) -> float:
+    """Return the rms of an image's noise, from the pixels that are not zero."""
+    sample = np.abs(pixels[::3, ::3])
+    # The median magnitude of Gaussian noise is 1 / 1.48 of its rms.
+    return 1.48 * float(np.median(sample[sample > 0])) if sample.any() else 0.0
+
+
+def local_maxima(pixels: Float32Array, least: float | Float32Array) -> IndexArray:
+    """Return the (peak, 2) pixels above `least` that no neighbour exceeds."""
+    peaks = np.argwhere(pixels > least)
+    return peaks[pixels[tuple(peaks.T)] >= cutouts(pixels, peaks, 1).max(axis=(1, 2), initial=0)]
+
+
+def new_peaks(
+    image: ResidualImage,
+    components: Components,
+    floors: Float32Array,
+    extended: Float64Array,
+) -> Float64Array:
+    """Return the (peak, 2) pixels at which new components should start.
+
+    Args:
+        floors: (y, x) heights under which a peak may be an error of the present model.
+        extended: (place, 2) pixels at which a component has proved to be extended emission.
+    """
+    peaks = local_maxima(image.pixels, np.maximum(SIGNIFICANCE * image.noise, floors))
+    peaks = peaks[image.is_clear(peaks, extended)]
+    heights = image.pixels[tuple(peaks.T)]
+    is_good = heights > CONTRAST * image.surroundings(peaks)
+    highest = heights[is_good].max(initial=0)
+    if len(components):
+        highest = max(highest, image.left_by(components).max())
+        tree = spatial.KDTree(components.positions)
+        is_good &= tree.query(peaks)[0] > image.width / 2
+        # A source may be a double or a triple; a greater crowd is extended emission.
+        is_good &= tree.query_ball_point(peaks, 2 * image.width, return_length=True) < 3
+    return peaks[is_good & (heights > SIDELOBE * highest)].astype(float)
+
+
+def split(image: ResidualImage, components: Components) -> Components:
+    """Replace with a pair each lone component that is long, unresolved across, and does not fit."""
+    variances, axes = components.axes()
+    minor, major = variances.T
+    is_thin = (major > RESOLVED) & (minor < major / MARGINAL**2)
+    is_misfit = image.left_by(components) > SIGNIFICANCE * image.noise
+    tree = spatial.KDTree(components.positions)
+    is_alone = tree.query_ball_point(components.positions, 2 * image.width, return_length=True) == 1
+    is_split = is_thin & is_misfit & is_alone
+    result = components[~is_split]
+    offsets = (axes[..., 1] * np.sqrt(np.maximum(major - minor, 0))[:, None])[is_split]
+    for sign in (-1, 1):
+        positions = components.positions[is_split] + sign * offsets
+        positions = np.clip(positions, 0, np.subtract(image.pixels.shape, 1))
+        result += Components.points(positions, components.fluxes[is_split] / 2)
+    return result
+
+
+def merged(image: ResidualImage, components: Components) -> Components:
+    """Join the components that the beam cannot tell apart."""
+    result = components[:0]
+    for members in groups_of(components, image.beam / 2):
+        weights = (components.fluxes @ image.shares)[members] + 1e-30
+        weights /= weights.sum(axis=1, keepdims=True)
+        shapes = np.sum(weights[..., None] * components.shapes[members], axis=1)
+        result += Components(shapes, components.fluxes[members].sum(axis=1))
+    return result
+
+
+def significant(image: ResidualImage, components: Components) -> Components:
+    """Drop the faint components. The lower bar keeps one from coming and going at each step."""
+    return components[image.peaks_of(components) > MARGINAL * image.thermal_noise]
+
+
+def are_extended(
+    image: ResidualImage, components: Components, *, is_strict: bool
+) -> NDArray[np.bool_]:
+    """Return which components are really part of the diffuse emission.
+
+    One that pixels can hold must fit well. One that they cannot is kept while it stands out.
+
+    Args:
+        is_strict: whether one that is longer than the beam is judged by the thermal noise alone.
+    """
+    major = components.axes()[0][:, 1]
+    peaks = image.peaks_of(components)
+    # In a small image, the measured noise may be nothing but a poor fit's own sidelobes.
+    noise = np.minimum(image.noise, image.thermal_noise + peaks / CONTRAST / SIGNIFICANCE)
+    noise[major <= RESOLVED] = image.noise
+    noise[is_strict & (major > image.beam**2)] = image.thermal_noise
+    left = image.left_by(components) - SIGNIFICANCE * noise
+    surroundings = image.surroundings(components.positions) - 2 * image.noise
+    is_no_gaussian = np.maximum(left, CONTRAST * surroundings) > MISFIT * peaks
+    is_poor = left > CONTRAST * MISFIT * peaks
+    return np.where(major > RESOLVED, is_no_gaussian, is_poor) | (major > 0.99 * WIDEST)
+
+
+def need_pixels(
+    image: ResidualImage, components: Components, left: Float64Array, highest: float
+) -> NDArray[np.bool_]:
+    """Return which components pixels would hold better than a Gaussian does.
+
+    The diffuse cube cannot go negative under a component, so it could not correct its shape.
+
+    Args:
+        left: the (component,) greatest significant residual on each in any band, or zero.
+        highest: the highest spatial frequency along either axis, in cycles per pixel.
+    """
+    minor = components.axes()[0][:, 0]
+    # What sampling a Gaussian aliases onto that frequency, over its own amplitude there.
+    aliased = np.exp(-2 * np.pi**2 * minor * max(1 - 2 * highest, 0))
+    return (minor > RESOLVED) & (left > aliased * image.peaks_of(components))

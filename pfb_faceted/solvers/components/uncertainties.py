@@ -1,0 +1,95 @@
+"""The standard errors that thermal noise gives the components.
+
+Their fit does not use natural weights, so its covariance is H⁻¹ V H⁻¹, where H is the curvature and
+V the covariance of the gradient. Neighbours and the prior on the widths are allowed for; the
+diffuse cube is taken as known.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.solvers.components.band_view import BandView
+from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components, envelopes
+from pfb_faceted.solvers.components.newton import (
+    RIDGE,
+    ROUND,
+    as_round,
+    jacobian_of,
+    neighbours_of,
+    width_prior,
+)
+from pfb_faceted.solvers.problem import Problem
+
+# The errors of the row, of the column, and of the variances along the minor and major axes; then
+# the fractional error that the shape's uncertainty gives the fluxes of all bands alike.
+SHAPE_ERRORS = 5
+
+
+def errors_of(
+    problem: Problem, views: Mapping[int, BandView], components: Components, beam_variance: float
+) -> Float64Array:
+    """Return (component, SHAPE_ERRORS + band) standard errors. Collective.
+
+    A band's column is the error of its flux for a known shape, and zero if it has no data.
+    """
+    partition = problem.partition
+    count = len(components)
+    own = np.zeros((len(partition.own_bands), count))
+    for index, view in views.items():
+        powers = envelopes(components.shapes, *view.probes) ** 2 + 1e-30
+        variances = np.mean(powers * view.probe_variances, axis=1) / powers.mean(axis=1) ** 2
+        own[index] = np.sqrt(variances / view.precision)
+    of_fluxes = partition.every_band(own, (count,)).T
+    snrs = np.divide(components.fluxes, of_fluxes, out=0 * of_fluxes, where=of_fluxes > 0)
+    independent = 1 / (np.sum(snrs**2, axis=1) + 1e-30)
+
+    errors = np.zeros((count, SHAPE_ERRORS))
+    down, across = components.axes()[1].transpose(1, 0, 2)
+    # The (component, axis, 3) derivatives of the variance along an axis by the covariance.
+    along = np.stack([down**2, across**2, 2 * down * across], axis=-1)
+    for members in neighbours_of(components, beam_variance):
+        of_scale, of_shape = _covariances(problem, views, components, members, beam_variance)
+        errors[members, :2] = np.diagonal(of_shape, axis1=2, axis2=3)[..., :2]
+        of_widths = of_shape[..., 2:, 2:]
+        errors[members, 2:4] = np.sum(along[members] @ of_widths * along[members], axis=-1)
+        errors[members, 4] = of_scale - independent[members]
+    return np.hstack([np.sqrt(np.maximum(errors, 0)), of_fluxes])
+
+
+def _covariances(
+    problem: Problem,
+    views: Mapping[int, BandView],
+    components: Components,
+    groups: np.ndarray,
+    beam_variance: float,
+) -> tuple[Float64Array, Float64Array]:
+    """Return the variances of a factor on each member's fluxes, and its shape's covariance.
+
+    For (group, member) component numbers, they are (group, member) and (group, member, 5, 5).
+    """
+    count, members = groups.shape
+    size = (1 + SHAPE_PARAMETERS) * members
+    sums = np.zeros((2, count, size, size))
+    for index, view in views.items():
+        fluxes = components.fluxes[groups, problem.partition.own_bands[index]]
+        jacobian = jacobian_of(view.probes, components.shapes[groups], fluxes)
+        jacobian[:, :members] *= fluxes[..., None]
+        share = view.precision / len(view.probe_variances)
+        sums[0] += share * jacobian @ jacobian.mT
+        sums[1] += share * (jacobian * np.repeat(view.probe_variances, 2)) @ jacobian.mT
+    sums = problem.partition.sum_over_bands(sums)
+    sums += (RIDGE * sums + 1e-30) * np.eye(size)
+    of_shapes = sums[..., members:, members:]
+    of_shapes += np.kron(np.eye(members), width_prior(beam_variance))
+    variances = components.axes()[0][groups]
+    is_round = np.ptp(variances, axis=-1) < ROUND * beam_variance
+    of_shapes += as_round(of_shapes[0], is_round)
+    inverse = np.linalg.inv(sums[0])
+    covariance = inverse @ sums[1] @ inverse
+    blocks = covariance[:, members:, members:].reshape(
+        count, members, SHAPE_PARAMETERS, members, SHAPE_PARAMETERS
+    )
+    of_scale = np.diagonal(covariance, axis1=1, axis2=2)[:, :members]
+    return of_scale, np.einsum("gmimj->gmij", blocks)

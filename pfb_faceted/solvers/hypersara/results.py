@@ -1,0 +1,76 @@
+"""What the default solver's final state adds to its model planes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from pfb_faceted.core.measured_components import MeasuredComponents
+from pfb_faceted.solvers.components.catalogue import Components
+from pfb_faceted.solvers.components.direct import DirectComponent, as_components
+from pfb_faceted.solvers.components.rendering import (
+    Renderer,
+    direct_column,
+    highest_frequency,
+    sum_of,
+)
+from pfb_faceted.solvers.components.uncertainties import SHAPE_ERRORS
+from pfb_faceted.solvers.hypersara.in_band_spectra import Slope, with_spectra
+from pfb_faceted.solvers.hypersara.states import MajorCycleState
+from pfb_faceted.solvers.problem import BandResult, Problem
+
+
+def completed(
+    problem: Problem, state: MajorCycleState, results: Sequence[BandResult]
+) -> list[BandResult]:
+    """Add to the results of `partition.own_bands` all that their residuals need. Collective."""
+    results = with_spectra(problem, state.slopes, results)
+    inside = Components.from_rows(state.components, problem.partition.nband)
+    outside = list(map(DirectComponent.from_row, state.outside))
+    renderer = Renderer(problem, inside, highest_frequency(problem), state.component_noise)
+    for index in problem.bands:
+        result = results[index]
+        at_edge = renderer.at_edge(index)
+        if at_edge or (len(inside) and problem.start_and_mask.mask):
+            gridded = result.model - renderer.written(index) + renderer.gridded(index)
+            result = replace(result, gridded_model=gridded)
+        direct = sum_of(at_edge, direct_column(problem, index, outside))
+        results[index] = replace(result, direct=direct)
+    return results
+
+
+def measured(problem: Problem, state: MajorCycleState) -> MeasuredComponents:
+    """Return the sub-cube's components in Jy, with their errors. Collective."""
+    partition = problem.partition
+    nband = partition.nband
+    inside = Components.from_rows(state.components, nband)
+    outside = list(map(DirectComponent.from_row, state.outside))
+    components = inside + as_components(outside, nband)
+    errors = np.reshape(state.errors, (-1, SHAPE_ERRORS + nband))
+
+    slopes = np.full((len(components), nband), np.nan)
+    fitted = [Slope.from_row(row) for row in state.slopes]
+    if nband == 1 and fitted and fitted[0].is_significant:
+        slopes[: len(inside)] = fitted[0].spectral_index * inside.fluxes
+    slopes[len(inside) :] = np.reshape([each.slopes for each in outside], (-1, nband))
+
+    # The primary beam is not trusted outside the image, so those fluxes stay apparent.
+    own_gains = np.zeros((len(partition.own_bands), len(components)))
+    for index, band in problem.bands.items():
+        own_gains[index] = 1
+        if band.effects and band.effects.sensitivity is not None:
+            gains = ndimage.map_coordinates(
+                band.effects.sensitivity, inside.positions.T, order=1, mode="nearest"
+            )
+            own_gains[index, : len(inside)] = gains
+    gains = partition.every_band(own_gains, (len(components),)).T
+    to_jansky = problem.unit / np.where(gains > 0, gains, np.nan)
+    return MeasuredComponents(
+        shapes=components.shapes,
+        shape_errors=errors[:, :SHAPE_ERRORS],
+        outside=np.repeat([[0.0], [1.0]], [len(inside), len(outside)], axis=0),
+        fluxes=to_jansky * components.fluxes,
+        flux_errors=to_jansky * errors[:, SHAPE_ERRORS:],
+        slopes=to_jansky * slopes,
+    )
