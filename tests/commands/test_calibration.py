@@ -106,7 +106,8 @@ def test_the_prior_averages_what_is_alike_and_keeps_what_is_not():
 
 def test_calibration_finds_the_gains_and_hands_them_on(command, tmp_path):
     path, _ = corrupted(tmp_path, 0.05, 0)
-    exact = command("hypersara", "--ms", corrupted(tmp_path, 0, 0)[0], *GRID)
+    # Components would fit the exact data to far better than the gains' mean is known.
+    exact = command("hypersara", "--ms", corrupted(tmp_path, 0, 0)[0], *GRID, "--cold-start")
     run = command("calibrate", "--ms", path, *GRID)
     assert score(run) > score(exact) - 3
     assert misfit(run) < 1.05

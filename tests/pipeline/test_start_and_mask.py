@@ -26,9 +26,8 @@ QUICK = (*TWO, "--max-cycles", 3)
 @pytest.fixture(scope="module")
 def solved(clean_set, tmp_path_factory):
     prefix = tmp_path_factory.mktemp("solved") / "a [1]"
-    assert not run(
-        list(map(str, ("hypersara", "--ms", clean_set, *TWO, "--output-filename", prefix)))
-    )
+    given = "hypersara", "--ms", clean_set, *TWO, "--cold-start", "--output-filename", prefix
+    assert not run(list(map(str, given)))
     return prefix
 
 
@@ -69,7 +68,7 @@ def test_another_grid_and_other_bands_keep_flux_and_position(size, cell, start_a
 
 
 def test_a_start_saves_iterations(command, clean_set, solved):
-    options = "--ms", clean_set, *TWO, "--max-cycles", 1, "--iterations", 5
+    options = "--ms", clean_set, *TWO, "--max-cycles", 1, "--iterations", 5, "--cold-start"
     cold, warm = (
         command("hypersara", *options, *more) for more in ((), ("--initial-model", solved))
     )

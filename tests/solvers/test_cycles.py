@@ -44,7 +44,7 @@ def test_a_finite_divergence_in_the_last_cycle_is_undone(cycles, monkeypatch):
         advance(solver)
 
     monkeypatch.setattr(MajorCycleSolver, "advance", unstable)
-    solver = solve(MajorCycleSolver, tiny_bands(1), cycles=cycles)
+    solver = solve(MajorCycleSolver, tiny_bands(1), cycles=cycles, warm_start=False)
     assert solver.state.diverged
     assert solver.loop.model.max() * solver.problem.unit < 2
     assert solver.bands[0].chi2 <= 1.5 * solver.state.least_misfit

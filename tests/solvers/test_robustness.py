@@ -1,9 +1,12 @@
 """Wrong weights, outliers, calibration errors, bright sources and empty skies."""
 
+import os
+import subprocess
+
 import numpy as np
 import pytest
 from astropy.io import fits
-from conftest import needs_shared
+from conftest import CASES, needs_shared, needs_wsclean
 from observations import GRID, SIZE, observe, spectrum, with_points, write_set
 from oracles import cube_of
 from scipy import ndimage
@@ -39,7 +42,7 @@ def test_each_blocks_noise_is_learned(image):
 @pytest.mark.parametrize("fault", ["spikes", "one integration", "dead antenna"])
 def test_outliers_are_weighed_down(fault, image):
     rows, generator = observe(EXTENDED, frequency=BAND, times=48), np.random.default_rng(1)
-    clean = score(image(rows))
+    clean = score(image(rows, "--cold-start"))
     if fault == "spikes":
         hit = generator.choice(len(rows["UVW"]), 30, replace=False)
         rows["DATA"][hit] += 10 ** generator.uniform(-0.5, 12, (30, 1, 1))
@@ -74,7 +77,7 @@ def test_pure_noise_gives_an_almost_empty_model(seed, image):
 
 def test_regularisation_moves_the_balance(image):
     rows = observe(EXTENDED, frequency=BAND, noise=0.1)
-    runs = [image(rows, "--regularisation", factor) for factor in (0.2, 1, 5)]
+    runs = [image(rows, "--regularisation", factor, "--cold-start") for factor in (0.2, 1, 5)]
     assert np.all(np.diff([run.summary["bands"][0]["reduced_chi_square"] for run in runs]) > 0)
     assert np.all(np.diff([np.count_nonzero(cube_of(run.prefix, "model")) for run in runs]) < 0)
 
@@ -122,19 +125,30 @@ def test_divergence_keeps_the_best_iterate(growth, image, monkeypatch):
             solver.loop.model *= growth
 
     monkeypatch.setattr(MajorCycleSolver, "advance", unstable)
-    run = image(observe(EXTENDED, frequency=BAND))
+    run = image(observe(EXTENDED, frequency=BAND), "--cold-start")
     assert (run.summary["diverged"], run.summary["converged"]) == (True, False)
     assert "diverged" in run.err
     assert score(run) > 30
 
 
 @needs_shared
+@needs_wsclean
 @pytest.mark.parametrize(("name", "flux"), [("meerkat_j1939", 14.9), ("vla_ngc5921_twocol", 2.485)])
 @pytest.mark.each_cpu_level
 def test_the_calibrators_have_their_fluxes(name, flux, command, public_set):
-    run = command("hypersara", *public_set(name)[1])
+    path, options = public_set(name)
+    run = command("hypersara", *options)
     model = fits.getdata(f"{run.prefix}-model.fits")[0, 0]
     # The VLA field has three more peaks of 10 mJy, which WSClean finds too.
     own = model[tuple(slice(size // 2 - 10, size // 2 + 11) for size in model.shape)].sum()
     assert own == pytest.approx(flux, rel=0.01)
-    assert model.sum() - own < 0.01 * flux
+    case = CASES[name]
+    line = (
+        f"wsclean -j 1 -size {case['size']} {case['size']} -scale {case['cell_arcsec']}asec -field"
+        f" {case['field']} -weight briggs 0 -multiscale -niter 10000 -mgain 0.8 -auto-mask 3"
+        " -auto-threshold 1 -name clean"
+    )
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    subprocess.run([*line.split(), path], cwd=path.parent, env=environment, check=True)
+    theirs = float(fits.getdata(path.with_name("clean-model.fits")).sum())
+    assert model.sum() == pytest.approx(flux, abs=max(0.01 * flux, abs(theirs - flux)))

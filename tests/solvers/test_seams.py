@@ -15,7 +15,13 @@ from pfb_faceted.solvers.hypersara.step_size import shrinkage_per_step
 from pfb_faceted.terms.base import Prior
 from pfb_faceted.terms.constraint import Constraint
 
-CONVEX = {"reweights": 0, "cycles": 200, "tolerance": 1e-6, "learn_weights": False}
+CONVEX = {
+    "reweights": 0,
+    "cycles": 200,
+    "tolerance": 1e-6,
+    "learn_weights": False,
+    "warm_start": False,
+}
 
 
 class SpectralSteps(Prior):

@@ -30,6 +30,7 @@ def test_fast_solver_reaches_the_minimum(count):
         tiny_bands(count),
         reweights=0,
         cycles=200,
+        warm_start=False,
         tolerance=1e-6,
         learn_weights=False,
     )
