@@ -45,11 +45,16 @@ def measure(*command: object, env: Mapping[str, str] | None = None) -> Cost:
 
 
 def yardstick(*arguments: object) -> dict[str, Any]:
-    """Run the independent simulator and scorer, and return what it prints."""
-    if not (script := SHARED / "yardstick.py").exists():
+    """Run the independent simulator and scorer of skies on the grid, and return what it prints."""
+    return dict(json.loads(reference("yardstick.py", *arguments)))
+
+
+def reference(name: str, *arguments: object) -> str:
+    """Run one of the reference data's scripts, and return what it prints."""
+    if not (script := SHARED / name).exists():
         sys.exit(f"{script} is missing; set PFB_FACETED_SHARED to the reference data's folder.")
     command = [sys.executable, str(script), *map(str, arguments)]
-    return dict(json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def simulated(name: str, case: str, **changes: object) -> tuple[Path, list[object]]:
@@ -60,6 +65,18 @@ def simulated(name: str, case: str, **changes: object) -> tuple[Path, list[objec
     sets = ["--ms", folder / "a.ms", "--ms", folder / "c.ms"]
     grid = ["--nx", facts["size"], "--cell-size", facts["cell_arcsec"], "--nband", facts["bands"]]
     return folder, sets + grid
+
+
+def surveyed(name: str, case: str, **changes: object) -> tuple[Path, list[str]]:
+    """Do `simulated` for a case of survey.py, whose sky lies off the grid."""
+    folder = WORK / name
+    shutil.rmtree(folder, ignore_errors=True)
+    options = reference("survey.py", "simulate", case, folder, "--set", json.dumps(changes))
+    return folder, options.split()
+
+
+def survey_scores(folder: Path, name: str) -> dict[str, float]:
+    return dict(json.loads(reference("survey.py", "score", folder, folder / name)))
 
 
 def image(folder: Path, name: str, *options: object, command: str = "hypersara") -> Cost:

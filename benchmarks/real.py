@@ -1,11 +1,12 @@
 """`hypersara` beside WSClean on the public observations, judged on baselines that neither saw.
 
-python benchmarks/real.py [OBSERVATION ...]
+python benchmarks/real.py [OBSERVATION ...] [--seeds N]
 
 A sixth of the baselines is flagged. Both models then go through the same operator, ducc's, so the
-misfit on those baselines and the residual image are measured alike.
+misfit on those baselines and the residual image are measured alike. Each seed holds out others.
 """
 
+import argparse
 import shutil
 import sys
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 sys.path.append(str(ROOT / "tests"))
-from oracles import ARCSEC, LIGHT_SPEED, stokes_i
+from oracles import ARCSEC, LIGHT_SPEED, directions, stokes_i
 
 Array = NDArray[Any]
 
@@ -38,22 +39,22 @@ class Trial:
     held: tuple[Array, ...]
 
 
-def flag_baselines(path: Path, *, held: bool) -> None:
+def flag_baselines(path: Path, seed: int, *, held: bool) -> None:
     """Flag a seeded sixth of the baselines, or all the others."""
     with tables.table(str(path), readonly=False, ack=False) as table:
         pairs = np.sort([table.getcol("ANTENNA1"), table.getcol("ANTENNA2")], axis=0)
         baselines, baseline_of = np.unique(pairs, axis=1, return_inverse=True)
-        chosen = np.random.default_rng(0).permutation(baselines.shape[1]) % 6 == 0
+        chosen = np.random.default_rng(seed).permutation(baselines.shape[1]) % 6 == 0
         rows = table.selectrows(np.flatnonzero(chosen[baseline_of.ravel()] == held))
         tables.taql("UPDATE $1 SET FLAG=T, FLAG_ROW=T", tables=[rows])
 
 
-def prepare(name: str) -> Trial:
+def prepare(name: str, seed: int = 0) -> Trial:
     case, folder = real_cases()[name], WORK / "real" / name
     shutil.rmtree(folder, ignore_errors=True)
     paths = [unpack(name, folder / part) for part in ("kept", "held")]
     for path, held in zip(paths, (True, False), strict=True):
-        flag_baselines(path, held=held)
+        flag_baselines(path, seed, held=held)
     return Trial(case, paths[0], *(on_grid(path, case) for path in paths))
 
 
@@ -63,14 +64,28 @@ def on_grid(path: Path, case: dict[str, Any]) -> tuple[Array, ...]:
     return tuple(each[is_inside] for each in visibilities)
 
 
-def judge(trial: Trial, model: Array) -> tuple[float, float, float]:
-    """Return the held-out rms misfit, the rms of the Briggs 0 residual image, and the flux."""
+def gaussian_of(row: Array, uvw: Array) -> Array:
+    """Return the visibilities of l, m, n - 1, a flux, two full widths and an angle in radians."""
+    *place, flux, major, minor, angle = row
+    turned = (uvw[:, 1] + 1j * uvw[:, 0]) * np.exp(-1j * angle)
+    decay = (np.pi * np.hypot(major * turned.real, minor * turned.imag)) ** 2 / (4 * np.log(2))
+    return flux * np.exp(2j * np.pi * (uvw @ place) - decay)
+
+
+def judge(trial: Trial, model: Array, outside: Array | None = None) -> tuple[float, float, float]:
+    """Return the held-out rms misfit, the rms of the Briggs 0 residual image, and the flux.
+
+    `outside` has a row for each source beyond the image, as `gaussian_of` takes it.
+    """
+    outside = np.zeros((0, 7)) if outside is None else outside
     cell, size = trial.case["cell_arcsec"] * ARCSEC, len(model)
     options = {"freq": np.array([LIGHT_SPEED]), "pixsize_x": cell, "pixsize_y": cell}
     options |= {"epsilon": 1e-7, "do_wgridding": True, "flip_v": True, "divide_by_n": False}
     plane = np.ascontiguousarray(model.T, float)
     kept, held = (
-        vis - dirty2vis(uvw=uvw, dirty=plane, **options)[:, 0]
+        vis
+        - dirty2vis(uvw=uvw, dirty=plane, **options)[:, 0]
+        - sum(gaussian_of(row, uvw) for row in outside)
         for uvw, vis, _ in (trial.kept, trial.held)
     )
     uvw, _, weight = trial.kept
@@ -110,6 +125,16 @@ def models_of(trial: Trial) -> list[Array]:
     return [np.squeeze(fits.getdata(path)).astype(float) for path in paths]
 
 
+def outside_of(trial: Trial) -> Array:
+    """Return our sources beyond the image, as `judge` needs them."""
+    table = fits.getdata(trial.path.with_name("ours-sources.fits"), "SOURCES")
+    table = table[table["OUTSIDE"]]
+    shape = (trial.case["size"],) * 2
+    places = directions(table["Y"] - 1, table["X"] - 1, shape, trial.case["cell_arcsec"] * ARCSEC)
+    shapes = table["MAJOR"] * ARCSEC, table["MINOR"] * ARCSEC, np.radians(table["ANGLE"])
+    return np.column_stack([places, table["FLUX"], *shapes])
+
+
 def draw(models: dict[str, list[Array]]) -> None:
     figure = Figure(figsize=(2.1 * len(models), 4.5), layout="constrained")
     grid = figure.subplots(2, len(models), squeeze=False)
@@ -126,19 +151,27 @@ def draw(models: dict[str, list[Array]]) -> None:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--seeds", type=int, default=3)
+    given = parser.parse_args()
     compile_kernels()
     heading = ["Ours / WSClean", "Held-out misfit", "Residual rms", "Flux, Jy", "CPU s"]
     print_row(heading, is_heading=True)
     models = {}
-    for name in sys.argv[1:] or [name for name, case in real_cases().items() if case["source"]]:
-        trial = prepare(name)
-        seconds = run_ours(trial), run_wsclean(trial)
-        models[name] = models_of(trial)
-        misfit, residual, flux = zip(*(judge(trial, each) for each in models[name]), strict=True)
-        ratios = (f"{ours / theirs:.2f}" for ours, theirs in (misfit, residual))
-        print_row(
-            [name, *ratios, "{:.4g} / {:.4g}".format(*flux), "{:.0f} / {:.0f}".format(*seconds)]
-        )
+    for name in given.names or [name for name, case in real_cases().items() if case["source"]]:
+        ratios = []
+        # The first seed comes last, so that the fluxes, the times and the picture are its own.
+        for seed in reversed(range(given.seeds)):
+            trial = prepare(name, seed)
+            seconds = run_ours(trial), run_wsclean(trial)
+            models[name] = models_of(trial)
+            ours = judge(trial, models[name][0], outside_of(trial))
+            theirs = judge(trial, models[name][1])
+            ratios.insert(0, np.divide(ours[:2], theirs[:2]))
+        cells = (", ".join(f"{ratio:.2f}" for ratio in each) for each in np.transpose(ratios))
+        fluxes = f"{ours[2]:.4g} / {theirs[2]:.4g}"
+        print_row([name, *cells, fluxes, "{:.0f} / {:.0f}".format(*seconds)])
     draw(models)
 
 
