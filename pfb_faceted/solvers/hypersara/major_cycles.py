@@ -36,6 +36,7 @@ class MajorCycleSolver:
     """
 
     state_type = MajorCycleState
+    extends_settling = True
 
     def __init__(self, problem: Problem, options: HyperSaraOptions, state: MajorCycleState) -> None:
         partition = problem.partition
@@ -246,7 +247,8 @@ class MajorCycleSolver:
             state.initial_model_error = (squares / count) ** 0.5
         # Outliers raise the first estimates of the noise, so the sky may prove brighter later.
         needed = settling_cycles(state.initial_model_error, state.image_noise)
-        state.settling_cycles = max(needed, state.settling_cycles) if state.cycles else needed
+        if state.cycles == 0 or (self.extends_settling and needed > state.settling_cycles):
+            state.settling_cycles = needed
         if state.cycles >= constants.FIRST_REWEIGHTING + 2:
             excess = problem.total(
                 b.coherent_variance / self._variance(i) for i, b in bands.items()

@@ -48,6 +48,8 @@ class CalibratingSolver(MajorCycleSolver):
     """Alternates between the gains and the image, in rounds that each begin the image anew."""
 
     state: CalibrationState
+    # Here the noise falls as the gains improve, and the next round settles anew.
+    extends_settling = False
 
     def __init__(
         self, problem: Problem, options: HyperSaraOptions, state: CalibrationState, gains: Gains
