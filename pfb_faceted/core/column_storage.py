@@ -66,7 +66,7 @@ class MappedColumnStorage(ColumnStorage):
                 mapped = mmap.mmap(file.fileno(), size)
         except OSError as error:
             raise OutputError(
-                f"Cannot stream the visibilities through {self.folder} ({error.strerror}); give"
+                f"Cannot stream through {self.folder} ({error.strerror}); give"
                 " --scratch a folder with room, or raise --max-memory."
             ) from error
         self._maps.add(mapped)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -90,6 +90,11 @@ class Box:
     left: int
     right: int
 
+    @classmethod
+    def of(cls, array: NDArray[Any]) -> "Box":
+        """Return all the pixels of a (..., y, x) array."""
+        return cls(0, array.shape[-2], 0, array.shape[-1])
+
     @property
     def shape(self) -> tuple[int, int]:
         return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
@@ -106,6 +111,24 @@ class Box:
             max(self.left, other.left),
             min(self.right, other.right),
         )
+
+    def __or__(self, other: "Box") -> "Box":
+        """Return the least box that holds both."""
+        return Box(
+            min(self.top, other.top),
+            max(self.bottom, other.bottom),
+            min(self.left, other.left),
+            max(self.right, other.right),
+        )
+
+    def padded(self, margin: int) -> "Box":
+        """Return this box with so many more pixels on every side."""
+        return Box(self.top - margin, self.bottom + margin, self.left - margin, self.right + margin)
+
+    def within(self, other: "Box") -> "Box":
+        """Return this box with its rows and columns counted from the other's first."""
+        rows = self.top - other.top, self.bottom - other.top
+        return Box(*rows, self.left - other.left, self.right - other.left)
 
     def view(self, array: NDArray[Value], within: "Box") -> NDArray[Value]:
         """Return this box's part of a (..., y, x) array that covers the box `within`."""

@@ -74,6 +74,11 @@ class DirectionDependentEffects:
     screens: Float32Array | None = None
     coefficients: Complex64Array = field(default_factory=lambda: np.zeros((0, 0), np.complex64))
 
+    @property
+    def varies_between_visibilities(self) -> bool:
+        """Whether the visibilities see the sky through more than one screen."""
+        return bool(self.pointings or self.screens is not None)
+
 
 @dataclass
 class Visibilities:

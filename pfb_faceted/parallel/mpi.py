@@ -40,7 +40,12 @@ class MpiCommunicator(Communicator):
         return cls(MPI.COMM_WORLD.Dup(), AbortListener(MPI.COMM_WORLD.Dup()), Traffic())
 
     def sum(self, values: ArrayLike) -> Float64Array:
-        total = np.array(values, np.float64, order="C")
+        return self._summed(np.array(values, np.float64, order="C"))
+
+    def sum_image(self, image: NDArray[np.float32]) -> NDArray[np.float32]:
+        return self._summed(np.array(image, np.float32, order="C"))
+
+    def _summed(self, total: NDArray[Any]) -> NDArray[Any]:
         with CALLS:
             requests = [self._communicator.Iallreduce(MPI.IN_PLACE, part) for part in _parts(total)]
         self.traffic.sent += total.nbytes

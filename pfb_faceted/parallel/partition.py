@@ -1,18 +1,24 @@
 """What this rank holds of one sub-cube, and how planes travel between tiles and bands."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pfb_faceted.core.communicator import Message, SerialCommunicator, Wait
+from pfb_faceted.core.cube_storage import CubeStorage
 from pfb_faceted.core.geometry import Box, Float32Array, Float64Array
+from pfb_faceted.core.planes import occupancy, squares
 from pfb_faceted.core.state import StateSlice, by_band
 from pfb_faceted.core.threads import Threads
-from pfb_faceted.operators.transforms.wavelets import LONGEST_FILTER, aligned_zeros, haloed_box
-from pfb_faceted.parallel.assignment import SubcubeAssignment
+from pfb_faceted.operators.transforms.wavelets import LONGEST_FILTER, haloed_box
+from pfb_faceted.parallel.assignment import SubcubeAssignment, tiles_for
 from pfb_faceted.parallel.communicators import SubcubeComms
 from pfb_faceted.parallel.halos import Halo, transfer
+
+# The side of the squares of a plane that are sent or left out together.
+_SQUARE = 64
 
 
 class Partition:
@@ -26,6 +32,12 @@ class Partition:
         shape: (band, y, x) of the sub-cube.
         threads: by default, one.
         subcube_comms: by default this process does everything.
+        storage: where large arrays are kept; by default in memory.
+
+    Attributes:
+        image: the pixels, counted from zero.
+        box, whole: their place in the run's image, and that image. They differ in a `part`.
+        zeros: `storage.zeros`.
     """
 
     def __init__(
@@ -33,9 +45,14 @@ class Partition:
         shape: tuple[int, int, int],
         threads: Threads | None = None,
         subcube_comms: SubcubeComms | None = None,
+        storage: CubeStorage | None = None,
     ) -> None:
         self.nband, ny, nx = shape
         self.image = Box(0, ny, 0, nx)
+        self.box = self.image
+        self.whole = self.image
+        self.storage = storage or CubeStorage()
+        self.zeros = self.storage.zeros
         if subcube_comms is None:
             assignment = SubcubeAssignment(
                 index=0,
@@ -58,9 +75,19 @@ class Partition:
         haloed_boxes = [haloed_box(tile, LONGEST_FILTER) for tile in self.tiles]
         self.halo = Halo(self.tile_comm, self.tiles, haloed_boxes)
 
+    def part(self, box: Box) -> "Partition":
+        """Return the partition of a box of the image, whose tiles the same ranks share anew."""
+        tiles = tiles_for(box.shape, len(self.assignment.tiles))
+        assignment = replace(self.assignment, tiles=tiles)
+        comms = SubcubeComms(assignment, self.comm, self.tile_comm, self.band_comm)
+        part = Partition((self.nband, *box.shape), self.threads, comms, self.storage)
+        part.box = box
+        part.whole = self.whole
+        return part
+
     def new_haloed(self) -> Float32Array:
         """Return a (band, y, x) haloed tile of zeros."""
-        return aligned_zeros(self.nband, *self.halo.haloed.shape)
+        return self.zeros(self.nband, *self.halo.haloed.shape)
 
     def state_slices(self, name: str, tile: Float32Array) -> Iterator[StateSlice]:
         """Yield the state slices of this rank's (band, y, x) tile of a cube."""
@@ -69,6 +96,23 @@ class Partition:
     def sum_over_bands(self, own_sum: ArrayLike) -> Float64Array:
         """Add up what each rank has summed over its bands, counting a shared band once."""
         return self.comm.sum(own_sum if self.band_comm.is_root else np.zeros_like(own_sum))
+
+    def sum_planes(self, own_sum: Float32Array) -> Float32Array:
+        """Do `sum_over_bands` of a (y, x) plane in place, sending only what is not empty."""
+        if self.comm.size == 1:
+            return own_sum
+        if not self.band_comm.is_root:
+            own_sum[...] = 0
+        whole = Box.of(own_sum)
+        is_used = self.comm.sum(occupancy(own_sum, _SQUARE)) > 0
+        if is_used.all():
+            return self.comm.sum_image(own_sum)
+        views = [box.view(own_sum, whole) for box in squares(is_used, _SQUARE, whole)]
+        packed = np.concatenate([np.zeros(0, np.float32), *(view.ravel() for view in views)])
+        ends = np.cumsum([view.size for view in views], dtype=int)
+        for view, part in zip(views, np.split(self.comm.sum_image(packed), ends), strict=False):
+            view[...] = part.reshape(view.shape)
+        return own_sum
 
     def every_band(self, own_values: ArrayLike, shape: tuple[int, ...] = ()) -> Float64Array:
         """Return (band, *shape) values for the sub-cube, given this rank's (own band, *shape)."""

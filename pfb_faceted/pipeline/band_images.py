@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid
+from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.visibilities import DirectionDependentEffects, Visibilities
 from pfb_faceted.operators.measurement.choose import gridder_of
 from pfb_faceted.operators.measurement.gridder import ACCURACY, Gridder, accuracy_for
@@ -102,25 +102,8 @@ def grid_band(
     if not fit:
         return BandImages(_with_beam(planes, visibilities.effects), facts)
 
-    # Predict the model accurately enough for the gridder's errors to vanish in the residual.
-    noise_and_errors = fit.report[:, :2]
-    block_power = np.sum(noise_and_errors**2, axis=1)
-    residual_power = block_power @ visibilities.blocks.counts / visibilities.count
-    chi2_of_data = visibilities.chi_square(visibilities.vis, natural)
-    data_power = chi2_of_data * visibilities.weight_unit / facts.weight
-    exact = gridder_of(grid, visibilities, nthreads)
-    exact.accuracy = accuracy_for(residual_power / 100, data_power)
+    residual = _residual_of(grid, visibilities, fit, nthreads)
     gridder.accuracy = _RESIDUAL_ACCURACY
-    gridded = fit.model if fit.gridded_model is None else fit.gridded_model
-    residual = exact.residual(visibilities.vis, gridded)
-    if fit.direct:
-        for at in visibilities.spans():
-            residual[at] -= fit.direct(at)
-    if fit.slope is not None:
-        of_slope = slope_visibilities(visibilities, exact, fit.slope)
-        for at in visibilities.spans():
-            residual[at] -= of_slope[at]
-        del of_slope
     planes["residual"] = band_comm.sum_image(
         unit * gridder.image(lambda at: weights[at] * residual[at])
     )
@@ -132,6 +115,32 @@ def grid_band(
     blocks = np.column_stack([visibilities.blocks.keys, visibilities.blocks.counts, report])
     slope = None if fit.slope is None else _true_sky(unit * fit.slope, visibilities.effects)
     return BandImages(_with_beam(planes, visibilities.effects), facts, blocks, slope)
+
+
+def _residual_of(
+    grid: ImageGrid, visibilities: Visibilities, fit: BandResult, nthreads: int
+) -> Complex64Array:
+    """Return the (visibility,) data less the whole model."""
+    if fit.residual is not None:
+        return fit.residual
+    # Predict the model accurately enough for the gridder's errors to vanish in the residual.
+    noise_and_errors = fit.report[:, :2]
+    block_power = np.sum(noise_and_errors**2, axis=1)
+    residual_power = block_power @ visibilities.blocks.counts / visibilities.count
+    chi2_of_data = visibilities.chi_square(visibilities.vis, fit.weight)
+    data_power = chi2_of_data / visibilities.total(fit.weight.__getitem__)
+    exact = gridder_of(grid, visibilities, nthreads)
+    exact.accuracy = accuracy_for(residual_power / 100, data_power)
+    gridded = fit.model if fit.gridded_model is None else fit.gridded_model
+    residual = exact.residual(visibilities.vis, gridded)
+    if fit.direct:
+        for at in visibilities.spans():
+            residual[at] -= fit.direct(at)
+    if fit.slope is not None:
+        of_slope = slope_visibilities(visibilities, exact, fit.slope, 10 * exact.accuracy)
+        for at in visibilities.spans():
+            residual[at] -= of_slope[at]
+    return residual
 
 
 def _true_sky(plane: Float32Array, effects: DirectionDependentEffects | None) -> Float32Array:

@@ -82,7 +82,7 @@ def solve(
         solver.result(index, plane)
         if index in problem.bands
         else replace(blank_result(problem, index), model=plane)
-        for index, plane in enumerate(partition.planes(solver.loop.model))
+        for index, plane in enumerate(solver.planes())
     ]
     del solver
     checkpoint.save(

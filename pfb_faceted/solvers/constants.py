@@ -61,6 +61,11 @@ MISFIT = 0.03
 # The most Gauss-Newton steps after an exact residual in the first search; later a quarter of it.
 SEARCH_STEPS = 12
 
+# In a large image, so many standard deviations at any scale ask for diffuse emission.
+WAKING = 10.0
+# A smaller image is solved whole, because boxes of it would save little.
+LEAST_SPARSE_SIDE = 600
+
 # The search outside the image reaches this many times λ / D from the phase centre.
 OUTSIDE_REACH = 2.5
 # The least side of its images, and the root of the number of visibilities that each takes.

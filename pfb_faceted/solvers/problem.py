@@ -1,19 +1,20 @@
 """What a solver is given, and what it gives back."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid
+from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.groups import Column
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.choose import gridder_of
 from pfb_faceted.parallel.partition import Partition
-from pfb_faceted.solvers.primal_dual import PrimalDual
+from pfb_faceted.solvers import constants
 from pfb_faceted.solvers.state import SolverState
 from pfb_faceted.terms.base import Prior, PriorOptions
 
@@ -83,6 +84,7 @@ class BandResult:
         gridded_model: what the gridder is to predict in place of `model`, if the image's edge or
             the mask has cut off a component.
         direct: the visibilities of the components that the gridder does not predict.
+        residual: (visibility,) the data less all of that, if the solver has it already.
     """
 
     model: Float32Array
@@ -92,6 +94,12 @@ class BandResult:
     centred_model: Float32Array | None = None
     gridded_model: Float32Array | None = None
     direct: Column | None = None
+    residual: Complex64Array | None = None
+
+
+def is_large(shape: tuple[int, int]) -> bool:
+    """Tell whether the default solver keeps the diffuse cube of a (y, x) image on patches."""
+    return shape[0] * shape[1] >= constants.LEAST_SPARSE_SIDE**2
 
 
 class Stateful(Protocol):
@@ -151,6 +159,27 @@ class Problem:
         return self.start_and_mask.mask(
             self.partition.assignment.bands[self.partition.own_bands[index]]
         )
+
+    def allowed_anywhere(self) -> NDArray[np.bool_] | None:
+        """Return the (y, x) pixels that a band with data allows, if there is a mask. Collective."""
+        if self.start_and_mask.mask is None:
+            return None
+        own = np.zeros(self.grid.shape, np.float32)
+        for index in self.bands:
+            own += self.allowed(index)
+        return self.partition.sum_planes(own) > 0
+
+    def part(self, box: Box) -> "Problem":
+        """Return the problem of a box with even sides. Its visibilities are still the whole's."""
+        part = copy(self)
+        part.grid = self.grid.part(box)[0]
+        part.partition = self.partition.part(box)
+        part.start_and_mask = StartAndMask()
+        if mask := self.start_and_mask.mask:
+            bands = self.partition.assignment.bands
+            masks = {band: box.view(mask(band), self.grid.box).copy() for band in bands}
+            part.start_and_mask = StartAndMask(mask=masks.__getitem__)
+        return part
 
     def allowed_tile(self) -> NDArray[np.bool_]:
         """Return the (band or 1, y, x) mask of this rank's tile."""
@@ -219,7 +248,8 @@ class Stepper(Protocol):
 class Solver(Stepper, Protocol):
     """One that drives the primal-dual loop on a `Problem`."""
 
-    loop: PrimalDual
+    def planes(self) -> Float32Array:
+        """Return the (own band, y, x) model of the primal-dual iterations. Collective."""
 
     def result(self, index: int, plane: Float32Array) -> BandResult:
-        """Return the result in one of `problem.bands`, given that plane of the loop's model."""
+        """Return the result in one of `problem.bands`, given that one of `planes`."""

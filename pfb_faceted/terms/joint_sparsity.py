@@ -53,8 +53,10 @@ class JointSparsity(Prior):
         shapes = [stage.detail_shape for stage in self.dictionary.stages]
         shapes += [coarse.shape[1:] for coarse in self.dictionary.coarsest]
         shapes += [partition.halo.tile.shape]
-        self.duals = [wavelets.aligned_zeros(partition.nband, *shape) for shape in shapes]
-        self.weights = [np.ones(shape, np.float32) for shape in shapes]
+        self.duals = [partition.zeros(partition.nband, *shape) for shape in shapes]
+        self.weights = [partition.zeros(*shape) for shape in shapes]
+        for weights in self.weights:
+            weights[...] = 1
 
     @classmethod
     def for_subcube(cls, partition: Partition, options: PriorOptions) -> Self:

@@ -9,7 +9,7 @@ from pfb_faceted.core.state import StateSlice
 from pfb_faceted.operators.kernels.jit import kernel
 from pfb_faceted.operators.kernels.simd import pointer
 from pfb_faceted.operators.measurement.approximate import approximate_operator
-from pfb_faceted.operators.measurement.averaging import Averager
+from pfb_faceted.operators.measurement.averaging import Cells
 from pfb_faceted.operators.measurement.preconditioner import squared_norm
 from pfb_faceted.terms.base import Step
 
@@ -28,10 +28,10 @@ class LeastSquares:
         offset: the (y, x) correction of the gradient, if any, held by the band's root rank.
     """
 
-    def __init__(self, grid: ImageGrid, cells: Averager, nthreads: int) -> None:
+    def __init__(self, grid: ImageGrid, cells: Cells, nthreads: int) -> None:
         self.own = cells.own
         self.operator, density = approximate_operator(grid, cells, nthreads)
-        norm = squared_norm(self.operator, density, grid.shape, cells.visibilities.band_comm)
+        norm = squared_norm(self.operator, density, grid.shape, cells.band_comm)
         self.metric = (density / norm).astype(np.float32)
         self._given = cells.weight[self.own]
         self.weight = self._given.copy()

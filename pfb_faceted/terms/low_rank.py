@@ -1,18 +1,19 @@
 """Low rank: the weighted nuclear norm of each tapered facet."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from pfb_faceted.core.cube_storage import aligned_zeros
 from pfb_faceted.core.geometry import Box, Float32Array, Float64Array
 from pfb_faceted.core.state import StateSlice, by_band
 from pfb_faceted.core.threads import strips
 from pfb_faceted.operators.kernels.jit import inlined, kernel
 from pfb_faceted.operators.kernels.simd import LANES, load, pointer, splat, store
 from pfb_faceted.operators.transforms.facets import Facet, tapered_facets
-from pfb_faceted.operators.transforms.wavelets import aligned_zeros, padded
+from pfb_faceted.operators.transforms.wavelets import padded
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.terms.base import Prior, PriorOptions, Step
 
@@ -56,7 +57,7 @@ class LowRank(Prior):
         tile = partition.halo.tile
         rows = [(tile.top + a, tile.top + b) for a, b in strips(tile.shape[0], _STRIP)]
         self._duals = {
-            index: (box, aligned_zeros(partition.nband, box.shape[0], padded(box.shape[1])))
+            index: (box, partition.zeros(partition.nband, box.shape[0], padded(box.shape[1])))
             for index, facet in enumerate(facets)
             if (box := facet.box & tile).size
         }
@@ -66,9 +67,13 @@ class LowRank(Prior):
     def for_subcube(cls, partition: Partition, options: PriorOptions) -> Self | None:
         if partition.nband == 1 or not options.low_rank:
             return None
-        prior = cls(
-            partition, tapered_facets(partition.image.shape, options.facets, options.overlap)
-        )
+        # The facets are those of the whole image, so that the prior on a part of it is the same.
+        facets = [
+            replace(facet, box=facet.box.within(partition.box))
+            for facet in tapered_facets(partition.whole.shape, options.facets, options.overlap)
+            if (facet.box & partition.box).size
+        ]
+        prior = cls(partition, facets)
         prior.factor = options.low_rank
         return prior
 

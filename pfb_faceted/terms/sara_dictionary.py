@@ -77,7 +77,7 @@ class Dictionary:
             tiles = [wavelets.coefficient_box(tile, image, length) for tile in tiles]
             image = wavelets.coefficient_box(image, image, length)
             halo = Halo(partition.tile_comm, tiles, [wavelets.haloed_box(t, length) for t in tiles])
-            output = wavelets.aligned_zeros(partition.nband, *halo.haloed.shape)
+            output = partition.zeros(partition.nband, *halo.haloed.shape)
             start = _first_tap(halo.tile, haloed, length)
             self.stages.append(
                 Stage(len(self.stages), taps, start, source, halo, output, halo.interior(output))

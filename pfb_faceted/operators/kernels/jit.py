@@ -14,6 +14,12 @@ Kernel = Callable[..., Any]
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
 _FASTMATH = {"contract", "reassoc", "nsz", "arcp"}
+_HELPER: dict[str, Any] = {
+    "forceinline": True,
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(signature: str) -> Callable[[Kernel], Kernel]:
@@ -36,9 +42,12 @@ def kernel(signature: str) -> Callable[[Kernel], Kernel]:
 
 def inlined(function: Kernel) -> Kernel:
     """Compile a helper into the kernels that call it."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    decorate = numba.njit(forceinline=True, fastmath=_FASTMATH, error_model="numpy", **options)
-    return decorate(function)
+    return numba.njit(fastmath=_FASTMATH, **_HELPER)(function)
+
+
+def inlined_in_order(function: Kernel) -> Kernel:
+    """As `inlined`, with the arithmetic as it is written, so that every caller rounds alike."""
+    return numba.njit(fastmath=False, **_HELPER)(function)
 
 
 @cache

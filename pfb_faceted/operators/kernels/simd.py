@@ -246,6 +246,12 @@ def pack(_typing: Any, numbers: Any) -> Any:
 
 
 @intrinsic
+def eight(_typing: Any, value: Any) -> Any:
+    """Return eight copies of a number."""
+    return _primitive(Vector(8), (types.float32,), lambda builder, x: _broadcast(builder, x, 8))
+
+
+@intrinsic
 def lane(_typing: Any, vector: Any, index: Any) -> Any:
     """Return one value of a vector."""
     return _primitive(types.float32, (vector, types.int32), ir.IRBuilder.extract_element)

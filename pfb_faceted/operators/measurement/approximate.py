@@ -7,7 +7,7 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.visibilities import DirectionDependentEffects, Footprint
-from pfb_faceted.operators.measurement.averaging import Averager
+from pfb_faceted.operators.measurement.averaging import Averager, Cells
 from pfb_faceted.operators.measurement.gridder import Measurement
 from pfb_faceted.operators.measurement.preconditioner import inverse_density
 from pfb_faceted.operators.measurement.w_screens import w_screen_operator
@@ -17,23 +17,29 @@ _TOLERANCE = 0.15
 
 
 def approximate_operator(
-    grid: ImageGrid, cells: Averager, nthreads: int
+    grid: ImageGrid, cells: Cells, nthreads: int
 ) -> tuple[Measurement, Float64Array]:
     """Return the operator of this rank's cells, `cells.own`, and their inverse densities.
 
     The inverse densities, (cell,) float64, are the diagonal of the preconditioner.
     """
+    if not isinstance(cells, Averager):
+        return _plain(grid, cells, nthreads)
     effects = cells.visibilities.effects
     operator: Measurement
     if effects and effects.pointings:
         operator = mosaic = _Mosaic(grid, cells, effects, nthreads)
-        density = mosaic.density
+        density = mosaic.density[cells.own]
     else:
-        operator = w_screen_operator(grid, cells.uvw, nthreads, cells.own)
-        density = inverse_density(grid, cells.uvw, cells.weight)
+        operator, density = _plain(grid, cells, nthreads)
     if effects and effects.screens is not None:
         operator = _Varying(operator, cells, effects)
-    return operator, density[cells.own]
+    return operator, density
+
+
+def _plain(grid: ImageGrid, cells: Cells, nthreads: int) -> tuple[Measurement, Float64Array]:
+    operator = w_screen_operator(grid, cells.uvw, nthreads, cells.own)
+    return operator, inverse_density(grid, cells.uvw, cells.weight)[cells.own]
 
 
 @dataclass(frozen=True)

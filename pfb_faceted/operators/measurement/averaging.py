@@ -1,9 +1,11 @@
 """Averaging visibilities that are close in uvw, which bounds the cost of a minor cycle."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
+from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import (
     Complex64Array,
     Float32Array,
@@ -36,11 +38,15 @@ _CHEAP = 2**18
 def small_cells(grid: ImageGrid, visibilities: Visibilities, coarseness: float = 1) -> Groups:
     """Return the uvw cells of the minor cycles, widened by the factor `coarseness`."""
     is_costly = visibilities.count > max(grid.ny * grid.nx, _CHEAP)
-    wider = _WIDER if is_costly else 1
-    deeper = _DEEPER if is_costly else 1
-    layers = grid.w_phase(1) / _W_PHASE / deeper / coarseness
-    oversampling = _OVERSAMPLING / coarseness
-    return cut(grid, visibilities, oversampling / wider, oversampling * _REFINEMENT, layers)
+    oversampling, layers = cell_sizes(grid, is_costly=is_costly)
+    finer = _OVERSAMPLING * _REFINEMENT / coarseness
+    return cut(grid, visibilities, oversampling / coarseness, finer, layers / coarseness)
+
+
+def cell_sizes(grid: ImageGrid, *, is_costly: bool) -> tuple[float, float]:
+    """Return the cells across 1 / field of view, and the w-layers in a wavelength."""
+    layers = grid.w_phase(1) / _W_PHASE
+    return (_OVERSAMPLING / _WIDER, layers / _DEEPER) if is_costly else (_OVERSAMPLING, layers)
 
 
 def cut(
@@ -73,15 +79,24 @@ def cut(
     return by_pointing(visibilities, refined)
 
 
-class Averager:
-    """Weighted means of one band's visibilities over cells of uvw space.
+class Cells(Protocol):
+    """Cells of uvw space, which the ranks of `band_comm` share.
 
     Attributes:
         uvw: (cell, 3) float64 weighted centroids in wavelengths, in the half-plane v ≥ 0 and
             sorted along the uv plane.
-        weight: (cell,) float32 sums of `visibilities.weight`.
-        own: the cells that this rank of the band communicator fits.
+        weight: (cell,) float32 sums of the visibilities' given weights.
+        own: the cells that this rank fits.
     """
+
+    uvw: Float64Array
+    weight: Float32Array
+    own: slice
+    band_comm: Communicator
+
+
+class Averager:
+    """Weighted means of one band's visibilities over `Cells`."""
 
     def __init__(self, visibilities: Visibilities, cells: Groups) -> None:
         self.visibilities = visibilities
@@ -95,9 +110,13 @@ class Averager:
         weight = sums[:, 3]
         self.weight = weight.astype(np.float32)
         self.uvw = sums[:, :3] / weight[:, None]
-        band_comm = visibilities.band_comm
-        start, stop = split_evenly(len(self.cells), band_comm.size)[band_comm.rank]
-        self.own = slice(start, stop)
+        self.band_comm = visibilities.band_comm
+        self.own = slice(*split_evenly(len(self.cells), self.band_comm.size)[self.band_comm.rank])
+
+    @cached_property
+    def longest(self) -> Float64Array:
+        """The cells' greatest |u|, |v| and |w|."""
+        return np.array([np.abs(axis).max() for axis in self.uvw.T])
 
     def mean(
         self, values: Complex64Array, weight: Float32Array
@@ -117,6 +136,11 @@ class Averager:
         real_and_imaginary = (sums[:, :2] / cell_weight[:, None]).astype(np.float32)
         means = real_and_imaginary.view(np.complex64)[:, 0]
         return means, cell_weight.astype(np.float32)
+
+    def spread(self, values: Complex64Array, at: slice) -> Complex64Array:
+        """Return for each visibility in `at` the (cell,) value of its cell."""
+        spread = self.cells.spread(values, at)
+        return np.conjugate(spread, out=spread, where=is_mirrored(self.visibilities.uvw[at]))
 
 
 @kernel("void(i4[::1], f8[:,::1], f4[::1], f8[:,::1])")

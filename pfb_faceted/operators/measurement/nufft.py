@@ -11,7 +11,7 @@ from ducc0 import fft
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.operators.kernels.jit import inlined, kernel
-from pfb_faceted.operators.kernels.simd import lane, load_like, pack, pointer, store_whole
+from pfb_faceted.operators.kernels.simd import eight, lane, load_like, pack, pointer, store_whole
 from pfb_faceted.operators.measurement.kaiser_bessel import KaiserBessel
 
 _SUPPORT = 4
@@ -189,11 +189,6 @@ def _row_start(plane: Complex64Array, corner: Any, step: int) -> int:
     return 2 * ((row - len(plane) if row >= len(plane) else row) * plane.shape[1] + corner[1])
 
 
-@inlined
-def _eight(value: float) -> Any:
-    return pack((value, value, value, value, value, value, value, value))
-
-
 @kernel("void(c8[:,::1], i4[:,::1], f4[:,::1], c8[::1])")
 def _interpolate(
     plane: Complex64Array, corners: Any, taps: Float32Array, values: Complex64Array
@@ -203,10 +198,10 @@ def _interpolate(
     out = pointer(values)
     for sample in range(len(values)):
         tap = taps[sample]
-        total = _eight(np.float32(0))
+        total = eight(np.float32(0))
         for step in range(_SUPPORT):
             at = _row_start(plane, corners[sample], step)
-            total = total + _eight(tap[step]) * load_like(cells, at, total)
+            total = total + eight(tap[step]) * load_like(cells, at, total)
         real = imaginary = np.float32(0)
         for step in range(_SUPPORT):
             real += tap[4 + step] * lane(total, 2 * step)
@@ -229,4 +224,4 @@ def _spread(
         line = line * pack((tap[4], tap[4], tap[5], tap[5], tap[6], tap[6], tap[7], tap[7]))
         for step in range(_SUPPORT):
             at = _row_start(plane, corners[sample], step)
-            store_whole(cells, at, load_like(cells, at, line) + _eight(tap[step]) * line)
+            store_whole(cells, at, load_like(cells, at, line) + eight(tap[step]) * line)

@@ -58,6 +58,17 @@ def weighted_median(distances: Float64Array, weight: Float32Array) -> float:
     return float((median_bin / 1000) ** 2 * greatest)
 
 
+def beam_deviation(median: float, shape: tuple[int, int]) -> float:
+    """Return the standard deviation, in pixels, of a Gaussian like the beam of some weights.
+
+    Args:
+        median: their `weighted_median` spatial frequency, in cycles per pixel.
+        shape: the image's, which the result does not exceed.
+    """
+    # A Gaussian beam whose deviation is s has half its weight within √(2 ln 2) / 2πs.
+    return float(min(np.sqrt(2 * np.log(2)) / (2 * np.pi * median + 1e-9), *shape))
+
+
 def part_of(cells: IndexArray) -> IndexArray:
     """Return a number under 64 that tells apart the cells of any square of eight by eight."""
     return cells // _ROW % 8 * 8 + cells % 8

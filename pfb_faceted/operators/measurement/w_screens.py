@@ -12,7 +12,9 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.operators.kernels.jit import kernel
 from pfb_faceted.operators.kernels.simd import pointer
 from pfb_faceted.operators.measurement.gridder import Measurement
+from pfb_faceted.operators.measurement.gridding_plan import highest_frequencies
 from pfb_faceted.operators.measurement.nufft import Nufft
+from pfb_faceted.operators.transforms.resampling import Resampler
 
 # The rms error that is allowed in the w-term.
 TOLERANCE = 0.04
@@ -27,13 +29,36 @@ def w_screen_operator(
         uvw: (visibility, 3) float64, in wavelengths. All of them determine the screens.
         own: the visibilities that the operator predicts.
     """
-    flat = Nufft(grid, uvw[own], nthreads)
     # A third of the corner's phase is the mean over the image.
     rms_w = np.sqrt(np.mean(uvw[:, 2] ** 2))
     is_narrow = grid.w_phase(rms_w) / 3 < TOLERANCE
     if is_narrow and grid.w_phase(1) < 2 * np.pi:
-        return flat
-    return Screened(flat, grid, uvw[:, 2], own)
+        return Nufft(grid, uvw[own], nthreads)
+    # Each screen costs a transform, so coarser pixels are worth the resampling.
+    highest = highest_frequencies(grid, np.array([np.abs(axis).max() for axis in uvw.T])).max()
+    resampler = Resampler.to_squares(grid.shape, highest, TOLERANCE / 4)
+    coarse = ImageGrid(*resampler.shape, resampler.spacings[0] * grid.cell)
+    if coarse.box.size > grid.box.size / 2:
+        return Screened(Nufft(grid, uvw[own], nthreads), grid, uvw[:, 2], own)
+    return _Resampled(
+        Screened(Nufft(coarse, uvw[own], nthreads), coarse, uvw[:, 2], own), resampler
+    )
+
+
+class _Resampled:
+    """An operator that works on coarser pixels than the image's."""
+
+    def __init__(self, operator: Measurement, resampler: Resampler) -> None:
+        self._operator = operator
+        self._resampler = resampler
+
+    def forward(self, image: Float32Array) -> Complex64Array:
+        return self._operator.forward(self._resampler.coarse(image))
+
+    def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
+        plane = np.zeros(self._resampler.shape, np.float32)
+        self._operator.add_adjoint(values, plane)
+        image += self._resampler.fine(plane)
 
 
 class Screened:

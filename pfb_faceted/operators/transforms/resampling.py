@@ -1,9 +1,10 @@
 """Moving an image to coarser pixels without changing the spatial frequencies that the data hold."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.threads import strips
@@ -19,47 +20,83 @@ class _Block:
     weights: Float32Array
 
 
-class AxisResampler:
-    """A Kaiser-windowed sinc along one axis. Both grids have their origin at pixel size / 2.
+class Resampler:
+    """Moves a (y, x) image of fluxes to coarser pixels, whose centre is the image's.
 
     Args:
-        size: the number of fine pixels, which is even.
-        highest: the highest spatial frequency to keep, in cycles per fine pixel.
-        accuracy: the relative error that is allowed in any frequency up to that.
+        shape: the image's, which is even.
+        highest: the highest spatial frequencies to keep, down and across, in cycles per pixel.
+        accuracy: the relative error that is allowed in any frequency up to those.
+        sizing: the side for which the kernel is chosen; by default each axis's own.
+
+    Attributes:
+        shape, spacings: the coarse pixels' number, and their size in fine pixels, on each axis.
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], highest: Sequence[float], accuracy: float, sizing: int = 0
+    ) -> None:
+        self._down, self._across = (
+            _Axis(size, limit, accuracy, sizing or size)
+            for size, limit in zip(shape, highest, strict=True)
+        )
+        self.shape = self._down.size, self._across.size
+        self.spacings = self._down.spacing, self._across.spacing
+
+    @classmethod
+    def to_squares(cls, shape: tuple[int, int], highest: float, accuracy: float) -> "Resampler":
+        """Return a resampler whose coarse pixels are square."""
+        resampler = cls(shape, (highest, highest), accuracy, min(shape))
+        return resampler if len(set(resampler.spacings)) == 1 else cls(shape, (1, 1), accuracy)
+
+    def coarse(self, image: Float32Array) -> Float32Array:
+        """Return the coarse fluxes that have the image's visibilities."""
+        return np.ascontiguousarray(self._across.down(self._down.down(image)), np.float32)
+
+    def fine(self, plane: Float32Array) -> Float32Array:
+        """The adjoint of `coarse`, which interpolates a dirty image."""
+        return np.ascontiguousarray(self._down.up(self._across.up(plane)))
+
+
+class _Axis:
+    """A windowed sinc along one axis. Both grids have their origin at pixel size / 2.
 
     Attributes:
         spacing: that of the coarse pixels, in fine pixels; one if they would save nothing.
         size: their number, which is even. They reach beyond the fine ones by the kernel's radius.
     """
 
-    def __init__(self, size: int, highest: float, accuracy: float) -> None:
+    def __init__(self, size: int, highest: float, accuracy: float, sizing: int) -> None:
         self._fine_size = size
         # Kaiser's formulas give the window's shape and the width of the filter's transition.
         decibels = -20 * np.log10(accuracy)
         self._shape = 0.1102 * (decibels - 8.7)
         transition_by_radius = (decibels - 8) / (2 * 14.36)
         # This radius makes the coarse pixels fewest. A longer one would cost more than it saves.
-        radius = np.sqrt(transition_by_radius * size / (4 * highest + 1e-9))
+        radius = np.sqrt(transition_by_radius * sizing / (4 * highest + 1e-9))
         self._radius = min(radius, 2 * _BLOCK)
         # The aliases of the transition then end just at the highest frequency.
         rate = 2 * highest + transition_by_radius / self._radius
         self.spacing = 1 / rate
         self.size = 2 * int((size / 2 + self._radius) * rate + 1)
-        self._blocks: list[_Block] = []
-        if 32 <= self.size < size:
-            self._blocks = [self._block(*span) for span in strips(self.size, _BLOCK)]
-        else:
+        if not 32 <= self.size < size:
             self.spacing = 1.0
             self.size = size
+
+    @cached_property
+    def _blocks(self) -> list[_Block]:
+        spans = strips(self.size, _BLOCK) if self.size < self._fine_size else []
+        return [self._block(*span) for span in spans]
 
     def _block(self, start: int, stop: int) -> _Block:
         places = (np.arange(start, stop) - self.size // 2) * self.spacing + self._fine_size // 2
         first = int(np.clip(np.ceil(places[0] - self._radius), 0, self._fine_size))
         last = int(np.clip(places[-1] + self._radius + 1, first, self._fine_size))
         distances = places[:, None] - np.arange(first, last)
-        inside = 1 - (distances / self._radius) ** 2
-        window = special.i0(self._shape * np.sqrt(np.maximum(inside, 0))) * (inside > 0)
-        weights = np.sinc(distances / self.spacing) * window / special.i0(self._shape)
+        # The exponential of a semicircle is as good a window as Kaiser's, and far quicker.
+        inside = (1 - (distances / self._radius) ** 2).astype(np.float32)
+        window = np.exp(np.float32(self._shape) * (np.sqrt(np.maximum(inside, 0)) - 1))
+        weights = np.sinc(distances / self.spacing) * window * (inside > 0)
         return _Block(slice(start, stop), slice(first, last), weights.astype(np.float32))
 
     def down(self, fine: Float32Array) -> Float32Array:

@@ -10,13 +10,13 @@ coefficient row holds its three details side by side, each padded to whole vecto
 of PyWavelets' horizontal, vertical and diagonal.
 """
 
-import math
 import threading
 from typing import Any
 
 import numpy as np
 import pywt
 
+from pfb_faceted.core.cube_storage import aligned_zeros
 from pfb_faceted.core.geometry import Box, Float32Array
 from pfb_faceted.operators.kernels.jit import inlined, kernel
 from pfb_faceted.operators.kernels.simd import (
@@ -69,14 +69,6 @@ def haloed_box(tile: Box, length: int) -> Box:
 def padded(width: int) -> int:
     """Return `width` rounded up to whole vectors."""
     return -(-width // LANES) * LANES
-
-
-def aligned_zeros(*shape: int) -> Float32Array:
-    """Return zeros that start on a cache line, so that whole vectors do not straddle two."""
-    size = math.prod(shape)
-    raw = np.zeros(size + 16, np.float32)
-    start = -raw.ctypes.data % 64 // 4
-    return raw[start : start + size].reshape(shape)
 
 
 class Scratch(threading.local):

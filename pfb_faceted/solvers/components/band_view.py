@@ -1,15 +1,31 @@
 """One band's residual, as the fit of the components sees it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
-from pfb_faceted.operators.measurement.averaging import Averager
-from pfb_faceted.operators.measurement.uv_cells import weighted_median
+from pfb_faceted.core.cube_storage import CubeStorage
+from pfb_faceted.core.geometry import (
+    FWHM_PER_SIGMA,
+    Complex64Array,
+    Float32Array,
+    Float64Array,
+    ImageGrid,
+)
+from pfb_faceted.core.planes import add_scaled
+from pfb_faceted.operators.measurement.averaging import Averager, Cells
+from pfb_faceted.operators.measurement.gridder import COARSEST, Gridder, Measurement
+from pfb_faceted.operators.measurement.nufft import Nufft
+from pfb_faceted.operators.measurement.preconditioner import inverse_density
+from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
+from pfb_faceted.operators.measurement.w_screens import TOLERANCE
+from pfb_faceted.operators.transforms.local_psf import LocalPsf
 from pfb_faceted.solvers.components.catalogue import shape_slopes
 from pfb_faceted.solvers.components.direct import waves_of
+from pfb_faceted.solvers.components.rendering import Renderer, uncut_stamps
+from pfb_faceted.solvers.components.selection import ResidualImage, robust_rms
 from pfb_faceted.solvers.components.stamps import REACH, cutouts
 from pfb_faceted.solvers.constants import SHORT_BASELINES
 from pfb_faceted.solvers.problem import Problem
@@ -21,10 +37,14 @@ _PROBES = 512
 _BRIGGS = 5.0**2
 
 
-class BandView:
+class BandView(ABC):
     """The uv cells under weights that leave extended emission to the diffuse cube.
 
     They are Briggs's weights, less the shortest baselines.
+
+    Args:
+        inverse_densities: (cell,) of all the band's cells, up to a factor.
+        natural: the (cell,) learned weights of this rank's cells, which its owner updates in place.
 
     Attributes:
         briggs_factors: (cell,) Briggs's weights over the natural ones, in all the band's cells.
@@ -35,47 +55,106 @@ class BandView:
         uvw: (cell, 3) of this rank's cells, in wavelengths.
         residual: the (cell,) residual in them.
         precision: the inverse variance of the thermal noise in `image`.
+        error: what `subtract` may leave in the image, as a share of the flux that it is given.
     """
 
-    residual: Complex64Array
     precision: float
+    error = TOLERANCE / 2
 
-    def __init__(self, grid: ImageGrid, fit: LeastSquares, cells: Averager) -> None:
+    def __init__(
+        self, grid: ImageGrid, cells: Cells, inverse_densities: np.ndarray, natural: Float32Array
+    ) -> None:
         self._grid = grid
-        self._fit = fit
-        self.uvw = cells.uvw[fit.own]
-        self._band_comm = cells.visibilities.band_comm
-        natural = cells.weight.astype(float)
-        density = natural / self._band_comm.concatenate(fit.metric)
-        briggs = natural / (1 + _BRIGGS * density / np.average(density, weights=natural))
-        self.briggs_factors = (briggs / natural).astype(np.float32)
-        frequencies = grid.cell * np.stack([cells.uvw[:, 1], -cells.uvw[:, 0]])
-        lengths = np.hypot(*frequencies)
+        self.natural = natural
+        self.uvw = cells.uvw[cells.own]
+        self.residual: Complex64Array = np.zeros(len(self.uvw), np.complex64)
+        self._band_comm = cells.band_comm
+        given = cells.weight.astype(float)
+        density = given / inverse_densities
+        briggs = given / (1 + _BRIGGS * density / np.average(density, weights=given))
+        self.briggs_factors = (briggs / given).astype(np.float32)
+        lengths = grid.cell * np.sqrt(cells.uvw[:, 0] ** 2 + cells.uvw[:, 1] ** 2)
         self.median_frequency = weighted_median(lengths, briggs)
         ratios = lengths / max(SHORT_BASELINES * self.median_frequency, 1e-9)
-        weight = briggs * (1e-9 - np.expm1(-(ratios**4)))
+        weight = briggs * (1e-9 - np.expm1(-np.square(ratios * ratios)))
         weight /= weight.sum()
-        self._given_weight = weight[fit.own].astype(np.float32)
-        self._factors = (weight / natural)[fit.own]
+        self._given = cells.weight[cells.own]
+        self._factors = (weight / given)[cells.own].astype(np.float32)
         steps = (np.arange(_PROBES) + 0.5) / _PROBES
         probes = np.searchsorted(np.cumsum(weight), steps)
-        self.probes = frequencies[:, probes]
-        variances = weight[probes] / natural[probes]
+        self.probes = grid.cell * np.stack([cells.uvw[probes, 1], -cells.uvw[probes, 0]])
+        variances = weight[probes] / given[probes]
         self.probe_variances = variances / variances.mean()
 
     def weigh(self, variance: float) -> None:
         """Follow the learned weights, given the thermal noise as the mean of weight · |noise|²."""
-        learned = self._fit.weight.astype(float)
-        weight = self._factors * learned
-        total, squares = self._band_comm.sum([weight.sum(), weight @ self._factors]).tolist()
+        factors = self._factors.astype(float)
+        weight = factors * self.natural
+        total, squares = self._band_comm.sum([weight.sum(), weight @ factors]).tolist()
         self._weight = (weight / total).astype(np.float32)
         self.precision = 2 * total**2 / (squares * variance)
 
+    def set_residual(self, residual: Complex64Array) -> None:
+        """Take a new (cell,) residual."""
+        self.residual = residual
+
+    @abstractmethod
     def image(self) -> Float32Array:
         """Return the (y, x) image of the residual, in which a point's peak is its flux."""
-        image = np.zeros(self._grid.shape, np.float32)
-        self._fit.operator.add_adjoint(self._weight * self.residual, image)
+
+    @abstractmethod
+    def subtract(self, change: Float32Array) -> None:
+        """Update the residual for a (y, x) addition to the diffuse sky."""
+
+    @abstractmethod
+    def move(self, index: int, before: Renderer, after: Renderer) -> Float64Array:
+        """Update the residual of the band `index` for a change of the components.
+
+        Returns:
+            The change's product with the old residual, and with itself, in units of χ².
+        """
+
+    @abstractmethod
+    def project(self, shape: Float64Array, highest: float) -> Float64Array:
+        """Return what `Stamps.project` would give of `image`, if the image had no edge."""
+
+    def _psf_on(self, operator: Measurement, shape: tuple[int, int]) -> Float32Array:
+        """Return the (y, x) image of a central point, under the given weights. Collective."""
+        point = np.zeros(shape, np.float32)
+        point[shape[0] // 2, shape[1] // 2] = 1
+        image = np.zeros(shape, np.float32)
+        operator.add_adjoint(self._factors * self._given * operator.forward(point), image)
         return self._band_comm.sum_image(image)
+
+
+class CellView(BandView):
+    """Keeps the residual in the cells, through the approximate operator of the minor cycles."""
+
+    def __init__(self, grid: ImageGrid, cells: Cells, fit: LeastSquares) -> None:
+        super().__init__(grid, cells, cells.band_comm.concatenate(fit.metric), fit.weight)
+        self._operator = fit.operator
+
+    def image(self) -> Float32Array:
+        image = np.zeros(self._grid.shape, np.float32)
+        self._operator.add_adjoint(self._weight * self.residual, image)
+        return self._band_comm.sum_image(image)
+
+    def subtract(self, change: Float32Array) -> None:
+        self.residual -= self.predict(change)
+
+    def move(self, index: int, before: Renderer, after: Renderer) -> Float64Array:
+        moved = self.predict(after.gridded(index) - before.gridded(index))
+        moved += after.at_edge_on(index, self.uvw) - before.at_edge_on(index, self.uvw)
+        products = self.precision * self._products(self._weight, moved)
+        self.residual -= moved
+        return products
+
+    def project(self, shape: Float64Array, highest: float) -> Float64Array:
+        waves, frequencies = waves_of(self._grid, shape, self.uvw)
+        matched = self._weight * waves.conj() * self.residual
+        slopes = shape_slopes(frequencies).conj()
+        own = [np.sum((each * matched).real, dtype=float) for each in (1, *slopes)]
+        return self._band_comm.sum(own)
 
     @cached_property
     def psf(self) -> Float32Array:
@@ -83,35 +162,19 @@ class BandView:
 
         A Gaussian taper keeps its transform positive.
         """
-        point = np.zeros(self._grid.shape, np.float32)
-        centre = np.floor_divide(self._grid.shape, 2)
-        point[tuple(centre)] = 1
-        image = np.zeros(self._grid.shape, np.float32)
-        self._fit.operator.add_adjoint(self._given_weight * self.predict(point), image)
         reach = psf_shape(self._grid.shape)[0] // 2
         taper = np.exp(-0.5 * (3 * np.arange(-reach, reach + 1) / max(reach, 1)) ** 2)
-        middle = cutouts(self._band_comm.sum_image(image), centre[None], reach)[0]
+        image = self._psf_on(self._operator, self._grid.shape)
+        middle = cutouts(image, np.floor_divide([self._grid.shape], 2), reach)[0]
         return (middle * np.outer(taper, taper)).astype(np.float32)
-
-    def project(self, shape: Float64Array) -> Float64Array:
-        """Return what `Stamps.project` would give of `image`, if the image had no edge."""
-        waves, frequencies = waves_of(self._grid, shape, self.uvw)
-        matched = self._weight * waves.conj() * self.residual
-        slopes = shape_slopes(frequencies).conj()
-        own = [np.sum((each * matched).real, dtype=float) for each in (1, *slopes)]
-        return self._band_comm.sum(own)
 
     def predict(self, change: Float32Array) -> Complex64Array:
         """Return the (cell,) visibilities of a (y, x) change to the sky."""
-        return self._fit.operator.forward(change)
-
-    def products(self, moved: Complex64Array) -> Float64Array:
-        """Return the products of (cell,) values with the residual and with themselves, as χ²."""
-        return self.precision * self._products(self._weight, moved)
+        return self._operator.forward(change)
 
     def natural_products(self, moved: Complex64Array) -> Float64Array:
-        """Return `products` under the natural weights, up to a factor."""
-        return self._products(self._fit.weight, moved)
+        """Return the products of (cell,) values with the residual and with themselves."""
+        return self._products(self.natural, moved)
 
     def _products(self, weight: Float32Array, moved: Complex64Array) -> Float64Array:
         weighted = weight * moved.conj()
@@ -119,10 +182,95 @@ class BandView:
         return self._band_comm.sum(own)
 
 
+class ImageView(BandView):
+    """Grids each new residual once, and then updates only its image, with the middle of the PSF.
+
+    That is Clark's minor cycle, and its cost follows the sources. The image has a margin for the
+    stamps at the edge. Construction is collective.
+    """
+
+    def __init__(
+        self, grid: ImageGrid, cells: Averager, storage: CubeStorage, nthreads: int
+    ) -> None:
+        densities = inverse_density(grid, cells.uvw, cells.weight)
+        super().__init__(grid, cells, densities, cells.weight[cells.own].copy())
+        self._box = grid.box.padded(REACH + 1)
+        self._gridder = Gridder(
+            ImageGrid(*self._box.shape, grid.cell), self.uvw, COARSEST, nthreads
+        )
+        self._padded = storage.zeros(*self._box.shape)
+        self._is_imaged = False
+        # The PSF is whole over its inner sidelobes, and falls to zero over a stamp's reach.
+        width = FWHM_PER_SIGMA * beam_deviation(self.median_frequency, grid.shape)
+        reach = int(min(max(4 * REACH, REACH * width), min(grid.shape) // 4))
+        small = ImageGrid(4 * reach, 4 * reach, grid.cell)
+        psf = self._psf_on(Nufft(small, self.uvw), small.shape)
+        psf /= psf[2 * reach, 2 * reach]
+        taper = np.clip(
+            (reach - np.abs(np.arange(-2 * reach, 2 * reach))) / min(REACH, reach), 0, 1
+        )
+        kept = psf * np.outer(taper, taper).astype(np.float32)
+        self.error = max(self.error, float(np.abs(psf - kept).max()))
+        self._psf = LocalPsf(
+            kept[reach : 3 * reach + 1, reach : 3 * reach + 1], max(self._box.shape)
+        )
+
+    def set_residual(self, residual: Complex64Array) -> None:
+        super().set_residual(residual)
+        self._is_imaged = False
+
+    def image(self) -> Float32Array:
+        return self._grid.box.view(self._imaged(), self._box)
+
+    def subtract(self, change: Float32Array) -> None:
+        self._psf.subtract(change, self.image())
+
+    def move(self, index: int, before: Renderer, after: Renderer) -> Float64Array:
+        change = after.change_from(before, index, self._box)
+        return self.precision * np.array(self._psf.subtract(change, self._imaged()))
+
+    def project(self, shape: Float64Array, highest: float) -> Float64Array:
+        stamps = uncut_stamps(shape[None], highest, with_derivatives=True)
+        return stamps.project(self._imaged(), self._box)[0]
+
+    def _imaged(self) -> Float32Array:
+        if not self._is_imaged:
+            own = self._gridder.image(lambda at: self._weight[at] * self.residual[at])
+            self._padded[...] = self._band_comm.sum_image(own)
+            self._is_imaged = True
+        return self._padded
+
+
 def psf_shape(image_shape: tuple[int, int]) -> tuple[int, int]:
-    """Return the shape of `BandView.psf`."""
+    """Return the shape of `CellView.psf`."""
     side = 2 * min(4 * REACH, min(image_shape) // 2 - 1) + 1
     return side, side
+
+
+def beam_of(problem: Problem, views: Mapping[int, BandView]) -> float:
+    """Return the deviation, in pixels, of a Gaussian like the views' beam. Collective."""
+    median = problem.total(view.median_frequency for view in views.values())
+    return beam_deviation(median / problem.total([len(views)]), problem.grid.shape)
+
+
+def residual_images(
+    problem: Problem, views: Mapping[int, BandView], beam: float, allowed: np.ndarray | None
+) -> tuple[dict[int, Float32Array], ResidualImage]:
+    """Return the (y, x) image of each view, and the mean of all in the sub-cube. Collective.
+
+    Args:
+        beam: `beam_of` the views.
+        allowed: the (y, x) pixels that the mask allows in any band, if there is a mask.
+    """
+    images = problem.per_band(lambda index: views[index].image())
+    precisions = np.array(problem.every_band({i: view.precision for i, view in views.items()}))
+    shares = precisions / precisions.sum()
+    pixels = mean_over_bands(problem, images, shares)
+    thermal_noise = float(precisions.sum() ** -0.5)
+    noise = max(robust_rms(pixels), thermal_noise)
+    if allowed is not None:
+        pixels *= allowed
+    return images, ResidualImage(pixels, noise, thermal_noise, beam, shares)
 
 
 def mean_over_bands(
@@ -140,5 +288,5 @@ def mean_over_bands(
     partition = problem.partition
     total = np.zeros(shape or problem.grid.shape, np.float32)
     for index in problem.bands:
-        total += np.float32(shares[partition.own_bands[index]]) * planes[index]
-    return partition.sum_over_bands(total).astype(np.float32)
+        add_scaled(total, shares[partition.own_bands[index]], planes[index])
+    return partition.sum_planes(total)

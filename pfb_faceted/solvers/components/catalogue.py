@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse, spatial
 
-from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.core.geometry import Float64Array, IndexArray
 
 # A component's row and column, then the yy, xx and xy elements of its covariance.
 SHAPE_PARAMETERS = 5
@@ -76,6 +77,20 @@ class Components:
         """Return these components with their variances between zero and `widest` pixels²."""
         variances, axes = self.axes()
         return self.with_axes(np.clip(variances, 0, widest), axes)
+
+
+def groups_of(components: Components, distance: float) -> list[IndexArray]:
+    """Return the groups that neighbours within `distance` pixels form.
+
+    There is one (group, member) array of component numbers for each size of group.
+    """
+    count = len(components)
+    pairs = spatial.KDTree(components.positions).query_pairs(distance, output_type="ndarray")
+    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (count, count))
+    labels = sparse.csgraph.connected_components(links, directed=False)[1]
+    sizes = np.bincount(labels)[labels]
+    order = np.argsort(labels, kind="stable")
+    return [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
 
 
 def shape_slopes(frequencies: NDArray[Any]) -> NDArray[Any]:

@@ -7,9 +7,13 @@ import numpy as np
 from scipy import spatial
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
-from pfb_faceted.operators.measurement.w_screens import TOLERANCE
 from pfb_faceted.solvers.components import selection
-from pfb_faceted.solvers.components.band_view import BandView, mean_over_bands
+from pfb_faceted.solvers.components.band_view import (
+    BandView,
+    beam_of,
+    mean_over_bands,
+    residual_images,
+)
 from pfb_faceted.solvers.components.catalogue import Components
 from pfb_faceted.solvers.components.islands import islands_of
 from pfb_faceted.solvers.components.newton import newton_step
@@ -18,9 +22,6 @@ from pfb_faceted.solvers.components.selection import RESOLVED, ResidualImage
 from pfb_faceted.solvers.components.stamps import WIDEST, Stamps
 from pfb_faceted.solvers.constants import CONTRAST, MARGINAL, MISFIT, SIGNIFICANCE, WIDTH_PRIOR
 from pfb_faceted.solvers.problem import Problem
-
-# The approximate operator's errors in the image, as a share of the flux that it has subtracted.
-_OPERATOR_ERROR = TOLERANCE / 2
 
 
 class ComponentFitter:
@@ -35,21 +36,18 @@ class ComponentFitter:
         beam: the standard deviation of a Gaussian like the views' beam, in pixels.
         extended: (place, 2) pixels at which a component has proved to be extended emission.
         thermal_noise: that of the last mean residual image.
+        allowed: the (y, x) pixels that the mask allows in any band, if there is a mask.
+        drift: the sum of the roots of χ² of the moves, since the caller last set it to zero.
     """
 
     def __init__(self, problem: Problem, views: Mapping[int, BandView]) -> None:
         self._problem = problem
         self._views = views
         self._highest = highest_frequency(problem)
-        median = problem.total(view.median_frequency for view in views.values())
-        median /= problem.total([len(views)])
-        # A Gaussian beam whose deviation is s has half its weight within √(2 ln 2) / 2πs.
-        beam = np.sqrt(2 * np.log(2)) / (2 * np.pi * median + 1e-9)
-        self.beam = float(min(beam, *problem.grid.shape))
-        self._allowed = None
-        if problem.start_and_mask.mask:
-            own = sum(map(problem.allowed, views), np.zeros(problem.grid.shape, np.float32))
-            self._allowed = problem.partition.sum_over_bands(own) > 0
+        self.beam = beam_of(problem, views)
+        self.allowed = problem.allowed_anywhere()
+        self._error = max(problem.every_band({i: view.error for i, view in views.items()}))
+        self.drift = 0.0
         self.extended = np.zeros((0, 2))
         self.thermal_noise = 0.0
         self._seen: tuple[dict[int, Float32Array], ResidualImage] | None = None
@@ -83,9 +81,8 @@ class ComponentFitter:
         unsettled = self.components.positions
         for _ in range(most_steps):
             mean = self.residual_image()
-            floor = _OPERATOR_ERROR * subtracted
-            floors = np.maximum(of_diffuse, np.float32(floor))
-            peaks = selection.new_peaks(mean, self.components, floors, self.extended)
+            floor = self._error * subtracted
+            peaks = selection.new_peaks(mean, self.components, floor, of_diffuse, self.extended)
             if not len(peaks) + len(self.components):
                 break
             subtracted = max(subtracted, mean.around(peaks, 0, 0).max(initial=0))
@@ -95,7 +92,7 @@ class ComponentFitter:
             subtracted = max(subtracted, change)
             if not len(peaks) and change < max(MARGINAL * mean.noise, floor / SIGNIFICANCE):
                 break
-        return bool(_OPERATOR_ERROR * subtracted > SIGNIFICANCE * mean.noise)
+        return bool(self._error * subtracted > SIGNIFICANCE * mean.noise)
 
     def split(self) -> bool:
         """Try pairs in place of thin components that do not fit. Return whether there were any."""
@@ -133,8 +130,8 @@ class ComponentFitter:
 
         def move(index: int) -> None:
             diffuse = np.maximum(renderer.stamped(index), 0) * self._problem.allowed(index)
-            planes[index] += diffuse
-            self._views[index].residual -= self._views[index].predict(diffuse)
+            np.add(planes[index], diffuse, out=planes[index], where=diffuse > 0)
+            self._views[index].subtract(diffuse)
 
         self._problem.per_band(move)
         self._move_to(self.components[~is_leaving])
@@ -156,11 +153,11 @@ class ComponentFitter:
         own_fluxes = np.zeros((len(planes), len(shapes)))
 
         def cut(index: int) -> None:
-            taken = np.zeros_like(planes[index])
-            taken[at] = planes[index][at]
-            own_fluxes[index] = np.bincount(owners, taken[at], len(shapes))
-            planes[index] -= taken
-            self._views[index].residual += self._views[index].predict(taken)
+            change = np.zeros(problem.grid.shape, np.float32)
+            change[at] = -planes[index][at]
+            own_fluxes[index] = np.bincount(owners, planes[index][at], len(shapes))
+            planes[index][at] = 0
+            self._views[index].subtract(change)
 
         problem.per_band(cut)
         fluxes = problem.partition.every_band(own_fluxes, (len(shapes),)).T
@@ -191,7 +188,7 @@ class ComponentFitter:
         def project(index: int) -> Float64Array:
             products = stamps.project(images[index])
             for number in np.flatnonzero(self.renderer.direct_in(index)):
-                products[number] = self._views[index].project(old.shapes[number])
+                products[number] = self._views[index].project(old.shapes[number], self._highest)
             return products
 
         products = problem.per_band(project)
@@ -215,7 +212,7 @@ class ComponentFitter:
         """Return the significant components, with flux where the mask allows their centres."""
         problem = self._problem
         components = selection.merged(mean, components)
-        if self._allowed is not None:
+        if self.allowed is not None:
             centres = tuple(np.rint(components.positions).astype(int).T)
             own = [problem.allowed(i)[centres] for i in range(len(problem.partition.own_bands))]
             is_allowed = problem.partition.every_band(own, (len(components),)).T
@@ -231,17 +228,11 @@ class ComponentFitter:
         before = self.renderer
         self.replace(components)
 
-        def move(index: int) -> Float64Array:
-            view = self._views[index]
-            moved = view.predict(self.renderer.gridded(index) - before.gridded(index))
-            moved += self.renderer.at_edge_on(index, view.uvw) - before.at_edge_on(index, view.uvw)
-            products = view.products(moved)
-            view.residual -= moved
-            return products
-
-        sums = np.sum([np.zeros(2), *self._problem.per_band(move).values()], axis=0)
+        moves = self._problem.per_band(lambda i: self._views[i].move(i, before, self.renderer))
+        sums = np.sum([np.zeros(2), *moves.values()], axis=0)
         self.forget_images()
         gain, size = self._problem.partition.sum_over_bands(sums)
+        self.drift += max(size, 0) ** 0.5
         return gain, size
 
     def _renderer_of(self, components: Components) -> Renderer:
@@ -251,14 +242,6 @@ class ComponentFitter:
         """Return the (y, x) residual image of each of this rank's bands, and the mean of all."""
         if self._seen:
             return self._seen
-        problem = self._problem
-        images = problem.per_band(lambda index: self._views[index].image())
-        precisions = np.array(problem.every_band({i: v.precision for i, v in self._views.items()}))
-        shares = precisions / precisions.sum()
-        pixels = mean_over_bands(self._problem, images, shares)
-        self.thermal_noise = float(precisions.sum() ** -0.5)
-        noise = max(selection.robust_rms(pixels), self.thermal_noise)
-        if self._allowed is not None:
-            pixels *= self._allowed
-        self._seen = images, ResidualImage(pixels, noise, self.thermal_noise, self.beam, shares)
+        self._seen = residual_images(self._problem, self._views, self.beam, self.allowed)
+        self.thermal_noise = self._seen[1].thermal_noise
         return self._seen

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse, spatial
 
 from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float64Array, IndexArray
 from pfb_faceted.solvers.components.band_view import BandView
@@ -18,6 +17,7 @@ from pfb_faceted.solvers.components.catalogue import (
     SHAPE_PARAMETERS,
     Components,
     envelopes,
+    groups_of,
     shape_slopes,
 )
 from pfb_faceted.solvers.components.stamps import WIDEST
@@ -32,26 +32,36 @@ ROUND = 1e-5
 _ELLIPTICITY = np.array([[0, 0, 0.5, -0.5, 0], [0, 0, 0, 0, 1]])
 
 
-def groups_of(components: Components, distance: float) -> list[IndexArray]:
-    """Return the groups that neighbours within `distance` pixels form.
-
-    There is one (group, member) array of component numbers for each size of group.
-    """
-    count = len(components)
-    pairs = spatial.KDTree(components.positions).query_pairs(distance, output_type="ndarray")
-    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (count, count))
-    labels = sparse.csgraph.connected_components(links, directed=False)[1]
-    sizes = np.bincount(labels)[labels]
-    order = np.argsort(labels, kind="stable")
-    return [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
-
-
 def neighbours_of(components: Components, beam_variance: float) -> list[IndexArray]:
     """Return the `groups_of` components that are fitted together: those two beam widths apart."""
     return groups_of(components, 2 * FWHM_PER_SIGMA * beam_variance**0.5)
 
 
-def jacobian_of(probes: Float64Array, shapes: Float64Array, fluxes: Float64Array) -> Float64Array:
+def curvature_of(
+    probes: Float64Array,
+    shapes: Float64Array,
+    fluxes: Float64Array,
+    factors: Float64Array | None = None,
+) -> Float64Array:
+    """Return the (group, 6 members, 6 members) mean products of the rows of `_jacobian_of`.
+
+    Args:
+        factors: (probe,) factors on the terms of the mean.
+    """
+    count, members = fluxes.shape
+    shares = (np.ones(probes.shape[1]) if factors is None else factors) / probes.shape[1]
+    if members > 1:
+        jacobian = _jacobian_of(probes, shapes, fluxes)
+        return (jacobian * np.repeat(shares, 2)) @ jacobian.mT
+    # Most components are alone. Their phases then cancel, and one matrix product serves them all.
+    slopes = np.vstack([np.ones(probes.shape[1]), shape_slopes(probes)])
+    products = (slopes[:, None] * slopes.conj()).real.reshape(-1, probes.shape[1]) * shares
+    moments = envelopes(2 * shapes[:, 0], *probes) @ products.T
+    scales = np.hstack([np.ones((count, 1)), np.repeat(fluxes, SHAPE_PARAMETERS, axis=1)])
+    return moments.reshape(count, len(slopes), -1) * scales[:, None] * scales[..., None]
+
+
+def _jacobian_of(probes: Float64Array, shapes: Float64Array, fluxes: Float64Array) -> Float64Array:
     """Return the derivatives of groups' visibilities: by each flux, and then by each shape.
 
     Args:
@@ -154,8 +164,7 @@ def _eliminate(
 ) -> _Eliminated:
     """The arrays are (group, member, …)."""
     count, members = fluxes.shape
-    jacobian = jacobian_of(view.probes, shapes, fluxes)
-    curvature = jacobian @ jacobian.mT / view.probes.shape[1]
+    curvature = curvature_of(view.probes, shapes, fluxes)
     curvature *= 1 + RIDGE * np.eye(curvature.shape[1])
     by_shape = (fluxes[..., None] * products[..., 1:]).reshape(count, -1)
     gradient = np.hstack([products[..., 0], by_shape])

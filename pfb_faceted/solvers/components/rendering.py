@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
+from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.solvers.components.catalogue import Components
 from pfb_faceted.solvers.components.direct import DirectComponent, direct_sum, waves_of
@@ -16,10 +16,7 @@ from pfb_faceted.solvers.problem import Problem
 
 def highest_frequency(problem: Problem) -> float:
     """Return the highest spatial frequency along either axis, in cycles per pixel. Collective."""
-    longest = 0.0
-    for band in problem.bands.values():
-        for at in band.spans():
-            longest = max(longest, np.abs(band.uvw[at, :2]).max(initial=0))
+    longest = max((each.longest[:2].max() for each in problem.gridders.values()), default=0.0)
     return float(problem.partition.comm.gather(longest).max()) * problem.grid.cell
 
 
@@ -46,14 +43,34 @@ class Renderer:
         worst = np.argsort(-errors, kind="stable")[:MOST_DIRECT]
         self._is_at_edge = np.zeros(len(components), bool)
         self._is_at_edge[worst] = errors[worst] > noise
+        self._uncut = uncut_stamps(components.shapes[self._is_at_edge], highest)
 
-    def stamped(self, index: int) -> Float32Array:
-        """Return the (y, x) stamps of all the components in one of `problem.bands`."""
-        return self._drawn(self._stamps, index, 1)
+    def stamped(self, index: int, diffuse: Float32Array | None = None) -> Float32Array:
+        """Return the (y, x) stamps of all the components in one of `problem.bands`.
 
-    def gridded(self, index: int) -> Float32Array:
-        """Return the (y, x) stamps of those components that `at_edge` leaves out."""
-        return self._drawn(self._stamps, index, ~self.direct_in(index))
+        Args:
+            diffuse: a (y, x) plane to add to them.
+        """
+        return self._drawn(self._stamps, index, 1, diffuse)
+
+    def gridded(self, index: int, diffuse: Float32Array | None = None) -> Float32Array:
+        """Do `stamped` for those components that `at_edge` leaves out."""
+        return self._drawn(self._stamps, index, ~self.direct_in(index), diffuse)
+
+    def change_from(self, before: "Renderer", index: int, box: Box) -> Float32Array:
+        """Return these components less the earlier ones, on a box that may reach past the image.
+
+        Those of `at_edge` are drawn whole.
+        """
+        plane = np.zeros(box.shape, np.float32)
+        inside = box & self._problem.grid.box
+        band = self._problem.partition.own_bands[index]
+        for sign, each in ((1, self), (-1, before)):
+            fluxes = sign * each._components.fluxes[:, band]
+            is_direct = each.direct_in(index)
+            each._stamps.add(fluxes * ~is_direct, inside.view(plane, box), inside)
+            each._uncut.add((fluxes * is_direct)[each._is_at_edge], plane, box)
+        return plane
 
     def at_edge(self, index: int) -> Column | None:
         """Return the visibilities of the components at the edge, if there are any."""
@@ -90,14 +107,28 @@ class Renderer:
         """Return which components are summed directly, which knows neither beams nor screens."""
         band = self._problem.bands[index]
         effects = band.effects
-        is_varying = effects is not None and bool(effects.pointings or effects.screens is not None)
+        is_varying = effects is not None and effects.varies_between_visibilities
         return self._is_at_edge & (not is_varying and band.reduction is None)
 
-    def _drawn(self, stamps: Stamps, index: int, factors: np.ndarray | int) -> Float32Array:
-        plane = np.zeros(self._problem.grid.shape, np.float32)
+    def _drawn(
+        self,
+        stamps: Stamps,
+        index: int,
+        factors: np.ndarray | int,
+        diffuse: Float32Array | None = None,
+    ) -> Float32Array:
+        plane = (
+            np.zeros(self._problem.grid.shape, np.float32) if diffuse is None else diffuse.copy()
+        )
         band = self._problem.partition.own_bands[index]
         stamps.add(factors * self._components.fluxes[:, band], plane)
         return plane
+
+
+def uncut_stamps(shapes: Float64Array, highest: float, *, with_derivatives: bool = False) -> Stamps:
+    """Return the stamps that components would have in an image without edges."""
+    rooms = np.full((len(shapes), 2), float(REACH))
+    return Stamps(shapes, (0, 0), highest, rooms, with_derivatives=with_derivatives)
 
 
 def direct_column(

@@ -7,15 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, spatial
 
-from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float32Array, Float64Array, IndexArray
-from pfb_faceted.solvers.components.catalogue import Components
-from pfb_faceted.solvers.components.newton import groups_of
+from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Box, Float32Array, Float64Array, IndexArray
+from pfb_faceted.core.planes import occupied
+from pfb_faceted.solvers.components.catalogue import Components, groups_of
 from pfb_faceted.solvers.components.stamps import WIDEST, cutouts
 from pfb_faceted.solvers.constants import CONTRAST, MARGINAL, MISFIT, SIDELOBE, SIGNIFICANCE
 
 # The greatest variance, in pixels², of a point that is shared between the pixels on either side of
 # it. Non-negative pixels can hold anything wider.
 RESOLVED = 0.25
+_SQUARE = 256
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,22 @@ class ResidualImage:
 
     def seen(self, sky: Float32Array) -> Float32Array:
         """Return (…, y, x) fluxes through a Gaussian like the beam, whose peak is one."""
+        if sky.ndim == 2 and min(sky.shape) > _SQUARE:
+            return self._seen_in_squares(sky)
+        return self._smoothed(sky)
+
+    def _seen_in_squares(self, sky: Float32Array) -> Float32Array:
+        """Do `seen` of a large (y, x) plane, only around the squares that are not empty."""
+        whole = Box.of(sky)
+        seen = np.zeros(sky.shape, np.float32)
+        for box in occupied(sky, _SQUARE):
+            frame = box.padded(int(4 * self.beam + 1)) & whole
+            part = np.zeros(frame.shape, np.float32)
+            box.view(part, frame)[...] = box.view(sky, whole)
+            frame.view(seen, whole)[...] += self._smoothed(part)
+        return seen
+
+    def _smoothed(self, sky: Float32Array) -> Float32Array:
         smooth = ndimage.gaussian_filter(sky, self.beam, mode="constant", axes=(-2, -1))
         return smooth * np.float32(max(2 * np.pi * self.beam**2, 1))
 
@@ -77,30 +94,35 @@ class ResidualImage:
 
 def robust_rms(pixels: Float32Array) -> float:
     """Return the rms of an image's noise, from the pixels that are not zero."""
-    sample = np.abs(pixels[::3, ::3])
+    # A third of the pixels along each axis are about independent, and a million are plenty.
+    step = max(3, int(pixels.size**0.5) // 1000)
+    sample = np.abs(pixels[::step, ::step])
     # The median magnitude of Gaussian noise is 1 / 1.48 of its rms.
     return 1.48 * float(np.median(sample[sample > 0])) if sample.any() else 0.0
 
 
 def local_maxima(pixels: Float32Array, least: float | Float32Array) -> IndexArray:
     """Return the (peak, 2) pixels above `least` that no neighbour exceeds."""
-    peaks = np.argwhere(pixels > least)
+    peaks = np.column_stack(np.divmod(np.flatnonzero(pixels > least), pixels.shape[1]))
     return peaks[pixels[tuple(peaks.T)] >= cutouts(pixels, peaks, 1).max(axis=(1, 2), initial=0)]
 
 
 def new_peaks(
     image: ResidualImage,
     components: Components,
+    floor: float,
     floors: Float32Array,
     extended: Float64Array,
 ) -> Float64Array:
     """Return the (peak, 2) pixels at which new components should start.
 
     Args:
-        floors: (y, x) heights under which a peak may be an error of the present model.
+        floor, floors: heights under which a peak may be an error of the present model: anywhere,
+            and at each (y, x) pixel.
         extended: (place, 2) pixels at which a component has proved to be extended emission.
     """
-    peaks = local_maxima(image.pixels, np.maximum(SIGNIFICANCE * image.noise, floors))
+    peaks = local_maxima(image.pixels, max(SIGNIFICANCE * image.noise, floor))
+    peaks = peaks[image.pixels[tuple(peaks.T)] > floors[tuple(peaks.T)]]
     peaks = peaks[image.is_clear(peaks, extended)]
     heights = image.pixels[tuple(peaks.T)]
     is_good = heights > CONTRAST * image.surroundings(peaks)

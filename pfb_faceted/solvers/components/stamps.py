@@ -6,13 +6,16 @@ component's visibilities under a taper that is flat over all the baselines, and 
 Nyquist frequency. A point on a pixel's centre is then that pixel alone.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
+from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array
+from pfb_faceted.operators.kernels.jit import kernel
+from pfb_faceted.operators.kernels.simd import pointer
 from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS
 
 # The pixels on each side of a stamp's centre. With three pixels in a fringe, its error is 2e-5.
@@ -28,6 +31,16 @@ _EXPONENTS = np.stack(
         _FREQUENCIES[:, None] ** 2, _FREQUENCIES**2, 2 * np.outer(_FREQUENCIES, _FREQUENCIES)
     )
 ).astype(np.float32) * np.float32(-2 * np.pi**2)
+# The (pixel, frequency) inverse transform, and the factor that differentiates by a position.
+_WAVES = (np.exp(2j * np.pi * np.outer(_OFFSETS, _FREQUENCIES)) / 36).astype(np.complex64)
+_SLOPE = (-2j * np.pi * _FREQUENCIES).astype(np.complex64)
+# Each stamp's order of differentiation down and across, and its factor. By the heat equation, a
+# derivative by a variance is half a second derivative by position.
+_DERIVATIVES = [(0, 0, 1.0), (1, 0, 1.0), (0, 1, 1.0), (2, 0, 0.5), (0, 2, 0.5), (1, 1, 1.0)]
+# Amplitudes that would be subnormal in single precision are slow, and add nothing.
+_LEAST_EXPONENT = -30
+# A covariance of rows and columns, in pixels², that changes a stamp by less than its own error.
+_UNTILTED = 5e-6
 _CHUNK = 256
 
 
@@ -36,7 +49,7 @@ class Stamps:
 
     Args:
         shapes: (component, 5), as in `Components`.
-        image_shape: the image's (y, x). Stamps are cut off at its edges.
+        image_shape: the image's (y, x).
         highest: the highest spatial frequency along either axis, in cycles per pixel.
         rooms: (component, 2) pixels, down and across, to which the lobes should keep; by
             default `rooms_in` the image.
@@ -52,54 +65,100 @@ class Stamps:
         *,
         with_derivatives: bool = False,
     ) -> None:
-        self._image_shape = np.array(image_shape)
-        self._centres = np.rint(shapes[:, :2]).astype(int)
+        self._centres = np.rint(shapes[:, :2]).astype(np.int64, order="C")
         kinds = 1 + SHAPE_PARAMETERS * with_derivatives
         self._values = np.empty((len(shapes), kinds, len(_OFFSETS), len(_OFFSETS)), np.float32)
         rooms = rooms_in(image_shape, shapes[:, :2]) if rooms is None else rooms
         # A sharp taper errs by cutting off the stamp's tails, and a soft one by reaching the
         # baselines. This width makes the two errors equal.
         widths = np.sqrt(_gap(highest) / (np.pi * rooms))
-        for first in range(0, len(shapes), _CHUNK):
-            at = slice(first, first + _CHUNK)
-            self._fill(self._values[at], shapes[at], widths[at])
+        is_tilted = np.abs(shapes[:, 4]) > _UNTILTED
+        for stamps_of, chosen in ((_tilted, is_tilted), (_separable, ~is_tilted)):
+            numbers = np.flatnonzero(chosen)
+            for first in range(0, len(numbers), _CHUNK):
+                at = numbers[first : first + _CHUNK]
+                values = stamps_of(shapes[at], widths[at], _DERIVATIVES[:kinds])
+                # What is left at this level is rounding, which should not fill the empty pixels.
+                stamps = values[:, 0]
+                stamps *= np.abs(stamps) >= 1e-6 * stamps.max(axis=(1, 2), keepdims=True)
+                self._values[at] = values
 
-    def _fill(self, values: Float32Array, shapes: Float64Array, widths: Float64Array) -> None:
-        down = _waves(shapes[:, 0], widths[:, 0])
-        across = _waves(shapes[:, 1], widths[:, 1]).transpose(0, 2, 1)
-        exponents = np.tensordot(shapes[:, 2:].astype(np.float32), _EXPONENTS, 1)
-        # Amplitudes that would be subnormal in single precision are slow, and add nothing.
-        spectra = np.exp(np.maximum(exponents, -30)).astype(np.complex64)
-        slope = (-2j * np.pi * _FREQUENCIES).astype(np.complex64)
-        # Each stamp's order of differentiation down and across, and its factor. By the heat
-        # equation, a derivative by a variance is half a second derivative by position.
-        kinds = [(0, 0, 1.0), (1, 0, 1.0), (0, 1, 1.0), (2, 0, 0.5), (0, 2, 0.5), (1, 1, 1.0)]
-        kinds = kinds[: values.shape[1]]
-        rows = {order: (down * slope**order) @ spectra for order in {kind[0] for kind in kinds}}
-        for number, (order_down, order_across, factor) in enumerate(kinds):
-            columns = across * slope[:, None] ** order_across
-            values[:, number] = factor * (rows[order_down] @ columns).real
-        # What is left at this level is rounding, which should not fill the model's empty pixels.
-        stamps = values[:, 0]
-        stamps[np.abs(stamps) < 1e-6 * stamps.max(axis=(1, 2), keepdims=True)] = 0
+    def add(self, fluxes: Float64Array, plane: Float32Array, box: Box | None = None) -> None:
+        """Add the components with (component,) fluxes to a (y, x) plane, by default the image."""
+        corners = self._centres - REACH - ((box.top, box.left) if box else 0)
+        _add(self._values, corners, fluxes.astype(np.float32), plane)
 
-    def add(self, fluxes: Float64Array, plane: Float32Array) -> None:
-        """Add the components with (component,) fluxes to a (y, x) plane."""
-        starts = np.maximum(self._centres - REACH, 0)
-        stops = np.minimum(self._centres + REACH + 1, self._image_shape)
-        in_plane = np.hstack([starts, stops])
-        in_stamp = in_plane - np.tile(self._centres - REACH, 2)
-        boxes = zip(in_plane.tolist(), in_stamp.tolist(), strict=True)
-        for stamp, flux, (outer, inner) in zip(self._values, fluxes.tolist(), boxes, strict=True):
-            top, left, bottom, right = inner
-            part = stamp[0, top:bottom, left:right]
-            top, left, bottom, right = outer
-            plane[top:bottom, left:right] += flux * part
-
-    def project(self, image: Float32Array) -> Float64Array:
+    def project(self, image: Float32Array, box: Box | None = None) -> Float64Array:
         """Return the (component, 6) products of an image with each stamp and its derivatives."""
-        parts = cutouts(image, self._centres, REACH)
-        return np.einsum("nkyx,nyx->nk", self._values, parts).astype(float)
+        corners = self._centres - REACH - ((box.top, box.left) if box else 0)
+        products = np.zeros(self._values.shape[:2])
+        _project(self._values, corners, image, products)
+        return products
+
+
+Derivatives = Sequence[tuple[int, int, float]]
+
+
+def _tilted(shapes: Float64Array, widths: Float64Array, kinds: Derivatives) -> Float32Array:
+    """Return (component, kind, y, x) stamps of any Gaussians."""
+    down = _WAVES * _spectra(shapes[:, 0], widths[:, 0])[:, None]
+    across = _WAVES.T * _spectra(shapes[:, 1], widths[:, 1])[..., None]
+    exponents = np.tensordot(shapes[:, 2:].astype(np.float32), _EXPONENTS, 1)
+    spectra = np.exp(np.maximum(exponents, _LEAST_EXPONENT)).astype(np.complex64)
+    rows = {order: (down * _SLOPE**order) @ spectra for order in {kind[0] for kind in kinds}}
+    stamps = [
+        factor * (rows[order_down] @ (across * _SLOPE[:, None] ** order_across)).real
+        for order_down, order_across, factor in kinds
+    ]
+    return np.stack(stamps, axis=1)
+
+
+def _separable(shapes: Float64Array, widths: Float64Array, kinds: Derivatives) -> Float32Array:
+    """Do `_tilted` for Gaussians whose axes are the image's: each is an outer product."""
+    profiles = []
+    for axis in range(2):
+        exponents = -2 * np.pi**2 * np.outer(shapes[:, 2 + axis], _FREQUENCIES**2)
+        spectra = _spectra(shapes[:, axis], widths[:, axis])
+        spectra *= np.exp(np.maximum(exponents, _LEAST_EXPONENT))
+        orders = [kind[axis] for kind in kinds]
+        profiles.append(
+            np.stack([(spectra * _SLOPE**order @ _WAVES.T).real for order in orders], 1)
+        )
+    down, across = profiles
+    down *= np.array([kind[2] for kind in kinds], np.float32)[:, None]
+    return down[..., None] * across[:, :, None]
+
+
+@kernel("void(f4[:,:,:,::1], i8[:,::1], f4[::1], f4[:,:])")
+def _add(stamps: Float32Array, corners: Any, fluxes: Float32Array, plane: Float32Array) -> None:
+    side = stamps.shape[2]
+    for number, flux in enumerate(fluxes):
+        top = corners[number, 0]
+        left = corners[number, 1]
+        for y in range(max(-top, 0), min(side, plane.shape[0] - top) * (flux != 0)):
+            for x in range(max(-left, 0), min(side, plane.shape[1] - left)):
+                plane[top + y, left + x] += flux * stamps[number, 0, y, x]
+
+
+@kernel("void(f4[:,:,:,::1], i8[:,::1], f4[:,:], f8[:,::1])")
+def _project(
+    stamps: Float32Array, corners: Any, image: Float32Array, products: Float64Array
+) -> None:
+    side = stamps.shape[2]
+    pixels = np.empty(side * side, np.float32)
+    for number in range(len(stamps)):
+        top = corners[number, 0]
+        left = corners[number, 1]
+        pixels[:] = 0
+        for y in range(max(-top, 0), min(side, image.shape[0] - top)):
+            for x in range(max(-left, 0), min(side, image.shape[1] - left)):
+                pixels[y * side + x] = image[top + y, left + x]
+        for kind in range(stamps.shape[1]):
+            stamp = pointer(stamps[number, kind])
+            total = np.float32(0)
+            for at in range(side * side):
+                total += stamp[at] * pixels[at]
+            products[number, kind] = total
 
 
 def cutouts(image: Float32Array, centres: NDArray[Any], reach: int) -> Float32Array:
@@ -131,10 +190,8 @@ def _gap(highest: float) -> float:
     return float(np.clip(0.5 - highest, 0.05, 0.2))
 
 
-def _waves(positions: Float64Array, widths: Float64Array) -> Complex64Array:
-    """Return the (component, pixel, frequency) tapered inverse transform along one axis."""
+def _spectra(positions: Float64Array, widths: Float64Array) -> Complex64Array:
+    """Return the (component, frequency) tapered transforms of points along one axis."""
     tapers = special.erfc((np.abs(_FREQUENCIES) - 0.5) / widths[:, None]) / 2
     shifts = np.exp(-2j * np.pi * np.outer(positions - np.rint(positions), _FREQUENCIES))
-    spacing = _FREQUENCIES[1] - _FREQUENCIES[0]
-    waves = spacing * np.exp(2j * np.pi * np.outer(_OFFSETS, _FREQUENCIES))
-    return waves.astype(np.complex64) * (tapers * shifts).astype(np.complex64)[:, None]
+    return (np.maximum(tapers, 1e-12) * shifts).astype(np.complex64)

@@ -16,7 +16,7 @@ from pfb_faceted.solvers.components.newton import (
     RIDGE,
     ROUND,
     as_round,
-    jacobian_of,
+    curvature_of,
     neighbours_of,
     width_prior,
 )
@@ -74,11 +74,10 @@ def _covariances(
     sums = np.zeros((2, count, size, size))
     for index, view in views.items():
         fluxes = components.fluxes[groups, problem.partition.own_bands[index]]
-        jacobian = jacobian_of(view.probes, components.shapes[groups], fluxes)
-        jacobian[:, :members] *= fluxes[..., None]
-        share = view.precision / len(view.probe_variances)
-        sums[0] += share * jacobian @ jacobian.mT
-        sums[1] += share * (jacobian * np.repeat(view.probe_variances, 2)) @ jacobian.mT
+        scales = np.hstack([fluxes, np.ones((count, size - members))])
+        for total, factors in zip(sums, (None, view.probe_variances), strict=True):
+            curvature = curvature_of(view.probes, components.shapes[groups], fluxes, factors)
+            total += view.precision * curvature * scales[:, None] * scales[..., None]
     sums = problem.partition.sum_over_bands(sums)
     sums += (RIDGE * sums + 1e-30) * np.eye(size)
     of_shapes = sums[..., members:, members:]

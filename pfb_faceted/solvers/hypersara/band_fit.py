@@ -10,10 +10,17 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array, ImageGrid
 from pfb_faceted.core.groups import Column
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.operators.measurement.averaging import Averager, small_cells
-from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST, accuracy_for
-from pfb_faceted.operators.measurement.uv_cells import weighted_median
-from pfb_faceted.solvers.components.band_view import BandView
-from pfb_faceted.solvers.hypersara.in_band_spectra import BandTrend, Slope, subtract_slope
+from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST, ERROR_SHARE, accuracy_for
+from pfb_faceted.operators.measurement.w_screens import TOLERANCE
+from pfb_faceted.solvers.components.band_view import BandView, ImageView
+from pfb_faceted.solvers.components.rendering import sum_of
+from pfb_faceted.solvers.hypersara.cell_fit import CellFit
+from pfb_faceted.solvers.hypersara.in_band_spectra import (
+    BandTrend,
+    Slope,
+    slope_visibilities,
+    subtract_slope,
+)
 from pfb_faceted.solvers.noise.estimate import Misfit, NoiseMeter, StoredNoise
 from pfb_faceted.solvers.noise.robust_weights import (
     MISCALIBRATED,
@@ -22,6 +29,9 @@ from pfb_faceted.solvers.noise.robust_weights import (
 )
 from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.terms.least_squares import LeastSquares
+
+# The rms error of taking each visibility for its cell's centroid, for a sky that fills the field.
+_ERROR_OF_CELLS = 0.15
 
 
 @dataclass(frozen=True)
@@ -43,30 +53,44 @@ class BandSky:
 
 
 class Band:
-    """A major cycle calls `compute_residual`, and then `set_minor_cycle_data`.
+    """Takes the exact residuals.
 
-    A `plane` is the band's (y, x) diffuse model.
+    Args:
+        is_sparse: whether the minor cycles work on patches, which have their own cells.
 
     Attributes:
         cells: averages the visibilities for the minor cycles.
-        fit: the minor cycles' data term on those cells.
-        misfit, baseline_scans: the statistics of the last residual.
-        view: its means in those cells, which follow the components as they are fitted.
+        cell_fit: their fit on the whole image, unless it is sparse.
+        residual: the last (visibility,) one, if this process has taken any.
+        misfit, baseline_scans: its statistics.
+        chi2_of_move: if it is sparse, Σ weight |change|² of the cells since the one before.
+        view: its means in the cells, which follow the components as they are fitted.
     """
 
     misfit: Misfit
     baseline_scans: BaselineScanStatistics
 
-    def __init__(self, problem: Problem, index: int) -> None:
+    def __init__(self, problem: Problem, index: int, *, is_sparse: bool) -> None:
         self.visibilities = problem.bands[index]
         self.gridder = problem.gridders[index]
         self.cells = self._average(problem.grid)
         self.weights = LearnedWeights(self.visibilities)
-        self.fit = LeastSquares(problem.grid, self.cells, problem.nthreads)
-        self.view = BandView(problem.grid, self.fit, self.cells)
-        self._pixels = problem.grid.ny * problem.grid.nx
+        self.cell_fit = None if is_sparse else CellFit(problem.grid, self.cells, problem.nthreads)
+        self.view: BandView = (
+            self.cell_fit.view
+            if self.cell_fit
+            else ImageView(problem.grid, self.cells, problem.partition.storage, problem.nthreads)
+        )
+        self.residual: Complex64Array | None = None
+        self.chi2_of_move = 0.0
+        self._direct: Column | None = None
         self._chi2s = np.zeros((), [("now", float), ("of_data", float), ("previous", float)])
-        self._predicted = np.zeros_like(self.fit.target)
+
+    @property
+    def fit(self) -> LeastSquares:
+        """The minor cycles' data term on the whole image."""
+        assert self.cell_fit
+        return self.cell_fit.term
 
     def _average(self, grid: ImageGrid) -> Averager:
         cells = Averager(self.visibilities, small_cells(grid, self.visibilities))
@@ -84,8 +108,10 @@ class Band:
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.weights.state_slices()
-        # The names are those of the checkpoint format.
-        yield StateSlice("aimed", (self.fit.own.start,), self._predicted)
+        if not self.cell_fit:
+            yield StateSlice("cell_weight", (self.cells.own.start,), self.view.natural)
+            yield StateSlice("cell_residual", (self.cells.own.start,), self.view.residual)
+        # The name is that of the checkpoint format.
         yield StateSlice("powers", (0,), self._chi2s[None].view(float))
 
     def reset(self) -> None:
@@ -125,7 +151,8 @@ class Band:
                 down.
             gradient: whether also to find what the exact gradient adds to the approximate one.
         """
-        fit = self.fit
+        self.residual = None
+        own = self.cells.own
         visibilities = self.visibilities
         weight = self.weights.weight
         if not self.chi2_of_data and sky.plane.any():
@@ -142,8 +169,9 @@ class Band:
                 residual[at] -= sky.at_edge(at)
         slope = None
         if sky.trend:
-            self.gridder.accuracy = ACCURACY if gradient else self.accuracy()
-            slope = subtract_slope(visibilities, self.gridder, sky.trend, data, residual, weight)
+            local = self._slope_visibilities(sky.trend.local_slope, is_exact=gradient)
+            slope = subtract_slope(visibilities, sky.trend, local, data, residual, weight)
+            del local
         del data
         self.baseline_scans = self.weights.apply(residual, outlying)
         self._chi2s["previous"] = self.chi2
@@ -153,15 +181,63 @@ class Band:
         self.misfit = self._misfit(residual, means)
         self.weights.report[...] = self.misfit.report(self.weights.block_factors)
         cell_residual, cell_weight = means
-        self.view.residual = cell_residual[fit.own]
-        fit.weight[...] = cell_weight[fit.own]
+        if not self.cell_fit:
+            moved = np.square(np.abs(cell_residual[own] - self.view.residual))
+            self.chi2_of_move = float(visibilities.band_comm.sum(cell_weight[own] @ moved))
+        self.view.set_residual(cell_residual[own])
+        self.view.natural[...] = cell_weight[own]
         self.view.weigh(self.misfit.band_variance)
         if gradient:
+            fit = self.fit
             offset = -self.gridder.image(lambda at: weight[at] * residual[at])
             fit.operator.add_adjoint(fit.weight * self.view.residual, offset)
             offset = self.visibilities.band_comm.sum_image(offset)
             fit.offset = offset if self.visibilities.band_comm.is_root else None
+        self.residual = residual
+        self._direct = sum_of(sky.at_edge, sky.outside)
         return residual, slope
+
+    def _slope_visibilities(self, slope: Float32Array, *, is_exact: bool) -> Complex64Array:
+        """Return the term that a (y, x) slope adds, as roughly as the last residual allows."""
+        visibilities = self.visibilities
+        offsets = visibilities.channel_offsets
+        assert offsets is not None
+        weight = self.weights.weight
+        spread = visibilities.total(lambda at: weight[at] * offsets[at] ** 2)
+        spread /= visibilities.total(weight.__getitem__)
+        # Spectral indices differ by less than one, so this bounds the term's χ².
+        size = spread * self.chi2_of_data
+        in_cells = None
+        if self.cell_fit and not is_exact:
+            in_cells = visibilities.band_comm.concatenate(self.fit.operator.forward(slope))
+            size = spread * float(self.cells.weight @ np.square(np.abs(in_cells), dtype=float))
+        allowed = ERROR_SHARE * np.sqrt(self.chi2 / (size + 1e-300))
+        if in_cells is not None and allowed > _ERROR_OF_CELLS:
+            return visibilities.column(
+                lambda at: offsets[at] * self.cells.spread(in_cells, at), np.complex64
+            )
+        accuracy = np.clip(allowed, 10 * ACCURACY, 10 * ACCURACY if is_exact else TOLERANCE)
+        return slope_visibilities(visibilities, self.gridder, slope, float(accuracy))
+
+    def residual_after(self, change: Float32Array, direct: Column | None) -> Complex64Array | None:
+        """Give up the last residual, updated for a small change to the model since.
+
+        Args:
+            change: that of the (y, x) pixels.
+            direct: the visibilities of the components that have no stamp now.
+        """
+        residual = self.residual
+        if residual is None:
+            return None
+        self.residual = None
+        self.gridder.accuracy = COARSEST
+        moved = self.gridder.forward(change)
+        for at in self.visibilities.spans():
+            residual[at] -= moved[at]
+            residual[at] -= (direct(at) if direct else 0) - (
+                self._direct(at) if self._direct else 0
+            )
+        return residual
 
     def exchange(self, old: Column | None, new: Column | None) -> None:
         """Update the cells' residual for `new` model visibilities in place of `old` ones."""
@@ -170,34 +246,12 @@ class Band:
             return (new(at) if new else 0) - (old(at) if old else 0)
 
         values = self.visibilities.column(change, np.complex64)
-        self.view.residual -= self.cells.mean(values, self.weights.weight)[0][self.fit.own]
+        moved = self.cells.mean(values, self.weights.weight)[0][self.cells.own]
+        self.view.set_residual(self.view.residual - moved)
 
-    def set_minor_cycle_data(self, plane: Float32Array) -> None:
-        """Set the cells' data so that `plane` leaves the present residual."""
-        self._predicted[...] = self.fit.operator.forward(plane)
-        self.fit.target[...] = self._predicted + self.view.residual
-
-    def follow(self, plane: Float32Array, variance: float) -> None:
-        """Give `view` the residual that the minor cycles have reached, under that thermal noise."""
-        self.view.residual = self.fit.target - self.fit.operator.forward(plane)
-        self.view.weigh(variance)
-
-    def chi2_of_change(self, plane: Float32Array) -> float:
-        """Return Σ weight |change|² of the model's visibilities since the major cycle."""
-        change = np.abs(self.fit.operator.forward(plane) - self._predicted)
-        return float(
-            self.visibilities.band_comm.sum(self.fit.weight @ np.square(change, dtype=float))
-        )
-
-    def mean_square_update(self) -> float:
-        """Return the mean square of the pixels that would fit the residual at the least cost."""
-        powers = np.square(np.abs(self.view.residual), dtype=float)
-        squares = (self.fit.metric * self.fit.trust) @ powers
-        return float(self.visibilities.band_comm.sum(squares)) / self._pixels
-
-    def median_uv(self) -> float:
-        """Return the uv distance within which half the weight lies."""
-        return weighted_median(np.hypot(*self.cells.uvw.T[:2]), self.cells.weight)
+    def is_at_noise(self) -> bool:
+        """Tell whether the last residual leaves nothing to learn about the weights."""
+        return self.weights.are_settled(self.misfit, self.baseline_scans)
 
     @property
     def total_weight(self) -> float:
@@ -230,10 +284,14 @@ class _ReducedBand(Band):
     def learn_baseline_scans(self, noise: float) -> None:
         pass
 
+    def is_at_noise(self) -> bool:
+        return False
+
     @property
     def coherent_variance(self) -> float:
         return float(np.median(self.baseline_scans.coherent) / np.log(2))
 
 
-def band_of(problem: Problem, index: int) -> Band:
-    return (_ReducedBand if problem.bands[index].reduction else Band)(problem, index)
+def band_of(problem: Problem, index: int, *, is_sparse: bool = False) -> Band:
+    kind = _ReducedBand if problem.bands[index].reduction else Band
+    return kind(problem, index, is_sparse=is_sparse)

@@ -24,7 +24,6 @@ from pfb_faceted.solvers.constants import (
     STEADY,
 )
 from pfb_faceted.solvers.hypersara.band_fit import Band
-from pfb_faceted.solvers.hypersara.knots import fit_knots
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.problem import Problem
 
@@ -132,7 +131,6 @@ class CompactSky:
         self.inside.take_over(planes)
         self.inside.fit(planes, SEARCH_STEPS // 4)
         self.inside.hand_back(planes, is_strict=self._state.cycles >= FIRST_REWEIGHTING)
-        self._fit_knots(planes)
         self._store()
 
     def without_components(self, index: int, start: Float32Array) -> Float32Array:
@@ -165,25 +163,13 @@ class CompactSky:
             )
         state.errors = (state.calibration_noise_factor * errors).tolist()
 
-    def debias(self, planes: Float32Array) -> None:
-        """Fit the bright knots of the final (own band, y, x) planes, free of the priors."""
-        self.inside.forget_images()
-        for _ in range(SEARCH_STEPS // 4):
-            self._fit_knots(planes)
-
-    def _fit_knots(self, planes: Float32Array) -> None:
-        mean = self.inside.residual_image()
-        factor = self._state.calibration_noise_factor
-        if fit_knots(self._problem, self._views, mean, planes, factor):
-            self.inside.forget_images()
-
     def _fit_outside(self, planes: Float32Array, measure: Measure, *, may_search: bool) -> None:
         outside = self._outside
         if not outside:
             return
         before = {index: self.outside_in(index) for index in self._bands}
         had_any = bool(outside.components)
-        samples = self._joined_samples()[: None if may_search else 1]
+        samples = self._joined_samples(len(outside.sampler.counts) if may_search else 1)
         outside.refit(samples)
         if may_search and outside.search(samples):
             # Each was fitted amid the sidelobes of those that were found after it.
@@ -194,11 +180,9 @@ class CompactSky:
             self._problem.per_band(lambda i: self._bands[i].exchange(before[i], self.outside_in(i)))
             self.inside.forget_images()
 
-    def _joined_samples(self) -> list[Sample]:
-        assert self._outside
-        levels = range(len(self._outside.sampler.counts))
+    def _joined_samples(self, levels: int) -> list[Sample]:
         own = [self._samples[index] for index in self._bands]
-        return [Sample.joined([band[level] for band in own]) for level in levels]
+        return [Sample.joined([band[level] for band in own]) for level in range(levels)]
 
     def _store(self) -> None:
         state = self._state

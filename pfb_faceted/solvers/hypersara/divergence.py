@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
+from pfb_faceted.core.cube_storage import CubeStorage
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.solvers.constants import STEADY
 from pfb_faceted.solvers.state import SolverState
@@ -15,18 +14,30 @@ class DivergenceGuard:
 
     Args:
         limit: the factor over the least misfit at which the solve has diverged.
-        iterate: the arrays that make up the model, which must never be replaced.
+        iterate: the arrays that make up the model. Only `watch` may replace them.
+        storage: where the copy is kept.
 
     Attributes:
         is_best: whether the iterate that was last judged is the one that is kept.
     """
 
-    def __init__(self, state: SolverState, iterate: Iterable[StateSlice], limit: float) -> None:
+    def __init__(
+        self,
+        state: SolverState,
+        iterate: Iterable[StateSlice],
+        limit: float,
+        storage: CubeStorage | None = None,
+    ) -> None:
         self._state = state
-        self._iterate = list(iterate)
         self._limit = limit
         self.is_best = False
-        self._kept = [np.zeros_like(state_slice.values) for state_slice in self._iterate]
+        self._storage = storage or CubeStorage()
+        self.watch(iterate)
+
+    def watch(self, iterate: Iterable[StateSlice]) -> None:
+        """Take other arrays as the model, and keep their present values as the best."""
+        self._iterate = list(iterate)
+        self._kept = [self._storage.copy(state_slice.values) for state_slice in self._iterate]
 
     def state_slices(self) -> Iterator[StateSlice]:
         for state_slice, kept in zip(self._iterate, self._kept, strict=True):

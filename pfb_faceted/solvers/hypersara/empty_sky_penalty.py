@@ -11,7 +11,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import fft
 
-from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.operators.measurement.uv_cells import beam_deviation
 from pfb_faceted.solvers.constants import MARGINAL
 from pfb_faceted.solvers.problem import Problem
 
@@ -27,8 +28,7 @@ class EmptySkyPenalty:
         self.problem = problem
         self._count = problem.total([len(medians)])
         median = problem.total(medians.values()) / self._count * problem.grid.cell
-        # A Gaussian beam whose deviation is s has half its weight within √(2 ln 2) / 2πs.
-        self._width = min(np.sqrt(2 * np.log(2)) / (2 * np.pi * median + 1e-9), *problem.grid.shape)
+        self._width = beam_deviation(median, problem.grid.shape)
 
     def l1_weight(
         self, planes: Float32Array, shares: Mapping[int, float], image_noise: float
@@ -45,17 +45,17 @@ class EmptySkyPenalty:
         total = np.zeros(self.problem.grid.shape, np.float32)
         for index, share in shares.items():
             total += np.float32(share / self._count / noise) * planes[index]
-        seen = _blur(partition.sum_over_bands(total), self._width)
+        seen = _blur(partition.sum_planes(total), self._width)
         return np.float32(MARGINAL * noise) / (
             1 + partition.halo.tile.view(seen, partition.image) ** 2
         )
 
 
-def _blur(image: Float64Array, width: float) -> Float32Array:
+def _blur(image: Float32Array, width: float) -> Float32Array:
     """Convolve with a Gaussian whose peak is one."""
     shape = [fft.next_fast_len(size + min(int(4 * width), size), True) for size in image.shape]
     distances = (np.minimum(np.arange(size), size - np.arange(size)) for size in shape)
     down, across = (fft.fft(np.exp(-0.5 * (each / width) ** 2)).real for each in distances)
-    spectrum = fft.rfft2(image.astype(np.float32), shape)
+    spectrum = fft.rfft2(image, shape)
     spectrum *= np.outer(down, across[: spectrum.shape[1]]).astype(np.float32)
     return np.maximum(fft.irfft2(spectrum, shape)[: image.shape[0], : image.shape[1]], 0)

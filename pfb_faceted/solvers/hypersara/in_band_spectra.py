@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array
+from pfb_faceted.core.planes import add_scaled
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.gridder import Gridder
-from pfb_faceted.operators.measurement.w_screens import w_screen_operator
 from pfb_faceted.operators.restoration.power_law import common_index
 from pfb_faceted.solvers.constants import MARGINAL, SIGNIFICANCE
 from pfb_faceted.solvers.problem import BandResult, Problem
@@ -83,21 +83,24 @@ class SpectralTrend:
         for index in problem.bands:
             plane = sky(index)
             for total, factor in zip(sums, factors[:, self._own_bands[index]], strict=True):
-                total += np.float32(factor) * plane
-        self._coefficients = problem.partition.sum_over_bands(sums).astype(np.float32)
+                add_scaled(total, factor, plane)
+        self._coefficients = [problem.partition.sum_planes(total) for total in sums]
+        self._shape = problem.grid.shape
 
     def of_band(self, index: int) -> BandTrend:
         """Return the prediction for one of `problem.bands`."""
         log = self._logs[self._own_bands[index]]
         derivatives = np.array([1, 2 * log / self._span])[: len(self._coefficients)] / self._span
-        factors = (derivatives * np.exp(self._common_index * log)).astype(np.float32)
-        return BandTrend(self._common_index, np.tensordot(factors, self._coefficients, 1))
+        slope = np.zeros(self._shape, np.float32)
+        for derivative, coefficient in zip(derivatives, self._coefficients, strict=True):
+            add_scaled(slope, derivative * np.exp(self._common_index * log), coefficient)
+        return BandTrend(self._common_index, slope)
 
 
 def subtract_slope(
     visibilities: Visibilities,
-    gridder: Gridder,
     trend: BandTrend,
+    local: Complex64Array,
     data: Complex64Array,
     residual: Complex64Array,
     weight: Float32Array,
@@ -109,13 +112,13 @@ def subtract_slope(
 
     Args:
         visibilities: those of a band that has several channels.
+        local: the `slope_visibilities` of the trend's local slope.
         data: (visibility,) their values, less the sources outside the image.
         residual: (visibility,) those less the band's model.
         weight: (visibility,) the weights of the fit.
     """
     offsets = visibilities.channel_offsets
     assert offsets is not None
-    local = slope_visibilities(visibilities, gridder, trend.local_slope, is_rough=True)
 
     def columns(at: slice) -> Complex64Array:
         model = data[at] - residual[at]
@@ -146,26 +149,18 @@ def subtract_slope(
 
 
 def slope_visibilities(
-    visibilities: Visibilities, gridder: Gridder, slope: Float32Array, *, is_rough: bool = False
+    visibilities: Visibilities, gridder: Gridder, slope: Float32Array, accuracy: float
 ) -> Complex64Array:
     """Return the (visibility,) term that a (y, x) slope adds to a band of several channels.
 
     The term is smaller than the sky by the band's fractional width, so it may be less accurate.
-
-    Args:
-        is_rough: whether a few per cent will do, which halves the time.
     """
     offsets = visibilities.channel_offsets
     assert offsets is not None
-    if is_rough and type(gridder) is Gridder and slope.any():
-        values = visibilities.storage.new(len(offsets), np.complex64)
-        for at in visibilities.batches():
-            values[at] = w_screen_operator(gridder.grid, visibilities.uvw[at]).forward(slope)
-    else:
-        accuracy = gridder.accuracy
-        gridder.accuracy = 10 * accuracy
-        values = gridder.forward(slope)
-        gridder.accuracy = accuracy
+    before = gridder.accuracy
+    gridder.accuracy = accuracy
+    values = gridder.forward(slope)
+    gridder.accuracy = before
     for at in visibilities.spans():
         values[at] *= offsets[at]
     return values

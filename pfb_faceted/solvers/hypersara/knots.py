@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
-from pfb_faceted.solvers.components.band_view import BandView, mean_over_bands, psf_shape
+from pfb_faceted.solvers.components.band_view import CellView, mean_over_bands, psf_shape
 from pfb_faceted.solvers.components.selection import ResidualImage
 from pfb_faceted.solvers.constants import SEARCH_STEPS, SIGNIFICANCE
 from pfb_faceted.solvers.problem import Problem
@@ -20,7 +20,7 @@ from pfb_faceted.solvers.problem import Problem
 
 def fit_knots(
     problem: Problem,
-    views: Mapping[int, BandView],
+    views: Mapping[int, CellView],
     mean: ResidualImage,
     planes: Float32Array,
     calibration_noise_factor: float,

@@ -1,26 +1,26 @@
 """The default solver: exact major cycles around cheap primal-dual minor cycles."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice
+from pfb_faceted.operators.measurement.gridder import ERROR_SHARE
+from pfb_faceted.operators.measurement.w_screens import TOLERANCE
 from pfb_faceted.solvers import constants
+from pfb_faceted.solvers.components.rendering import sum_of
 from pfb_faceted.solvers.hypersara.band_fit import band_of
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky
+from pfb_faceted.solvers.hypersara.diffuse_sky import Patches, WholeImage
 from pfb_faceted.solvers.hypersara.divergence import DivergenceGuard
-from pfb_faceted.solvers.hypersara.empty_sky_penalty import EmptySkyPenalty
+from pfb_faceted.solvers.hypersara.patch import Patch
 from pfb_faceted.solvers.hypersara.priors import Priors
 from pfb_faceted.solvers.hypersara.residuals import ResidualOptions, compute_residuals
-from pfb_faceted.solvers.hypersara.states import MajorCycleState
-from pfb_faceted.solvers.hypersara.step_size import settling_cycles, shrinkage_per_step
+from pfb_faceted.solvers.hypersara.states import MajorCycleState, Schedule
 from pfb_faceted.solvers.noise.robust_weights import OUTLYING
 from pfb_faceted.solvers.primal_dual import PrimalDual
-from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem
-from pfb_faceted.terms.constraint import Constraint
-from pfb_faceted.terms.data import DataTerm
+from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem, is_large
 
 
 class MajorCycleSolver:
@@ -28,7 +28,8 @@ class MajorCycleSolver:
 
     The scales make the weights inverse variances that sum to one in the mean band. A minor cycle
     replaces Φ with an approximate operator on averaged visibilities. Each major cycle corrects
-    those data by the exact residual, and reweights the priors.
+    those data by the exact residual, once the model has changed enough for that to matter, and
+    reweights the priors. On a large image the diffuse cube exists only on patches.
 
     In the first cycles, while the solve settles, it also learns the weights and the noise, refits
     the components and shortens the primal step. After that, for a tight tolerance, it corrects
@@ -39,29 +40,44 @@ class MajorCycleSolver:
     extends_settling = True
 
     def __init__(self, problem: Problem, options: HyperSaraOptions, state: MajorCycleState) -> None:
-        partition = problem.partition
         self.problem = problem
         self.options = options
         self.state = state
-        self.bands = problem.per_band(lambda index: band_of(problem, index))
-        self.priors = Priors(partition, options)
-        medians = problem.per_band(lambda index: self.bands[index].median_uv())
-        self._empty_sky = EmptySkyPenalty(problem, medians)
-        data = DataTerm(partition, {index: band.fit for index, band in self.bands.items()})
-        constraint = Constraint(partition, problem.allowed_tile(), options.lower_bound)
-        shares = [data.step_share, *(term.step_share for term in self.priors.terms)]
-        self.loop = PrimalDual(data, self.priors.terms, constraint, shares, primal_step=1.0)
-        self._before = np.zeros_like(partition.halo.interior(self.loop.model))
-        reach = options.outside_reach if options.warm_start else 0.0
-        self.compact = CompactSky(problem, self.bands, state, reach)
-        self._divergence_guard = DivergenceGuard(
-            state, self.loop.model_slices(), constants.DIVERGENCE
-        )
         self._iterations = options.iterations or constants.ITERATIONS
         self._most_cycles = options.cycles or constants.MOST_CYCLES
         self._tolerance = options.tolerance or constants.TOLERANCE
+        if not state.iterations:
+            state.is_sparse = self._may_be_sparse()
+        self.bands = problem.per_band(lambda i: band_of(problem, i, is_sparse=state.is_sparse))
+        kind = Patches if state.is_sparse else WholeImage
+        self.diffuse = kind(problem, options, self.bands, state)
+        reach = options.outside_reach if options.warm_start else 0.0
+        self.compact = CompactSky(problem, self.bands, state, reach)
+        self._divergence_guard = DivergenceGuard(
+            state, self.diffuse.model_slices(), constants.DIVERGENCE, problem.partition.storage
+        )
         if state.steps:
             self._prepare_to_resume()
+
+    def _may_be_sparse(self) -> bool:
+        """A patch's cells know nothing of pointings, screens, reduced data or exact gradients."""
+        problem = self.problem
+        unsuited = problem.total(
+            bool(band.reduction or (band.effects and band.effects.varies_between_visibilities))
+            for band in problem.bands.values()
+        )
+        is_tight = self._tolerance < constants.EXACT_GRADIENT_BELOW
+        return is_large(problem.grid.shape) and not (unsuited or is_tight)
+
+    @property
+    def loop(self) -> PrimalDual:
+        """The primal-dual iteration of the first patch, which on a small image is the only one."""
+        return self.diffuse.patches[0].loop
+
+    @property
+    def priors(self) -> Priors:
+        """That patch's priors."""
+        return self.diffuse.patches[0].priors
 
     def advance(self) -> None:
         """Run one iteration of the minor cycle, after a major cycle if one is due."""
@@ -76,12 +92,11 @@ class MajorCycleSolver:
 
     def _finish(self) -> None:
         """Remove the priors' bias from the bright knots, and estimate the components' errors."""
-        planes = self._planes()
-        self.problem.per_band(
-            lambda index: self.bands[index].follow(planes[index], self._variance(index))
-        )
-        if not (self.state.diverged or self._is_exact):
-            self._change_planes(planes, self.compact.debias)
+        for patch in self.diffuse.patches:
+            patch.follow()
+            if not (self.state.diverged or self._is_exact):
+                patch.fit_knots(constants.SEARCH_STEPS // 4)
+        self.problem.per_band(lambda index: self.bands[index].view.weigh(self._variance(index)))
         self.compact.store_errors()
 
     def _iterate(self) -> None:
@@ -91,25 +106,38 @@ class MajorCycleSolver:
         is_last = state.steps == self._iterations
         relaxation = 1.0 if is_last else 2 - constants.RELAXATION_MARGIN
         period = 1 if self._is_exact else constants.PRIOR_PERIOD
-        self.loop.step(relaxation, period, state.steps - 1)
+        for patch in self._active():
+            patch.loop.step(relaxation, period, state.steps - 1)
         if is_last:
             self._end_cycle()
 
     def state_slices(self) -> Iterator[StateSlice]:
-        yield from self.loop.state_slices()
-        yield from self.problem.partition.state_slices("before", self._before)
+        yield from self.diffuse.state_slices()
         yield from self.problem.band_slices(self.bands)
         yield from self._divergence_guard.state_slices()
         yield from self.compact.state_slices()
 
+    def planes(self) -> Float32Array:
+        return self.diffuse.planes()
+
     def result(self, index: int, plane: Float32Array) -> BandResult:
-        weights = self.bands[index].weights
-        model = plane + self.compact.inside.renderer.written(index)
-        return BandResult(model, weights.weight, weights.report)
+        band = self.bands[index]
+        renderer = self.compact.inside.renderer
+        residual = None
+        # The last residual's slope and accuracy still serve if the model has hardly changed.
+        if (measured := self.diffuse.measured) and not self.state.is_residual_due:
+            change = renderer.gridded(index, plane)
+            change -= measured.renderer.gridded(index)
+            measured.planes.subtract_from(change, self.problem.grid.box, index)
+            direct = sum_of(renderer.at_edge(index), self.compact.outside_in(index))
+            residual = band.residual_after(change, direct)
+        # The model takes the plane's place, so that there is never a second cube.
+        plane += renderer.written(index)
+        return BandResult(plane, band.weights.weight, band.weights.report, residual=residual)
 
     @property
     def progress(self) -> float:
-        expected = min(max(self._settling + 3, self.state.cycles + 2), self._most_cycles)
+        expected = min(max(self._settling + 2, self.state.cycles + 2), self._most_cycles)
         return self.state.iterations / (self._iterations * expected)
 
     @property
@@ -128,16 +156,24 @@ class MajorCycleSolver:
         is_tight = self._tolerance < constants.EXACT_GRADIENT_BELOW
         return is_tight and self.state.cycles > self._settling
 
+    def _active(self) -> list[Patch]:
+        """Return the patches that are not resting."""
+        patches = enumerate(self.diffuse.patches)
+        return [patch for number, patch in patches if number not in self.state.resting]
+
+    def _scheduled(self) -> dict[int, tuple[Patch, Schedule]]:
+        """Return those patches and their schedules, by number."""
+        schedules = self.diffuse.schedules(self._most_cycles - 1)
+        pairs = enumerate(zip(self.diffuse.patches, schedules, strict=True))
+        return {number: pair for number, pair in pairs if number not in self.state.resting}
+
     def _prepare_to_resume(self) -> None:
         """Set up what the interrupted major cycle had, so that a checkpoint can fill it."""
-        self._set_strengths_and_step()
+        for patch, schedule in self._scheduled().values():
+            patch.set_strengths_and_step(schedule)
         if self._is_exact and self.problem.partition.band_comm.is_root:
             for band in self.bands.values():
                 band.fit.offset = np.zeros(self.problem.grid.shape, np.float32)
-
-    def _planes(self) -> Float32Array:
-        """Return the model in this rank's bands, as (own band, y, x)."""
-        return self.problem.partition.planes(self.loop.model)
 
     def _variance(self, index: int) -> float:
         return self.state.variances[self.problem.partition.own_bands[index]]
@@ -147,34 +183,56 @@ class MajorCycleSolver:
 
     def _major_cycle(self) -> None:
         state = self.state
-        problem = self.problem
-        if state.cycles == 0:
-            planes = self._start()
+        if self._needs_residual():
+            self._exact_cycle()
         else:
-            planes = self._planes()
+            state.misfit_before = state.misfit
+            for patch in self._active():
+                patch.follow()
+            self._fit_knots()
+        if not state.diverged:
+            for patch, schedule in self._scheduled().values():
+                patch.begin_cycle(schedule)
+
+    def _needs_residual(self) -> bool:
+        """Tell whether this cycle needs a pass of the gridder, or can trust the minor cycles."""
+        state = self.state
+        is_learning = state.cycles < self._settling and not state.is_at_noise
+        is_tight = self._tolerance < constants.EXACT_GRADIENT_BELOW
+        is_due = state.cycles in (0, 1, self._settling) or state.is_residual_due
+        return is_due or is_learning or is_tight
+
+    def _exact_cycle(self) -> None:
+        state = self.state
+        problem = self.problem
+        planes = self.planes()
+        state.resting = []
+        if state.cycles == 0:
+            self._start(planes)
+            self._adopt(planes)
+        else:
             self._compute_residuals(planes)
+            self._learn_damping()
         if self._has_diverged(is_last=state.cycles + 1 >= self._most_cycles):
             return
-        if self.options.warm_start and 0 < state.cycles <= self._settling:
-            refit = partial(self.compact.refit, measure=self._compute_residuals)
-            planes = self._change_planes(planes, refit)
+        if state.cycles:
+            if self.options.warm_start and state.cycles <= self._settling:
+                self.compact.refit(planes, self._compute_residuals)
+            self._adopt(planes)
+            self._fit_knots()
+        state.drift = self.compact.inside.drift
         if state.cycles <= self._settling:
             self._learn_noise()
             self._learn_weights()
-        problem.per_band(lambda index: self.bands[index].set_minor_cycle_data(planes[index]))
-        self._set_strengths_and_step()
-        self._reweight(planes)
         chi_squares = (
             band.visibilities.count * band.misfit.band_total / self._variance(index)
             for index, band in self.bands.items()
         )
         state.record(problem.total(chi_squares) / problem.size)
-        self._before[...] = problem.partition.halo.interior(self.loop.model)
 
-    def _start(self) -> Float32Array:
-        """Set the first model, compute its residuals, and return its (own band, y, x) planes."""
+    def _start(self, planes: Float32Array) -> None:
+        """Put the first model into empty (own band, y, x) planes, and compute its residuals."""
         problem = self.problem
-        planes = np.zeros((len(problem.partition.own_bands), *problem.grid.shape), np.float32)
         self.compact.clear()
         if self.options.warm_start:
             self.compact.search(planes, self._compute_residuals)
@@ -186,18 +244,39 @@ class MajorCycleSolver:
         if problem.start_and_mask.start or not self.options.warm_start:
             self._compute_residuals(planes)
         self.state.has_first_model = bool(problem.total([float(planes.any())]))
-        self.loop.add_planes(planes)
-        return planes
 
-    def _change_planes(
-        self, planes: Float32Array, change: Callable[[Float32Array], None]
-    ) -> Float32Array:
-        """Let a function change the model's (own band, y, x) planes, and return the new ones."""
-        changed = planes.copy()
-        change(changed)
-        changed -= planes
-        self.loop.add_planes(changed)
-        return self._planes()
+    def _adopt(self, planes: Float32Array) -> None:
+        """Take (own band, y, x) planes as the diffuse model, with more patches if it needs them."""
+        cycles = self.state.cycles
+        before = list(self.diffuse.patches)
+        has_time = cycles + constants.FIRST_REWEIGHTING < self._most_cycles
+        may_grow = cycles == 0 or (cycles <= self._settling and has_time)
+        self.diffuse.adopt(planes, self.compact, may_grow=may_grow)
+        if self.diffuse.patches != before:
+            self._divergence_guard.watch(self.diffuse.model_slices())
+            self.compact.keep_as_best()
+
+    def _learn_damping(self) -> None:
+        """Shorten the patches' steps if they have all fitted the same baselines.
+
+        Their visibilities then add up to more than `drift`, and above twice they would oscillate.
+        """
+        state = self.state
+        if len(self.diffuse.patches) < 2 or state.cycles < constants.FIRST_REWEIGHTING:
+            state.damping = 1.0
+            return
+        bands = self.bands.items()
+        joint = self.problem.total(band.chi2_of_move / self._variance(i) for i, band in bands)
+        # The gridder's own errors differ from one residual to the next.
+        excess = joint / (
+            state.drift**2 + (constants.SIGNIFICANCE * ERROR_SHARE) ** 2 * self.problem.size
+        )
+        state.damping = max(excess if excess > 2 else 1.0, state.damping / 2)
+
+    def _fit_knots(self) -> None:
+        if self.options.warm_start and self.state.cycles <= self._settling:
+            for patch in self._active():
+                patch.fit_knots()
 
     def _compute_residuals(self, planes: Float32Array) -> None:
         state = self.state
@@ -211,6 +290,9 @@ class MajorCycleSolver:
             planes,
             ResidualOptions(outlying, self._is_exact, state.slopes, is_trial),
         )
+        self.diffuse.note_residual(planes, self.compact.inside.renderer)
+        self.compact.inside.drift = 0.0
+        state.is_residual_due = False
 
     def _has_diverged(self, *, is_last: bool) -> bool:
         """Judge the last residuals, and go back to the best model if they have diverged."""
@@ -221,7 +303,7 @@ class MajorCycleSolver:
         if not self._judge(self._chi2(), tolerated):
             return False
         # The weights and the report must be those of the model that is kept.
-        self._compute_residuals(self._planes())
+        self._compute_residuals(self.planes())
         return True
 
     def _judge(self, chi2: float, tolerated: float = 0.0) -> bool:
@@ -242,18 +324,15 @@ class MajorCycleSolver:
         state.noise = problem.every_band({i: each**-0.5 for i, each in precisions.items()})
         count = problem.total([len(bands)])
         state.image_noise = (problem.total(precisions.values()) / count) ** -0.5
-        if state.cycles == 0:
-            squares = problem.total(band.mean_square_update() for band in bands.values())
-            state.initial_model_error = (squares / count) ** 0.5
         # Outliers raise the first estimates of the noise, so the sky may prove brighter later.
-        needed = settling_cycles(state.initial_model_error, state.image_noise)
-        if state.cycles == 0 or (self.extends_settling and needed > state.settling_cycles):
-            state.settling_cycles = needed
+        self.diffuse.learn_schedules(extends=self.extends_settling)
+        excess = problem.total(b.coherent_variance / self._variance(i) for i, b in bands.items())
+        factor = max(excess / count, 1) ** 0.5
         if state.cycles >= constants.FIRST_REWEIGHTING + 2:
-            excess = problem.total(
-                b.coherent_variance / self._variance(i) for i, b in bands.items()
-            )
-            state.calibration_noise_factor = max(excess / count, 1) ** 0.5
+            state.calibration_noise_factor = factor
+        unsettled = problem.total(not band.is_at_noise() for band in bands.values())
+        has_errors = max(factor, state.calibration_noise_factor) > constants.STEADY**0.25
+        state.is_at_noise = not (has_errors or (unsettled and self.options.learn_weights))
 
     def _learn_weights(self) -> None:
         """Set the weights of the next residuals, for each block and each baseline in a scan."""
@@ -270,71 +349,47 @@ class MajorCycleSolver:
             if is_steady and cycles > constants.FIRST_REWEIGHTING:
                 band.learn_baseline_scans(self._variance(index))
 
-    def _set_strengths_and_step(self) -> None:
-        """Set the terms' weights in the objective, and the primal step, from the noise."""
-        state = self.state
-        for index, band in self.bands.items():
-            band.fit.scale = 2 * state.image_noise**2 / self._variance(index)
-        self.priors.set_strength(constants.STRENGTH * state.effective_noise)
-        shrinkage = shrinkage_per_step(
-            settled=min(state.cycles / self._settling, 1) if self._settling else 0.5,
-            model_error=state.initial_model_error,
-            image_noise=state.image_noise,
-            calibration_noise_factor=state.calibration_noise_factor,
-            nband=self.problem.partition.nband,
-        )
-        strength = sum(term.strength for term in self.priors.terms)
-        self.loop.primal_step = shrinkage * state.effective_noise / strength
-
-    def _reweight(self, planes: Float32Array) -> None:
-        """Recompute the weights of the priors and of the l1 norm, if that is due."""
-        state = self.state
-        allowed = np.inf if self.options.reweights is None else self.options.reweights
-        # The weights of a first model count as one reweighting.
-        is_first = state.cycles == 0 and state.has_first_model and allowed > 0
-        first = constants.FIRST_REWEIGHTING
-        is_due = first <= state.cycles < first + allowed - state.has_first_model
-        if is_first or is_due:
-            self.priors.reweight(self.loop.model, state.effective_noise)
-        if is_due:
-            shares = {i: band.fit.scale * band.total_weight for i, band in self.bands.items()}
-            sky = planes if self.options.lower_bound == 0 else np.abs(planes)
-            l1_weight = self._empty_sky.l1_weight(sky, shares, state.effective_noise)
-            self.loop.constraint.l1_weight[...] = self.options.regularisation * l1_weight
-
     def _end_cycle(self) -> None:
         state = self.state
         state.cycles += 1
         state.steps = 0
-        change = self.loop.change_from(self._before)
-        if not np.isfinite(change):
-            self._judge(change)
-            return
+        squares = 0.0
+        for number, (patch, schedule) in self._scheduled().items():
+            change = patch.change()
+            if not np.isfinite(change):
+                state.is_residual_due = True
+                self._judge(change)
+                return
+            chi2 = patch.chi2_of_change()
+            squares += chi2
+            if self._has_converged(schedule, change, chi2):
+                state.resting.append(number)
+        state.drift += squares**0.5
+        error = TOLERANCE if state.damping == 1 else 1
+        state.is_residual_due = not (error * state.drift) ** 2 <= self._insignificant_chi2
         misfit_change = abs(state.misfit - state.misfit_before)
         is_steady = misfit_change <= max(self._tolerance, 1e-4) * state.misfit
-        # On a faint sky the last settling cycle moves so little that it can be judged too.
-        is_faint = state.settling_cycles < constants.SETTLING_CYCLES
-        if is_steady and state.cycles > self._settling + (not is_faint):
-            state.converged = change <= self._tolerance or self._is_change_insignificant()
+        state.converged = is_steady and state.cycles > self._settling and not self._active()
         state.finished = state.converged or state.cycles >= self._most_cycles
         if state.finished and self._may_have_diverged():
-            self._compute_residuals(self._planes())
+            self._compute_residuals(self.planes())
             self._has_diverged(is_last=True)
+
+    def _has_converged(self, schedule: Schedule, change: float, chi2: float) -> bool:
+        """Judge a patch by the relative change of its pixels in this cycle, and by its χ²."""
+        # On a faint sky the last settling cycle moves so little that it can be judged too.
+        is_faint = self.state.settling_cycles < constants.SETTLING_CYCLES or self.state.is_sparse
+        limit = self._insignificant_chi2 * (self._tolerance / constants.TOLERANCE) ** 2
+        is_small = change <= self._tolerance or chi2 <= limit
+        return is_small and schedule.age > schedule.settling + (not is_faint)
+
+    @property
+    def _insignificant_chi2(self) -> float:
+        """χ² of a change to the model's visibilities that the data can hardly see."""
+        limit = max(constants.SIGNIFICANCE**2, 1e-4 * self.problem.size)
+        return limit * self.state.calibration_noise_factor**2
 
     def _may_have_diverged(self) -> bool:
         """Bound χ² after the last cycle by the triangle inequality, which needs no gridding."""
-        change = self.problem.total(self._chi2_of_change().values())
-        return self._divergence_guard.is_too_high((self._chi2() ** 0.5 + change**0.5) ** 2)
-
-    def _chi2_of_change(self) -> dict[int, float]:
-        """Return each band's Σ weight |change|² of the model's visibilities in this cycle."""
-        planes = self._planes()
-        return self.problem.per_band(lambda index: self.bands[index].chi2_of_change(planes[index]))
-
-    def _is_change_insignificant(self) -> bool:
-        """Tell whether the last cycle hardly changed the model's visibilities."""
-        changes = self._chi2_of_change().items()
-        total = self.problem.total(chi2 / self._variance(index) for index, chi2 in changes)
-        limit = max(constants.SIGNIFICANCE**2, 1e-4 * self.problem.size)
-        limit *= (self._tolerance / constants.TOLERANCE) ** 2
-        return total <= limit * self.state.calibration_noise_factor**2
+        change = self.state.drift * max(self.state.variances) ** 0.5
+        return self._divergence_guard.is_too_high((self._chi2() ** 0.5 + change) ** 2)

@@ -111,6 +111,9 @@ class PdfbSolver:
         yield from self.problem.band_slices(self.bands)
         yield from self._divergence_guard.state_slices()
 
+    def planes(self) -> Float32Array:
+        return self.problem.partition.planes(self.loop.model)
+
     def result(self, index: int, plane: Float32Array) -> BandResult:
         band = self.bands[index]
         return BandResult(plane, band.visibilities.weight, band.report)

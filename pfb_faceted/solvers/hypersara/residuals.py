@@ -52,11 +52,11 @@ def compute_residuals(
     trends = None
     has_model = problem.total([float(planes.any())]) or len(compact.inside.components)
     if problem.total([len(sloped)]) and has_model:
-        trends = SpectralTrend(problem, lambda index: planes[index] + renderer.stamped(index))
+        trends = SpectralTrend(problem, lambda index: renderer.stamped(index, planes[index]))
 
     def compute(index: int) -> Slope | None:
         sky = BandSky(
-            planes[index] + renderer.gridded(index),
+            renderer.gridded(index, planes[index]),
             renderer.at_edge(index),
             compact.outside_in(index),
             trends.of_band(index) if trends and index in sloped else None,

@@ -1,7 +1,9 @@
 """The states of the two HyperSARA solvers. Fluxes are in the problem's unit."""
 
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+from pfb_faceted.core.geometry import Box
 from pfb_faceted.solvers.constants import SETTLING_CYCLES
 from pfb_faceted.solvers.state import SolverState, stored_as
 
@@ -47,6 +49,13 @@ class MajorCycleState(HyperSaraState):
         calibration_noise_factor: the factor by which calibration errors raise `image_noise`.
         settling_cycles: those in which the weights and the components are learned.
         slopes: the `Slope` of each band, once they have been fitted.
+        is_sparse: whether the diffuse cube lives on patches, and not on the whole image.
+        patches: the `PatchState` of each.
+        damping: the factor by which the patches together overshot what each fitted alone.
+        resting: the numbers of those that have converged since the last exact residual.
+        is_residual_due: whether the next major cycle must take an exact residual.
+        is_at_noise: whether the last one had nothing to teach about the weights or the errors.
+        drift: a bound on the root of χ² of the change to the model's visibilities since then.
     """
 
     components: list[list[float]] = field(default_factory=list)
@@ -62,8 +71,48 @@ class MajorCycleState(HyperSaraState):
     calibration_noise_factor: float = stored_as("error_level", 1.0)
     settling_cycles: int = SETTLING_CYCLES
     slopes: list[list[float]] = field(default_factory=list)
+    is_sparse: bool = False
+    patches: list[list[Any]] = field(default_factory=list)
+    damping: float = 1.0
+    resting: list[int] = field(default_factory=list)
+    is_residual_due: bool = True
+    is_at_noise: bool = False
+    drift: float = 0.0
 
     @property
     def effective_noise(self) -> float:
         """The rms error in a pixel, from thermal noise and calibration errors together."""
         return self.image_noise * self.calibration_noise_factor
+
+
+class PatchState(NamedTuple):
+    """A patch's box, the cycle in which it began, and the last two fields of its `Schedule`."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+    born: int
+    model_error: float
+    has_first_model: bool
+
+    @property
+    def box(self) -> Box:
+        return Box(self.top, self.bottom, self.left, self.right)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Where one patch stands.
+
+    Attributes:
+        age: the cycles that it has completed.
+        settling: the age at which its step is shortest.
+        model_error: the rms by which its first model's pixels had to move.
+        has_first_model: whether that model was more than zero.
+    """
+
+    age: int
+    settling: int
+    model_error: float
+    has_first_model: bool

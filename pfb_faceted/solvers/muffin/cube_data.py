@@ -116,8 +116,11 @@ class VisibilityData(CubeData):
         self._weigh_bands()
 
     def _measure(self, index: int, plane: Float32Array) -> None:
-        self.bands[index].compute_residual(BandSky(plane), OUTLYING, gradient=False)
-        self.bands[index].set_minor_cycle_data(plane)
+        band = self.bands[index]
+        band.compute_residual(BandSky(plane), OUTLYING, gradient=False)
+        band.residual = None
+        assert band.cell_fit
+        band.cell_fit.set_target(plane)
 
     def _noise(self, index: int) -> float:
         return float(self._scale * self.bands[index].misfit.band_variance / 2) ** 0.5
@@ -156,6 +159,8 @@ class VisibilityData(CubeData):
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.problem.band_slices(self.bands)
+        cell_fits = {index: band.cell_fit for index, band in self.bands.items() if band.cell_fit}
+        yield from self.problem.band_slices(cell_fits)
         for index, fit in self.fits.items():
             band = self.partition.own_bands[index]
             start = self.bands[index].fit.own.start

@@ -37,7 +37,7 @@ class SpatialSparsity:
         self._partition = partition
         basis_type = _Starlet if basis == "starlet" else _Daubechies
         self._basis = basis_type(partition.image.shape)
-        self.dual = wavelets.aligned_zeros(len(partition.own_bands), orders, self._basis.size)
+        self.dual = partition.zeros(len(partition.own_bands), orders, self._basis.size)
         self._ones = np.ones((1, 3 * wavelets.padded(partition.image.shape[1])), np.float32)
 
     def update(

@@ -14,7 +14,7 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.kernels.jit import kernel
-from pfb_faceted.solvers.constants import NOISY, SIGNIFICANCE
+from pfb_faceted.solvers.constants import NOISY, SIGNIFICANCE, STEADY
 from pfb_faceted.solvers.noise.estimate import Misfit
 from pfb_faceted.solvers.problem import REPORT
 
@@ -113,11 +113,24 @@ class LearnedWeights:
 
     def learn_blocks(self, misfit: Misfit) -> None:
         """Weigh each block by its noise and errors together, where those differ significantly."""
-        self.levels[:] = np.maximum(misfit.total, misfit.variance) / self.block_factors
-        logs = np.log(self.levels)
+        self.levels[:], self.block_factors[:] = self._of_blocks(misfit)
+
+    def _of_blocks(self, misfit: Misfit) -> tuple[Float64Array, Float64Array]:
+        levels = np.maximum(misfit.total, misfit.variance) / self.block_factors
+        logs = np.log(levels)
         logs -= np.average(logs, weights=misfit.counts)
         belief = 1 - SIGNIFICANCE**2 / np.maximum(logs**2 * misfit.counts, SIGNIFICANCE**2)
-        self.block_factors[:] = np.exp(-belief * logs)
+        return levels, np.exp(-belief * logs)
+
+    def are_settled(self, misfit: Misfit, baseline_scans: BaselineScanStatistics) -> bool:
+        """Tell whether learning from a residual would hardly change any factor.
+
+        Among millions of baseline-scans, chance alone takes some to twice the limit.
+        """
+        changes = np.log(self._of_blocks(misfit)[1] / self.block_factors)
+        factors = self._of_baseline_scans(baseline_scans, misfit.band_variance)
+        falls = np.log(factors / self.baseline_scan_factors)
+        return bool(np.abs(changes).max() < np.log(STEADY) / 4 and np.abs(falls).max() < np.log(4))
 
     def learn_baseline_scans(self, baseline_scans: BaselineScanStatistics, noise: float) -> None:
         """Down-weight the baseline-scans that are far noisier, or far worse calibrated, than most.
@@ -126,6 +139,11 @@ class LearnedWeights:
             baseline_scans: the result of `apply`.
             noise: the power of the thermal noise, which is a floor on the typical powers.
         """
+        self.baseline_scan_factors[:] = self._of_baseline_scans(baseline_scans, noise)
+
+    def _of_baseline_scans(
+        self, baseline_scans: BaselineScanStatistics, noise: float
+    ) -> Float64Array:
         counts = self.visibilities.baseline_scans.counts
         typical_total = max(np.median(baseline_scans.total), noise)
         # The median of an exponential distribution is ln 2 times its mean.
@@ -134,7 +152,7 @@ class LearnedWeights:
         miscalibrated = baseline_scans.coherent / (MISCALIBRATED * typical_coherent)
         excess = np.maximum(noisy, miscalibrated)
         # The square, because the model has absorbed part of a bad baseline-scan's error.
-        self.baseline_scan_factors[:] = np.maximum(excess, 1) ** -2
+        return np.maximum(excess, 1) ** -2
 
 
 @kernel("void(i4[::1], f8[::1], f8[:,::1])")

@@ -54,9 +54,15 @@ class CalibratingSolver(MajorCycleSolver):
     def __init__(
         self, problem: Problem, options: HyperSaraOptions, state: CalibrationState, gains: Gains
     ) -> None:
-        super().__init__(problem, options, state)
         self._gains = gains
         self._is_applied = False
+        super().__init__(problem, options, state)
+
+    def _may_be_sparse(self) -> bool:
+        return super()._may_be_sparse() and self._gains.values.shape[2] == 1
+
+    def _needs_residual(self) -> bool:
+        return self.state.stage != HELD or super()._needs_residual()
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from super().state_slices()
@@ -74,7 +80,7 @@ class CalibratingSolver(MajorCycleSolver):
         super()._major_cycle()
 
     def _update_gains(self) -> None:
-        planes = self._planes()
+        planes = self.planes()
         varying = self.state.stage == DEPENDENT
         screens = self._gains.screens()[: None if varying else 1]
 
@@ -108,7 +114,7 @@ class CalibratingSolver(MajorCycleSolver):
         if state.cycles == 1:
             # A round of one cycle has no major cycle with a model, so fit the gains here.
             self._update_gains()
-            self._compute_residuals(self._planes())
+            self._compute_residuals(self.planes())
         chi2 = self._chi2()
         has_improved = state.round_chi2 is None or chi2 < (1 - LEAST_IMPROVEMENT) * state.round_chi2
         state.rounds += 1
@@ -136,7 +142,7 @@ class CalibratingSolver(MajorCycleSolver):
         state.finished = False
         state.least_misfit = None
         state.calibration_noise_factor = 1.0
-        self.loop.reset()
+        self.diffuse.reset()
         for band in self.bands.values():
             band.reset()
 

@@ -1,0 +1,154 @@
+"""The diffuse cube on one box of the image, with its priors and its minor cycles."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.state import StateSlice
+from pfb_faceted.solvers import constants
+from pfb_faceted.solvers.components.band_view import beam_of, residual_images
+from pfb_faceted.solvers.hypersara.cell_fit import CellFit
+from pfb_faceted.solvers.hypersara.empty_sky_penalty import EmptySkyPenalty
+from pfb_faceted.solvers.hypersara.knots import fit_knots
+from pfb_faceted.solvers.hypersara.priors import Priors
+from pfb_faceted.solvers.hypersara.states import MajorCycleState, Schedule
+from pfb_faceted.solvers.hypersara.step_size import shrinkage_per_step
+from pfb_faceted.solvers.primal_dual import PrimalDual
+from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
+from pfb_faceted.terms.constraint import Constraint
+from pfb_faceted.terms.data import DataTerm
+
+
+class Patch:
+    """All the sub-cube's ranks share the work, and every method is collective.
+
+    Args:
+        problem: the whole one, or its `part` on the box.
+        fits: one for each of `problem.bands`.
+        state: the solver's, which is only read.
+
+    Attributes:
+        box: the patch's pixels in the image.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: HyperSaraOptions,
+        fits: Mapping[int, CellFit],
+        state: MajorCycleState,
+    ) -> None:
+        partition = problem.partition
+        self.problem = problem
+        self.box = partition.box
+        self.fits = fits
+        self._options = options
+        self._state = state
+        self._views = {index: fit.view for index, fit in fits.items()}
+        self._beam = beam_of(problem, self._views)
+        self._allowed = problem.allowed_anywhere()
+        self.priors = Priors(partition, options)
+        self._empty_sky = EmptySkyPenalty(problem, problem.per_band(lambda i: fits[i].median_uv()))
+        data = DataTerm(partition, {index: fit.term for index, fit in fits.items()})
+        constraint = Constraint(partition, problem.allowed_tile(), options.lower_bound)
+        shares = [data.step_share, *(term.step_share for term in self.priors.terms)]
+        self.loop = PrimalDual(data, self.priors.terms, constraint, shares, primal_step=1.0)
+        self._before = partition.zeros(partition.nband, *partition.halo.tile.shape)
+
+    def state_slices(self) -> Iterator[StateSlice]:
+        yield from self.loop.state_slices()
+        yield from self.problem.partition.state_slices("before", self._before)
+        yield from self.problem.band_slices(self.fits)
+
+    def planes(self) -> Float32Array:
+        """Return the model in this rank's bands, as (own band, y, x). It must not be changed."""
+        return self.problem.partition.planes(self.loop.model)
+
+    def replace(self, planes: Float32Array) -> None:
+        """Take other (own band, y, x) planes as the model."""
+        self.loop.add_planes(planes - self.planes())
+
+    def follow(self) -> None:
+        """Give the views the residuals that the minor cycles have reached."""
+        planes = self.planes()
+        self.problem.per_band(lambda i: self.fits[i].follow(planes[i], self._variance(i)))
+
+    def fit_knots(self, times: int = 1) -> None:
+        """Fit the bright knots to the views' residuals, free of the priors."""
+        planes = self.problem.partition.storage.copy(self.planes())
+        factor = self._state.calibration_noise_factor
+        found = 0
+        while found < times:
+            _, mean = residual_images(self.problem, self._views, self._beam, self._allowed)
+            if not fit_knots(self.problem, self._views, mean, planes, factor):
+                break
+            found += 1
+        if found:
+            self.replace(planes)
+
+    def model_error(self) -> float:
+        """Return the rms by which the pixels must move to fit the views' residuals."""
+        squares = self.problem.total(fit.mean_square_update() for fit in self.fits.values())
+        return float((squares / self.problem.total([len(self.fits)])) ** 0.5)
+
+    def begin_cycle(self, schedule: Schedule) -> None:
+        """Set the minor cycles' data from the views' residuals, and then the step and weights."""
+        planes = self.planes()
+        self.problem.per_band(lambda index: self.fits[index].set_target(planes[index]))
+        self.set_strengths_and_step(schedule)
+        self._reweight(planes, schedule)
+        self._before[...] = self.problem.partition.halo.interior(self.loop.model)
+
+    def set_strengths_and_step(self, schedule: Schedule) -> None:
+        """Set the terms' weights in the objective, and the primal step, from the noise."""
+        state = self._state
+        for index, fit in self.fits.items():
+            fit.term.scale = 2 * state.damping * state.image_noise**2 / self._variance(index)
+        self.priors.set_strength(constants.STRENGTH * state.effective_noise)
+        shrinkage = shrinkage_per_step(
+            settled=min(schedule.age / schedule.settling, 1) if schedule.settling else 0.5,
+            model_error=schedule.model_error,
+            image_noise=state.image_noise,
+            calibration_noise_factor=state.calibration_noise_factor,
+            nband=self.problem.partition.nband,
+        )
+        strength = sum(term.strength for term in self.priors.terms)
+        self.loop.primal_step = shrinkage * state.effective_noise / strength
+
+    def change(self) -> float:
+        """Return ‖X - earlier‖ / ‖X‖, for the model with which the cycle began."""
+        return self.loop.change_from(self._before)
+
+    def chi2_of_change(self) -> float:
+        """Return χ² of the change to the model's visibilities in this cycle."""
+        planes = self.planes()
+        return self._total_chi2(
+            self.problem.per_band(lambda index: self.fits[index].chi2_of_change(planes[index]))
+        )
+
+    def _variance(self, index: int) -> float:
+        return self._state.variances[self.problem.partition.own_bands[index]]
+
+    def _total_chi2(self, sums: Mapping[int, float]) -> float:
+        return self.problem.total(each / self._variance(index) for index, each in sums.items())
+
+    def _reweight(self, planes: Float32Array, schedule: Schedule) -> None:
+        """Recompute the weights of the priors and of the l1 norm, if that is due."""
+        options = self._options
+        noise = self._state.effective_noise
+        allowed = np.inf if options.reweights is None else options.reweights
+        # The weights of a first model count as one reweighting.
+        is_first = schedule.age == 0 and schedule.has_first_model and allowed > 0
+        first = constants.FIRST_REWEIGHTING
+        is_due = first <= schedule.age < first + allowed - schedule.has_first_model
+        if is_first or is_due:
+            self.priors.reweight(self.loop.model, noise)
+        if is_due:
+            damping = self._state.damping
+            shares = {
+                i: fit.term.scale / damping * fit.total_weight for i, fit in self.fits.items()
+            }
+            sky = planes if options.lower_bound == 0 else np.abs(planes)
+            l1_weight = self._empty_sky.l1_weight(sky, shares, noise)
+            self.loop.constraint.l1_weight[...] = options.regularisation * l1_weight
