@@ -53,9 +53,11 @@ def asked_at_larger_scales(
     """
     grid = problem.grid
     zoom = max(CONTRAST * beam, 1)
-    ny, nx = (max(2 * int(size / zoom / 2 + 1), 32) for size in grid.shape)
-    coarse = ImageGrid(ny, nx, zoom * grid.cell)
     scales = 2.0 ** np.arange(max(np.log2(min(grid.shape) / zoom / 8), 1))
+    ny, nx = (2 * int(size / zoom / 2 + 1) for size in grid.shape)
+    # Without a margin, the widest Gaussian would see the edge cut through the finest fringes.
+    margin = int(4 * scales[-1]) + 16
+    coarse = ImageGrid(ny + 2 * margin, nx + 2 * margin, zoom * grid.cell)
 
     def see(index: int) -> tuple[Float32Array, np.ndarray]:
         return _coarse_image(views[index], coarse, scales, 2 / variances[index])
@@ -69,18 +71,20 @@ def asked_at_larger_scales(
     sums = problem.partition.comm.sum(sums)
 
     asked = np.zeros([-(-size // SQUARE) for size in grid.shape], bool)
-    finer = np.zeros_like(image)
+    finer = np.zeros((ny, nx), np.float32)
     for scale, (total, squares, moment) in zip(scales, sums, strict=True):
         if not total > 1e-6 * sums[0, 0]:
             break
-        seen = _blurred(image, np.sqrt(scale**2 - 1)) / np.float32(total)
+        seen = _blurred(image, np.sqrt(scale**2 - 1))[margin:-margin, margin:-margin] / np.float32(
+            total
+        )
         seen = np.abs(seen) if is_signed else seen
         thermal_noise = np.sqrt(squares) / total
         deviation = min(np.sqrt(total / (2 * np.pi**2 * moment + 1e-300)), max(coarse.shape))
         threshold = _threshold(seen, robust_rms(seen), thermal_noise)
         nearby = ndimage.maximum_filter(finer, 2 * int(2 * deviation) + 1)
         places = np.argwhere((seen > threshold) & (seen > STEADY * nearby))
-        pixels = (places - np.floor_divide(coarse.shape, 2)) * zoom + np.divide(grid.shape, 2)
+        pixels = (places - [ny // 2, nx // 2]) * zoom + np.divide(grid.shape, 2)
         flags = np.zeros_like(asked)
         flags[tuple(np.clip(pixels // SQUARE, 0, np.subtract(asked.shape, 1)).astype(int).T)] = True
         asked |= widened(flags, zoom * deviation)
@@ -110,7 +114,7 @@ def _coarse_image(
 
 
 def _blurred(image: Float32Array, deviation: float) -> Float32Array:
-    shape = [fft.next_fast_len(size + int(4 * deviation), True) for size in image.shape]
+    shape = [fft.next_fast_len(size, True) for size in image.shape]
     spectrum = ndimage.fourier_gaussian(fft.rfft2(image, shape), deviation, shape[1])
     return fft.irfft2(spectrum, shape)[: image.shape[0], : image.shape[1]]
 

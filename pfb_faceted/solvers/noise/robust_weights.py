@@ -123,14 +123,14 @@ class LearnedWeights:
         return levels, np.exp(-belief * logs)
 
     def are_settled(self, misfit: Misfit, baseline_scans: BaselineScanStatistics) -> bool:
-        """Tell whether learning from a residual would hardly change any factor.
-
-        Among millions of baseline-scans, chance alone takes some to twice the limit.
-        """
-        changes = np.log(self._of_blocks(misfit)[1] / self.block_factors)
+        """Tell whether learning from a residual would hardly change the noise of the image."""
+        limit = np.log(STEADY) / 4
+        of_blocks = np.abs(np.log(self._of_blocks(misfit)[1] / self.block_factors)).max()
         factors = self._of_baseline_scans(baseline_scans, misfit.band_variance)
-        falls = np.log(factors / self.baseline_scan_factors)
-        return bool(np.abs(changes).max() < np.log(STEADY) / 4 and np.abs(falls).max() < np.log(4))
+        changes = np.abs(factors - self.baseline_scan_factors)
+        powers = np.maximum(baseline_scans.total, baseline_scans.coherent) / misfit.band_variance
+        given = baseline_scans.weight / self.baseline_scan_factors
+        return bool(of_blocks < limit and np.average(changes * powers, weights=given) < 2 * limit)
 
     def learn_baseline_scans(self, baseline_scans: BaselineScanStatistics, noise: float) -> None:
         """Down-weight the baseline-scans that are far noisier, or far worse calibrated, than most.
