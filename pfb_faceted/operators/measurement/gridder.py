@@ -1,5 +1,6 @@
 """The measurement operator Φ of one band, on the w-gridder of codex-africanus."""
 
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -49,7 +50,7 @@ class Gridder:
     """V = Σ I exp(2πi (ul + vm + w(n - 1))), with I in Jy/pixel and no 1/n.
 
     Pixels beyond the horizon are neither read nor written. `GriddingPlan` says on which pixels it
-    works, and whether a series in w takes the w-gridder's place.
+    works, and whether w-projection takes the w-gridder's place.
 
     Args:
         uvw: (visibility, 3) in wavelengths.
@@ -57,6 +58,7 @@ class Gridder:
     Attributes:
         accuracy: the relative rms error, at least 1e-6. It may be changed between calls.
         longest: the greatest |u|, |v| and |w|.
+        passes: the predictions and the images that it has made.
     """
 
     def __init__(
@@ -71,10 +73,15 @@ class Gridder:
         self.uvw = uvw
         self.storage = storage or ColumnStorage()
         self.accuracy = accuracy
+        self.passes = 0
         self._nthreads = nthreads
         self.longest = np.zeros(3)
-        for at in self.storage.spans(len(uvw)):
+        squares = 0.0
+        for at in self._spans():
             self.longest = np.maximum(self.longest, [np.abs(axis).max() for axis in uvw[at].T])
+            squares += float(uvw[at, 2] @ uvw[at, 2])
+        rms_w = (squares / max(len(uvw), 1)) ** 0.5
+        self._sizes = Sizes(self.longest, rms_w, len(uvw), self.storage.batch, nthreads)
         self._w_phase = grid.w_phase(self.longest[2])
         self._plans: dict[float, GriddingPlan] = {}
 
@@ -84,20 +91,20 @@ class Gridder:
 
     def forward(self, image: Float32Array) -> Complex64Array:
         values = self.storage.new(len(self.uvw), np.complex64)
+        for at in self._spans():
+            values[at] = 0
         if not image.any():
-            for at in self.storage.spans(len(values)):
-                values[at] = 0
             return values
+        self.passes += 1
         plan = self._plan()
-        plane = plan.resampler.coarse(image)
-        if not plan.series:
-            plane = plane * plan.gain(divides_by_n=self._stacks)
+        if terms := plan.terms():
+            for term in terms:
+                term.add_forward(image, self.uvw, self._spans, values)
+            return values
+        plane = plan.resampler.coarse(image) * plan.gain(divides_by_n=self._stacks)
         for at in self.storage.batches(len(values)):
-            if plan.series:
-                plan.series.forward(plane, np.ascontiguousarray(self.uvw[at]), values[at])
-            else:
-                arguments = self._coordinates(at), _ONE_CHANNEL, plane[None], *_ONE_BIN
-                values[at] = wgridder.model(*arguments, **self._options(plan))[:, 0]
+            arguments = self._coordinates(at), _ONE_CHANNEL, plane[None], *_ONE_BIN
+            values[at] = wgridder.model(*arguments, **self._options(plan))[:, 0]
         return values
 
     def residual(self, data: Complex64Array, image: Float32Array) -> Complex64Array:
@@ -109,25 +116,28 @@ class Gridder:
 
     def image(self, values: Column) -> Float32Array:
         """Return the real part of Φ† applied to (visibility,) values."""
+        self.passes += 1
         plan = self._plan()
-        plane = np.zeros(plan.shape, np.float32)
         # In single precision the crowded cells at the centre of the uv plane lose some digits.
-        series = plan.series if self.accuracy >= COARSEST / 10 else None
+        if self.accuracy >= COARSEST / 10 and (terms := plan.terms()):
+            image = np.zeros(self.grid.shape, np.float32)
+            for term in terms:
+                term.add_adjoint(values, self.uvw, self._spans, image)
+            return image
+        plane = np.zeros(plan.shape, np.float32)
         options = self._options(plan) | {"double_accum": self.accuracy < COARSEST}
         for at in self.storage.batches(len(self.uvw)):
             column = np.ascontiguousarray(values(at), np.complex64)
-            if series:
-                series.add_adjoint(column, np.ascontiguousarray(self.uvw[at]), plane)
-            else:
-                arguments = self._coordinates(at), _ONE_CHANNEL, column[:, None], *_ONE_BIN
-                plane += wgridder.dirty(*arguments, *plan.shape, **options)[0]
-        if not series:
-            gain = plan.gain(divides_by_n=self._stacks)
-            plane = np.where(gain > 0, plane, np.float32(0)) * gain
-        return plan.resampler.fine(plane)
+            arguments = self._coordinates(at), _ONE_CHANNEL, column[:, None], *_ONE_BIN
+            plane += wgridder.dirty(*arguments, *plan.shape, **options)[0]
+        gain = plan.gain(divides_by_n=self._stacks)
+        return plan.resampler.fine(np.where(gain > 0, plane, np.float32(0)) * gain)
 
     def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
         image += self.image(values.__getitem__)
+
+    def _spans(self) -> Iterator[slice]:
+        return self.storage.spans(len(self.uvw))
 
     def _options(self, plan: GriddingPlan) -> dict[str, Any]:
         return {
@@ -146,7 +156,5 @@ class Gridder:
         # A few steps of accuracy let the next call use the same plan.
         accuracy = min(10 ** (np.floor(2 * np.log10(self.accuracy) + 1e-9) / 2), self.accuracy)
         if accuracy not in self._plans:
-            batch = min(len(self.uvw), self.storage.batch)
-            sizes = Sizes(self.longest, batch, self._nthreads)
-            self._plans[accuracy] = GriddingPlan(self.grid, sizes, accuracy)
+            self._plans[accuracy] = GriddingPlan(self.grid, self._sizes, accuracy)
         return self._plans[accuracy]

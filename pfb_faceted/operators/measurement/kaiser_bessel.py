@@ -33,6 +33,9 @@ class KaiserBessel:
         Args:
             size, padded: the pixels along an axis of the image, before and after padding.
         """
-        phase = np.pi * self.support * (np.arange(size) - size // 2) / padded
-        root = np.sqrt(self._shape**2 - phase**2)
-        return (special.i0(self._shape) * root / (self.support * np.sinh(root))).astype(np.float32)
+        return self.correction_at((np.arange(size) - size // 2) / padded).astype(np.float32)
+
+    def correction_at(self, places: Float64Array) -> Float64Array:
+        """Return it at distances from the centre, as shares of the padded image's width."""
+        root = np.sqrt(self._shape**2 - (np.pi * self.support * places) ** 2)
+        return special.i0(self._shape) * root / (self.support * np.sinh(root))
