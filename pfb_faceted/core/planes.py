@@ -31,6 +31,22 @@ def squares(flags: NDArray[np.bool_], side: int, image: Box) -> Iterator[Box]:
         yield Box(top, top + side, left, left + side) & image
 
 
+def corners_of(centres: np.ndarray, reach: float) -> np.ndarray:
+    """Return the (corner, 2) pixels of squares that reach so far from (square, 2) centres."""
+    signs = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+    return (centres[:, None] + reach * signs).reshape(-1, 2)
+
+
+def squares_near(places: np.ndarray, reach: float, side: int, image: Box) -> list[Box]:
+    """Return the squares of an image that come within `reach` of (place, 2) pixels."""
+    flags = np.zeros([-(-size // side) for size in image.shape], bool)
+    firsts = np.maximum((places - reach) // side, 0).astype(int).tolist()
+    lasts = ((places + reach) // side).astype(int).tolist()
+    for (top, left), (bottom, right) in zip(firsts, lasts, strict=True):
+        flags[top : bottom + 1, left : right + 1] = True
+    return list(squares(flags, side, image))
+
+
 def occupied(plane: np.ndarray, side: int) -> Iterator[Box]:
     """Yield the squares of a (y, x) plane that hold anything but zeros."""
     return squares(occupancy(plane, side), side, Box.of(plane))

@@ -19,11 +19,21 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.core.threads import strips
 from pfb_faceted.operators.kernels.jit import inlined, kernel
-from pfb_faceted.operators.kernels.simd import eight, lane, load_like, pack, pointer, store_whole
+from pfb_faceted.operators.kernels.simd import (
+    eight,
+    lane,
+    load_like,
+    pack,
+    pointer,
+    prefetch,
+    store_whole,
+)
 from pfb_faceted.operators.measurement.w_kernels import BLOCK, PADDING, POWERS, kernels_for
 
 # The rows that are transformed at a time, which stay in the processor's cache.
 _STRIP = 32
+# The visibilities that are gridded in the time that the memory takes to answer.
+_AHEAD = 4
 
 # Yields slices that cover the visibilities.
 Spans = Callable[[], Iterator[slice]]
@@ -249,6 +259,19 @@ def _taps(place: float, phase: float, intervals: Any, blocks: Any, taps: Any) ->
 
 
 @inlined
+def _fetch(plane: Complex64Array, uvw: Float64Array, at: int, numbers: Any, margin: int) -> None:
+    """Start bringing the middle of a later visibility's kernel into the cache."""
+    mirror = -1.0 if uvw[at, 0] < 0 else 1.0
+    row = int(mirror * uvw[at, 1] * numbers[0])
+    row = row + len(plane) if row < 0 else row
+    column = int(mirror * uvw[at, 0] * numbers[1]) + margin
+    for step in range(-4, 5):
+        start = 2 * ((row + step) * plane.shape[1] + column)
+        prefetch(pointer(plane), start - 8)
+        prefetch(pointer(plane), start + 8)
+
+
+@inlined
 def _factor(phase: float, order: int) -> Any:
     """Return the Taylor series' (i · phase)^order / order!."""
     factor = np.complex64(1)
@@ -282,6 +305,7 @@ def _degrid(
     across = pointer(scratch[1])
     zero = eight(np.float32(0))
     for sample in range(len(values)):
+        _fetch(plane, uvw, min(sample + _AHEAD, len(values) - 1), numbers, margin)
         mirror = -1.0 if uvw[sample, 0] < 0 else 1.0
         u = mirror * uvw[sample, 0]
         v = mirror * uvw[sample, 1]
@@ -327,6 +351,7 @@ def _grid(
     down = pointer(scratch[0])
     across = pointer(scratch[1])
     for sample in range(len(values)):
+        _fetch(plane, uvw, min(sample + _AHEAD, len(values) - 1), numbers, margin)
         mirror = -1.0 if uvw[sample, 0] < 0 else 1.0
         u = mirror * uvw[sample, 0]
         v = mirror * uvw[sample, 1]

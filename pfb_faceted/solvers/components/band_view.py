@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,10 +15,9 @@ from pfb_faceted.core.geometry import (
     Float64Array,
     ImageGrid,
 )
-from pfb_faceted.core.planes import add_scaled
+from pfb_faceted.core.planes import add_scaled, corners_of, occupancy, squares_near
 from pfb_faceted.operators.measurement.averaging import Averager, Cells
-from pfb_faceted.operators.measurement.gridder import COARSEST, Gridder, Measurement
-from pfb_faceted.operators.measurement.nufft import Nufft
+from pfb_faceted.operators.measurement.gridder import COARSEST, Gridder
 from pfb_faceted.operators.measurement.preconditioner import inverse_density
 from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
 from pfb_faceted.operators.measurement.w_screens import TOLERANCE
@@ -35,6 +35,9 @@ from pfb_faceted.terms.least_squares import LeastSquares
 _PROBES = 512
 # Briggs's factor on the density of the weights, for a robustness of zero.
 _BRIGGS = 5.0**2
+# The sides of the squares in which a change is sought, and in which a mean image is renewed.
+_FINEST = 32
+_RENEWED = 128
 
 
 class BandView(ABC):
@@ -56,9 +59,11 @@ class BandView(ABC):
         residual: the (cell,) residual in them.
         precision: the inverse variance of the thermal noise in `image`.
         error: what `subtract` may leave in the image, as a share of the flux that it is given.
+        reach: the pixels beyond which a change to the sky leaves the image as it is.
     """
 
     precision: float
+    reach = np.inf
     error = TOLERANCE / 2
 
     def __init__(
@@ -118,14 +123,6 @@ class BandView(ABC):
     def project(self, shape: Float64Array, highest: float) -> Float64Array:
         """Return what `Stamps.project` would give of `image`, if the image had no edge."""
 
-    def _psf_on(self, operator: Measurement, shape: tuple[int, int]) -> Float32Array:
-        """Return the (y, x) image of a central point, under the given weights. Collective."""
-        point = np.zeros(shape, np.float32)
-        point[shape[0] // 2, shape[1] // 2] = 1
-        image = np.zeros(shape, np.float32)
-        operator.add_adjoint(self._factors * self._given * operator.forward(point), image)
-        return self._band_comm.sum_image(image)
-
 
 class CellView(BandView):
     """Keeps the residual in the cells, through the approximate operator of the minor cycles."""
@@ -164,7 +161,11 @@ class CellView(BandView):
         """
         reach = psf_shape(self._grid.shape)[0] // 2
         taper = np.exp(-0.5 * (3 * np.arange(-reach, reach + 1) / max(reach, 1)) ** 2)
-        image = self._psf_on(self._operator, self._grid.shape)
+        point = np.zeros(self._grid.shape, np.float32)
+        point[self._grid.ny // 2, self._grid.nx // 2] = 1
+        image = np.zeros(self._grid.shape, np.float32)
+        self._operator.add_adjoint(self._factors * self._given * self.predict(point), image)
+        image = self._band_comm.sum_image(image)
         middle = cutouts(image, np.floor_divide([self._grid.shape], 2), reach)[0]
         return (middle * np.outer(taper, taper)).astype(np.float32)
 
@@ -203,17 +204,16 @@ class ImageView(BandView):
         # The PSF is whole over its inner sidelobes, and falls to zero over a stamp's reach.
         width = FWHM_PER_SIGMA * beam_deviation(self.median_frequency, grid.shape)
         reach = int(min(max(4 * REACH, REACH * width), min(grid.shape) // 4))
-        small = ImageGrid(4 * reach, 4 * reach, grid.cell)
-        psf = self._psf_on(Nufft(small, self.uvw), small.shape)
-        psf /= psf[2 * reach, 2 * reach]
-        taper = np.clip(
-            (reach - np.abs(np.arange(-2 * reach, 2 * reach))) / min(REACH, reach), 0, 1
+        psf = self._band_comm.sum_image(
+            self._gridder.image(lambda at: self._factors[at] * self._given[at])
         )
-        kept = psf * np.outer(taper, taper).astype(np.float32)
-        self.error = max(self.error, float(np.abs(psf - kept).max()))
-        self._psf = LocalPsf(
-            kept[reach : 3 * reach + 1, reach : 3 * reach + 1], max(self._box.shape)
-        )
+        middle = psf[tuple(slice(size // 2 - reach, size // 2 + reach + 1) for size in psf.shape)]
+        taper = np.clip((reach - np.abs(np.arange(-reach, reach + 1))) / min(REACH, reach), 0, 1)
+        kept = middle * np.outer(taper, taper).astype(np.float32)
+        middle -= kept
+        self.error = max(self.error, float(psf.max()), -float(psf.min()))
+        self.reach = reach
+        self._psf = LocalPsf(kept)
 
     def set_residual(self, residual: Complex64Array) -> None:
         super().set_residual(residual)
@@ -223,11 +223,16 @@ class ImageView(BandView):
         return self._grid.box.view(self._imaged(), self._box)
 
     def subtract(self, change: Float32Array) -> None:
-        self._psf.subtract(change, self.image())
+        whole = self._grid.box
+        places = _FINEST * np.argwhere(occupancy(change, _FINEST))
+        corners = corners_of(places + (_FINEST - 1) / 2, (_FINEST - 1) / 2)
+        self._psf.subtract(lambda box: box.view(change, whole), corners, self.image(), whole)
 
     def move(self, index: int, before: Renderer, after: Renderer) -> Float64Array:
-        change = after.change_from(before, index, self._box)
-        return self.precision * np.array(self._psf.subtract(change, self._imaged()))
+        corners = corners_of(np.rint(after.changed_since(before)), REACH)
+        draw = partial(after.change_from, before, index)
+        products = self._psf.subtract(draw, corners, self._imaged(), self._box)
+        return self.precision * np.array(products)
 
     def project(self, shape: Float64Array, highest: float) -> Float64Array:
         stamps = uncut_stamps(shape[None], highest, with_derivatives=True)
@@ -271,6 +276,37 @@ def residual_images(
     if allowed is not None:
         pixels *= allowed
     return images, ResidualImage(pixels, noise, thermal_noise, beam, shares)
+
+
+def renewed_near(
+    problem: Problem,
+    images: Mapping[int, Float32Array],
+    mean: ResidualImage,
+    allowed: np.ndarray | None,
+    places: Float64Array,
+    reach: float,
+) -> ResidualImage:
+    """Bring a result of `residual_images` up to date in place. Collective.
+
+    Args:
+        places, reach: the images have changed only within so many pixels of (place, 2) pixels.
+    """
+    whole = problem.grid.box
+    boxes = squares_near(places, reach, _RENEWED, whole)
+    sums = np.zeros((len(boxes), _RENEWED, _RENEWED), np.float32)
+    parts = [each[: box.shape[0], : box.shape[1]] for box, each in zip(boxes, sums, strict=True)]
+    for index, image in images.items() if problem.partition.band_comm.is_root else ():
+        share = np.float32(mean.shares[problem.partition.own_bands[index]])
+        for box, part in zip(boxes, parts, strict=True):
+            part += share * box.view(image, whole)
+    sums[...] = problem.partition.comm.sum_image(sums)
+    for box, part in zip(boxes, parts, strict=True):
+        box.view(mean.pixels, whole)[...] = part * (
+            True if allowed is None else box.view(allowed, whole)
+        )
+    if allowed is not None:
+        return mean
+    return replace(mean, noise=max(robust_rms(mean.pixels), mean.thermal_noise))
 
 
 def mean_over_bands(

@@ -12,6 +12,7 @@ from pfb_faceted.solvers.components.band_view import (
     BandView,
     beam_of,
     mean_over_bands,
+    renewed_near,
     residual_images,
 )
 from pfb_faceted.solvers.components.catalogue import Components
@@ -19,7 +20,7 @@ from pfb_faceted.solvers.components.islands import islands_of
 from pfb_faceted.solvers.components.newton import newton_step
 from pfb_faceted.solvers.components.rendering import Renderer, highest_frequency
 from pfb_faceted.solvers.components.selection import RESOLVED, ResidualImage
-from pfb_faceted.solvers.components.stamps import WIDEST, Stamps
+from pfb_faceted.solvers.components.stamps import REACH, WIDEST, Stamps
 from pfb_faceted.solvers.constants import CONTRAST, MARGINAL, MISFIT, SIGNIFICANCE, WIDTH_PRIOR
 from pfb_faceted.solvers.problem import Problem
 
@@ -47,6 +48,7 @@ class ComponentFitter:
         self.beam = beam_of(problem, views)
         self.allowed = problem.allowed_anywhere()
         self._error = max(problem.every_band({i: view.error for i, view in views.items()}))
+        self._reach = max(problem.every_band({i: view.reach for i, view in views.items()}))
         self.drift = 0.0
         self.extended = np.zeros((0, 2))
         self.thermal_noise = 0.0
@@ -69,7 +71,7 @@ class ComponentFitter:
     def fit(self, planes: Float32Array, most_steps: int) -> bool:
         """Add, fit and merge components. Return whether an exact residual would find more.
 
-        It stops early when a step changes little.
+        A part of the image rests once a step changes little within the views' reach of it.
 
         Args:
             planes: the (own band, y, x) diffuse model.
@@ -79,18 +81,25 @@ class ComponentFitter:
         of_diffuse = mean.seen(mean_over_bands(self._problem, planes, mean.shares)) / CONTRAST
         subtracted = 0.0
         unsettled = self.components.positions
+        moving = unsettled
         for _ in range(most_steps):
             mean = self.residual_image()
             floor = self._error * subtracted
-            peaks = selection.new_peaks(mean, self.components, floor, of_diffuse, self.extended)
+            peaks = selection.new_peaks(
+                mean, self.components, floor, of_diffuse, self.extended, (self._reach, self._error)
+            )
             if not len(peaks) + len(self.components):
                 break
             subtracted = max(subtracted, mean.around(peaks, 0, 0).max(initial=0))
             # A peak beside a component that is still changing may be that component's own.
             is_ready = spatial.KDTree(unsettled).query(peaks)[0] > 2 * mean.width
-            change, unsettled = self._step(peaks[is_ready])
-            subtracted = max(subtracted, change)
-            if not len(peaks) and change < max(MARGINAL * mean.noise, floor / SIGNIFICANCE):
+            distances = spatial.KDTree(np.vstack([moving, peaks])).query(self.components.positions)
+            is_free = distances[0] <= self._reach / 2
+            places, changes, shares = self._step(peaks[is_ready], is_free)
+            unsettled = places[shares > MISFIT]
+            moving = places[changes >= max(MARGINAL * mean.noise, floor / SIGNIFICANCE)]
+            subtracted = max(subtracted, changes.max(initial=0))
+            if not len(peaks) + len(moving):
                 break
         return bool(self._error * subtracted > SIGNIFICANCE * mean.noise)
 
@@ -134,6 +143,7 @@ class ComponentFitter:
             self._views[index].subtract(diffuse)
 
         self._problem.per_band(move)
+        self.forget_images()
         self._move_to(self.components[~is_leaving])
 
     def take_over(self, planes: Float32Array) -> None:
@@ -160,6 +170,7 @@ class ComponentFitter:
             self._views[index].subtract(change)
 
         problem.per_band(cut)
+        self.forget_images()
         fluxes = problem.partition.every_band(own_fluxes, (len(shapes),)).T
         self._move_to(selection.merged(mean, self.components + Components(shapes, fluxes)))
 
@@ -173,40 +184,46 @@ class ComponentFitter:
             own[index] = left * (left > SIGNIFICANCE * noise)
         return self._problem.partition.every_band(own, (len(self.components),)).max(axis=0)
 
-    def _step(self, peaks: Float64Array) -> tuple[float, Float64Array]:
-        """Take a step with new components at `peaks`.
+    def _step(
+        self, peaks: Float64Array, is_free: np.ndarray
+    ) -> tuple[Float64Array, Float64Array, Float64Array]:
+        """Take a step in the components that are free, and in new ones at `peaks`.
 
         Returns:
-            The most that it changes the image, and the (place, 2) components that it changes much.
+            Their (place, 2) positions, the most that each changes the image, and that over its
+            peak.
         """
         problem = self._problem
         images, mean = self.images()
         no_flux = np.zeros((len(peaks), problem.partition.nband))
-        old = self.components + Components.points(peaks, no_flux)
+        resting = self.components[~is_free]
+        old = self.components[is_free] + Components.points(peaks, no_flux)
+        if not len(old):
+            return old.positions, np.zeros(0), np.zeros(0)
         stamps = Stamps(old.shapes, problem.grid.shape, self._highest, with_derivatives=True)
 
         def project(index: int) -> Float64Array:
             products = stamps.project(images[index])
-            for number in np.flatnonzero(self.renderer.direct_in(index)):
+            for number in np.flatnonzero(self.renderer.direct_in(index)[is_free]):
                 products[number] = self._views[index].project(old.shapes[number], self._highest)
             return products
 
         products = problem.per_band(project)
         excess = (mean.noise / mean.thermal_noise) ** 2
         new = newton_step(problem, self._views, old, products, self.beam**2, excess)
-        gain, size = self._move_to(self._kept(mean, new))
+        gain, size = self._move_to(self._kept(mean, resting + new))
         # Groups are fitted apart, so their sidelobes can make the steps overshoot together. The
         # step has lowered χ² by 2 gain - size.
         if 2 * gain < size and size > SIGNIFICANCE**2 * len(old) * excess:
             share = max(gain / size, 0.1)
             shapes = old.shapes + share * (new.shapes - old.shapes)
             new = Components(shapes, old.fluxes + share * (new.fluxes - old.fluxes))
-            self._move_to(self._kept(mean, new))
+            self._move_to(self._kept(mean, resting + new))
         peaks_before = mean.peaks_of(old)
         shifts = np.hypot(*(new.positions - old.positions).T) / self.beam
         shifts += np.abs(new.shapes - old.shapes)[:, 2:].max(axis=1) / (2 * self.beam**2)
         changes = np.abs(mean.peaks_of(new) - peaks_before) + shifts * peaks_before
-        return float(changes.max()), new.positions[changes > MISFIT * peaks_before]
+        return new.positions, changes, changes / (peaks_before + 1e-300)
 
     def _kept(self, mean: ResidualImage, components: Components) -> Components:
         """Return the significant components, with flux where the mask allows their centres."""
@@ -230,7 +247,16 @@ class ComponentFitter:
 
         moves = self._problem.per_band(lambda i: self._views[i].move(i, before, self.renderer))
         sums = np.sum([np.zeros(2), *moves.values()], axis=0)
-        self.forget_images()
+        if self._seen and np.isfinite(self._reach):
+            places = self.renderer.changed_since(before)
+            images, mean = self._seen
+            reach = self._reach + REACH + 1
+            self._seen = (
+                images,
+                renewed_near(self._problem, images, mean, self.allowed, places, reach),
+            )
+        else:
+            self.forget_images()
         gain, size = self._problem.partition.sum_over_bands(sums)
         self.drift += max(size, 0) ** 0.5
         return gain, size

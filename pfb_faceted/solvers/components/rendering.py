@@ -1,13 +1,13 @@
 """Components in a band's model image, and in its exact visibilities."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
-from pfb_faceted.solvers.components.catalogue import Components
+from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components
 from pfb_faceted.solvers.components.direct import DirectComponent, direct_sum, waves_of
 from pfb_faceted.solvers.components.stamps import REACH, Stamps, cutouts, edge_errors, rooms_in
 from pfb_faceted.solvers.constants import MOST_DIRECT
@@ -56,6 +56,17 @@ class Renderer:
     def gridded(self, index: int, diffuse: Float32Array | None = None) -> Float32Array:
         """Do `stamped` for those components that `at_edge` leaves out."""
         return self._drawn(self._stamps, index, ~self.direct_in(index), diffuse)
+
+    def changed_since(self, before: "Renderer") -> Float64Array:
+        """Return the (place, 2) positions of the components that only one of the two has."""
+        rows = np.frombuffer(b"".join(sorted(self._rows ^ before._rows)))
+        return rows.reshape(-1, SHAPE_PARAMETERS + self._problem.partition.nband + 1)[:, :2]
+
+    @cached_property
+    def _rows(self) -> set[bytes]:
+        components = self._components
+        table = np.column_stack([components.shapes, components.fluxes, self._is_at_edge])
+        return {row.tobytes() for row in table}
 
     def change_from(self, before: "Renderer", index: int, box: Box) -> Float32Array:
         """Return these components less the earlier ones, on a box that may reach past the image.

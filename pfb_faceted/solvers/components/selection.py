@@ -64,7 +64,7 @@ class ResidualImage:
 
     def left_by(self, components: Components) -> Float64Array:
         """Return the (component,) greatest magnitudes within a beam width of the components."""
-        return np.abs(self.around(components.positions, 0, 1)).max(axis=1)
+        return np.abs(self.around(components.positions, 0, 1)).max(axis=1, initial=0)
 
     def seen(self, sky: Float32Array) -> Float32Array:
         """Return (…, y, x) fluxes through a Gaussian like the beam, whose peak is one."""
@@ -113,6 +113,7 @@ def new_peaks(
     floor: float,
     floors: Float32Array,
     extended: Float64Array,
+    sidelobes: tuple[float, float],
 ) -> Float64Array:
     """Return the (peak, 2) pixels at which new components should start.
 
@@ -120,20 +121,34 @@ def new_peaks(
         floor, floors: heights under which a peak may be an error of the present model: anywhere,
             and at each (y, x) pixel.
         extended: (place, 2) pixels at which a component has proved to be extended emission.
+        sidelobes: a number of pixels, and the share of a source's peak that they reach beyond it.
     """
     peaks = local_maxima(image.pixels, max(SIGNIFICANCE * image.noise, floor))
     peaks = peaks[image.pixels[tuple(peaks.T)] > floors[tuple(peaks.T)]]
     peaks = peaks[image.is_clear(peaks, extended)]
     heights = image.pixels[tuple(peaks.T)]
     is_good = heights > CONTRAST * image.surroundings(peaks)
-    highest = heights[is_good].max(initial=0)
+    places = np.vstack([peaks[is_good], components.positions])
+    unfitted = np.concatenate([heights[is_good], image.left_by(components)])
+    reach, far = sidelobes
+    bars = SIDELOBE * _highest_near(peaks, places, unfitted, reach)
+    bars = np.maximum(bars, min(far, SIDELOBE) * unfitted.max(initial=0))
     if len(components):
-        highest = max(highest, image.left_by(components).max())
         tree = spatial.KDTree(components.positions)
         is_good &= tree.query(peaks)[0] > image.width / 2
         # A source may be a double or a triple; a greater crowd is extended emission.
         is_good &= tree.query_ball_point(peaks, 2 * image.width, return_length=True) < 3
-    return peaks[is_good & (heights > SIDELOBE * highest)].astype(float)
+    return peaks[is_good & (heights > bars)].astype(float)
+
+
+def _highest_near(
+    peaks: IndexArray, places: Float64Array, heights: Float64Array, reach: float
+) -> Float64Array:
+    """Return for each peak the greatest of the places' heights within one or two reaches."""
+    squares = (np.vstack([peaks, places]) // reach).astype(int)
+    highest = np.zeros(squares.max(axis=0, initial=0) + 1)
+    np.maximum.at(highest, tuple(squares[len(peaks) :].T), heights)
+    return ndimage.maximum_filter(highest, 3)[tuple(squares[: len(peaks)].T)]
 
 
 def split(image: ResidualImage, components: Components) -> Components:
