@@ -1,6 +1,7 @@
 """`hypersara` and `sara`: from Measurement Sets to a deconvolved cube."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import HyperSaraSettings, SaraSettings
 from pfb_faceted.solvers.constants import OUTSIDE_REACH
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
-from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
+from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +72,7 @@ class SubcubeDeconvolution(Deconvolution):
         self._catalogue = Catalogue(run.plan)
         self._solver = settings.solver
         self.endings = np.zeros((len(run.plan.subcubes), len(_ENDING)))
+        self.passes = np.zeros(len(run.plan.subcubes))
         self._done = 0.0
         # Rows of a sub-cube, an iteration and the misfit then.
         self.history: list[list[float]] = []
@@ -92,7 +94,8 @@ class SubcubeDeconvolution(Deconvolution):
         for done, subcube_comms in enumerate(run.own_subcubes):
             index = subcube_comms.assignment.index
             bands = subcube_comms.assignment.bands
-            partition = Partition((len(bands), *run.plan.grid.shape), run.threads, subcube_comms)
+            shape = len(bands), *run.plan.grid.shape
+            partition = Partition(shape, run.threads, subcube_comms, run.storage)
             own = {bands[band]: visibilities.pop(bands[band]) for band in partition.own_bands}
             label = f"sub-cube {index + 1} of {count}, " if count > 1 else ""
 
@@ -106,13 +109,16 @@ class SubcubeDeconvolution(Deconvolution):
                 problem = Problem(run.plan.grid, partition, [*own.values()], self.start_and_mask)
                 if not (solution := self.solve_subcube(problem, checkpoint, tell)):
                     return False
-                results = solution.bands
+                result_of: Callable[[int], BandResult] = solution.bands.__getitem__
                 if isinstance(solution.state, MajorCycleState):
-                    results = completed(problem, solution.state, results)
+                    result_of = completed(problem, solution.state, solution.bands)
                     self._catalogue.add(problem, measured(problem, solution.state))
-            self.add_images(writer, own, results)
+            self.add_images(writer, own, result_of)
+            passes = problem.total(each.passes for each in problem.gridders.values())
+            passes /= max(problem.total([len(problem.bands)]), 1)
             if partition.comm.is_root:
                 self.history += [[index, *entry] for entry in solution.state.history]
+                self.passes[index] = passes
                 self.noise[bands] = np.multiply(solution.state.noise, problem.unit)
                 self.endings[index] = [getattr(solution.state, *each) for each in _ENDING.values()]
         return True
@@ -121,6 +127,7 @@ class SubcubeDeconvolution(Deconvolution):
         world = self.run.world
         subcubes = []
         endings = world.sum(self.endings)
+        passes = world.sum(self.passes)
         noise = world.sum(self.noise)
         history = world.concatenate(np.ravel(self.history)).reshape(-1, 3)
         for index, (bands, row) in enumerate(zip(self.run.plan.subcubes, endings, strict=True)):
@@ -130,6 +137,7 @@ class SubcubeDeconvolution(Deconvolution):
             }
             facts["converged"] = facts["converged"] and not _left_a_source(writer, bands)
             facts |= {
+                "exact_passes": float(passes[index]),
                 "noise": noise[bands].tolist(),
                 "history": history[history[:, 0] == index, 1:].tolist(),
             }

@@ -1,18 +1,31 @@
 """`info`: what the Measurement Sets hold, and what a run would do with them."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from pfb_faceted.core.communicator import SerialCommunicator
+from pfb_faceted.core.geometry import interleave
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.pfb_store import open_ms
 from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.planning import machine
 from pfb_faceted.planning.data_sources import names_a_store
-from pfb_faceted.planning.memory_estimate import Load, budget_of, load_of
+from pfb_faceted.planning.memory_estimate import Job, Load, budget_of, load_of
 from pfb_faceted.planning.plan import Plan, make_plan
 from pfb_faceted.settings import InfoSettings
+
+# The commands that work on visibilities, and the `Job` that is nearest to each.
+_TASKS = {
+    "hypersara": "fast",
+    "sara": "fast",
+    "calibrate": "fast",
+    "muffin": "ada-pt",
+    "dirty": "image",
+    "reduce": "reduce",
+    "predict": "image",
+}
+_ON_STORES = ("hypersara", "sara", "dirty")
 
 
 def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
@@ -75,8 +88,36 @@ def _describe_plan(plan: Plan, settings: InfoSettings) -> dict[str, Any]:
         "memory": sum(load.memory for load in loads),
         "memory_allowed": machine.memory(),
         "ranks": list(map(describe_load, loads)),
+        "commands": _describe_commands(plan, settings, nthreads),
     }
     return plan.describe() | plan.data_source.describe() | needs
+
+
+def _describe_commands(plan: Plan, settings: InfoSettings, nthreads: int) -> dict[str, Any]:
+    """Return each command's bytes and CPU seconds over all ranks, on this plan's grid and bands.
+
+    The keys that end in `if_full` are for a sky whose extended emission fills the image.
+    """
+    times = plan.time_estimate()
+    budget = budget_of(settings, 1)
+
+    def memory(job: Job) -> int:
+        return sum(load_of(rank, job, nthreads, budget).memory for rank in range(settings.ranks))
+
+    nband = len(plan.bands)
+    subcubes = {"sara": interleave(nband, nband), "muffin": interleave(nband, 1)}
+    commands = {}
+    for command, task in _TASKS.items():
+        own = replace(plan, subcubes=subcubes.get(command, plan.subcubes))
+        job = own.job(task, settings, settings.ranks)
+        if command in _ON_STORES or not job.is_reduced:
+            commands[command] = {
+                "memory": memory(job),
+                "cpu": times.seconds(command, is_sparse=job.is_sparse),
+                "memory_if_full": memory(replace(job, is_sparse=False)),
+                "cpu_if_full": times.seconds(command, is_sparse=False),
+            }
+    return commands
 
 
 def describe_load(load: Load) -> dict[str, Any]:

@@ -139,7 +139,7 @@ class _FromMeasurementSets(_Muffin):
                 results.append(BandResult(plane, band.weights.weight, band.weights.report))
             else:
                 results.append(blank_result(problem, index))
-        self.add_images(writer, visibilities, results)
+        self.add_images(writer, visibilities, results.__getitem__)
         return True
 
 

@@ -44,7 +44,8 @@ class CubeStorage:
         size = 4 * math.prod(shape)
         if self._files and size > max(self._room, _LEAST_MAPPED):
             self.has_spilled = True
-            return self._files.new(size // 4, np.float32).reshape(shape)
+            with self._lock:
+                return self._files.new(size // 4, np.float32).reshape(shape)
         array = aligned_zeros(*shape)
         self._take(size)
         weakref.finalize(array.base, self._take, -size)
@@ -55,6 +56,12 @@ class CubeStorage:
         kept = self.zeros(*array.shape)
         kept[...] = array
         return kept
+
+    def release(self) -> None:
+        """Drop the mapped arrays' pages from memory. The values stay."""
+        if self._files:
+            with self._lock:
+                self._files.release()
 
     def _take(self, size: int) -> None:
         with self._lock:

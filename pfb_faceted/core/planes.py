@@ -13,10 +13,10 @@ from pfb_faceted.core.threads import strips
 _CACHED = 2**16
 
 
-def add_scaled(total: Float32Array, factor: float, plane: Float32Array) -> None:
-    """Add `factor` times a (y, x) plane to `total`."""
+def add_scaled(total: np.ndarray, factor: float, plane: Float32Array) -> None:
+    """Add `factor` times a (y, x) plane to `total`, in the precision of that."""
     for start, stop in strips(len(plane), max(_CACHED // max(plane.shape[1], 1), 1)):
-        total[start:stop] += np.float32(factor) * plane[start:stop]
+        total[start:stop] += total.dtype.type(factor) * plane[start:stop]
 
 
 def occupancy(plane: np.ndarray, side: int) -> NDArray[np.bool_]:

@@ -15,12 +15,14 @@ class SubcubeComms:
         comm: all the ranks that work on the sub-cube.
         tile_comm: its facet workers, or this rank alone if it is not one.
         band_comm: the ranks that share this rank's band, or this rank alone.
+        data_comm: if some ranks are only facet workers, those that have this rank's role.
     """
 
     assignment: SubcubeAssignment
     comm: Communicator
     tile_comm: Communicator
     band_comm: Communicator
+    data_comm: Communicator | None = None
 
     @property
     def own_bands(self) -> list[int]:
@@ -37,6 +39,8 @@ def split_communicators(
     comm = world.split(own[0].ranks[0])
     # The facet workers give the label 0, and every other rank a label of its own.
     tile_comm = comm.split(max(comm.rank + 1 - len(own[0].tiles), 0))
+    first_data_worker = own[0].band_ranks[0].start
+    data_comm = comm.split(int(comm.rank >= first_data_worker)) if first_data_worker else None
 
     # Sub-cubes whose bands are shared out alike use the same band communicator.
     band_comms: dict[tuple[range, ...], Communicator] = {}
@@ -48,5 +52,5 @@ def split_communicators(
             first_ranks = [ranks.start for ranks in pattern if comm.rank in ranks]
             band_comms[pattern] = comm.split(min(first_ranks, default=comm.rank))
         band_comm = band_comms.get(pattern, SerialCommunicator())
-        subcube_comms.append(SubcubeComms(assignment, comm, tile_comm, band_comm))
+        subcube_comms.append(SubcubeComms(assignment, comm, tile_comm, band_comm, data_comm))
     return subcube_comms

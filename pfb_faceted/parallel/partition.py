@@ -1,7 +1,10 @@
 """What this rank holds of one sub-cube, and how planes travel between tiles and bands."""
 
-from collections.abc import Callable, Iterator
+import json
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,9 +27,10 @@ _SQUARE = 64
 class Partition:
     """A facet worker owns one tile in all bands, and a data worker the visibilities of some bands.
 
-    A tile's owner holds its pixels and the priors' dual variables on them, for every facet that
-    covers them. The solver's arrays are haloed tiles: float32 (band, y, x) over the tile and its
-    halo. A rank that is only a data worker has an empty tile.
+    A data worker holds the model of its bands, as float32 (own band, y, x) planes. A tile's owner
+    holds the priors' dual variables on it, for every facet that covers it, and sees the model as a
+    haloed tile: (band, y, x) over the tile and its halo. A rank that is only a data worker has an
+    empty tile.
 
     Args:
         shape: (band, y, x) of the sub-cube.
@@ -70,6 +74,7 @@ class Partition:
         self.comm = subcube_comms.comm
         self.tile_comm = subcube_comms.tile_comm
         self.band_comm = subcube_comms.band_comm
+        self._data_comm = subcube_comms.data_comm
         self.is_facet_worker = self.comm.rank < len(self.assignment.tiles)
         self.tiles = self.assignment.tiles if self.is_facet_worker else [Box(0, 0, 0, 0)]
         haloed_boxes = [haloed_box(tile, LONGEST_FILTER) for tile in self.tiles]
@@ -79,11 +84,37 @@ class Partition:
         """Return the partition of a box of the image, whose tiles the same ranks share anew."""
         tiles = tiles_for(box.shape, len(self.assignment.tiles))
         assignment = replace(self.assignment, tiles=tiles)
-        comms = SubcubeComms(assignment, self.comm, self.tile_comm, self.band_comm)
+        comms = SubcubeComms(assignment, self.comm, self.tile_comm, self.band_comm, self._data_comm)
         part = Partition((self.nband, *box.shape), self.threads, comms, self.storage)
         part.box = box
         part.whole = self.whole
         return part
+
+    def of_data_workers(self) -> "Partition":
+        """Return a partition whose sums leave out the ranks that are only facet workers.
+
+        It serves the work on whole planes, in which those ranks have no part.
+        """
+        part = copy(self)
+        part.comm = self._data_comm or self.comm
+        return part
+
+    def share(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """Return the data workers' JSON values, on the other ranks too."""
+        if not self._data_comm:
+            return fields
+        text = json.dumps(fields) if self.comm.rank == self.comm.size - 1 else ""
+        shared = self.comm.concatenate(np.frombuffer(text.encode(), np.uint8))
+        return dict(json.loads(shared.tobytes()))
+
+    def new_planes(self) -> Float32Array:
+        """Return (own band, y, x) zeros."""
+        return self.zeros(len(self.own_bands), *self.image.shape)
+
+    def plane_slices(self, name: str, planes: Float32Array) -> Iterator[StateSlice]:
+        """Yield the state slices of this rank's (own band, y, x) planes of a cube."""
+        for band, plane in zip(self.own_bands, planes, strict=True):
+            yield StateSlice(f"{name}/{band}", (0, 0), plane)
 
     def new_haloed(self) -> Float32Array:
         """Return a (band, y, x) haloed tile of zeros."""
@@ -120,39 +151,25 @@ class Partition:
         values[self.own_bands] = np.reshape(own_values, (len(self.own_bands), *shape))
         return self.sum_over_bands(values)
 
-    def planes(self, haloed: Float32Array) -> Float32Array:
-        """Gather the haloed tiles into whole (own band, y, x) planes, which must not be changed."""
-        return self.fetch_planes(haloed)()
+    def to_haloed(self, planes: Float32Array, haloed: Float32Array | None = None) -> Float32Array:
+        """Return the haloed tile of (own band, y, x) planes; for one process, those planes.
 
-    def fetch_planes(self, haloed: Float32Array) -> Callable[[], Float32Array]:
-        """Begin `planes`, and return a function that waits for them and returns them."""
-        if self.comm.size == 1:
-            return lambda: haloed
-        planes = np.empty((len(self.own_bands), *self.image.shape), np.float32)
-        tile = self.halo.interior(haloed)
-        wait = transfer(self.comm, self._by_band(tile), self._by_tile(planes), add=False)
-
-        def finish() -> Float32Array:
-            wait()
-            return planes
-
-        return finish
-
-    def planes_to_add(self, haloed: Float32Array) -> Float32Array:
-        """Return (own band, y, x) planes to add to, and then to pass to `add_planes`.
-
-        They are zeros or, for a single process, `haloed` itself.
+        Args:
+            haloed: where to put it, in place of a new array.
         """
         if self.comm.size == 1:
-            return haloed
-        return np.zeros((len(self.own_bands), *self.image.shape), np.float32)
+            return planes
+        haloed = self.new_haloed() if haloed is None else haloed
+        pairs = zip(self.assignment.band_ranks, haloed, strict=True)
+        arriving = [(ranks[0], part) for ranks, part in pairs if self.halo.tile.size]
+        leaving = self._by_haloed_tile(planes) if self.band_comm.is_root else []
+        transfer(self.comm, leaving, arriving, add=False)()
+        return haloed
 
-    def add_planes(self, planes: Float32Array, haloed: Float32Array) -> Wait:
-        """Begin to add every rank's planes to the haloed tiles, which change only in the wait."""
-        if planes is haloed:
-            return lambda: None
-        tile = self.halo.interior(haloed)
-        return transfer(self.comm, self._by_tile(planes), self._by_band(tile), add=True)
+    def add_haloed(self, haloed: Float32Array, planes: Float32Array) -> Wait:
+        """Begin the adjoint of `to_haloed`. The planes change only in the wait."""
+        leaving = self._by_band(haloed) if self.halo.tile.size else []
+        return transfer(self.comm, leaving, self._by_haloed_tile(planes), add=True)
 
     def to_tile(self, planes: Float32Array) -> Float32Array:
         """Return the (band, …, y, x) tile of a cube that is held as (own band, …, y, x) planes."""
@@ -182,3 +199,9 @@ class Partition:
         """Pair each tile of each of this rank's planes with that tile's facet worker."""
         tiles = [(peer, tile) for peer, tile in enumerate(self.assignment.tiles) if tile.size]
         return [(peer, tile.view(plane, self.image)) for plane in planes for peer, tile in tiles]
+
+    def _by_haloed_tile(self, planes: Float32Array) -> list[Message]:
+        """Do `_by_tile` with the tiles' halos."""
+        tiles = enumerate(self.assignment.tiles)
+        boxes = [(peer, haloed_box(tile, LONGEST_FILTER)) for peer, tile in tiles if tile.size]
+        return [(peer, box.view(plane, self.image)) for plane in planes for peer, box in boxes]

@@ -2,6 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from pfb_faceted.pipeline.solve_loop import CheckpointPolicy
 from pfb_faceted.pipeline.start_and_mask import start_and_mask_of
 from pfb_faceted.pipeline.stopping import Stopper
 from pfb_faceted.planning.data_sources import MsSource
+from pfb_faceted.report.text import duration
 from pfb_faceted.settings import Deconvolving, PredictSettings, Selecting
 from pfb_faceted.solvers.problem import BandResult
 
@@ -60,6 +62,7 @@ class Deconvolution(ABC):
     def go(self, progress: Progress) -> Result:
         run = self.run
         with run.imaging() as writer:
+            self._tell_time()
             progress(0, "reading")
             self.read()
             if run.world.is_root and not self.resumes:
@@ -81,16 +84,33 @@ class Deconvolution(ABC):
             self.prediction.run(lambda _, status: progress(1, status))
         return result
 
-    def add_images(
-        self, writer: ImageWriter, visibilities: dict[int, Visibilities], results: list[BandResult]
-    ) -> None:
+    def _tell_time(self) -> None:
+        """Log the estimate for a long run, whose first progress is a while in coming."""
         run = self.run
-        fits = dict(zip(visibilities, results, strict=True))
+        if isinstance(run.plan.data_source, MsSource) and run.task == "fast" and not self.resumes:
+            is_sparse = run.plan.is_sparse(run.settings)
+            seconds = run.plan.time_estimate().seconds(run.command, is_sparse=is_sparse)
+            if seconds > 60:
+                log.info("This should take about %s of CPU time.", duration(seconds))
+
+    def add_images(
+        self,
+        writer: ImageWriter,
+        visibilities: dict[int, Visibilities],
+        result_of: Callable[[int], BandResult],
+    ) -> None:
+        """Image the bands that have data, given what returns a result by its place among all."""
+        run = self.run
+        places = {band: place for place, band in enumerate(visibilities)}
         each = run.threads.each_of(len(visibilities))
+
+        def add(band: int) -> None:
+            if visibilities[band].count:
+                run.add_band(writer, band, visibilities[band], result_of(places[band]), each)
+                run.storage.release()
+
         with run.timing("imaging"):
-            run.threads.map(
-                lambda n: run.add_band(writer, n, visibilities[n], fits[n], each), visibilities
-            )
+            run.threads.map(add, visibilities)
 
 
 def _prediction(settings: Deconvolving, run: ImagingRun) -> "Prediction | None":

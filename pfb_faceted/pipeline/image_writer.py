@@ -9,6 +9,7 @@ import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import ARCSEC, Float32Array
+from pfb_faceted.core.planes import add_scaled
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES, add_beam
 from pfb_faceted.io.images.fits_writer import CubeFile, write_image
@@ -41,6 +42,12 @@ def _unit(kind: str) -> str:
     return {"model": "Jy/pixel", "beam": ""}.get(kind, "Jy/beam")
 
 
+def _rms(plane: Float32Array) -> float:
+    """Return that of the pixels of a (y, x) plane that are not blank."""
+    squares = sum(np.nansum(np.square(row, dtype=float)) for row in np.array_split(plane, 64))
+    return float(np.sqrt(squares / np.count_nonzero(~np.isnan(plane))))
+
+
 def beam_corrected(
     image: Float32Array, primary: Float32Array, cut: float
 ) -> dict[str, Float32Array]:
@@ -63,7 +70,7 @@ class ImageWriter:
     """Writes each band's images as it is added, and sums them for the MFS images.
 
     The MFS images weigh a band by the sum of its natural weights. The root rank of a band
-    communicator writes that band's files and its planes of the cubes, and the root rank of `comm`
+    communicator writes that band's files and its planes of the cubes, and the first of those ranks
     writes all else.
 
     Args:
@@ -96,6 +103,7 @@ class ImageWriter:
         # residual. With a primary beam, that takes the apparent model.
         summed = ["apparent" if kind == "image-pb" else kind for kind in kinds if kind != "image"]
         self._sums = {kind: np.zeros(plan.grid.shape) for kind in summed}
+        self._has_band = False
         # The rows of `BandImages.blocks`, each preceded by the index of its band.
         self._blocks = [np.zeros((0, 1 + BLOCK_COLUMNS))]
         self._lock = threading.Lock()
@@ -125,12 +133,13 @@ class ImageWriter:
         if "model" in planes:
             residual = planes["residual"]
             facts.flux = float(planes["model"].sum(dtype=np.float64))
-            facts.residual_rms = float(np.sqrt(np.nanmean(np.square(residual, dtype=float))))
-            facts.residual_peak = float(np.nanmax(np.abs(residual)))
+            facts.residual_rms = _rms(residual)
+            facts.residual_peak = float(max(np.nanmax(residual), -np.nanmin(residual)))
             self._blocks.append(np.insert(images.blocks, 0, band, axis=1))
         with self._lock:
+            self._has_band = True
             for kind, plane in planes.items():
-                self._sums[kind] += facts.weight * plane.astype(np.float64)
+                add_scaled(self._sums[kind], facts.weight, plane)
         self._write_band(band, self._restored(planes, beam), beam)
         if images.slope is not None:
             self._cubes["slope"].write(band, images.slope)
@@ -141,15 +150,27 @@ class ImageWriter:
         self.facts = [BandFacts(*row) for row in rows]
         own = np.vstack(self._blocks)
         self._blocks = [self.comm.concatenate(own.ravel()).reshape(-1, own.shape[1])]
-        weight = sum(facts.weight for facts in self.facts)
-        planes = {
-            kind: (self.comm.sum(self._sums.pop(kind)) / weight).astype(np.float32)
-            for kind in list(self._sums)
-        }
-        beam = fit_beam(planes["psf"], self.plan.grid.cell)
-        if self.comm.is_root:
-            self._write_rest(planes, beam)
-        return beam
+        for band in [band for band, facts in enumerate(self.facts) if not facts.weight]:
+            log.warning("Band %d has no usable data; its model is zero and its images blank.", band)
+        # Only ranks with a band hold any of the sums, so the others never hold a whole image.
+        writers = self.comm.split(int(self._has_band))
+        beam = np.zeros(3)
+        if self._has_band:
+            for rank in range(writers.size):
+                for cube in self._cubes.values() if rank == writers.rank else ():
+                    cube.write_ends()
+                writers.barrier()
+            planes = {kind: writers.sum_image(self._mean_of(kind)) for kind in list(self._sums)}
+            if writers.is_root:
+                beam[:] = astuple(fit_beam(planes["psf"], self.plan.grid.cell))
+                self._write_rest(planes, RestoringBeam(*beam.tolist()))
+        return RestoringBeam(*self.comm.sum(beam).tolist())
+
+    def _mean_of(self, kind: str) -> Float32Array:
+        """Give up a sum, as this rank's (y, x) share of the MFS image."""
+        total = self._sums.pop(kind)
+        total /= sum(facts.weight for facts in self.facts)
+        return total.astype(np.float32)
 
     def _write_rest(self, planes: dict[str, Float32Array], beam: RestoringBeam) -> None:
         """Write the MFS images, the blank bands and the cubes' headers."""
@@ -161,7 +182,6 @@ class ImageWriter:
             restored = self._restored(planes, beam)
             self._write_planes("-MFS", restored, beam, float(centre), float(span))
         for band in np.flatnonzero(weights == 0).tolist():
-            log.warning("Band %d has no usable data; its model is zero and its images blank.", band)
             blanks = {
                 kind: np.full(grid.shape, 0 if kind == "model" else np.nan, np.float32)
                 for kind in self.kinds

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from pfb_faceted.core.column_storage import ColumnStorage, MappedColumnStorage
 from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.cube_storage import CubeStorage
 from pfb_faceted.core.threads import Threads
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.files.staging import Outputs
@@ -39,6 +40,7 @@ class Run:
         threads: this rank's thread pool.
         own_subcubes: the communicators of each sub-cube that this rank works on.
         load: this rank's share of the work, and its estimated memory.
+        storage: keeps its cubes in memory while they fit.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Run:
     ) -> None:
         self.settings = settings
         self.world = world
+        self.task = task
         self.run_summary = RunSummary(settings, world)
         self.timing = self.run_summary.timing
         node = world.on_node()
@@ -65,6 +68,8 @@ class Run:
         check_memory(job, self.load.memory, node_memory, settings)
         self._total_memory = int(world.sum(self.load.memory))
         self.outputs = Outputs(settings.output_filename, suffixes(len(self.plan.bands)))
+        self._scratch = Path(settings.scratch or self.outputs.prefix.parent)
+        self.storage = CubeStorage(self.load.room, self._scratch)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -84,9 +89,12 @@ class Run:
         }
         new_storage: Callable[[], ColumnStorage] = ColumnStorage
         if self.load.batch:
-            folder = Path(self.settings.scratch or self.outputs.prefix.parent)
-            log.info("The visibilities do not fit in memory, and are streamed through %s.", folder)
-            new_storage = partial(MappedColumnStorage, folder, self.load.batch)
+            log.info(
+                "The visibilities do not fit in memory, and are streamed through %s.", self._scratch
+            )
+            new_storage = partial(MappedColumnStorage, self._scratch, self.load.batch)
+        if self.load.spills:
+            log.info("The cube does not fit in memory, and a part is kept in %s.", self._scratch)
         with self.timing("reading"):
             return self.plan.data_source.read(band_comms, new_storage, self.world)
 
@@ -97,6 +105,7 @@ class Run:
             "nthreads": self.threads.count,
             "memory": self._total_memory,
             "streamed": streamed,
+            "cube_in_scratch": bool(self.world.sum(self.storage.has_spilled)),
         }
         return {"plan": self.plan.describe() | extras, "left_out": self.plan.data_source.losses}
 

@@ -1,6 +1,7 @@
 """Driving the solve of one sub-cube, with its checkpoints."""
 
 import time
+import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -75,6 +76,10 @@ def solve(
         return Solution(state, results)
     tell(0, "preparing")
     solver = method.new_solver(state)
+    # A weak reference lets the solver's memory go as soon as it has finished.
+    watched = weakref.proxy(solver)
+    problem.on_progress = lambda: tell(watched.progress, watched.status)
+    problem.on_progress()
     if not iterate(solver, problem.unit, checkpoint_policy, checkpoint, tell):
         return None
     # A band without data keeps what the priors have given it.

@@ -16,10 +16,12 @@ log = logging.getLogger(__name__)
 PIXELS_PER_FRINGE = 3
 _FRACTIONAL_BANDWIDTH = 0.05
 _MOST_BANDS = 16
-# Limits on the default size, so that a first look takes minutes.
+# Limits on the default size, so that a dense solve takes minutes.
 _SMALLEST_SIDE = 128
 _LARGEST_SIDE = 4096
 _MOST_VOXELS = 2**25
+_LARGEST_ALLOWED = 2**16
+# The visibilities of a snapshot, or of VLBI, cannot fill a primary beam.
 _PIXELS_PER_VISIBILITY = 16
 
 
@@ -60,11 +62,23 @@ def round_down(value: float) -> float:
 
 
 def grid_for(
-    settings: Reading, observation: Observation, bands: Bands, pointings: Pointings | None = None
+    settings: Reading,
+    observation: Observation,
+    bands: Bands,
+    pointings: Pointings | None = None,
+    fitting: float = 0,
 ) -> ImageGrid:
-    """Return the grid that the settings ask for, with defaults from the data and even sides."""
+    """Return the grid that the settings ask for, with defaults from the data and even sides.
+
+    Args:
+        fitting: the pixels that the memory allows, if empty sky is cheap for this run.
+    """
     arcsec = settings.cell_size or round_down(1 / observation.longest / PIXELS_PER_FRINGE / ARCSEC)
-    nx = settings.nx or settings.ny or _default_side(observation, arcsec * ARCSEC, bands, pointings)
+    nx = (
+        settings.nx
+        or settings.ny
+        or _default_side(observation, arcsec * ARCSEC, bands, pointings, fitting)
+    )
     ny = settings.ny or nx
     grid = ImageGrid(ny + ny % 2, nx + nx % 2, arcsec * ARCSEC)
     if grid.shape != (ny, nx):
@@ -73,7 +87,7 @@ def grid_for(
 
 
 def _default_side(
-    observation: Observation, cell: float, bands: Bands, pointings: Pointings | None
+    observation: Observation, cell: float, bands: Bands, pointings: Pointings | None, fitting: float
 ) -> int:
     """Return how many pixels of `cell` radians span the primary beam or the mosaic, within limits.
 
@@ -88,8 +102,9 @@ def _default_side(
     # The corners of a wider square would be past the horizon.
     widest_field = np.sqrt(2)
     beam_side = min(field, widest_field) / cell
-    most_pixels = min(_MOST_VOXELS / len(bands), _PIXELS_PER_VISIBILITY * observation.visibilities)
-    wanted = min(beam_side, most_pixels**0.5, _LARGEST_SIDE)
+    most_pixels = max(min(_MOST_VOXELS / len(bands), _LARGEST_SIDE**2), fitting)
+    most_pixels = min(most_pixels, _PIXELS_PER_VISIBILITY * observation.visibilities)
+    wanted = min(beam_side, most_pixels**0.5, _LARGEST_ALLOWED)
     wanted = max(wanted, _SMALLEST_SIDE)
     wanted = min(wanted, widest_field / cell)
     side = max(32 * round(wanted / 32), 32)

@@ -14,15 +14,20 @@ from pfb_faceted.settings import Budget
 
 _INTERPRETER = 290e6
 # Bytes that last the whole solve. Those of the tile are stated by the terms of the objective.
-_PER_VISIBILITY = 61
+_PER_VISIBILITY = 64
 _PER_CELL = 64
-# A voxel of an own band has the offset; with several ranks, also the planes in transit.
-_PER_OWN_VOXEL = 4
+# With patches, a cell of the whole image has only its residual and its weights.
+_PER_SPARSE_CELL = 20
+# A voxel of an own band has a copy of the model, and either that of the last residual or, with
+# patches, the residual image.
+_PER_OWN_VOXEL = 8
+# With several ranks, a voxel of a tile has the model and the gradient, and each is copied to send.
 _IN_TRANSIT = 8
 # A cell's centroid and weight, which every rank of its band holds.
 _PER_SHARED_CELL = 44
 # Bytes that a thread needs while it works on one band, and those of the MFS sums.
 _BUSY_PER_PIXEL = 70
+_SPARSE_BUSY_PER_PIXEL = 36
 _BUSY_PER_VISIBILITY = 14
 _PER_BATCHED_VISIBILITY = 70
 _CELLS_PER_PIXEL = 2
@@ -46,12 +51,16 @@ _BORDER_DEPTH = 63
 
 @dataclass(frozen=True)
 class Job:
-    """What the ranks are to do: `task` is image, reduce, fast, pdfb, muffin or ada-pt."""
+    """What the ranks are to do: `task` is image, reduce, fast, pdfb, muffin or ada-pt.
+
+    With `is_sparse`, the diffuse cube is on patches, and those are taken to be small.
+    """
 
     task: str
     assignments: Sequence[SubcubeAssignment]
     counts: IndexArray
     is_reduced: bool = False
+    is_sparse: bool = False
 
     @property
     def can_stream(self) -> bool:
@@ -65,6 +74,8 @@ class Load:
 
     Attributes:
         batch: the visibilities that a thread takes at a time, if they are streamed.
+        room: the bytes of cubes that may be in memory. The rest go to the scratch folder.
+        spills: whether some are expected to.
     """
 
     subcubes: list[int]
@@ -74,18 +85,24 @@ class Load:
     memory: int
     traffic: int
     batch: int | None
+    room: int
+    spills: bool
 
 
 def load_of(rank: int, job: Job, nthreads: int, budget: float = np.inf) -> Load:
-    """Return a rank's load; it streams visibilities if it must to keep to `budget` bytes."""
+    """Return a rank's load.
+
+    To keep to `budget` bytes it streams the visibilities, and then keeps cubes in files too.
+    """
     shares = [
         _Share(assignment, rank, job) for assignment in job.assignments if rank in assignment.ranks
     ]
     visibilities = sum(share.visibilities.sum() for share in shares)
-    largest = max(shares, key=lambda share: share.working(nthreads))
+    largest = max(shares, key=lambda share: share.working(nthreads) + share.cubes())
+    cubes = largest.cubes()
     busy = min(nthreads, len(largest.bands))
     most = largest.visibilities.max(initial=0)
-    fixed = _INTERPRETER + largest.working(nthreads)
+    fixed = _INTERPRETER + largest.working(nthreads) + cubes
     batch = None
     memory = fixed + (_PER_VISIBILITY + _PER_REDUCED_CELL * job.is_reduced) * visibilities
     memory += busy * (
@@ -97,14 +114,17 @@ def load_of(rank: int, job: Job, nthreads: int, budget: float = np.inf) -> Load:
         if (streamed := max(fixed + each * fitting, _INTERPRETER + _READING)) < memory:
             memory = streamed
             batch = fitting
+    room = float(np.clip(budget - (memory - cubes), 0, 2**62))
     return Load(
         [share.assignment.index for share in shares],
         largest.tile,
         [band for share in shares for band in share.bands],
         int(visibilities),
-        int(memory),
+        int(memory - max(cubes - room, 0)),
         largest.traffic(),
         batch,
+        int(room),
+        cubes > room,
     )
 
 
@@ -113,6 +133,7 @@ class _Share:
 
     def __init__(self, assignment: SubcubeAssignment, rank: int, job: Job) -> None:
         self.task = job.task
+        self.is_sparse = job.is_sparse
         self.assignment = assignment
         self.member = assignment.ranks.index(rank)
         last = assignment.tiles[-1]
@@ -133,29 +154,40 @@ class _Share:
         self.visibilities = job.counts[self.bands] / self.sharers
 
     def working(self, nthreads: int) -> float:
-        """Return the bytes that stop growing once the visibilities outnumber the pixels."""
+        """Return the bytes, but for `cubes`, that stop growing with the visibilities."""
         pixels = self.image.size
-        nband = len(self.assignment.bands)
         busy = min(nthreads, len(self.bands))
         cells = np.minimum(self.visibilities * self.sharers, _CELLS_PER_PIXEL * pixels)
         if self.task == "reduce":
             return float(busy * _PER_SUMMED_CELL * cells.max(initial=0) / _CELLS_PER_PIXEL)
-        total = float(busy * _BUSY_PER_PIXEL * pixels)
+        total = float(
+            busy * pixels * (_SPARSE_BUSY_PER_PIXEL if self.is_sparse else _BUSY_PER_PIXEL)
+        )
         if self.task == "image":
             return total
-        in_transit = _IN_TRANSIT * (len(self.assignment.ranks) > 1)
         if self.task in _COPIES:
             copies = _COPIES[self.task]
-            per_voxel = copies * (_PER_TILE_COPY + in_transit / 4)
-            per_pixel = _PER_MUFFIN_PIXEL
-            in_bands = copies * _PER_COPY + _PER_DATA_VOXEL
-        else:
-            per_voxel, per_pixel = _hypersara_bytes()
-            per_voxel += in_transit / 2
-            in_bands = _PER_OWN_VOXEL + in_transit
-        total += (per_voxel * nband + per_pixel) * self.tile.size
-        total += in_bands * len(self.bands) * pixels
-        return total + float(cells.sum() * (_PER_SHARED_CELL + _PER_CELL / self.sharers))
+            per_voxel = copies * (_PER_TILE_COPY + self._in_transit / 4)
+            total += (per_voxel * len(self.assignment.bands) + _PER_MUFFIN_PIXEL) * self.tile.size
+            total += (copies * _PER_COPY + _PER_DATA_VOXEL) * len(self.bands) * pixels
+        per_cell = _PER_SPARSE_CELL if self.is_sparse else _PER_CELL
+        return total + float(cells.sum() * (_PER_SHARED_CELL + per_cell / self.sharers))
+
+    def cubes(self) -> float:
+        """Return the bytes of the HyperSARA solvers' cubes, which may be kept in files."""
+        if self.task not in ("fast", "pdfb"):
+            return 0.0
+        own_voxels = len(self.bands) * self.image.size
+        if self.is_sparse:
+            return _PER_OWN_VOXEL * own_voxels
+        of_bands, per_voxel, per_pixel = _hypersara_bytes()
+        per_voxel += 2 * self._in_transit
+        of_tile = (per_voxel * len(self.assignment.bands) + per_pixel) * self.tile.size
+        return (_PER_OWN_VOXEL + of_bands) * own_voxels + of_tile
+
+    @property
+    def _in_transit(self) -> int:
+        return _IN_TRANSIT * (len(self.assignment.ranks) > 1)
 
     def traffic(self) -> int:
         tile = self.tile
@@ -167,16 +199,21 @@ class _Share:
         return 4 * (planes + _BORDER_DEPTH * edges * len(self.assignment.bands))
 
 
-def _hypersara_bytes() -> tuple[float, float]:
-    """Return the bytes that the solve keeps for each voxel and for each pixel of a tile."""
+def _hypersara_bytes() -> tuple[float, float, float]:
+    """Return the solve's bytes for a voxel of an own band, and a voxel and a pixel of a tile."""
     # Imported here, so that commands which solve nothing do not load the terms' kernels.
     from pfb_faceted.solvers.hypersara.priors import PRIORS
     from pfb_faceted.solvers.primal_dual import PrimalDual
     from pfb_faceted.terms.constraint import Constraint
 
-    per_voxel = PrimalDual.bytes_per_voxel + sum(prior.bytes_per_voxel for prior in PRIORS)
+    per_voxel = sum(prior.bytes_per_voxel for prior in PRIORS)
     per_pixel = Constraint.bytes_per_pixel + sum(prior.bytes_per_pixel for prior in PRIORS)
-    return per_voxel, per_pixel
+    return PrimalDual.bytes_per_voxel, per_voxel, per_pixel
+
+
+def most_pixels(nband: int) -> float:
+    """Return the pixels of the largest sparse image whose planes fit in half of this machine."""
+    return machine.memory() / 2 / (_PER_OWN_VOXEL * nband + 2 * _SPARSE_BUSY_PER_PIXEL)
 
 
 def budget_of(settings: Budget, ranks_on_node: int) -> float:
@@ -187,7 +224,7 @@ def budget_of(settings: Budget, ranks_on_node: int) -> float:
 
 def check_memory(job: Job, own: float, on_node: float, settings: Budget) -> None:
     """Refuse a run that cannot fit, given the bytes of this rank and of all on its machine."""
-    remedy = "lower --nx, --ny or --nband, raise --subcubes, or use more nodes"
+    remedy = "lower --nx, --ny or --nthreads, or use more nodes"
     if job.task in _COPIES:
         remedy = "take fewer bands or pixels, give both weights, or use more nodes"
     if job.task == "pdfb" and not job.is_reduced:

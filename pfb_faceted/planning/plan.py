@@ -25,8 +25,10 @@ from pfb_faceted.planning.data_sources import (
     names_a_store,
 )
 from pfb_faceted.planning.default_grid import bands_for, grid_for
-from pfb_faceted.planning.memory_estimate import Job
+from pfb_faceted.planning.memory_estimate import Job, most_pixels
+from pfb_faceted.planning.time_estimate import TimeEstimate
 from pfb_faceted.settings import (
+    CalibrateSettings,
     Directional,
     Faceting,
     MuffinSettings,
@@ -34,6 +36,8 @@ from pfb_faceted.settings import (
     Roles,
     SaraSettings,
 )
+from pfb_faceted.solvers.constants import EXACT_GRADIENT_BELOW
+from pfb_faceted.solvers.problem import is_large
 
 # The default and the least side of a facet in pixels, and the default bands of a sub-cube.
 _FACET_SIDE = 256
@@ -77,7 +81,23 @@ class Plan:
         if isinstance(settings, Roles):
             ranks = Ranks.chosen(count, settings.facet_workers, settings.data_workers)
         assignments = assign(self.subcubes, self.counts, self.grid.shape, ranks)
-        return Job(task, assignments, self.counts, isinstance(self.data_source, ReducedSource))
+        is_reduced = isinstance(self.data_source, ReducedSource)
+        is_sparse = task == "fast" and self.is_sparse(settings)
+        return Job(task, assignments, self.counts, is_reduced, is_sparse)
+
+    def is_sparse(self, settings: Reading) -> bool:
+        """Tell whether the default solver will keep the diffuse cube on patches."""
+        source = self.data_source
+        is_plain = isinstance(source, MsSource) and _suits_patches(settings, source.pointings)
+        return is_plain and is_large(self.grid.shape)
+
+    def time_estimate(self) -> TimeEstimate:
+        """Return the CPU times of the commands on these visibilities."""
+        facts = self.data_source.describe()
+        baseline = facts["longest_baseline"]
+        longest = [baseline, baseline, facts["w_phase"] / self.grid.w_phase(1)]
+        shares = self.bands.centre / self.bands.centre[-1]
+        return TimeEstimate(self.grid, self.counts, np.outer(shares, longest))
 
     def describe(self) -> dict[str, object]:
         """Return the plan as the summary stores it, with `cell_size` in arcseconds."""
@@ -164,7 +184,9 @@ def _survey(
         pointings = Pointings(settings.beam, observation.parts, observation.centre)
         if not settings.fields:
             pointings.check_joined(bands.centre[0])
-    grid = grid_for(settings, observation, bands, pointings)
+    # Every rank must choose the same grid, whatever its machine.
+    fitting = comm.gather(most_pixels(len(bands))).min() * _suits_patches(settings, pointings)
+    grid = grid_for(settings, observation, bands, pointings, fitting)
     data_source = MsSource(blocking, grid, bands, pointings)
     if pointings and not pointings.seen(grid, bands.centre[0]).any():
         raise OptionError("No beam reaches the image; check --beam and --phase-centre.")
@@ -177,6 +199,19 @@ def _survey(
             bands,
         )
     return data_source
+
+
+def _suits_patches(settings: Reading, pointings: Pointings | None) -> bool:
+    """Tell whether the options, and the number of pointings, let a large image be sparse."""
+    if isinstance(settings, MuffinSettings) or (pointings and len(pointings.offsets()) > 1):
+        return False
+    if isinstance(settings, CalibrateSettings) and settings.dde_degree:
+        return False
+    if isinstance(settings, SaraSettings):
+        is_tight = (settings.tolerance or 1) < EXACT_GRADIENT_BELOW
+        if is_tight or settings.solver == "pdfb":
+            return False
+    return not (isinstance(settings, Directional) and settings.dde_table)
 
 
 def _facets(settings: Faceting, grid: ImageGrid) -> tuple[int, int]:

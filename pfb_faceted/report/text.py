@@ -78,6 +78,8 @@ def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
     yield f"  memory allowed here: {plan['memory_allowed'] / 1e9:.1f} GB"
     if any(rank["batch"] for rank in plan["ranks"]):
         yield "  the visibilities do not fit, and are streamed"
+    if any(rank["spills"] for rank in plan["ranks"]):
+        yield "  the cube does not fit, and a part is kept in the scratch folder"
     down, across = plan["facets"]
     yield f"  {down} x {across} facets, {_count(plan['subcubes'], 'sub-cube')}"
     yield f"  unflagged cross-correlations: {plan['usable_share']:.1%} of the selection"
@@ -88,8 +90,32 @@ def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
             f"  band {index}: {band['frequency'] / 1e6:.3f} MHz,"
             f" {band['width'] / 1e6:.3f} MHz wide, {_count(band['samples'], 'visibility')}"
         )
+    yield from _command_lines(plan["commands"])
     if len(plan["ranks"]) > 1:
         yield from rank_lines(plan["ranks"])
+
+
+def _command_lines(commands: Mapping[str, Mapping[str, float]]) -> Iterator[str]:
+    rows = [["command", "GB", "CPU time"]]
+    has_range = False
+    for name, facts in commands.items():
+        memory = f"{facts['memory'] / 1e9:.1f}"
+        cpu = duration(facts["cpu"])
+        if facts["cpu_if_full"] != facts["cpu"]:
+            has_range = True
+            memory += f" to {facts['memory_if_full'] / 1e9:.1f}"
+            cpu += f" to {duration(facts['cpu_if_full'])}"
+        rows.append([name, memory, cpu])
+    yield from aligned(rows)
+    if has_range:
+        yield "  The ranges run from a field of compact sources to one full of extended emission."
+
+
+def duration(seconds: float) -> str:
+    """Return an estimated time in seconds, minutes or hours."""
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.0f} h"
 
 
 def rank_lines(ranks: Sequence[Mapping[str, Any]]) -> Iterator[str]:
@@ -111,7 +137,7 @@ def rank_lines(ranks: Sequence[Mapping[str, Any]]) -> Iterator[str]:
             ]
         )
     yield from aligned(rows)
-    yield "  GB is the rank's peak memory; MB sent is for one iteration."
+    yield "  GB is the rank's peak memory; MB sent is the most for one update of the priors."
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:

@@ -149,7 +149,7 @@ class Budget(Settings):
     max_memory: float | None = option(
         number("GB", "a positive size, as in 8, 8GB or 500MB", lambda x: x > 0, GIGABYTES),
         None,
-        "Memory of each rank; visibilities that do not fit are streamed. Default: the machine's.",
+        "Memory of each rank; what does not fit goes to --scratch. Default: the machine's.",
     )
 
 
@@ -160,7 +160,7 @@ class RunSettings(Budget, Writing, Reading):
     scratch: str | None = option(
         text("FOLDER", "the path of a folder"),
         None,
-        "Where streamed visibilities are kept. Default: beside the outputs.",
+        "Where visibilities and cubes that do not fit are kept. Default: beside the outputs.",
         expert=True,
     )
 

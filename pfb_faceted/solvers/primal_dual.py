@@ -23,11 +23,14 @@ class PrimalDual:
     will do for shares that sum to one. That leaves τ, `primal_step`, free to balance the speed
     of the model against that of the duals.
 
+    The data term and the primal step work on each band's plane, so only an update of the priors
+    sends any pixels.
+
     Args:
         shares: that of the data, then that of each prior, up to a common factor.
 
     Attributes:
-        model: X, as this rank's (band, y, x) haloed tile.
+        model: X, as this rank's (own band, y, x) planes.
         extrapolated: X̌, likewise.
     """
 
@@ -48,14 +51,18 @@ class PrimalDual:
         self.constraint = constraint
         self.primal_step = primal_step
         self.shares = [0.99 * share / sum(shares) for share in shares]
-        self.model = self.partition.new_haloed()
-        self.extrapolated = self.partition.new_haloed()
-        self._gradient = self.partition.new_haloed()
-        self._prior_gradient = self.partition.new_haloed()
+        self.model = self.partition.new_planes()
+        self.extrapolated = self.partition.new_planes()
+        self._gradient = self.partition.new_planes()
+        self._prior_gradient = self.partition.new_planes()
+        # X̌ and the priors' gradient as haloed tiles.
+        self._tiles = self.extrapolated, self._prior_gradient
+        if self.partition.comm.size > 1:
+            self._tiles = self.partition.new_haloed(), self.partition.new_haloed()
         self._squares = np.zeros(2)
 
     def step(self, relaxation: float = 1.0, period: int = 1, count: int = 0) -> None:
-        """Iterate once. The priors are updated while the data term's messages are in flight.
+        """Iterate once. The data term is updated while the priors' gradient is in flight.
 
         Args:
             relaxation: in (1, 2), it goes past each update. The model may then be slightly
@@ -64,27 +71,27 @@ class PrimalDual:
                 gradient is kept in between. The fixed point is the same, but only a period of
                 one is proven to reach it.
         """
-        halo = self.partition.halo
         data_gain = DATA_GAIN if period > 1 else 1
         prior_gain = PRIOR_GAIN if period > 1 else 1
         data_size, *prior_sizes = (share / self.primal_step for share in self.shares)
-        data_step = Step(data_gain * data_size, relaxation)
-        data_update = self.data.updating(self.extrapolated, self._gradient, data_step)
+        wait = None
         if count % period == 0:
-            self._prior_gradient[...] = 0
-            halo.exchange(self.extrapolated)()
+            extrapolated, gradient = self._tiles
+            self.partition.to_haloed(self.extrapolated, extrapolated)
+            gradient[...] = 0
             for prior, size in zip(self.priors, prior_sizes, strict=True):
-                next(data_update, None)
-                step = Step(prior_gain * size / period, relaxation)
-                prior.update(self.extrapolated, self._prior_gradient, step)
-            halo.accumulate(self._prior_gradient)()
-        for _ in data_update:
-            pass
+                prior.update(extrapolated, gradient, Step(prior_gain * size / period, relaxation))
+            if gradient is not self._prior_gradient:
+                self._prior_gradient[...] = 0
+                wait = self.partition.add_haloed(gradient, self._prior_gradient)
+        self.data.update(self.extrapolated, self._gradient, Step(data_gain * data_size, relaxation))
+        if wait:
+            wait()
         self._squares = self.constraint.descend(
-            halo.interior(self.model),
-            halo.interior(self.extrapolated),
-            halo.interior(self._gradient),
-            halo.interior(self._prior_gradient),
+            self.model,
+            self.extrapolated,
+            self._gradient,
+            self._prior_gradient,
             self.primal_step,
             relaxation,
         )
@@ -93,43 +100,41 @@ class PrimalDual:
         """Return ‖X⁺ - X‖ / ‖X⁺‖ of the last step."""
         return self._relative(self._squares)
 
-    def change_from(self, tile: Float32Array) -> float:
-        """Return ‖X - earlier‖ / ‖X‖, given this rank's (band, y, x) tile of the earlier model."""
+    def change_from(self, earlier: Float32Array) -> float:
+        """Return ‖X - earlier‖ / ‖X‖, given (own band, y, x) planes."""
         sums = np.zeros(2)
-        for now, then in zip(self.partition.halo.interior(self.model), tile, strict=True):
+        for now, then in zip(self.model, earlier, strict=True):
             sums += [np.sum(np.square(plane), dtype=np.float64) for plane in (now - then, now)]
         return self._relative(sums)
 
-    def add_planes(self, planes: Float32Array) -> None:
-        """Add (own band, y, x) planes to the model. All ranks of a band must give the same."""
-        for haloed in (self.model, self.extrapolated):
-            self.partition.add_planes(planes * self.partition.band_comm.is_root, haloed)()
+    def replace(self, planes: Float32Array) -> None:
+        """Take other (own band, y, x) planes as the model, and move X̌ alike."""
+        for model, extrapolated, plane in zip(self.model, self.extrapolated, planes, strict=True):
+            extrapolated += plane - model
+            model[...] = plane
 
     def model_slices(self) -> Iterator[StateSlice]:
-        return self._slices("model", self.model)
+        return self.partition.plane_slices("model", self.model)
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.model_slices()
         yield from self.constraint.state_slices()
-        yield from self._slices("extrapolated", self.extrapolated)
+        yield from self.partition.plane_slices("extrapolated", self.extrapolated)
         # The checkpoint format calls the priors' gradient "prior_pull".
-        yield from self._slices("prior_pull", self._prior_gradient)
+        yield from self.partition.plane_slices("prior_pull", self._prior_gradient)
         yield from self.data.state_slices()
         for prior in self.priors:
             yield from prior.state_slices()
 
     def reset(self) -> None:
         """Go back to an empty model, with every term as it was before the first iteration."""
-        for haloed in (self.model, self.extrapolated, self._prior_gradient):
-            haloed[...] = 0
+        for planes in (self.model, self.extrapolated, self._prior_gradient):
+            planes[...] = 0
         self.constraint.reset()
         self.data.reset()
         for prior in self.priors:
             prior.reset()
 
-    def _slices(self, name: str, haloed: Float32Array) -> Iterator[StateSlice]:
-        return self.partition.state_slices(name, self.partition.halo.interior(haloed))
-
     def _relative(self, squares: Float64Array) -> float:
-        moved, size = self.partition.comm.sum(squares)
+        moved, size = self.partition.sum_over_bands(squares)
         return float(np.sqrt(moved / size)) if size else float(moved > 0)

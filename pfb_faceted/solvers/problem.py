@@ -119,6 +119,7 @@ class Problem:
         bands: the rescaled visibilities of this rank's bands that have any, keyed by position in
             `partition.own_bands`.
         size: the number of visibilities in the whole sub-cube.
+        on_progress: a solver calls it within an iteration that takes long.
     """
 
     def __init__(
@@ -130,6 +131,7 @@ class Problem:
     ) -> None:
         self.grid = grid
         self.partition = partition
+        self.on_progress: Callable[[], None] = lambda: None
         self.start_and_mask = start_and_mask or StartAndMask()
         self.bands = {index: band for index, band in enumerate(visibilities) if band.count}
         self.nthreads = partition.threads.each_of(len(self.bands))
@@ -161,13 +163,16 @@ class Problem:
         )
 
     def allowed_anywhere(self) -> NDArray[np.bool_] | None:
-        """Return the (y, x) pixels that a band with data allows, if there is a mask. Collective."""
-        if self.start_and_mask.mask is None:
+        """Return the (y, x) pixels that a band with data allows, if there is a mask.
+
+        It is collective over the data workers.
+        """
+        if self.start_and_mask.mask is None or not self.partition.own_bands:
             return None
         own = np.zeros(self.grid.shape, np.float32)
         for index in self.bands:
             own += self.allowed(index)
-        return self.partition.sum_planes(own) > 0
+        return self.partition.of_data_workers().sum_planes(own) > 0
 
     def part(self, box: Box) -> "Problem":
         """Return the problem of a box with even sides. Its visibilities are still the whole's."""
@@ -176,18 +181,23 @@ class Problem:
         part.partition = self.partition.part(box)
         part.start_and_mask = StartAndMask()
         if mask := self.start_and_mask.mask:
-            bands = self.partition.assignment.bands
+            bands = [self.partition.assignment.bands[band] for band in self.partition.own_bands]
             masks = {band: box.view(mask(band), self.grid.box).copy() for band in bands}
             part.start_and_mask = StartAndMask(mask=masks.__getitem__)
         return part
 
-    def allowed_tile(self) -> NDArray[np.bool_]:
-        """Return the (band or 1, y, x) mask of this rank's tile."""
-        tile = self.partition.halo.tile
-        if self.start_and_mask.mask is None or not tile.size:
-            return np.ones((1, *tile.shape), bool)
-        planes = map(self.start_and_mask.mask, self.partition.assignment.bands)
-        return np.stack([tile.view(plane, self.partition.image).copy() for plane in planes])
+    def of_data_workers(self) -> "Problem":
+        """Return this problem on `Partition.of_data_workers`."""
+        problem = copy(self)
+        problem.partition = self.partition.of_data_workers()
+        return problem
+
+    def allowed_planes(self) -> NDArray[np.bool_]:
+        """Return the (own band or 1, y, x) mask; one without pixels on a rank without bands."""
+        count = len(self.partition.own_bands)
+        if self.start_and_mask.mask is None or not count:
+            return np.ones((1, *(self.grid.shape if count else (0, 0))), bool)
+        return np.stack([self.allowed(index) for index in range(count)])
 
     def start(self, index: int) -> Float32Array:
         """Return the user's (y, x) model of one of this rank's bands, in the problem's unit."""
@@ -209,7 +219,13 @@ class Problem:
 
     def per_band(self, task: Callable[[int], Outcome]) -> dict[int, Outcome]:
         """Run a task for each of `bands`, on the threads."""
-        return dict(zip(self.bands, self.partition.threads.map(task, self.bands), strict=True))
+
+        def run(index: int) -> Outcome:
+            outcome = task(index)
+            self.partition.storage.release()
+            return outcome
+
+        return dict(zip(self.bands, self.partition.threads.map(run, self.bands), strict=True))
 
     def total(self, values: Iterable[float]) -> float:
         """Return the sum over the sub-cube of a value for each of `bands`."""

@@ -22,11 +22,11 @@ class Constraint:
     It has no dual variable: its prox is the primal step (Algorithm 2, lines 21 and 22).
 
     Args:
-        allowed: the (band or 1, y, x) pixels of this rank's tile that may hold flux.
+        allowed: the (own band or 1, y, x) pixels that may hold flux.
         lower: at most zero; None allows any negative flux.
 
     Attributes:
-        l1_weight: (y, x) on this rank's tile, in the units of the gradient.
+        l1_weight: (y, x), in the units of the gradient; empty on a rank without bands.
     """
 
     bytes_per_pixel: ClassVar[float] = 4
@@ -38,7 +38,7 @@ class Constraint:
             raise ValueError("The lower bound must allow an empty sky.")
         self.partition = partition
         self.lower = -np.inf if lower is None else lower
-        self.l1_weight: Float32Array = np.zeros(partition.halo.tile.shape, np.float32)
+        self.l1_weight: Float32Array = np.zeros(allowed.shape[1:], np.float32)
         self._allowed = allowed
 
     def descend(
@@ -52,24 +52,24 @@ class Constraint:
     ) -> Float64Array:
         """Take the primal step in place, and clear `gradient`.
 
-        All four arrays are (band, y, x) tiles, without their halos.
+        All four arrays are (own band, y, x).
 
         Returns:
             This rank's sums ‖X⁺ - X‖² and ‖X⁺‖².
         """
-        tiles: list[Any] = [model, extrapolated, gradient, prior_gradient]
-        tiles += [self.l1_weight[None], self._allowed]
+        cubes: list[Any] = [model, extrapolated, gradient, prior_gradient]
+        cubes += [self.l1_weight[None], self._allowed]
 
         def run(rows: tuple[int, int]) -> tuple[float, float]:
-            strip = [tile[:, slice(*rows)] for tile in tiles]
+            strip = [cube[:, slice(*rows)] for cube in cubes]
             return _descend(*strip, self.lower, step, relaxation)
 
-        sums = self.partition.threads.map(run, strips(model.shape[1], _STRIP))
+        sums = self.partition.threads.map(run, strips(len(self.l1_weight), _STRIP))
         return np.sum([(0.0, 0.0), *sums], axis=0)
 
     def state_slices(self) -> Iterator[StateSlice]:
         # The checkpoint format calls the l1 weight "price".
-        return self.partition.state_slices("price", self.l1_weight[None])
+        yield StateSlice("price/0", (0, 0), self.l1_weight)
 
     def reset(self) -> None:
         self.l1_weight[...] = 0

@@ -9,7 +9,7 @@ from pfb_faceted.terms.base import Step, Term
 
 
 class DataTerm:
-    """Sends the model from the facet workers to the data workers, and the gradient back.
+    """Sums the gradient over the ranks that share a band.
 
     Args:
         fits: terms that see one whole (y, x) plane, keyed by position in `partition.own_bands`.
@@ -22,27 +22,16 @@ class DataTerm:
         self.partition = partition
         self.fits = fits
 
-    def updating(
-        self, extrapolated: Float32Array, gradient: Float32Array, step: Step
-    ) -> Iterator[None]:
-        """Do `Term.update` on (band, y, x) haloed tiles.
+    def update(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
+        """Do `Term.update` on (own band, y, x) planes. The gradient must be zero before."""
+        band_comm = self.partition.band_comm
 
-        It yields twice, while MPI messages are in flight, so that the caller can update a prior.
-        """
-        partition = self.partition
-        receive = partition.fetch_planes(extrapolated)
-        # A rank without data completes its sends at once, because the data workers wait for them.
-        planes = None if partition.own_bands else receive()
-        yield
-        if planes is None:
-            planes = receive()
-        gradients = partition.planes_to_add(gradient)
-        partition.threads.map(
-            lambda index: self.fits[index].update(planes[index], gradients[index], step), self.fits
-        )
-        wait = partition.add_planes(gradients, gradient)
-        yield
-        wait()
+        def run(index: int) -> None:
+            self.fits[index].update(extrapolated[index], gradient[index], step)
+            if band_comm.size > 1:
+                gradient[index] = band_comm.sum_image(gradient[index])
+
+        self.partition.threads.map(run, self.fits)
 
     def state_slices(self) -> Iterator[StateSlice]:
         for index, fit in self.fits.items():

@@ -66,12 +66,14 @@ def test_owners_change_nothing(kind, options, count, visibilities, ranks):
     """The second has a facet worker, and a data worker that is left without a visibility."""
     bands = tiny_bands(count, visibilities)
 
-    def tile(comm):
+    def planes(comm):
         solver = solve(kind, bands, comm, *ranks[1 : comm.size], **options)
-        return solver.problem.partition.halo.interior(solver.loop.model)
+        return list(zip(solver.problem.partition.own_bands, solver.loop.model, strict=True))
 
-    tiles = [each for each in on_ranks(ranks[0], tile) if each.size]
-    assert snr_db(tile(SerialCommunicator()), np.concatenate(tiles, axis=1)) > 80
+    alone = dict(planes(SerialCommunicator()))
+    held = [pair for pairs in on_ranks(ranks[0], planes) for pair in pairs]
+    assert {band for band, _ in held} == alone.keys()
+    assert snr_db(*map(np.array, zip(*((alone[b], plane) for b, plane in held), strict=True))) > 80
 
 
 @pytest.mark.parametrize("radius", [0, 0.01, 3, 100])

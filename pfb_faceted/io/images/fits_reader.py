@@ -4,16 +4,19 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
-from astropy.wcs import WCS
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Bands, Float32Array
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
 
 _VELOCITIES = ("VRAD", "VOPT", "VELO", "FELO", "ZOPT")
 
@@ -47,11 +50,18 @@ class Plane:
         with _opened(self.path) as units:
             return np.array(units[self.unit].section[self.index], np.float32)
 
-    def wcs(self) -> WCS | None:
+    def wcs(self) -> "WCS | None":
         """Return its celestial coordinates, if it has any."""
         with _reading(self.path):
-            world = WCS(self.header)
+            world = _wcs_of(self.header)
             return world.celestial if world.has_celestial else None
+
+
+def _wcs_of(header: fits.Header) -> "WCS":
+    # Imported here, because it takes a quarter of a second and most runs read no image.
+    from astropy.wcs import WCS
+
+    return WCS(header)
 
 
 def grid_of(planes: list[Plane], flag: str) -> ImageCoordinates:
@@ -125,7 +135,7 @@ def _spectral_axis(
     numbers = [n for n in (3, 4) if str(header.get(f"CTYPE{n}", "")).startswith(kinds)]
     if not numbers:
         return [(None, None)] * count
-    axis = WCS(header).sub(numbers[:1])
+    axis = _wcs_of(header).sub(numbers[:1])
     if not axis.wcs.ctype[0].startswith("FREQ"):
         axis.wcs.sptr("FREQ-???", 0)
     pixels = np.arange(count)

@@ -11,6 +11,8 @@ from pfb_faceted.io.images.fits_header import ImageCoordinates, add_beam
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 
 _BLOCK = 2880
+# The largest page of memory that a client of NFS may have.
+_PAGE = 2**16
 
 
 def write_image(path: Path, plane: Float32Array, header: fits.Header) -> None:
@@ -23,6 +25,9 @@ class CubeFile:
 
     The FREQ axis is the straight line through the first and last band, and a FREQUENCIES table
     has the true values. A cube in Jy/beam also gets CASA's BEAMS table.
+
+    A client of NFS writes whole pages back, and would undo another's part of one. So `write` keeps
+    back what shares a page with another plane, and the ranks call `write_ends` in turn.
     """
 
     def __init__(self, path: Path, coordinates: ImageCoordinates, bands: Bands, unit: str) -> None:
@@ -37,6 +42,7 @@ class CubeFile:
             add_beam(self.header, RestoringBeam(0, 0, 0))
         self._start = len(self.header.tostring())
         self._plane_bytes = 4 * coordinates.grid.ny * coordinates.grid.nx
+        self._ends: list[tuple[int, bytes]] = []
 
     def create(self) -> None:
         """Create the file at its full size, rounded up to whole FITS blocks."""
@@ -47,14 +53,28 @@ class CubeFile:
 
     def write(self, band: int, plane: Float32Array) -> None:
         """Write one band's (y, x) plane, in the cube's unit."""
+        values = np.ascontiguousarray(plane, ">f4").reshape(-1).view(np.uint8).data
+        start = self._start + band * self._plane_bytes
+        first = min(-start % _PAGE, len(values))
+        last = max(len(values) - (start + len(values)) % _PAGE, first)
+        self._ends += [(start, bytes(values[:first])), (start + last, bytes(values[last:]))]
         with self.path.open("r+b") as file:
-            file.seek(self._start + band * self._plane_bytes)
-            file.write(np.ascontiguousarray(plane, ">f4").data)
+            file.seek(start + first)
+            file.write(values[first:last])
+
+    def write_ends(self) -> None:
+        """Write what `write` has kept back, while no other rank has the file open."""
+        with self.path.open("r+b") as file:
+            for start, values in self._ends:
+                file.seek(start)
+                file.write(values)
+        self._ends = []
 
     def finish(
         self, beams: Sequence[RestoringBeam] = (), overall: RestoringBeam | None = None
     ) -> None:
         """Write the header and the tables; a cube in Jy/beam needs the beams."""
+        self.write_ends()
         columns = [
             fits.Column("CHAN", "1J", array=np.arange(len(self.bands))),
             fits.Column("FREQ", "1D", "Hz", array=self.bands.centre),

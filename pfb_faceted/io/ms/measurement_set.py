@@ -3,7 +3,7 @@
 import logging
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +21,9 @@ from pfb_faceted.core.geometry import Float64Array, IndexArray, PhaseCentre
 log = logging.getLogger(__name__)
 
 CHUNK_BYTES = 32 * 2**20
+# dask-ms makes a call for each run of rows. Where spectral windows alternate in shorter runs than
+# this, those calls cost more than the reading.
+_LEAST_RUN = 64
 
 _CORRELATIONS = dict(
     enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1)
@@ -257,8 +260,6 @@ class MeasurementSet:
                 chunks={"row": _lengths(row_edges), "chan": _lengths(channel_edges)},
             )
             arrays = {name: rows.data_vars[name].data for name in columns if name in rows.data_vars}
-            if wants_row_ids:
-                arrays["ROWID"] = rows.ROWID.data
             for name in shapes.keys() & arrays.keys():
                 if arrays[name].shape[1:] != (count, len(window.correlations)):
                     raise ValueError(
@@ -266,8 +267,30 @@ class MeasurementSet:
                     )
                 arrays[name] = arrays[name].blocks[:, runs]
             for block in range(row_edges.index(first), row_edges.index(last)):
-                blocks = {name: array.blocks[block] for name, array in arrays.items()}
-                yield dask.compute(blocks, scheduler="synchronous")[0]
+                numbers = rows.ROWID.data.blocks[block].compute(scheduler="synchronous")
+                if np.count_nonzero(np.diff(numbers) != 1) > len(numbers) / _LEAST_RUN + 1:
+                    spans = [(channel_edges[run], channel_edges[run + 1]) for run in runs]
+                    chunk = self._scattered(numbers, arrays.keys(), spans)
+                else:
+                    blocks = {name: array.blocks[block] for name, array in arrays.items()}
+                    chunk = dask.compute(blocks, scheduler="synchronous")[0]
+                yield chunk | {"ROWID": numbers} if wants_row_ids else chunk
+
+    def _scattered(
+        self, numbers: IndexArray, columns: Iterable[str], spans: Sequence[tuple[int, int]]
+    ) -> dict[str, Any]:
+        """Read rows that lie apart, in the channels of some [start, stop) spans."""
+        with self._table() as table, table.selectrows(numbers) as rows:
+
+            def read(name: str) -> Any:
+                if name in _PER_ROW:
+                    return rows.getcol(name)
+                parts = [
+                    rows.getcolslice(name, [start, -1], [stop - 1, -1]) for start, stop in spans
+                ]
+                return np.concatenate(parts, axis=1)
+
+            return {name: read(name) for name in columns}
 
 
 def _lengths(edges: Sequence[int]) -> tuple[int, ...]:

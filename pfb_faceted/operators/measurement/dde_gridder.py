@@ -35,6 +35,7 @@ class ScreenedGridder(Gridder):
         self._effects = visibilities.effects
 
     def forward(self, image: Float32Array) -> Complex64Array:
+        self.passes += bool(image.any())
         values = self.storage.new(len(self.uvw), np.complex64)
         for at in self.storage.batches(len(values)):
             values[at] = 0
@@ -54,6 +55,7 @@ class ScreenedGridder(Gridder):
         return values
 
     def image(self, values: Column) -> Float32Array:
+        self.passes += 1
         plane = np.zeros(self.grid.shape, np.float32)
         for at in self.storage.batches(len(self.uvw)):
             column = values(at)

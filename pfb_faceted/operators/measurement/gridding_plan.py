@@ -48,6 +48,7 @@ class GriddingPlan:
         shape, cells: those pixels' number and their size in radians, down and across.
         accuracies: that of each term of the w-projection; empty for the w-gridder.
         nanoseconds: about what a pass costs on one core of the host of docs/benchmarks.md.
+        of_w_gridder: what it would cost by the w-gridder.
     """
 
     def __init__(self, grid: ImageGrid, sizes: Sizes, accuracy: float) -> None:
@@ -59,7 +60,8 @@ class GriddingPlan:
         self.shape = self.resampler.shape
         self.cells = [spacing * grid.cell for spacing in self.resampler.spacings]
         pixels = self.shape[0] * self.shape[1]
-        self.nanoseconds = _cost_of_w_gridder(grid, sizes, pixels, accuracy)
+        self.of_w_gridder = _cost_of_w_gridder(grid, sizes, pixels, accuracy)
+        self.nanoseconds = self.of_w_gridder
         self.accuracies = _accuracies_of_terms(grid, sizes, accuracy)
         cost = sum(_cost_of_term(grid, sizes, each) for each in self.accuracies)
         if self.accuracies and cost + _SET_UP < self.nanoseconds / sizes.nthreads:

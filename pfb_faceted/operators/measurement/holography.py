@@ -31,9 +31,11 @@ class ReducedGridder(Gridder):
             self._operator = Screened(self._operator, grid, w, slice(None), ACCURACY)
 
     def forward(self, image: Float32Array) -> Complex64Array:
+        self.passes += 1
         return self._operator.forward(image)
 
     def image(self, values: Column) -> Float32Array:
+        self.passes += 1
         plane = np.zeros(self.grid.shape, np.float32)
         self._operator.add_adjoint(np.ascontiguousarray(values(slice(None)), np.complex64), plane)
         return plane

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import fft, ndimage, optimize
 
 from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float32Array, Float64Array
+from pfb_faceted.core.threads import strips
 
 # The main lobe is fitted down to this level, as CASA does.
 _LOBE_LEVEL = 0.35
+_STRIP = 256
 
 
 @dataclass(frozen=True)
@@ -137,11 +139,16 @@ def convolve(model: Float32Array, beam: RestoringBeam, cell: float) -> Float32Ar
     half_widths = [min(int(2.5 * beam.major / cell) + 1, size) for size in model.shape]
     north, west = (np.arange(-half_width, half_width + 1) * cell for half_width in half_widths)
     kernel = beam.at(north[:, None], -west)
-    shape = [
-        fft.next_fast_len(n + 2 * half_width, True)
-        for n, half_width in zip(model.shape, half_widths, strict=True)
-    ]
-    full = fft.irfft2(fft.rfft2(model.astype(float), shape) * fft.rfft2(kernel, shape), shape)
     top, left = half_widths
     height, width = model.shape
-    return full[top : top + height, left : left + width].astype(np.float32)
+    # Strips of rows keep the transforms, which are in double precision, small.
+    rows = min(max(_STRIP, 8 * top), height)
+    shape = [fft.next_fast_len(size, True) for size in (rows + 2 * top, width + 2 * left)]
+    transfer = fft.rfft2(kernel, shape)
+    image = np.zeros(model.shape, np.float32)
+    for start, stop in strips(height, rows):
+        full = fft.irfft2(fft.rfft2(model[start:stop].astype(float), shape) * transfer, shape)
+        first = max(start - top, 0)
+        last = min(stop + top, height)
+        image[first:last] += full[first - start + top : last - start + top, left : left + width]
+    return image

@@ -15,6 +15,7 @@ from pfb_faceted.core.geometry import (
     Float64Array,
     ImageGrid,
 )
+from pfb_faceted.core.groups import Column
 from pfb_faceted.core.planes import add_scaled, corners_of, occupancy, squares_near
 from pfb_faceted.operators.measurement.averaging import Averager, Cells
 from pfb_faceted.operators.measurement.gridder import COARSEST, Gridder
@@ -188,11 +189,16 @@ class ImageView(BandView):
 
     That is Clark's minor cycle, and its cost follows the sources. The image has a margin for the
     stamps at the edge. Construction is collective.
+
+    Args:
+        exact: the band's operator, among whose passes these images count.
     """
 
     def __init__(
-        self, grid: ImageGrid, cells: Averager, storage: CubeStorage, nthreads: int
+        self, exact: Gridder, cells: Averager, storage: CubeStorage, nthreads: int
     ) -> None:
+        grid = exact.grid
+        self._exact = exact
         densities = inverse_density(grid, cells.uvw, cells.weight)
         super().__init__(grid, cells, densities, cells.weight[cells.own].copy())
         self._box = grid.box.padded(REACH + 1)
@@ -204,9 +210,7 @@ class ImageView(BandView):
         # The PSF is whole over its inner sidelobes, and falls to zero over a stamp's reach.
         width = FWHM_PER_SIGMA * beam_deviation(self.median_frequency, grid.shape)
         reach = int(min(max(4 * REACH, REACH * width), min(grid.shape) // 4))
-        psf = self._band_comm.sum_image(
-            self._gridder.image(lambda at: self._factors[at] * self._given[at])
-        )
+        psf = self._image_of(lambda at: self._factors[at] * self._given[at])
         middle = psf[tuple(slice(size // 2 - reach, size // 2 + reach + 1) for size in psf.shape)]
         taper = np.clip((reach - np.abs(np.arange(-reach, reach + 1))) / min(REACH, reach), 0, 1)
         kept = middle * np.outer(taper, taper).astype(np.float32)
@@ -240,10 +244,13 @@ class ImageView(BandView):
 
     def _imaged(self) -> Float32Array:
         if not self._is_imaged:
-            own = self._gridder.image(lambda at: self._weight[at] * self.residual[at])
-            self._padded[...] = self._band_comm.sum_image(own)
+            self._padded[...] = self._image_of(lambda at: self._weight[at] * self.residual[at])
             self._is_imaged = True
         return self._padded
+
+    def _image_of(self, values: Column) -> Float32Array:
+        self._exact.passes += 1
+        return self._band_comm.sum_image(self._gridder.image(values))
 
 
 def psf_shape(image_shape: tuple[int, int]) -> tuple[int, int]:
@@ -255,7 +262,7 @@ def psf_shape(image_shape: tuple[int, int]) -> tuple[int, int]:
 def beam_of(problem: Problem, views: Mapping[int, BandView]) -> float:
     """Return the deviation, in pixels, of a Gaussian like the views' beam. Collective."""
     median = problem.total(view.median_frequency for view in views.values())
-    return beam_deviation(median / problem.total([len(views)]), problem.grid.shape)
+    return beam_deviation(median / max(problem.total([len(views)]), 1), problem.grid.shape)
 
 
 def residual_images(

@@ -57,6 +57,15 @@ class Renderer:
         """Do `stamped` for those components that `at_edge` leaves out."""
         return self._drawn(self._stamps, index, ~self.direct_in(index), diffuse)
 
+    @property
+    def total_fluxes(self) -> Float64Array:
+        """The (band,) sums over the components."""
+        return self._components.fluxes.sum(axis=0)
+
+    def add_combination(self, factors: Float64Array, plane: Float32Array) -> None:
+        """Add the sum of each band's stamps times its (band,) factor to a (y, x) plane."""
+        self._stamps.add(self._components.fluxes @ factors, plane)
+
     def changed_since(self, before: "Renderer") -> Float64Array:
         """Return the (place, 2) positions of the components that only one of the two has."""
         rows = np.frombuffer(b"".join(sorted(self._rows ^ before._rows)))

@@ -79,7 +79,7 @@ class Band:
         self.view: BandView = (
             self.cell_fit.view
             if self.cell_fit
-            else ImageView(problem.grid, self.cells, problem.partition.storage, problem.nthreads)
+            else ImageView(self.gridder, self.cells, problem.partition.storage, problem.nthreads)
         )
         self.residual: Complex64Array | None = None
         self.chi2_of_move = 0.0

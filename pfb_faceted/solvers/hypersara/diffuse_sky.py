@@ -148,9 +148,7 @@ class Patches(DiffuseSky):
         state: MajorCycleState,
     ) -> None:
         super().__init__(problem, options, bands, state)
-        self._planes = problem.partition.zeros(
-            len(problem.partition.own_bands), *problem.grid.shape
-        )
+        self._planes = problem.partition.new_planes()
         self.patches = [self._new_patch(each.box) for each in self._patch_states()]
         cells = problem.total(len(band.cells.weight) for band in bands.values())
         self._overhead = _OVERHEAD + _OVERHEAD_PER_CELL * cells / problem.partition.nband
@@ -165,8 +163,9 @@ class Patches(DiffuseSky):
         has_flux = np.zeros(self._squares)
         for plane in planes:
             has_flux += occupancy(plane, waking.SQUARE)
-        asked = self._problem.partition.comm.sum(has_flux) > 0
-        self._grow(planes, asked | self._asked(compact) if may_grow else asked)
+        if may_grow and len(planes):
+            has_flux += self._asked(compact)
+        self._grow(planes, self._problem.partition.comm.sum(has_flux) > 0)
         for patch in self.patches:
             own = patch.box.view(planes, self._problem.grid.box)
             patch.replace(own)
@@ -175,9 +174,9 @@ class Patches(DiffuseSky):
     def _average(self, patch: Patch, planes: Float32Array, renderer: Renderer) -> None:
         """Give a patch's views the exact residual, less what has changed in its box since."""
         measured = self.measured
-        assert measured
 
         def average(index: int) -> None:
+            assert measured
             fit = patch.fits[index]
             view = self._bands[index].view
             assert isinstance(fit.cells, FacetCells)
@@ -217,7 +216,7 @@ class Patches(DiffuseSky):
         self._state.patches = [list(each) for each in states]
 
     def _asked(self, compact: CompactSky) -> waking.Flags:
-        problem = self._problem
+        problem = self._problem.of_data_workers()
         is_signed = self._options.lower_bound != 0
         mean = compact.inside.residual_image()
         views = {index: band.view for index, band in self._bands.items()}

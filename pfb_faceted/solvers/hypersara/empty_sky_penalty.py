@@ -33,22 +33,20 @@ class EmptySkyPenalty:
     def l1_weight(
         self, planes: Float32Array, shares: Mapping[int, float], image_noise: float
     ) -> Float32Array:
-        """Return the (y, x) l1 weight on this rank's tile.
+        """Return the (y, x) l1 weight. It is collective over the data workers.
 
         Args:
             planes: the (own band, y, x) model.
             shares: the bands' weights, which are one on average.
             image_noise: the rms of the natural dirty image of an average band.
         """
-        partition = self.problem.partition
+        partition = self.problem.partition.of_data_workers()
         noise = image_noise / self._count**0.5
         total = np.zeros(self.problem.grid.shape, np.float32)
         for index, share in shares.items():
             total += np.float32(share / self._count / noise) * planes[index]
         seen = _blur(partition.sum_planes(total), self._width)
-        return np.float32(MARGINAL * noise) / (
-            1 + partition.halo.tile.view(seen, partition.image) ** 2
-        )
+        return np.float32(MARGINAL * noise) / (1 + seen**2)
 
 
 def _blur(image: Float32Array, width: float) -> Float32Array:

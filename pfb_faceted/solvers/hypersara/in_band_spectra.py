@@ -23,6 +23,7 @@ from pfb_faceted.core.planes import add_scaled
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.gridder import Gridder
 from pfb_faceted.operators.restoration.power_law import common_index
+from pfb_faceted.solvers.components.rendering import Renderer
 from pfb_faceted.solvers.constants import MARGINAL, SIGNIFICANCE
 from pfb_faceted.solvers.problem import BandResult, Problem
 
@@ -59,14 +60,19 @@ class SpectralTrend:
 
     Args:
         sky: returns the (y, x) model of one of `problem.bands`.
+        compact: components to add to it. Every rank knows them, so their pixels are not sent.
     """
 
-    def __init__(self, problem: Problem, sky: Callable[[int], Float32Array]) -> None:
+    def __init__(
+        self, problem: Problem, sky: Callable[[int], Float32Array], compact: Renderer | None = None
+    ) -> None:
         self._own_bands = problem.partition.own_bands
         frequencies = np.array(
             problem.every_band({i: band.mean_frequency for i, band in problem.bands.items()})
         )
         fluxes = np.array(problem.every_band({i: sky(i).sum(dtype=float) for i in problem.bands}))
+        if compact:
+            fluxes += compact.total_fluxes
         has_data = frequencies > 0
         self._logs = np.zeros(len(frequencies))
         self._logs[has_data] = np.log(frequencies[has_data] / frequencies[has_data].mean())
@@ -85,6 +91,9 @@ class SpectralTrend:
             for total, factor in zip(sums, factors[:, self._own_bands[index]], strict=True):
                 add_scaled(total, factor, plane)
         self._coefficients = [problem.partition.sum_planes(total) for total in sums]
+        if compact:
+            for coefficient, of_bands in zip(self._coefficients, factors, strict=True):
+                compact.add_combination(of_bands, coefficient)
         self._shape = problem.grid.shape
 
     def of_band(self, index: int) -> BandTrend:
@@ -166,32 +175,17 @@ def slope_visibilities(
     return values
 
 
-def with_spectra(
-    problem: Problem, slopes: Sequence[Sequence[float]], results: Sequence[BandResult]
-) -> list[BandResult]:
-    """Return the results with their slopes, and their models at the bands' centres. Collective.
-
-    Args:
-        slopes: the `Slope` of each band of the sub-cube; empty if none was fitted.
-        results: those of `partition.own_bands`.
-    """
-    results = list(results)
-    if not problem.total(band.has_spectrum for band in problem.bands.values()):
-        return results
-    trends = SpectralTrend(problem, lambda index: results[index].model)
-    for index, band in problem.bands.items():
-        trend = trends.of_band(index)
-        slope = Slope(trend.common_index, 1.0, is_significant=False)
-        if slopes and band.channel_offsets is not None:
-            slope = Slope.from_row(slopes[problem.partition.own_bands[index]])
-        model = results[index].model
-        local = np.float32(slope.share) * trend.local_slope
-        if slope.is_significant:
-            total = np.float32(slope.spectral_index) * model + local
-            results[index] = replace(results[index], slope=total)
-        if band.centre_shift:
-            # Limiting the change keeps each pixel's sign, and keeps empty pixels empty.
-            change = np.clip(np.float32(band.centre_shift) * local, -abs(model), abs(model))
-            scale = np.float32(np.exp(slope.spectral_index * band.centre_shift))
-            results[index] = replace(results[index], centred_model=scale * (model + change))
-    return results
+def with_spectrum(
+    band: Visibilities, result: BandResult, trend: BandTrend, slope: Slope
+) -> BandResult:
+    """Return a band's result with its slope, and with its model at the band's centre."""
+    model = result.model
+    local = np.float32(slope.share) * trend.local_slope
+    if slope.is_significant:
+        result = replace(result, slope=np.float32(slope.spectral_index) * model + local)
+    if band.centre_shift:
+        # Limiting the change keeps each pixel's sign, and keeps empty pixels empty.
+        change = np.clip(np.float32(band.centre_shift) * local, -abs(model), abs(model))
+        scale = np.float32(np.exp(slope.spectral_index * band.centre_shift))
+        result = replace(result, centred_model=scale * (model + change))
+    return result

@@ -1,6 +1,6 @@
 """The default solver: exact major cycles around cheap primal-dual minor cycles."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -21,6 +21,10 @@ from pfb_faceted.solvers.hypersara.states import MajorCycleState, Schedule
 from pfb_faceted.solvers.noise.robust_weights import OUTLYING
 from pfb_faceted.solvers.primal_dual import PrimalDual
 from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem, is_large
+
+# For the time left: a solve's exact residuals, and their share in a dense and a sparse one's time.
+_USUAL_RESIDUALS = 9
+_RESIDUALS_SHARE = (0.35, 0.9)
 
 
 class MajorCycleSolver:
@@ -52,7 +56,8 @@ class MajorCycleSolver:
         kind = Patches if state.is_sparse else WholeImage
         self.diffuse = kind(problem, options, self.bands, state)
         reach = options.outside_reach if options.warm_start else 0.0
-        self.compact = CompactSky(problem, self.bands, state, reach)
+        self._of_data = problem.of_data_workers()
+        self.compact = CompactSky(self._of_data, self.bands, state, reach)
         self._divergence_guard = DivergenceGuard(
             state, self.diffuse.model_slices(), constants.DIVERGENCE, problem.partition.storage
         )
@@ -97,7 +102,7 @@ class MajorCycleSolver:
             if not (self.state.diverged or self._is_exact):
                 patch.fit_knots(constants.SEARCH_STEPS // 4)
         self.problem.per_band(lambda index: self.bands[index].view.weigh(self._variance(index)))
-        self.compact.store_errors()
+        self._on_data_workers(self.compact.store_errors)
 
     def _iterate(self) -> None:
         state = self.state
@@ -137,12 +142,18 @@ class MajorCycleSolver:
 
     @property
     def progress(self) -> float:
-        expected = min(max(self._settling + 2, self.state.cycles + 2), self._most_cycles)
-        return self.state.iterations / (self._iterations * expected)
+        state = self.state
+        cycles = min(max(self._settling + 2, state.cycles + 2), self._most_cycles)
+        # Setting up and writing the images each cost about as much as a residual.
+        of_residuals = (1 + state.residuals) / (2 + max(_USUAL_RESIDUALS, state.residuals + 1))
+        share = _RESIDUALS_SHARE[state.is_sparse]
+        return share * of_residuals + (1 - share) * state.iterations / (self._iterations * cycles)
 
     @property
     def status(self) -> str:
         state = self.state
+        if not state.history:
+            return "finding the compact sources"
         return f"cycle {state.cycles + (state.steps > 0)}, misfit over noise {state.misfit:.4g}"
 
     @property
@@ -217,10 +228,10 @@ class MajorCycleSolver:
             return
         if state.cycles:
             if self.options.warm_start and state.cycles <= self._settling:
-                self.compact.refit(planes, self._compute_residuals)
+                self._on_data_workers(lambda: self.compact.refit(planes, self._measure))
             self._adopt(planes)
             self._fit_knots()
-        state.drift = self.compact.inside.drift
+        state.drift = float(problem.partition.comm.gather(self.compact.inside.drift).max())
         if state.cycles <= self._settling:
             self._learn_noise()
             self._learn_weights()
@@ -235,7 +246,7 @@ class MajorCycleSolver:
         problem = self.problem
         self.compact.clear()
         if self.options.warm_start:
-            self.compact.search(planes, self._compute_residuals)
+            self._on_data_workers(lambda: self.compact.search(planes, self._measure))
         if problem.start_and_mask.start:
             for index, plane in enumerate(planes):
                 plane[...] = problem.start(index)
@@ -278,13 +289,23 @@ class MajorCycleSolver:
             for patch in self._active():
                 patch.fit_knots()
 
+    def _on_data_workers(self, task: Callable[[], None]) -> None:
+        """Do work on whole planes, and give the other ranks what it changes in the state."""
+        partition = self.problem.partition
+        if partition.own_bands:
+            task()
+        vars(self.state).update(partition.share(vars(self.state)))
+
     def _compute_residuals(self, planes: Float32Array) -> None:
+        self._on_data_workers(lambda: self._measure(planes))
+
+    def _measure(self, planes: Float32Array) -> None:
         state = self.state
         outlying = OUTLYING if self.options.learn_weights else np.inf
         # A slope costs a pass of the gridder, so a band without one is not tried in every cycle.
         is_trial = state.cycles % 2 == 0 and state.cycles <= self._settling
         state.slopes = compute_residuals(
-            self.problem,
+            self._of_data,
             self.bands,
             self.compact,
             planes,
@@ -293,6 +314,8 @@ class MajorCycleSolver:
         self.diffuse.note_residual(planes, self.compact.inside.renderer)
         self.compact.inside.drift = 0.0
         state.is_residual_due = False
+        state.residuals += 1
+        self.problem.on_progress()
 
     def _has_diverged(self, *, is_last: bool) -> bool:
         """Judge the last residuals, and go back to the best model if they have diverged."""

@@ -46,28 +46,29 @@ class Patch:
         self._options = options
         self._state = state
         self._views = {index: fit.view for index, fit in fits.items()}
+        self._of_data = problem.of_data_workers()
         self._beam = beam_of(problem, self._views)
         self._allowed = problem.allowed_anywhere()
         self.priors = Priors(partition, options)
         self._empty_sky = EmptySkyPenalty(problem, problem.per_band(lambda i: fits[i].median_uv()))
         data = DataTerm(partition, {index: fit.term for index, fit in fits.items()})
-        constraint = Constraint(partition, problem.allowed_tile(), options.lower_bound)
+        constraint = Constraint(partition, problem.allowed_planes(), options.lower_bound)
         shares = [data.step_share, *(term.step_share for term in self.priors.terms)]
         self.loop = PrimalDual(data, self.priors.terms, constraint, shares, primal_step=1.0)
-        self._before = partition.zeros(partition.nband, *partition.halo.tile.shape)
+        self._before = partition.new_planes()
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.loop.state_slices()
-        yield from self.problem.partition.state_slices("before", self._before)
+        yield from self.problem.partition.plane_slices("before", self._before)
         yield from self.problem.band_slices(self.fits)
 
     def planes(self) -> Float32Array:
         """Return the model in this rank's bands, as (own band, y, x). It must not be changed."""
-        return self.problem.partition.planes(self.loop.model)
+        return self.loop.model
 
     def replace(self, planes: Float32Array) -> None:
         """Take other (own band, y, x) planes as the model."""
-        self.loop.add_planes(planes - self.planes())
+        self.loop.replace(planes)
 
     def follow(self) -> None:
         """Give the views the residuals that the minor cycles have reached."""
@@ -76,12 +77,14 @@ class Patch:
 
     def fit_knots(self, times: int = 1) -> None:
         """Fit the bright knots to the views' residuals, free of the priors."""
+        if not self.problem.partition.own_bands:
+            return
         planes = self.problem.partition.storage.copy(self.planes())
         factor = self._state.calibration_noise_factor
         found = 0
         while found < times:
-            _, mean = residual_images(self.problem, self._views, self._beam, self._allowed)
-            if not fit_knots(self.problem, self._views, mean, planes, factor):
+            _, mean = residual_images(self._of_data, self._views, self._beam, self._allowed)
+            if not fit_knots(self._of_data, self._views, mean, planes, factor):
                 break
             found += 1
         if found:
@@ -98,7 +101,7 @@ class Patch:
         self.problem.per_band(lambda index: self.fits[index].set_target(planes[index]))
         self.set_strengths_and_step(schedule)
         self._reweight(planes, schedule)
-        self._before[...] = self.problem.partition.halo.interior(self.loop.model)
+        self._before[...] = planes
 
     def set_strengths_and_step(self, schedule: Schedule) -> None:
         """Set the terms' weights in the objective, and the primal step, from the noise."""
@@ -144,7 +147,7 @@ class Patch:
         is_due = first <= schedule.age < first + allowed - schedule.has_first_model
         if is_first or is_due:
             self.priors.reweight(self.loop.model, noise)
-        if is_due:
+        if is_due and len(planes):
             damping = self._state.damping
             shares = {
                 i: fit.term.scale / damping * fit.total_weight for i, fit in self.fits.items()

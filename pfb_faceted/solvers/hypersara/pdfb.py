@@ -52,11 +52,13 @@ class PdfbSolver:
         self.priors = Priors(partition, options)
         self.priors.set_strength(state.image_noise)
         data = DataTerm(partition, {index: band.fit for index, band in self.bands.items()})
-        constraint = Constraint(partition, problem.allowed_tile(), options.lower_bound)
+        constraint = Constraint(partition, problem.allowed_planes(), options.lower_bound)
         count = 1 + len(self.priors.terms)
         self.loop = PrimalDual(data, self.priors.terms, constraint, [1.0] * count, 0.99 / count)
-        self._before = np.zeros_like(partition.halo.interior(self.loop.model))
-        self._divergence_guard = DivergenceGuard(state, self.loop.model_slices(), DIVERGED)
+        self._before = partition.new_planes()
+        self._divergence_guard = DivergenceGuard(
+            state, self.loop.model_slices(), DIVERGED, partition.storage
+        )
         self._most_iterations = options.iterations or MOST_ITERATIONS
         reweights = REWEIGHTS if options.reweights is None else options.reweights
         # The weights of a first model count as one reweighting.
@@ -101,18 +103,18 @@ class PdfbSolver:
         state.steps = 0
         if state.finished:
             return
-        self._before[...] = self.problem.partition.halo.interior(self.loop.model)
+        self._before[...] = self.loop.model
         # Lines 7 to 9: the weights of the nuclear norms and of the l2,1 norm, from X^(p+1).
         self._update_weights()
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.loop.state_slices()
-        yield from self.problem.partition.state_slices("before", self._before)
+        yield from self.problem.partition.plane_slices("before", self._before)
         yield from self.problem.band_slices(self.bands)
         yield from self._divergence_guard.state_slices()
 
     def planes(self) -> Float32Array:
-        return self.problem.partition.planes(self.loop.model)
+        return self.loop.model
 
     def result(self, index: int, plane: Float32Array) -> BandResult:
         band = self.bands[index]
@@ -137,7 +139,7 @@ class PdfbSolver:
         bands = self.bands
         if problem.start_and_mask.start:
             starts = [problem.start(index) for index in range(len(problem.partition.own_bands))]
-            self.loop.add_planes(np.reshape(starts, (-1, *problem.grid.shape)).astype(np.float32))
+            self.loop.replace(np.reshape(starts, (-1, *problem.grid.shape)).astype(np.float32))
         if self.options.bounds == "nnls":
             problem.per_band(lambda index: bands[index].bound_by(bands[index].non_negative_fit()))
         elif self.options.bounds == "model":
@@ -150,7 +152,7 @@ class PdfbSolver:
         """Return χ², or its bound if that is greater. Measure the noise if that is still to do."""
         state = self.state
         problem = self.problem
-        planes = problem.partition.planes(self.loop.model)
+        planes = self.loop.model
         problem.per_band(lambda index: self.bands[index].compute_residual(planes[index]))
         if state.cycles == state.adaptations == 0:
             self._measure_noise()

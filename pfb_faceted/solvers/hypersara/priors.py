@@ -26,16 +26,16 @@ class Priors:
             term.strength = self.options.regularisation * term.factor * term.noise_norm * noise
 
     def reweight(self, model: Float32Array, noise: float) -> None:
-        """Majorise the log-sum penalties at a (band, y, x) haloed tile.
+        """Majorise the log-sum penalties at (own band, y, x) planes.
 
         The floor of the weights is the noise, given as its rms in a pixel.
         """
-        self.partition.halo.exchange(model)()
+        haloed = self.partition.to_haloed(model)
         for term in self.terms:
-            term.reweight(model, term.noise_norm * noise)
+            term.reweight(haloed, term.noise_norm * noise)
 
     def reweight_by_peak(self, model: Float32Array, share: float) -> None:
         """Likewise, with a share of the greatest magnitude as floor (Dabbech et al., eq. 11)."""
-        self.partition.halo.exchange(model)()
+        haloed = self.partition.to_haloed(model)
         for term in self.terms:
-            term.reweight(model, share, of_peak=True)
+            term.reweight(haloed, share, of_peak=True)

@@ -50,9 +50,9 @@ def compute_residuals(
         )
     }
     trends = None
-    has_model = problem.total([float(planes.any())]) or len(compact.inside.components)
+    has_model = len(compact.inside.components) or problem.total([float(planes.any())])
     if problem.total([len(sloped)]) and has_model:
-        trends = SpectralTrend(problem, lambda index: renderer.stamped(index, planes[index]))
+        trends = SpectralTrend(problem, planes.__getitem__, renderer)
 
     def compute(index: int) -> Slope | None:
         sky = BandSky(

@@ -1,6 +1,6 @@
 """What the default solver's final state adds to its model planes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,28 +16,45 @@ from pfb_faceted.solvers.components.rendering import (
     sum_of,
 )
 from pfb_faceted.solvers.components.uncertainties import SHAPE_ERRORS
-from pfb_faceted.solvers.hypersara.in_band_spectra import Slope, with_spectra
+from pfb_faceted.solvers.hypersara.in_band_spectra import Slope, SpectralTrend, with_spectrum
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.problem import BandResult, Problem
 
 
 def completed(
     problem: Problem, state: MajorCycleState, results: Sequence[BandResult]
-) -> list[BandResult]:
-    """Add to the results of `partition.own_bands` all that their residuals need. Collective."""
-    results = with_spectra(problem, state.slopes, results)
+) -> Callable[[int], BandResult]:
+    """Return what adds all that its images need to one of the results of `partition.own_bands`.
+
+    That is done band by band, so that the planes which it adds never make a cube. This call is
+    collective.
+    """
+    problem = problem.of_data_workers()
     inside = Components.from_rows(state.components, problem.partition.nband)
     outside = list(map(DirectComponent.from_row, state.outside))
     renderer = Renderer(problem, inside, highest_frequency(problem), state.component_noise)
-    for index in problem.bands:
+    trends = None
+    if problem.total(band.has_spectrum for band in problem.bands.values()):
+        trends = SpectralTrend(problem, lambda index: results[index].model)
+
+    def complete(index: int) -> BandResult:
         result = results[index]
+        band = problem.bands[index]
+        if trends:
+            trend = trends.of_band(index)
+            slope = Slope(trend.common_index, 1.0, is_significant=False)
+            if state.slopes and band.channel_offsets is not None:
+                slope = Slope.from_row(state.slopes[problem.partition.own_bands[index]])
+            result = with_spectrum(band, result, trend, slope)
+        if result.residual is not None:
+            return result
         at_edge = renderer.at_edge(index)
         if at_edge or (len(inside) and problem.start_and_mask.mask):
             gridded = result.model - renderer.written(index) + renderer.gridded(index)
             result = replace(result, gridded_model=gridded)
-        direct = sum_of(at_edge, direct_column(problem, index, outside))
-        results[index] = replace(result, direct=direct)
-    return results
+        return replace(result, direct=sum_of(at_edge, direct_column(problem, index, outside)))
+
+    return complete
 
 
 def measured(problem: Problem, state: MajorCycleState) -> MeasuredComponents:

@@ -56,6 +56,7 @@ class MajorCycleState(HyperSaraState):
         is_residual_due: whether the next major cycle must take an exact residual.
         is_at_noise: whether the last one had nothing to teach about the weights or the errors.
         drift: a bound on the root of χ² of the change to the model's visibilities since then.
+        residuals: the exact ones so far.
     """
 
     components: list[list[float]] = field(default_factory=list)
@@ -78,6 +79,7 @@ class MajorCycleState(HyperSaraState):
     is_residual_due: bool = True
     is_at_noise: bool = False
     drift: float = 0.0
+    residuals: int = 0
 
     @property
     def effective_noise(self) -> float:

@@ -82,9 +82,9 @@ class CalibratingSolver(MajorCycleSolver):
     def _update_gains(self) -> None:
         planes = self.planes()
         varying = self.state.stage == DEPENDENT
-        screens = self._gains.screens()[: None if varying else 1]
 
         def fit(index: int) -> GainFit:
+            screens = self._gains.screens()[: None if varying else 1]
             band = self.bands[index]
             assert isinstance(band.gridder, ScreenedGridder)
             band.gridder.accuracy = band.accuracy(has_components=bool(self.state.components))
