@@ -24,8 +24,9 @@ from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import HyperSaraSettings, SaraSettings
 from pfb_faceted.solvers.constants import OUTSIDE_REACH
-from pfb_faceted.solvers.hypersara.states import MajorCycleState
+from pfb_faceted.solvers.hypersara.states import MajorCycleState, PatchState
 from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem
+from pfb_faceted.solvers.state import SolverState
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +73,8 @@ class SubcubeDeconvolution(Deconvolution):
         self._catalogue = Catalogue(run.plan)
         self._solver = settings.solver
         self.endings = np.zeros((len(run.plan.subcubes), len(_ENDING)))
-        self.passes = np.zeros(len(run.plan.subcubes))
+        # Each sub-cube's exact passes in a band, and the share of its pixels that are diffuse.
+        self.costs = np.zeros((len(run.plan.subcubes), 2))
         self._done = 0.0
         # Rows of a sub-cube, an iteration and the misfit then.
         self.history: list[list[float]] = []
@@ -118,7 +120,7 @@ class SubcubeDeconvolution(Deconvolution):
             passes /= max(problem.total([len(problem.bands)]), 1)
             if partition.comm.is_root:
                 self.history += [[index, *entry] for entry in solution.state.history]
-                self.passes[index] = passes
+                self.costs[index] = passes, _diffuse_share(solution.state, problem)
                 self.noise[bands] = np.multiply(solution.state.noise, problem.unit)
                 self.endings[index] = [getattr(solution.state, *each) for each in _ENDING.values()]
         return True
@@ -127,7 +129,7 @@ class SubcubeDeconvolution(Deconvolution):
         world = self.run.world
         subcubes = []
         endings = world.sum(self.endings)
-        passes = world.sum(self.passes)
+        costs = world.sum(self.costs)
         noise = world.sum(self.noise)
         history = world.concatenate(np.ravel(self.history)).reshape(-1, 3)
         for index, (bands, row) in enumerate(zip(self.run.plan.subcubes, endings, strict=True)):
@@ -137,7 +139,8 @@ class SubcubeDeconvolution(Deconvolution):
             }
             facts["converged"] = facts["converged"] and not _left_a_source(writer, bands)
             facts |= {
-                "exact_passes": float(passes[index]),
+                "exact_passes": float(costs[index, 0]),
+                "diffuse_share": float(costs[index, 1]),
                 "noise": noise[bands].tolist(),
                 "history": history[history[:, 0] == index, 1:].tolist(),
             }
@@ -151,6 +154,12 @@ class SubcubeDeconvolution(Deconvolution):
             log.warning(UNCONVERGED)
         ending = {"converged": converged, "diverged": diverged, "subcubes": subcubes}
         return ending | self._catalogue.write(self.run.outputs, world)
+
+
+def _diffuse_share(state: SolverState, problem: Problem) -> float:
+    if not (isinstance(state, MajorCycleState) and state.is_sparse):
+        return 1.0
+    return sum(PatchState(*row).box.size for row in state.patches) / problem.grid.box.size
 
 
 def _with_stored_model(settings: SaraSettings) -> SaraSettings:

@@ -22,7 +22,7 @@ from pfb_faceted.core.errors import InputError, check_format
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.io.files.staging import sync
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEYS = {"format_version", "generation", "shards", "settings", "data", "unit", "place"}
 
 Manifest = dict[str, Any]

@@ -55,7 +55,7 @@ class GriddingPlan:
         self._grid = grid
         self._longest = sizes.longest
         self.resampler = Resampler(
-            grid.shape, highest_frequencies(grid, sizes.longest).tolist(), accuracy / 4
+            grid.shape, highest_frequencies(grid, sizes.longest).tolist(), accuracy / 3
         )
         self.shape = self.resampler.shape
         self.cells = [spacing * grid.cell for spacing in self.resampler.spacings]

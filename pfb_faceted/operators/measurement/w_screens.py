@@ -36,7 +36,7 @@ def w_screen_operator(
         return Nufft(grid, uvw[own], nthreads)
     # Each screen costs a transform, so coarser pixels are worth the resampling.
     highest = highest_frequencies(grid, np.array([np.abs(axis).max() for axis in uvw.T])).max()
-    resampler = Resampler.to_squares(grid.shape, highest, TOLERANCE / 4)
+    resampler = Resampler.to_squares(grid.shape, highest, TOLERANCE / 3)
     coarse = ImageGrid(*resampler.shape, resampler.spacings[0] * grid.cell)
     if coarse.box.size > grid.box.size / 2:
         return Screened(Nufft(grid, uvw[own], nthreads), grid, uvw[:, 2], own)

@@ -36,8 +36,9 @@ class Resampler:
     def __init__(
         self, shape: tuple[int, int], highest: Sequence[float], accuracy: float, sizing: int = 0
     ) -> None:
+        # The two axes' errors add in quadrature.
         self._down, self._across = (
-            _Axis(size, limit, accuracy, sizing or size)
+            _Axis(size, limit, accuracy / 2**0.5, sizing or size)
             for size, limit in zip(shape, highest, strict=True)
         )
         self.shape = self._down.size, self._across.size

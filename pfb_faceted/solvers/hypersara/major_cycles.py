@@ -6,7 +6,6 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice
-from pfb_faceted.operators.measurement.gridder import ERROR_SHARE
 from pfb_faceted.operators.measurement.w_screens import TOLERANCE
 from pfb_faceted.solvers import constants
 from pfb_faceted.solvers.components.rendering import sum_of
@@ -14,6 +13,12 @@ from pfb_faceted.solvers.hypersara.band_fit import band_of
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky
 from pfb_faceted.solvers.hypersara.diffuse_sky import Patches, WholeImage
 from pfb_faceted.solvers.hypersara.divergence import DivergenceGuard
+from pfb_faceted.solvers.hypersara.learning import (
+    learn_damping,
+    learn_noise,
+    learn_weights,
+    variance_of,
+)
 from pfb_faceted.solvers.hypersara.patch import Patch
 from pfb_faceted.solvers.hypersara.priors import Priors
 from pfb_faceted.solvers.hypersara.residuals import ResidualOptions, compute_residuals
@@ -187,7 +192,7 @@ class MajorCycleSolver:
                 band.fit.offset = np.zeros(self.problem.grid.shape, np.float32)
 
     def _variance(self, index: int) -> float:
-        return self.state.variances[self.problem.partition.own_bands[index]]
+        return variance_of(self.problem, self.state, index)
 
     def _chi2(self) -> float:
         return self.problem.total(band.chi2 for band in self.bands.values())
@@ -223,7 +228,7 @@ class MajorCycleSolver:
             self._adopt(planes)
         else:
             self._compute_residuals(planes)
-            self._learn_damping()
+            learn_damping(problem, self.bands, state)
         if self._has_diverged(is_last=state.cycles + 1 >= self._most_cycles):
             return
         if state.cycles:
@@ -233,8 +238,7 @@ class MajorCycleSolver:
             self._fit_knots()
         state.drift = float(problem.partition.comm.gather(self.compact.inside.drift).max())
         if state.cycles <= self._settling:
-            self._learn_noise()
-            self._learn_weights()
+            self._learn()
         chi_squares = (
             band.visibilities.count * band.misfit.band_total / self._variance(index)
             for index, band in self.bands.items()
@@ -266,23 +270,6 @@ class MajorCycleSolver:
         if self.diffuse.patches != before:
             self._divergence_guard.watch(self.diffuse.model_slices())
             self.compact.keep_as_best()
-
-    def _learn_damping(self) -> None:
-        """Shorten the patches' steps if they have all fitted the same baselines.
-
-        Their visibilities then add up to more than `drift`, and above twice they would oscillate.
-        """
-        state = self.state
-        if len(self.diffuse.patches) < 2 or state.cycles < constants.FIRST_REWEIGHTING:
-            state.damping = 1.0
-            return
-        bands = self.bands.items()
-        joint = self.problem.total(band.chi2_of_move / self._variance(i) for i, band in bands)
-        # The gridder's own errors differ from one residual to the next.
-        excess = joint / (
-            state.drift**2 + (constants.SIGNIFICANCE * ERROR_SHARE) ** 2 * self.problem.size
-        )
-        state.damping = max(excess if excess > 2 else 1.0, state.damping / 2)
 
     def _fit_knots(self) -> None:
         if self.options.warm_start and self.state.cycles <= self._settling:
@@ -337,40 +324,15 @@ class MajorCycleSolver:
             self.compact.keep_as_best()
         return self.state.diverged
 
-    def _learn_noise(self) -> None:
-        """Estimate the thermal noise and the calibration errors from the residuals."""
+    def _learn(self) -> None:
+        """Learn the noise, the schedules and the weights from the last residuals."""
         state = self.state
-        problem = self.problem
-        bands = self.bands
-        state.variances = problem.every_band({i: b.misfit.band_variance for i, b in bands.items()})
-        precisions = {i: 2 * band.total_weight / self._variance(i) for i, band in bands.items()}
-        state.noise = problem.every_band({i: each**-0.5 for i, each in precisions.items()})
-        count = problem.total([len(bands)])
-        state.image_noise = (problem.total(precisions.values()) / count) ** -0.5
+        learns_weights = self.options.learn_weights
+        learn_noise(self.problem, self.bands, state, learns_weights=learns_weights)
         # Outliers raise the first estimates of the noise, so the sky may prove brighter later.
         self.diffuse.learn_schedules(extends=self.extends_settling)
-        excess = problem.total(b.coherent_variance / self._variance(i) for i, b in bands.items())
-        factor = max(excess / count, 1) ** 0.5
-        if state.cycles >= constants.FIRST_REWEIGHTING + 2:
-            state.calibration_noise_factor = factor
-        unsettled = problem.total(not band.is_at_noise() for band in bands.values())
-        has_errors = max(factor, state.calibration_noise_factor) > constants.STEADY**0.25
-        state.is_at_noise = not (has_errors or (unsettled and self.options.learn_weights))
-
-    def _learn_weights(self) -> None:
-        """Set the weights of the next residuals, for each block and each baseline in a scan."""
-        cycles = self.state.cycles
-        is_due = constants.FIRST_REWEIGHTING <= cycles < self._settling
-        if not (self.options.learn_weights and is_due):
-            return
-        now = self._chi2()
-        before = self.problem.total(band.chi2_previous for band in self.bands.values())
-        ratio = constants.STEADY
-        is_steady = before < ratio * now < ratio**2 * before
-        for index, band in self.bands.items():
-            band.weights.learn_blocks(band.misfit)
-            if is_steady and cycles > constants.FIRST_REWEIGHTING:
-                band.learn_baseline_scans(self._variance(index))
+        if learns_weights and constants.FIRST_REWEIGHTING <= state.cycles < self._settling:
+            learn_weights(self.problem, self.bands, state)
 
     def _end_cycle(self) -> None:
         state = self.state
