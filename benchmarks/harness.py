@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tarfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,10 @@ SHARED = Path(os.environ.get("PFB_FACETED_SHARED", ROOT.parent / "shared"))
 WORK = ROOT / "benchmarks" / "work"
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 PROGRAM = (sys.executable, "-m", "pfb_faceted")
+# While tuning, set this to reuse the cases and WSClean's runs that the work folder holds.
+KEEPS_WORK = bool(os.environ.get("PFB_FACETED_KEEP"))
+# An installed package has its bytecode, so no run should spend time on making it.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @dataclass(frozen=True)
@@ -57,22 +61,45 @@ def reference(name: str, *arguments: object) -> str:
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def simulated(name: str, case: str, **changes: object) -> tuple[Path, list[object]]:
+def kept(path: Path, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """Return what `make` returns, or with KEEPS_WORK what it last returned for this path."""
+    if not (KEEPS_WORK and path.exists()):
+        path.write_text(json.dumps(make(), default=str))
+    return dict(json.loads(path.read_text()))
+
+
+def simulated(name: str, case: str, **changes: object) -> tuple[Path, list[str]]:
     """Make a yardstick case; return its folder and the options that name its data and grid."""
     folder = WORK / name
-    shutil.rmtree(folder, ignore_errors=True)
-    facts = yardstick("simulate", case, folder, "--set", json.dumps(changes))
-    sets = ["--ms", folder / "a.ms", "--ms", folder / "c.ms"]
-    grid = ["--nx", facts["size"], "--cell-size", facts["cell_arcsec"], "--nband", facts["bands"]]
-    return folder, sets + grid
+
+    def make() -> dict[str, Any]:
+        shutil.rmtree(folder, ignore_errors=True)
+        facts = yardstick("simulate", case, folder, "--set", json.dumps(changes))
+        sets = ["--ms", folder / "a.ms", "--ms", folder / "c.ms"]
+        grid = ["--nx", facts["size"], "--cell-size", facts["cell_arcsec"]]
+        return {"options": [*map(str, sets + grid), "--nband", str(facts["bands"])]}
+
+    return folder, kept(folder / "made.json", make)["options"]
 
 
 def surveyed(name: str, case: str, **changes: object) -> tuple[Path, list[str]]:
     """Do `simulated` for a case of survey.py, whose sky lies off the grid."""
     folder = WORK / name
-    shutil.rmtree(folder, ignore_errors=True)
-    options = reference("survey.py", "simulate", case, folder, "--set", json.dumps(changes))
-    return folder, options.split()
+
+    def make() -> dict[str, Any]:
+        shutil.rmtree(folder, ignore_errors=True)
+        options = reference("survey.py", "simulate", case, folder, "--set", json.dumps(changes))
+        return {"options": options.split()}
+
+    return folder, kept(folder / "made.json", make)["options"]
+
+
+def wsclean_cost(script: str, folder: Path, *flags: str) -> Cost:
+    """Run WSClean on a case, as survey.py or yardstick.py does."""
+    facts = kept(
+        folder / "wsclean.json", lambda: json.loads(reference(script, "wsclean", folder, *flags))
+    )
+    return Cost(facts["wall_s"], facts["cpu_s"], facts["peak_mb"])
 
 
 def survey_scores(folder: Path, name: str) -> dict[str, float]:

@@ -71,7 +71,7 @@ cabs:
         policies:
           repeat: list
       max-memory:
-        info: 'Memory of each rank; visibilities that do not fit are streamed. Default: the machine''s.'
+        info: 'Memory of each rank; what does not fit goes to --scratch. Default: the machine''s.'
         dtype: Union[float, str]
       beam:
         info: 'The primary beam: airy, gaussian, vla, meerkat or a FITS cube. Several fields then make
@@ -139,7 +139,7 @@ cabs:
         info: Replace outputs that exist.
         dtype: bool
       scratch:
-        info: 'Where streamed visibilities are kept. Default: beside the outputs.'
+        info: 'Where visibilities and cubes that do not fit are kept. Default: beside the outputs.'
         dtype: str
         category: Obscure
       checkpoint-every:

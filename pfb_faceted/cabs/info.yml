@@ -79,7 +79,7 @@ cabs:
         policies:
           repeat: repeat
       max-memory:
-        info: 'Memory of each rank; visibilities that do not fit are streamed. Default: the machine''s.'
+        info: 'Memory of each rank; what does not fit goes to --scratch. Default: the machine''s.'
         dtype: Union[float, str]
       ranks:
         info: 'Show the tiles, memory and traffic of this many MPI ranks. Default: 1.'
