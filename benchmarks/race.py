@@ -9,7 +9,7 @@ from typing import Any
 
 from astropy.io import fits
 from casacore import tables
-from harness import compile_kernels, image, print_row, simulated, yardstick
+from harness import compile_kernels, image, kept, print_row, simulated, wsclean_cost, yardstick
 
 # The yardstick's case, what is changed in it, and a factor on the flux.
 ROWS: dict[str, tuple[str, dict[str, Any], float]] = {
@@ -34,17 +34,17 @@ def rescale(folder: Path, factor: float) -> None:
 def race(name: str) -> None:
     case, changes, factor = ROWS[name]
     folder, options = simulated(name, case, **changes)
-    rescale(folder, factor)
-    clean = yardstick("wsclean", folder)
+    kept(folder / "rescaled.json", lambda: rescale(folder, factor) or {})
+    clean = wsclean_cost("yardstick.py", folder)
     cost = image(folder, "ours", *options)
     ours, theirs = (yardstick("score", folder, folder / prefix) for prefix in ("ours", "wsclean"))
     print_row(
         [
             name,
             *(f"{ours[score]:.1f} / {theirs[score]:.1f}" for score in SCORES),
-            f"{cost.cpu:.0f} / {clean['cpu_s']:.0f} = {cost.cpu / clean['cpu_s']:.2f}",
-            f"{cost.wall:.0f} / {clean['wall_s']:.0f} = {cost.wall / clean['wall_s']:.2f}",
-            f"{cost.memory:.0f} / {clean['peak_mb']}",
+            f"{cost.cpu:.0f} / {clean.cpu:.0f} = {cost.cpu / clean.cpu:.2f}",
+            f"{cost.wall:.0f} / {clean.wall:.0f} = {cost.wall / clean.wall:.2f}",
+            f"{cost.memory:.0f} / {clean.memory}",
         ]
     )
 

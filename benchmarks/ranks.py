@@ -1,6 +1,6 @@
 """Time and memory against the number of single-threaded MPI ranks.
 
-python benchmarks/ranks.py
+python benchmarks/ranks.py [speed] [memory]
 """
 
 import json
@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from harness import MPIEXEC, PROGRAM, compile_kernels, measure, print_row, simulated
+from harness import MPIEXEC, PROGRAM, compile_kernels, measure, print_row, simulated, surveyed
 
 BARE = (
     "import pfb_faceted.commands.hypersara, pfb_faceted.solvers.hypersara.major_cycles;"
@@ -25,9 +25,13 @@ def image(ranks: int, folder: Path, *options: object) -> tuple[float, list[dict[
 
 
 def speed() -> None:
-    folder, options = simulated("standard", "standard")
     heading = ["Ranks", "Wall s", "Speed-up", "Waiting s", "Sent MB", "Peak MB", "Estimate / peak"]
-    print_row(heading, is_heading=True)
+    print_row(["Case", *heading], is_heading=True)
+    race("deep", *surveyed("deep", "deep"))
+    race("standard", *simulated("standard", "standard"))
+
+
+def race(case: str, folder: Path, options: list[str]) -> None:
     # Turn about, and the best of three: other work on the host slows either by up to a third.
     runs = [image(count, folder, *options) for _ in range(3) for count in (1, 2)]
     walls = []
@@ -39,9 +43,8 @@ def speed() -> None:
             for key in ("waiting", "bytes_sent", "peak_memory", "estimated_memory")
         )
         times = f"{wall:.1f}", f"{walls[0] / wall:.2f}", f"{waiting:.1f}"
-        print_row(
-            [count, *times, f"{sent / 1e6:.0f}", f"{peak / 1e6:.0f}", f"{estimate / peak:.2f}"]
-        )
+        sizes = f"{sent / 1e6:.0f}", f"{peak / 1e6:.0f}", f"{estimate / peak:.2f}"
+        print_row([case, count, *times, *sizes])
 
 
 def memory() -> None:

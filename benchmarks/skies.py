@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from harness import compile_kernels, image, print_row, reference, survey_scores, surveyed
+from harness import compile_kernels, image, print_row, survey_scores, surveyed, wsclean_cost
 from scipy import spatial
 
 # The case of survey.py, what is changed in it, and WSClean's kind of CLEAN if it runs too.
 ROWS: dict[str, tuple[str, dict[str, Any], str | None]] = {
+    "survey": ("survey", {}, "clean"),
+    "survey-2048": ("survey", {"size": 2048, "sources": 1500}, "clean"),
     "deep": ("deep", {}, "clean"),
     "spill": ("spill", {}, "clean"),
     "galaxy": ("galaxy", {}, "multiscale"),
@@ -61,19 +63,22 @@ def truth_of(folder: Path) -> dict[str, np.ndarray]:
 def race(name: str) -> None:
     case, changes, clean = ROWS[name]
     folder, options = surveyed(name, case, **changes)
-    seconds = [image(folder, "ours", *options).cpu]
+    costs = [image(folder, "ours", *options)]
     scores = [survey_scores(folder, "ours")]
     if clean:
         flags = ["--multiscale"] * (clean == "multiscale")
-        seconds.append(json.loads(reference("survey.py", "wsclean", folder, *flags))["cpu_s"])
+        costs.append(wsclean_cost("survey.py", folder, *flags))
         scores.append(survey_scores(folder, clean))
     cells = (" / ".join(f"{each[key]:.3g}" for each in scores if key in each) for key in SCORES)
-    times = " / ".join(f"{each:.0f}" for each in seconds)
-    print_row([name, *cells, times, coverage(folder) if case == "deep" else ""])
+    times = " / ".join(f"{each.cpu:.0f}" for each in costs)
+    times += f" = {costs[0].cpu / costs[1].cpu:.2f}" if clean else ""
+    memory = " / ".join(f"{each.memory:.0f}" for each in costs)
+    print_row([name, *cells, times, memory, coverage(folder) if case == "deep" else ""])
 
 
 if __name__ == "__main__":
     compile_kernels()
-    print_row(["Ours / WSClean", *SCORES, "CPU s", "Within one error"], is_heading=True)
+    heading = ["Ours / WSClean", *SCORES, "CPU s", "Peak MB", "Within one error"]
+    print_row(heading, is_heading=True)
     for row in sys.argv[1:] or ROWS:
         race(row)

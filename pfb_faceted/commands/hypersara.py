@@ -73,8 +73,9 @@ class SubcubeDeconvolution(Deconvolution):
         self._catalogue = Catalogue(run.plan)
         self._solver = settings.solver
         self.endings = np.zeros((len(run.plan.subcubes), len(_ENDING)))
-        # Each sub-cube's exact passes in a band, and the share of its pixels that are diffuse.
-        self.costs = np.zeros((len(run.plan.subcubes), 2))
+        self.diffuse_shares = np.zeros(len(run.plan.subcubes))
+        # The solver's exact passes, summed over the bands that have data, and those bands' number.
+        self.passes = np.zeros(2)
         self._done = 0.0
         # Rows of a sub-cube, an iteration and the misfit then.
         self.history: list[list[float]] = []
@@ -117,10 +118,11 @@ class SubcubeDeconvolution(Deconvolution):
                     self._catalogue.add(problem, measured(problem, solution.state))
             self.add_images(writer, own, result_of)
             passes = problem.total(each.passes for each in problem.gridders.values())
-            passes /= max(problem.total([len(problem.bands)]), 1)
+            with_data = problem.total([len(problem.bands)])
             if partition.comm.is_root:
                 self.history += [[index, *entry] for entry in solution.state.history]
-                self.costs[index] = passes, _diffuse_share(solution.state, problem)
+                self.passes += [passes, with_data]
+                self.diffuse_shares[index] = _diffuse_share(solution.state, problem)
                 self.noise[bands] = np.multiply(solution.state.noise, problem.unit)
                 self.endings[index] = [getattr(solution.state, *each) for each in _ENDING.values()]
         return True
@@ -129,7 +131,8 @@ class SubcubeDeconvolution(Deconvolution):
         world = self.run.world
         subcubes = []
         endings = world.sum(self.endings)
-        costs = world.sum(self.costs)
+        diffuse_shares = world.sum(self.diffuse_shares)
+        passes, with_data = world.sum(self.passes).tolist()
         noise = world.sum(self.noise)
         history = world.concatenate(np.ravel(self.history)).reshape(-1, 3)
         for index, (bands, row) in enumerate(zip(self.run.plan.subcubes, endings, strict=True)):
@@ -139,8 +142,7 @@ class SubcubeDeconvolution(Deconvolution):
             }
             facts["converged"] = facts["converged"] and not _left_a_source(writer, bands)
             facts |= {
-                "exact_passes": float(costs[index, 0]),
-                "diffuse_share": float(costs[index, 1]),
+                "diffuse_share": float(diffuse_shares[index]),
                 "noise": noise[bands].tolist(),
                 "history": history[history[:, 0] == index, 1:].tolist(),
             }
@@ -153,6 +155,7 @@ class SubcubeDeconvolution(Deconvolution):
         elif not converged:
             log.warning(UNCONVERGED)
         ending = {"converged": converged, "diverged": diverged, "subcubes": subcubes}
+        ending["exact_passes"] = passes / max(with_data, 1)
         return ending | self._catalogue.write(self.run.outputs, world)
 
 

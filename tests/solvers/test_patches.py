@@ -88,7 +88,7 @@ def test_a_field_of_points_needs_no_patch_and_few_passes(command, tmp_path):
     )
     (solve,) = run.summary["subcubes"]
     assert solve["diffuse_share"] == 0
-    assert 2 <= solve["exact_passes"] <= 20
+    assert 2 <= run.summary["exact_passes"] <= 20
     assert solve["converged"]
     assert_found(run, POINTS)
     assert chi_square(run) < 1.03

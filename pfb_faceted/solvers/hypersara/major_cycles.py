@@ -158,7 +158,7 @@ class MajorCycleSolver:
     def status(self) -> str:
         state = self.state
         if not state.history:
-            return "finding the compact sources"
+            return "cycle 1, finding the compact sources"
         return f"cycle {state.cycles + (state.steps > 0)}, misfit over noise {state.misfit:.4g}"
 
     @property
