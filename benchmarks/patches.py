@@ -42,7 +42,9 @@ def compare(name: str) -> None:
     folder, options = surveyed(name, "deep", **ROWS[name])
     costs = [
         image(folder, "sparse", *options),
-        measure(*DENSE, "hypersara", *options, "--output-filename", folder / "dense", "--overwrite"),
+        measure(
+            *DENSE, "hypersara", *options, "--output-filename", folder / "dense", "--overwrite"
+        ),
     ]
     sparse, dense = (at_the_beam(folder, each) for each in ("sparse", "dense"))
     agreement = 20 * np.log10(np.linalg.norm(dense) / np.linalg.norm(sparse - dense))

@@ -87,14 +87,35 @@ def _compact(keys: NDArray[np.integer]) -> tuple[NDArray[np.int64], NDArray[np.i
     """Return the distinct keys in ascending order, and each key's index among them."""
     low = int(keys.min())
     high = int(keys.max())
-    if high - low > _DENSE * len(keys):
+    if (high - low).bit_length() + len(keys).bit_length() > 63:
         distinct, indices = np.unique(keys, return_inverse=True)
         return distinct.astype(np.int64), indices
+    if high - low > _DENSE * len(keys):
+        return _by_sorting(keys, low)
     offsets = keys - low
     is_used = np.zeros(high - low + 1, bool)
     is_used[offsets] = True
     index_of_offset = np.cumsum(is_used, dtype=np.int32) - 1
     return np.flatnonzero(is_used) + low, index_of_offset[offsets]
+
+
+def _by_sorting(
+    keys: NDArray[np.integer], low: int
+) -> tuple[NDArray[np.int64], NDArray[np.integer]]:
+    """Do `_compact` with each key's place in its low bits, since sorting is faster than argsort."""
+    bits = len(keys).bit_length()
+    packed = keys.astype(np.int64)
+    packed -= low
+    packed <<= bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    places = packed & (2**bits - 1)
+    packed >>= bits
+    is_first = np.ones(len(keys), bool)
+    np.not_equal(packed[1:], packed[:-1], out=is_first[1:])
+    indices = np.empty(len(keys), np.int32)
+    indices[places] = np.cumsum(is_first, dtype=np.int32) - 1
+    return packed[is_first] + low, indices
 
 
 def _merged(*runs: NDArray[np.int64]) -> NDArray[np.int64]:

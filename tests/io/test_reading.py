@@ -103,6 +103,17 @@ def test_awkward_form_gives_the_clean_image(form, image, clean_set, tmp_path):
     assert_same(image(awkward), image(clean_set))
 
 
+@pytest.mark.parametrize("span", [(), ("--freq-range", "1.05GHz", "1.45GHz")])
+def test_windows_that_alternate_row_by_row(span, image, clean_set, tmp_path):
+    rows = observe()
+    windows = (rows.take(channels=channels) for channels in ([0, 4, 2], [1, 3, 5]))
+    path = write_set(tmp_path / "apart.ms", *windows)
+    with tables.table(str(path), ack=False) as table:
+        table.sort("TIME, ANTENNA1, ANTENNA2").copy(str(tmp_path / "mixed.ms"), deep=True).close()
+    options = "--nband", 2, *span
+    assert_same(image(tmp_path / "mixed.ms", options=options), image(clean_set, options=options))
+
+
 def test_unequal_hands_and_channel_weights_match_the_direct_sum(image, tmp_path):
     rows = observe()
     weights = np.random.default_rng(0).uniform(0.1, 5, rows["FLAG"].shape)

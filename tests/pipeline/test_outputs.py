@@ -9,6 +9,9 @@ from observations import CELL, FREQUENCY, GRID, SIZE, Fields, observe, write_set
 from oracles import cube_of, gaussian
 from scipy import signal
 
+from pfb_faceted.core.geometry import Bands, ImageGrid, PhaseCentre
+from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.images.fits_writer import CubeFile
 from pfb_faceted.operators.restoration.restoring_beam import fit_beam
 from pfb_faceted.pipeline import image_writer
 
@@ -53,6 +56,27 @@ def test_files_are_named_like_wscleans_and_agree_with_each_other(command, clean_
         np.testing.assert_allclose(
             image[0, 0], signal.fftconvolve(model.astype(float), beam, "same") + residual, atol=1e-6
         )
+
+
+@pytest.mark.parametrize("side", [16, 130, 300])
+def test_writers_of_a_cube_share_no_page_until_they_take_turns(side, tmp_path):
+    """A client of NFS writes back whole pages, so two that change one page lose a part of it."""
+    coordinates = ImageCoordinates(ImageGrid(side, side, 1e-5), PhaseCentre(1.0, 0.6), None, 5e9)
+    bands = Bands.from_channels(FREQUENCY[:3], np.full(3, 1e8), 3)
+    planes = np.random.default_rng(0).uniform(1, 2, (3, side, side)).astype(np.float32)
+    path = tmp_path / "cube.fits"
+    writers = [CubeFile(path, coordinates, bands, "Jy/pixel") for _ in planes]
+    writers[0].create()
+    pages = []
+    for band, writer in enumerate(writers):
+        before = np.fromfile(path, np.uint8)
+        writer.write(band, planes[band])
+        pages += set(np.flatnonzero(np.fromfile(path, np.uint8) != before) // 2**16)
+    assert len(pages) == len(set(pages))
+    for writer in writers:
+        writer.write_ends()
+    writers[0].finish()
+    np.testing.assert_array_equal(np.squeeze(fits.getdata(path)), planes)
 
 
 def test_one_band_has_no_number(command, clean_set):

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from pfb_faceted.core.cube_storage import CubeStorage
 from pfb_faceted.core.geometry import (
     FWHM_PER_SIGMA,
+    Box,
     Complex64Array,
     Float32Array,
     Float64Array,
@@ -59,7 +60,7 @@ class BandView(ABC):
         uvw: (cell, 3) of this rank's cells, in wavelengths.
         residual: the (cell,) residual in them.
         precision: the inverse variance of the thermal noise in `image`.
-        error: what `subtract` may leave in the image, as a share of the flux that it is given.
+        error: what `move` may leave in the image, as a share of the flux that it is given.
         reach: the pixels beyond which a change to the sky leaves the image as it is.
     """
 
@@ -109,12 +110,13 @@ class BandView(ABC):
         """Return the (y, x) image of the residual, in which a point's peak is its flux."""
 
     @abstractmethod
-    def subtract(self, change: Float32Array) -> None:
-        """Update the residual for a (y, x) addition to the diffuse sky."""
-
-    @abstractmethod
-    def move(self, index: int, before: Renderer, after: Renderer) -> Float64Array:
+    def move(
+        self, index: int, before: Renderer, after: Renderer, diffuse: Float32Array | None
+    ) -> Float64Array:
         """Update the residual of the band `index` for a change of the components.
+
+        Args:
+            diffuse: the (y, x) addition to the diffuse sky that goes with it, if any.
 
         Returns:
             The change's product with the old residual, and with itself, in units of χ².
@@ -138,10 +140,13 @@ class CellView(BandView):
         return self._band_comm.sum_image(image)
 
     def subtract(self, change: Float32Array) -> None:
+        """Update the residual for a (y, x) addition to the diffuse sky."""
         self.residual -= self.predict(change)
 
-    def move(self, index: int, before: Renderer, after: Renderer) -> Float64Array:
-        moved = self.predict(after.gridded(index) - before.gridded(index))
+    def move(
+        self, index: int, before: Renderer, after: Renderer, diffuse: Float32Array | None
+    ) -> Float64Array:
+        moved = self.predict(after.gridded(index, diffuse) - before.gridded(index))
         moved += after.at_edge_on(index, self.uvw) - before.at_edge_on(index, self.uvw)
         products = self.precision * self._products(self._weight, moved)
         self.residual -= moved
@@ -226,15 +231,23 @@ class ImageView(BandView):
     def image(self) -> Float32Array:
         return self._grid.box.view(self._imaged(), self._box)
 
-    def subtract(self, change: Float32Array) -> None:
+    def move(
+        self, index: int, before: Renderer, after: Renderer, diffuse: Float32Array | None
+    ) -> Float64Array:
         whole = self._grid.box
-        places = _FINEST * np.argwhere(occupancy(change, _FINEST))
-        corners = corners_of(places + (_FINEST - 1) / 2, (_FINEST - 1) / 2)
-        self._psf.subtract(lambda box: box.view(change, whole), corners, self.image(), whole)
-
-    def move(self, index: int, before: Renderer, after: Renderer) -> Float64Array:
         corners = corners_of(np.rint(after.changed_since(before)), REACH)
-        draw = partial(after.change_from, before, index)
+        if diffuse is not None:
+            half = (_FINEST - 1) / 2
+            middles = _FINEST * np.argwhere(occupancy(diffuse, _FINEST)) + half
+            corners = np.vstack([corners, corners_of(middles, half)])
+
+        def draw(box: Box) -> Float32Array:
+            change = after.change_from(before, index, box)
+            if diffuse is not None:
+                inside = box & whole
+                inside.view(change, box)[...] += inside.view(diffuse, whole)
+            return change
+
         products = self._psf.subtract(draw, corners, self._imaged(), self._box)
         return self.precision * np.array(products)
 

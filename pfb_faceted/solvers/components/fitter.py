@@ -1,6 +1,6 @@
 """Finding and fitting the compact sources of a sub-cube, between its exact residuals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -137,14 +137,12 @@ class ComponentFitter:
         smooth += WIDTH_PRIOR * self.beam**2 * is_extended[is_leaving, None]
         renderer = self._renderer_of(extended.with_axes(smooth, axes).within(WIDEST))
 
-        def move(index: int) -> None:
+        def add(index: int) -> Float32Array:
             diffuse = np.maximum(renderer.stamped(index), 0) * self._problem.allowed(index)
             np.add(planes[index], diffuse, out=planes[index], where=diffuse > 0)
-            self._views[index].subtract(diffuse)
+            return diffuse
 
-        self._problem.per_band(move)
-        self.forget_images()
-        self._move_to(self.components[~is_leaving])
+        self._move_to(self.components[~is_leaving], add)
 
     def take_over(self, planes: Float32Array) -> None:
         """Move the compact islands of (own band, y, x) diffuse planes into components."""
@@ -161,18 +159,17 @@ class ComponentFitter:
         at = tuple(pixels[is_taken].T)
         owners = owners[is_taken]
         own_fluxes = np.zeros((len(planes), len(shapes)))
+        for index in problem.bands:
+            own_fluxes[index] = np.bincount(owners, planes[index][at], len(shapes))
+        fluxes = problem.partition.every_band(own_fluxes, (len(shapes),)).T
 
-        def cut(index: int) -> None:
+        def cut(index: int) -> Float32Array:
             change = np.zeros(problem.grid.shape, np.float32)
             change[at] = -planes[index][at]
-            own_fluxes[index] = np.bincount(owners, planes[index][at], len(shapes))
             planes[index][at] = 0
-            self._views[index].subtract(change)
+            return change
 
-        problem.per_band(cut)
-        self.forget_images()
-        fluxes = problem.partition.every_band(own_fluxes, (len(shapes),)).T
-        self._move_to(selection.merged(mean, self.components + Components(shapes, fluxes)))
+        self._move_to(selection.merged(mean, self.components + Components(shapes, fluxes)), cut)
 
     def _left(self) -> Float64Array:
         """Return the (component,) greatest significant residual on each in any band, or zero."""
@@ -236,8 +233,14 @@ class ComponentFitter:
             components = Components(components.shapes, components.fluxes * is_allowed)
         return selection.significant(mean, components)
 
-    def _move_to(self, components: Components) -> tuple[float, float]:
+    def _move_to(
+        self, components: Components, trade: Callable[[int], Float32Array] | None = None
+    ) -> tuple[float, float]:
         """Take other components and update the residuals.
+
+        Args:
+            trade: changes a band's diffuse plane in exchange, and returns that (y, x) change. The
+                two nearly cancel, and only their sum counts as drift.
 
         Returns:
             The change's product with the old residual, and with itself, in units of χ².
@@ -245,9 +248,13 @@ class ComponentFitter:
         before = self.renderer
         self.replace(components)
 
-        moves = self._problem.per_band(lambda i: self._views[i].move(i, before, self.renderer))
+        def move(index: int) -> Float64Array:
+            diffuse = trade(index) if trade else None
+            return self._views[index].move(index, before, self.renderer, diffuse)
+
+        moves = self._problem.per_band(move)
         sums = np.sum([np.zeros(2), *moves.values()], axis=0)
-        if self._seen and np.isfinite(self._reach):
+        if self._seen and np.isfinite(self._reach) and not trade:
             places = self.renderer.changed_since(before)
             images, mean = self._seen
             reach = self._reach + REACH + 1

@@ -118,7 +118,11 @@ class CompactSky:
             self._store()
             if self.is_empty and not self._state.extended:
                 return
+            chi2 = self._chi2()
             measure(planes)
+            # What is left is then diffuse, or so faint that the next cycles will find it.
+            if number and chi2 < STEADY * self._chi2():
+                return
             # Unfitted sky and outliers raise the estimate of the noise, and so hide sources.
             if is_finished and noise < STEADY * inside.residual_image().thermal_noise:
                 return
@@ -179,6 +183,9 @@ class CompactSky:
         elif had_any:
             self._problem.per_band(lambda i: self._bands[i].exchange(before[i], self.outside_in(i)))
             self.inside.forget_images()
+
+    def _chi2(self) -> float:
+        return self._problem.total(band.chi2 for band in self._bands.values())
 
     def _joined_samples(self, levels: int) -> list[Sample]:
         own = [self._samples[index] for index in self._bands]

@@ -23,6 +23,7 @@ from pfb_faceted.solvers.hypersara.patch import Patch
 from pfb_faceted.solvers.hypersara.priors import Priors
 from pfb_faceted.solvers.hypersara.residuals import ResidualOptions, compute_residuals
 from pfb_faceted.solvers.hypersara.states import MajorCycleState, Schedule
+from pfb_faceted.solvers.hypersara.step_size import settling_cycles
 from pfb_faceted.solvers.noise.robust_weights import OUTLYING
 from pfb_faceted.solvers.primal_dual import PrimalDual
 from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem, is_large
@@ -46,7 +47,7 @@ class MajorCycleSolver:
     """
 
     state_type = MajorCycleState
-    extends_settling = True
+    adapts_settling = True
 
     def __init__(self, problem: Problem, options: HyperSaraOptions, state: MajorCycleState) -> None:
         self.problem = problem
@@ -328,9 +329,10 @@ class MajorCycleSolver:
         """Learn the noise, the schedules and the weights from the last residuals."""
         state = self.state
         learns_weights = self.options.learn_weights
+        is_known = state.is_at_noise and not state.is_sparse
         learn_noise(self.problem, self.bands, state, learns_weights=learns_weights)
         # Outliers raise the first estimates of the noise, so the sky may prove brighter later.
-        self.diffuse.learn_schedules(extends=self.extends_settling)
+        self.diffuse.learn_schedules(extends=self.adapts_settling and not is_known)
         if learns_weights and constants.FIRST_REWEIGHTING <= state.cycles < self._settling:
             learn_weights(self.problem, self.bands, state)
 
@@ -350,6 +352,9 @@ class MajorCycleSolver:
             if self._has_converged(schedule, change, chi2):
                 state.resting.append(number)
         state.drift += squares**0.5
+        if self.adapts_settling and not state.is_sparse and self._is_quiet(squares):
+            least = settling_cycles(0.0, state.image_noise)
+            state.settling_cycles = min(max(state.cycles, least), state.settling_cycles)
         error = TOLERANCE if state.damping == 1 else 1
         state.is_residual_due = not (error * state.drift) ** 2 <= self._insignificant_chi2
         misfit_change = abs(state.misfit - state.misfit_before)
@@ -364,9 +369,16 @@ class MajorCycleSolver:
         """Judge a patch by the relative change of its pixels in this cycle, and by its χ²."""
         # On a faint sky the last settling cycle moves so little that it can be judged too.
         is_faint = self.state.settling_cycles < constants.SETTLING_CYCLES or self.state.is_sparse
-        limit = self._insignificant_chi2 * (self._tolerance / constants.TOLERANCE) ** 2
-        is_small = change <= self._tolerance or chi2 <= limit
+        is_small = change <= self._tolerance or chi2 <= self._unseen_chi2
         return is_small and schedule.age > schedule.settling + (not is_faint)
+
+    def _is_quiet(self, chi2: float) -> bool:
+        """Tell whether the settling can end: the residual is noise, and a cycle left it so."""
+        return self.state.is_at_noise and chi2 <= self._unseen_chi2
+
+    @property
+    def _unseen_chi2(self) -> float:
+        return self._insignificant_chi2 * (self._tolerance / constants.TOLERANCE) ** 2
 
     @property
     def _insignificant_chi2(self) -> float:

@@ -49,7 +49,7 @@ class CalibratingSolver(MajorCycleSolver):
 
     state: CalibrationState
     # Here the noise falls as the gains improve, and the next round settles anew.
-    extends_settling = False
+    adapts_settling = False
 
     def __init__(
         self, problem: Problem, options: HyperSaraOptions, state: CalibrationState, gains: Gains
