@@ -171,7 +171,7 @@ def main() -> None:
             ratios.insert(0, np.divide(ours[:2], theirs[:2]))
         cells = (", ".join(f"{ratio:.2f}" for ratio in each) for each in np.transpose(ratios))
         fluxes = f"{ours[2]:.4g} / {theirs[2]:.4g}"
-        print_row([name, *cells, fluxes, "{:.0f} / {:.0f}".format(*seconds)])
+        print_row([name, *cells, fluxes, "{:.1f} / {:.1f}".format(*seconds)])
     draw(models)
 
 

@@ -1,6 +1,7 @@
 """Where large image arrays live: in memory while they fit, and then in the scratch folder."""
 
 import math
+import mmap
 import weakref
 from pathlib import Path
 from threading import RLock
@@ -22,6 +23,16 @@ def aligned_zeros(*shape: int) -> Float32Array:
     return raw[start : start + size].reshape(shape)
 
 
+def untouched_zeros(*shape: int) -> Float32Array:
+    """Return zeros that take memory only where they are written.
+
+    NumPy asks for huge pages, each of which spans hundreds of an image's rows.
+    """
+    size = math.prod(shape)
+    pages = mmap.mmap(-1, 4 * size + 4, mmap.MAP_PRIVATE)
+    return np.frombuffer(pages, np.float32, size).reshape(shape)
+
+
 class CubeStorage:
     """Counts the bytes that it has given out. The system pages mapped arrays in and out.
 
@@ -39,14 +50,14 @@ class CubeStorage:
         self._lock = RLock()
         self.has_spilled = False
 
-    def zeros(self, *shape: int) -> Float32Array:
-        """Return float32 zeros, as `aligned_zeros` does."""
+    def zeros(self, *shape: int, is_sparse: bool = False) -> Float32Array:
+        """Return float32 zeros, as `aligned_zeros` does, or `untouched_zeros` if `is_sparse`."""
         size = 4 * math.prod(shape)
         if self._files and size > max(self._room, _LEAST_MAPPED):
             self.has_spilled = True
             with self._lock:
                 return self._files.new(size // 4, np.float32).reshape(shape)
-        array = aligned_zeros(*shape)
+        array = (untouched_zeros if is_sparse else aligned_zeros)(*shape)
         self._take(size)
         weakref.finalize(array.base, self._take, -size)
         return array

@@ -12,6 +12,7 @@ from pfb_faceted import __version__
 from pfb_faceted.core.geometry import ARCSEC, Float64Array, PhaseCentre
 from pfb_faceted.core.source_list import SourceList
 from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES
+from pfb_faceted.io.images.fits_writer import table_of
 
 # That of the table. The list's format is WSClean's.
 FORMAT_VERSION = 1
@@ -73,14 +74,14 @@ def write_source_table(
     frequencies: Float64Array,
 ) -> None:
     """Write the tables SOURCES and FREQUENCIES, given the reference and (band,) ones in Hz."""
-    table = fits.BinTableHDU.from_columns(list(map(_column, columns)), name="SOURCES")
+    table = table_of(list(map(_column, columns)), "SOURCES")
     table.header["FORMATV"] = FORMAT_VERSION, "The version of this table's format"
     table.header["REFFREQ"] = reference, "[Hz] The frequency of FLUX"
     system, equinox = CELESTIAL_FRAMES.get(centre.frame, (None, None))
     optional = {"RADESYS": system, "EQUINOX": equinox, "ORIGIN": f"pfb-faceted {__version__}"}
     table.header.update({key: value for key, value in optional.items() if value})
     by_band = [fits.Column("FREQ", "1D", "Hz", array=frequencies)]
-    bands = fits.BinTableHDU.from_columns(by_band, name="FREQUENCIES")
+    bands = table_of(by_band, "FREQUENCIES")
     fits.HDUList([fits.PrimaryHDU(), table, bands]).writeto(path, overwrite=True)
 
 

@@ -20,6 +20,13 @@ def write_image(path: Path, plane: Float32Array, header: fits.Header) -> None:
     fits.PrimaryHDU(np.asarray(plane, ">f4")[None, None], header).writeto(path, overwrite=True)
 
 
+def table_of(columns: Sequence[fits.Column], name: str) -> fits.BinTableHDU:
+    """Do `BinTableHDU.from_columns`, without the seventh of a second that its imports take."""
+    table = fits.BinTableHDU(name=name)
+    table.data = fits.FITS_rec.from_columns(list(columns))
+    return table
+
+
 class CubeFile:
     """A cube that is never whole in memory. Its planes may be written in any order, by any rank.
 
@@ -83,14 +90,15 @@ class CubeFile:
         ]
         tables = []
         if self.header["CTYPE3"] == "FREQ":
-            tables.append(fits.BinTableHDU.from_columns(columns, name="FREQUENCIES"))
+            tables.append(table_of(columns, "FREQUENCIES"))
         if overall and "CASAMBM" in self.header:
             add_beam(self.header, overall)
             tables.insert(0, _beam_table(beams))
         with self.path.open("r+b") as file:
             file.write(self.header.tostring().encode("ascii"))
-        for table in tables:
-            fits.append(self.path, table.data, table.header, verify=False)
+        with fits.open(self.path, "append") as units:
+            for table in tables:
+                units.append(table)
 
 
 def _beam_table(beams: Sequence[RestoringBeam]) -> fits.BinTableHDU:
@@ -101,6 +109,6 @@ def _beam_table(beams: Sequence[RestoringBeam]) -> fits.BinTableHDU:
         fits.Column("CHAN", "1J", array=np.arange(len(beams))),
         fits.Column("POL", "1J", array=np.zeros(len(beams))),
     ]
-    table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
+    table = table_of(columns, "BEAMS")
     table.header.update(EXTVER=1, NCHAN=len(beams), NPOL=1)
     return table

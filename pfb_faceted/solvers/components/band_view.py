@@ -104,6 +104,11 @@ class BandView(ABC):
     def set_residual(self, residual: Complex64Array) -> None:
         """Take a new (cell,) residual."""
         self.residual = residual
+        self.forget_image()
+
+    def forget_image(self) -> None:
+        """Free the image, and with it any change that only the image has been given."""
+        self._padded: Float32Array | None = None
 
     @abstractmethod
     def image(self) -> Float32Array:
@@ -210,8 +215,8 @@ class ImageView(BandView):
         self._gridder = Gridder(
             ImageGrid(*self._box.shape, grid.cell), self.uvw, COARSEST, nthreads
         )
-        self._padded = storage.zeros(*self._box.shape)
-        self._is_imaged = False
+        self._storage = storage
+        self.forget_image()
         # The PSF is whole over its inner sidelobes, and falls to zero over a stamp's reach.
         width = FWHM_PER_SIGMA * beam_deviation(self.median_frequency, grid.shape)
         reach = int(min(max(4 * REACH, REACH * width), min(grid.shape) // 4))
@@ -223,10 +228,6 @@ class ImageView(BandView):
         self.error = max(self.error, float(psf.max()), -float(psf.min()))
         self.reach = reach
         self._psf = LocalPsf(kept)
-
-    def set_residual(self, residual: Complex64Array) -> None:
-        super().set_residual(residual)
-        self._is_imaged = False
 
     def image(self) -> Float32Array:
         return self._grid.box.view(self._imaged(), self._box)
@@ -256,9 +257,9 @@ class ImageView(BandView):
         return stamps.project(self._imaged(), self._box)[0]
 
     def _imaged(self) -> Float32Array:
-        if not self._is_imaged:
-            self._padded[...] = self._image_of(lambda at: self._weight[at] * self.residual[at])
-            self._is_imaged = True
+        if self._padded is None:
+            image = self._image_of(lambda at: self._weight[at] * self.residual[at])
+            self._padded = self._storage.copy(image)
         return self._padded
 
     def _image_of(self, values: Column) -> Float32Array:

@@ -89,6 +89,12 @@ class CompactSky:
                 index, residual, band.weights.weight, cells, band.view.briggs_factors
             )
 
+    def forget_images(self) -> None:
+        """Free the residual images, which are due to be replaced. This is not collective."""
+        self.inside.forget_images()
+        for view in self._views.values():
+            view.forget_image()
+
     def clear(self) -> None:
         """Go back to no components."""
         self._state.components = []

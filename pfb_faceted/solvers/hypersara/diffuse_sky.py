@@ -148,7 +148,8 @@ class Patches(DiffuseSky):
         state: MajorCycleState,
     ) -> None:
         super().__init__(problem, options, bands, state)
-        self._planes = problem.partition.new_planes()
+        count = len(problem.partition.own_bands)
+        self._planes = problem.partition.zeros(count, *problem.grid.shape, is_sparse=True)
         self.patches = [self._new_patch(each.box) for each in self._patch_states()]
         cells = problem.total(len(band.cells.weight) for band in bands.values())
         self._overhead = _OVERHEAD + _OVERHEAD_PER_CELL * cells / problem.partition.nband

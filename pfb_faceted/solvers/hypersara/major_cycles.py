@@ -132,6 +132,7 @@ class MajorCycleSolver:
         return self.diffuse.planes()
 
     def result(self, index: int, plane: Float32Array) -> BandResult:
+        self.compact.forget_images()
         band = self.bands[index]
         renderer = self.compact.inside.renderer
         residual = None

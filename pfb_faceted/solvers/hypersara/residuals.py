@@ -39,6 +39,7 @@ def compute_residuals(
         planes: the (own band, y, x) diffuse model.
     """
     partition = problem.partition
+    compact.forget_images()
     renderer = compact.inside.renderer
     known = options.slopes or [[0.0] * len(Slope._fields)] * partition.nband
     sloped = {
@@ -68,7 +69,6 @@ def compute_residuals(
         return slope
 
     fitted = problem.per_band(compute)
-    compact.inside.forget_images()
     if not trends:
         return options.slopes
     own = [fitted.get(index) or known[band] for index, band in enumerate(partition.own_bands)]
