@@ -82,6 +82,21 @@ def test_a_checkpoint_resumes_with_its_sources(sample, outside, command):
     assert snr_db(*(ndimage.gaussian_filter(each, 1.5, axes=(1, 2)) for each in models)) > 40
 
 
+@pytest.mark.each_cpu_level
+def test_a_checkpoint_resumes_with_its_patch(command):
+    """Its writer was made to solve a small image on patches, and stopped within a cycle."""
+    unpack("format-3")
+    (whole,) = json.loads(Path("patches-whole-summary.json").read_text())["subcubes"]
+    given = "--ms", "patches.ms", "--nx", 160, "--cell-size", 4, "--nband", 2, "--nthreads", 1
+    run = command("hypersara", *given, "--output-filename", "patches", "--resume")
+    (solve,) = run.summary["subcubes"]
+    assert run.summary["resumed"]
+    assert solve["diffuse_share"] == whole["diffuse_share"] < 0.5
+    assert solve["history"][-1][1] == pytest.approx(whole["history"][-1][1], rel=0.01)
+    models = (cube_of(name, "model") for name in ("patches-whole", "patches"))
+    assert snr_db(*(ndimage.gaussian_filter(each, 1.5, axes=(1, 2)) for each in models)) > 50
+
+
 def test_a_runs_source_outside_is_predicted(command):
     unpack("format-2")
     command("predict", "--ms", "points.ms", "--model", "points-whole", "--interpolate")
