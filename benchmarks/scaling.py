@@ -1,11 +1,12 @@
 """How the cost grows with the problem, and falls with a second thread.
 
-python benchmarks/scaling.py [growth] [threads]
+python benchmarks/scaling.py [survey] [growth] [threads]
 """
 
 import sys
 
-from harness import compile_kernels, image, print_row, simulated, summary_of
+import passes
+from harness import compile_kernels, image, print_row, simulated, summary_of, surveyed
 
 BASE = {"size": 512, "bands": 2}
 LARGER = {
@@ -13,6 +14,26 @@ LARGER = {
     "10 x the voxels and the visibilities: 20 bands": {"bands": 20},
     "10 x the visibilities": {"channels_per_band": 10},
 }
+
+
+def survey() -> None:
+    """The same sky of compact sources on ten times the pixels, and in ten times the channels."""
+    heading = ["Case", "CPU s", "Growth", "A pass of codex-africanus, s", "Growth", "Peak MB"]
+    print_row(heading, is_heading=True)
+    deep = surveyed("deep", "deep")
+    cases = {
+        "deep": (*deep, 1024),
+        "10 x the pixels": (*deep, 3240),
+        "10 x the channels": (*surveyed("deep-channels", "deep", channels_per_band=40), 1024),
+    }
+    first = None
+    for name, (folder, options, size) in cases.items():
+        cost = image(folder, "scaled", *options, "--nx", size, "--nthreads", 1)
+        seconds = cost.cpu, passes.of_w_gridder(folder, size)
+        first = first or seconds
+        pairs = zip(seconds, first, strict=True)
+        cells = (f"{cell:.1f}" for each, base in pairs for cell in (each, each / base))
+        print_row([name, *cells, f"{cost.memory:.0f}"])
 
 
 def growth() -> None:
@@ -45,6 +66,6 @@ def threads() -> None:
 
 if __name__ == "__main__":
     compile_kernels()
-    for name in sys.argv[1:] or ("growth", "threads"):
-        {"growth": growth, "threads": threads}[name]()
+    for name in sys.argv[1:] or ("survey", "growth", "threads"):
+        {"survey": survey, "growth": growth, "threads": threads}[name]()
         print()
