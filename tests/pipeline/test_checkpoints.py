@@ -56,7 +56,7 @@ def generation(folder):
     return sum(json.loads(path.read_text())["generation"] for path in paths)
 
 
-@pytest.mark.parametrize(("arguments", "stops"), [(JOINT, (1, 29, 221, 100)), (PDFB, (7, 23, 45))])
+@pytest.mark.parametrize(("arguments", "stops"), [(JOINT, (1, 29, 221, 50)), (PDFB, (7, 23, 45))])
 def test_stopping_anywhere_changes_no_bit(arguments, stops, command, stop_after, target, tmp_path):
     whole = command(*arguments, *target[:2])
     for iterations in stops:
