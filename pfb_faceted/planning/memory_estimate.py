@@ -44,7 +44,7 @@ _PER_REDUCED_CELL = 330
 # A chunk of an MS and its copies, which streamed visibilities do not outweigh.
 _READING = 150e6
 _LEAST_BATCH = 2**17
-# Pixels that cross an edge in an iteration, for each along it: 14 of the image, and 49 of the
+# Pixels that cross an edge in an update, for each along it: 14 of the image, and 49 of the
 # approximations of the eight bases.
 _BORDER_DEPTH = 63
 
@@ -70,7 +70,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Load:
-    """What a rank holds, its peak bytes, and the most that it sends in an iteration.
+    """What a rank holds, its peak bytes, and the most that it sends to update the priors.
 
     Attributes:
         batch: the visibilities that a thread takes at a time, if they are streamed.
