@@ -33,10 +33,10 @@ def main() -> None:
     case = sys.argv[1] if len(sys.argv) > 1 else "small"
     compile_kernels()
     print_row(["Widths", "Diffuse peak", "model_db", "smoothed_db", "CPU s"], is_heading=True)
-    for widths, diffuse in SKIES:
+    for number, (widths, diffuse) in enumerate(SKIES):
         path = WORK / "knots.fits"
         fits.writeto(path, sky_of(widths, diffuse, 256 if case == "small" else 512), overwrite=True)
-        folder, options = simulated("knots", case, sky=str(path))
+        folder, options = simulated(f"knots-{case}-{number}", case, sky=str(path))
         costs = [image(folder, "ours", *options), image(folder, "cold", *options, "--cold-start")]
         ours, cold = (yardstick("score", folder, folder / name) for name in ("ours", "cold"))
         scores = (f"{ours[name]:.1f} / {cold[name]:.1f}" for name in ("model_db", "smoothed_db"))

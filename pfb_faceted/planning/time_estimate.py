@@ -36,7 +36,7 @@ _MUFFIN = 70_000
 _RESIDUALS = 9
 _PASSES = 2.5
 # Calibration takes about so many solves.
-_ROUNDS = 2
+_ROUNDS = 1.5
 # The greatest |w| of a track over its rms.
 _W_CONTRAST = 5
 

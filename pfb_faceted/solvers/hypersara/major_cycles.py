@@ -106,7 +106,7 @@ class MajorCycleSolver:
         for patch in self.diffuse.patches:
             patch.follow()
             if not (self.state.diverged or self._is_exact):
-                patch.fit_knots(constants.SEARCH_STEPS // 4)
+                patch.fit_knots()
         self.problem.per_band(lambda index: self.bands[index].view.weigh(self._variance(index)))
         self._on_data_workers(self.compact.store_errors)
 

@@ -75,14 +75,14 @@ class Patch:
         planes = self.planes()
         self.problem.per_band(lambda i: self.fits[i].follow(planes[i], self._variance(i)))
 
-    def fit_knots(self, times: int = 1) -> None:
+    def fit_knots(self) -> None:
         """Fit the bright knots to the views' residuals, free of the priors."""
         if not self.problem.partition.own_bands:
             return
         planes = self.problem.partition.storage.copy(self.planes())
         factor = self._state.calibration_noise_factor
         found = 0
-        while found < times:
+        while found < constants.SEARCH_STEPS // 4:
             _, mean = residual_images(self._of_data, self._views, self._beam, self._allowed)
             if not fit_knots(self._of_data, self._views, mean, planes, factor):
                 break
