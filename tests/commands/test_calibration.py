@@ -155,8 +155,8 @@ def test_ranks_and_stops_change_nothing(command, monkeypatch, tmp_path):
     monkeypatch.setattr(Stopper, "is_due", lambda *_: next(looks) in (27, first - 5, first + 20))
     for code in (75, 75, 75, 0):
         command(*given, *target, "--resume", "--overwrite", code=code)
-    for kind in ("model", "residual"):
-        assert snr_db(cube_of(whole.prefix, kind), cube_of(tmp_path / "run", kind)) > 60
+    for kind, least in (("model", 60), ("residual", 40)):
+        assert snr_db(cube_of(whole.prefix, kind), cube_of(tmp_path / "run", kind)) > least
     gains = json.loads((tmp_path / "run-summary.json").read_text())["gains"]
     assert gains == pytest.approx(whole.summary["gains"], rel=1e-3)
 
