@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 TOOLCHAIN ?= .toolchain
+LOWEST ?= .lowest
 
-.PHONY: demo test test-slow test-levels test-toolchain lint docs
+.PHONY: demo test test-slow test-levels test-lowest test-toolchain lint docs
 
 demo: $(VENV)/.product
 	$(BIN)/pfb-faceted demo --overwrite
@@ -21,6 +22,9 @@ test-levels: $(VENV)/.development
 	for level in $(LOWER_LEVELS); do \
 		DUCC0_MAX_PSABI_LEVEL=$$level $(BIN)/pytest --numprocesses 2 -m each_cpu_level || exit; \
 	done
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest --numprocesses 2 -m 'not slow'
 
 test-toolchain: $(VENV)/.development $(TOOLCHAIN)/.installed
 	rm -rf $(TOOLCHAIN)/wheel
@@ -49,6 +53,13 @@ $(VENV)/.product: pyproject.toml | $(BIN)/pip
 $(VENV)/.development: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev,mpich]'
 	touch $@ $(VENV)/.product
+
+# Every dependency at the lowest version that pyproject.toml allows.
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n 's/^    "\([A-Za-z0-9-]*\)>=\([0-9.]*\).*/\1==\2/p' $< > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/lowest.txt --editable '.[dev,mpich]'
+	touch $@
 
 $(TOOLCHAIN)/.installed: pyproject.toml tests/toolchain/requirements.txt
 	$(PYTHON) -m venv $(TOOLCHAIN)
