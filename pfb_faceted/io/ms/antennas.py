@@ -1,7 +1,7 @@
 """Array layouts: idealised ones, and tables of positions."""
 
+import logging
 import re
-import unicodedata
 from dataclasses import dataclass
 
 import erfa
@@ -9,13 +9,23 @@ import numpy as np
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array
-from pfb_faceted.io.files.text import read_text
+from pfb_faceted.io.files.text_tables import TextTable, number, read_table
+
+log = logging.getLogger(__name__)
 
 _WGS84 = 1
 _VLA_SITE = np.radians(-107.618), np.radians(34.079), 2124.0
 _VLA_ARM_METRES = {"vla-a": 21000.0, "vla-b": 6400.0, "vla-c": 1950.0, "vla-d": 600.0}
 _DEFAULT_DIAMETER = 25.0
-_COLUMNS = ("x", "y", "z", r"(dish)?diam\w*", r"name|station|ant\w*")
+_METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3}
+_DIAMETER = "the diameter"
+_NAME = "the name"
+# The headings of each column, the likeliest first.
+_HEADINGS = {
+    **{axis: (rf"(\w+ )?(itrf|ecef|pos)?{axis.lower()}( \w+)?",) for axis in "XYZ"},
+    _DIAMETER: (r".*diam.*", r"dish( size)?|size|d"),
+    _NAME: (r".*name", r"station|pad", r"ant\w*( id)?|id"),
+}
 _WANTED = "--array vla-a, vla-b, vla-c, vla-d or a table of ITRF X Y Z in metres"
 
 
@@ -36,77 +46,77 @@ class Antennas:
 
 
 def read_antennas(source: str) -> Antennas:
-    """Return a built-in layout, or a table whose rows are X Y Z [diameter [name]].
+    """Return a built-in layout, or a table of positions with or without diameters and names.
 
-    A heading that names the columns may give another order.
+    The columns are known by their headings, or else by their values. The log says which is which.
     """
     if source.lower() in _VLA_ARM_METRES:
         return _idealised_vla(_VLA_ARM_METRES[source.lower()])
-    rows: list[tuple[list[float], float, str]] = []
-    order: list[int] = []
-    text = unicodedata.normalize("NFKC", read_text(source, _WANTED))
-    for number, line in enumerate(text.split("\n"), 1):
-        named = [] if rows else _column_order(line.lstrip("# "))
-        if named:
-            order = named
-            continue
-        words = _words(line)
-        if order and words:
-            words = [words[column] for column in order if column < len(words)]
-        row = _row(words, len(rows))
-        if row is not None:
-            rows.append(row)
-        elif words and (rows or order or _looks_like_positions(words)):
-            raise InputError(f"Line {number} of {source} does not start with X Y Z; correct it.")
-    if len(rows) < 2:
+    table = read_table(source, _WANTED)
+    if len(table.rows) < 2:
         raise InputError(f"{source} lists fewer than two antennas; give {_WANTED}.")
-    positions, diameters, names = zip(*rows, strict=True)
-    if not np.all(np.abs(np.linalg.norm(positions, axis=1) - 6.37e6) < 5e4):
+    columns = _columns_of(table)
+    positions = []
+    for row in table.rows:
+        positions.append([number(row[columns[axis]]) for axis in "XYZ"])
+        if None in positions[-1]:
+            raise InputError(
+                f"Line {row.line} of {source} lacks a number for X, Y or Z; correct it."
+            )
+    metres = _on_the_earth(np.array(positions, float))
+    if metres is None:
         raise InputError(f"The positions in {source} are not on the Earth; give {_WANTED}.")
-    return Antennas("simulated", np.array(positions), np.array(diameters), list(names))
+    log.info(
+        "Took %s of %s.",
+        ", ".join(f"{table.label(column)} as {role}" for role, column in columns.items()),
+        source,
+    )
+    diameters = np.full(len(metres), _DEFAULT_DIAMETER)
+    names = [f"A{index:02}" for index in range(len(metres))]
+    for index, row in enumerate(table.rows):
+        if _DIAMETER in columns and (cell := row[columns[_DIAMETER]]):
+            if (diameter := number(cell)) is None:
+                raise InputError(
+                    f"Line {row.line} of {source} has {cell!r} as a diameter; correct it."
+                )
+            diameters[index] = diameter * _METRES.get(table.units[columns[_DIAMETER]], 1)
+        if _NAME in columns:
+            names[index] = row[columns[_NAME]] or names[index]
+    return Antennas("simulated", metres, diameters, names)
 
 
-def _looks_like_positions(words: list[str]) -> bool:
-    """Tell a malformed first row from a title: it has several numbers of 1000 or more."""
-    return sum(bool(re.search(r"\d{4}[.,]", word)) for word in words) > 1
+def _on_the_earth(positions: Float64Array) -> Float64Array | None:
+    """Return (antenna, 3) positions in metres, if some unit puts them all on the Earth."""
+    for size in _METRES.values():
+        if np.all(np.abs(size * np.linalg.norm(positions, axis=1) - 6.37e6) < 5e4):
+            return size * positions
+    return None
 
 
-def _words(line: str) -> list[str]:
-    line = line.partition("#")[0].replace("\N{MINUS SIGN}", "-").replace('"', "").strip()
-    # Where something else separates the columns, a comma inside a number is a decimal point.
-    if re.match(r"[-+]?\d+,\d+([eE][-+]?\d+)?[;\s]", line):
-        line = line.replace(",", ".")
-    return [word for word in re.split(r"[,;\s]+", line) if word]
-
-
-def _column_order(heading: str) -> list[int]:
-    """Return where a heading puts X, Y, Z, the diameter and the name; nothing if it is none."""
-    cells = re.split(r"[,;\t]" if re.search(r"[,;\t]", heading) else r"\s+", heading.lower())
-    names = [re.sub(r'[\[(].*|itrf|_m$|[\s_"]', "", cell) for cell in cells]
-    names = [name for name in names if name]
-    matches = [
-        [column for column, name in enumerate(names) if re.fullmatch(pattern, name)]
-        for pattern in _COLUMNS
-    ]
-    has_xyz = all(matches[:3])
-    return [columns[0] for columns in matches if columns] if has_xyz else []
-
-
-def _is_number(word: str) -> bool:
-    try:
-        return bool(np.isfinite(float(word)))
-    except ValueError:
-        return False
-
-
-def _row(words: list[str], index: int) -> tuple[list[float], float, str] | None:
-    if len(words) < 3 or not all(map(_is_number, words[:3])):
-        return None
-    rest = words[3:]
-    diameter = float(rest.pop(0)) if rest and _is_number(rest[0]) else _DEFAULT_DIAMETER
-    position = list(map(float, words[:3]))
-    name = rest[0] if rest else f"A{index:02}"
-    return position, diameter, name
+def _columns_of(table: TextTable) -> dict[str, int]:
+    """Return the columns of X, Y and Z, and of the diameter and the name if there are any."""
+    every = range(len(table.headings))
+    columns: dict[str, int] = {}
+    for role, patterns in _HEADINGS.items():
+        found = (n for pattern in patterns for n in every if re.fullmatch(pattern, table.key(n)))
+        if (column := next((n for n in found if n not in columns.values()), None)) is not None:
+            columns[role] = column
+    if set("XYZ") <= set(columns):
+        return columns
+    last = np.array([number(cell) or 0 for cell in table.rows[-1].cells] + [0, 0])
+    start = next((n for n in every[:-2] if _on_the_earth(last[None, n : n + 3]) is not None), 0)
+    # A small number before X leaves the length of three columns nearly as it is.
+    while start + 3 < len(every) and abs(last[start]) < 1e-3 * abs(last[start + 3]):
+        start += 1
+    columns |= dict(zip("XYZ", range(start, start + 3), strict=True))
+    rest = [n for n in (*every[start + 3 :], *every[:start]) if n not in columns.values()]
+    if _DIAMETER not in columns and start + 3 in rest and table.is_numeric(start + 3):
+        columns[_DIAMETER] = start + 3
+    texts = [n for n in rest if not table.is_numeric(n)]
+    if _NAME not in columns and texts:
+        # A column of mounts or of units repeats itself.
+        columns[_NAME] = max(texts, key=lambda n: len({row[n] for row in table.rows}))
+    return columns
 
 
 def _idealised_vla(arm_metres: float) -> Antennas:
