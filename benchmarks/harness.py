@@ -128,7 +128,8 @@ def unpack(name: str, folder: Path) -> Path:
 
 def compile_kernels() -> None:
     """Fill numba's cache, so that the runs that follow are not first runs."""
-    measure(sys.executable, "-c", "import pfb_faceted.solvers.hypersara.major_cycles")
+    for module in ("hypersara.major_cycles", "noise.agreement"):
+        measure(sys.executable, "-c", f"import pfb_faceted.solvers.{module}")
 
 
 def print_row(cells: Sequence[object], *, is_heading: bool = False) -> None:

@@ -8,7 +8,8 @@ import tempfile
 
 from harness import PROGRAM, measure, print_row
 
-KERNELS = "import pfb_faceted.solvers.hypersara.major_cycles, pfb_faceted.solvers.hypersara.pdfb"
+KERNELS = "from pfb_faceted.solvers.hypersara import major_cycles, pdfb"
+KERNELS += "; import pfb_faceted.solvers.noise.agreement"
 
 if __name__ == "__main__":
     print_row(["Start-up", "Seconds"], is_heading=True)

@@ -63,9 +63,8 @@ def stokes_i(path, field=0):
                 weight = rows.getcol("WEIGHT_SPECTRUM")[..., parallel_hands].astype(float)
             else:
                 weight = np.ones(data.shape) * rows.getcol("WEIGHT")[:, None, parallel_hands]
-            good = (
-                ~rows.getcol("FLAG")[..., parallel_hands] & np.isfinite(data) & (weight > 0)
-            ).all(-1)
+            is_measured = np.isfinite(data) & (data != 0) & (weight > 0)
+            good = (~rows.getcol("FLAG")[..., parallel_hands] & is_measured).all(-1)
             frequency = cell("SPECTRAL_WINDOW", "CHAN_FREQ", window)
             uvw = rows.getcol("UVW")[:, None] * frequency[:, None] / LIGHT_SPEED
             found.append(

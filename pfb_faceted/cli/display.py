@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from pfb_faceted.core.errors import printable
@@ -23,7 +23,9 @@ class _Lines(logging.Handler):
         is_warning = record.levelno >= logging.WARNING
         prefix = "Warning: " if is_warning else ""
         line = prefix + printable(record.getMessage())
-        print(line, file=sys.stderr if is_warning else sys.stdout, flush=True)
+        # A log that cannot be written is no reason to lose the run.
+        with suppress(OSError):
+            print(line, file=sys.stderr if is_warning else sys.stdout, flush=True)
 
 
 class _Clock:

@@ -11,6 +11,7 @@ from contextlib import nullcontext, redirect_stdout
 import click
 
 from pfb_faceted.cli.commands import cli
+from pfb_faceted.cli.streams import protect_streams
 from pfb_faceted.core.errors import OptionError, message_and_exit_code
 from pfb_faceted.parallel.launch import launched_as, world
 
@@ -51,6 +52,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, by default that of `sys.argv`, and exit with its code."""
+    protect_streams()
     # Before numpy loads: BLAS would start a spinning thread for each core, and is not needed.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Until there is a solve to checkpoint, SIGTERM acts as Ctrl-C, which removes partial outputs.

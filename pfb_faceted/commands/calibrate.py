@@ -14,8 +14,9 @@ from pfb_faceted.io.instrument.dde_store import MODEL, GainStore, write_store
 from pfb_faceted.io.instrument.solution_intervals import FINEST, IntervalGainLookup, scan_intervals
 from pfb_faceted.operators.measurement.gain_basis import exponents, pair_ends, pair_keys
 from pfb_faceted.parallel.launch import world
+from pfb_faceted.pipeline.earlier_run import GAINS
 from pfb_faceted.pipeline.image_writer import ImageWriter
-from pfb_faceted.pipeline.imaging_run import GAINS, ImagingRun
+from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
 from pfb_faceted.pipeline.solve_loop import Method, Solution, solve

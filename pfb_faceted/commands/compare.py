@@ -19,6 +19,7 @@ from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_reader import Plane, bands_of, grid_of
 from pfb_faceted.io.images.plane_search import find_mean, find_model, find_planes
 from pfb_faceted.operators.restoration.restoring_beam import convolve
+from pfb_faceted.pipeline.earlier_run import REPORT_PAGE, is_ours
 from pfb_faceted.pipeline.image_writer import ALL_KINDS, image_suffixes
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY_VERSION, read_summary
@@ -34,6 +35,8 @@ def compare(settings: CompareSettings, progress: Progress = no_progress) -> Resu
     """Make whichever of the two runs is not given, and write PREFIX-comparison.json."""
     outputs = Outputs(settings.output_filename, [COMPARISON])
     outputs.check(overwrite=settings.overwrite)
+    if outputs.final(COMPARISON).exists():
+        outputs.superseded = lambda: [REPORT_PAGE] if is_ours(outputs.final(REPORT_PAGE)) else []
     ours = settings.run or str(outputs.prefix)
     theirs = settings.wsclean or f"{outputs.prefix}-wsclean"
     summary = read_summary(ours) if settings.run else None
@@ -48,6 +51,7 @@ def compare(settings: CompareSettings, progress: Progress = no_progress) -> Resu
     if wsclean:
         images = Outputs(theirs, image_suffixes(len(wsclean.plan.bands), ALL_KINDS))
         images.check(overwrite=settings.overwrite)
+        images.superseded = _earlier_images(outputs).copy
     if summary is None:
         result = deconvolve("hypersara", imaging, SerialCommunicator(), progress)
         summary = result.summary
@@ -68,6 +72,16 @@ def compare(settings: CompareSettings, progress: Progress = no_progress) -> Resu
     with outputs.writing():
         outputs.staged(COMPARISON).write_text(json.dumps(comparison, indent=2) + "\n")
     return Result(files, comparison)
+
+
+def _earlier_images(outputs: Outputs) -> list[str]:
+    """Return the endings of the images that WSClean made for this prefix's earlier comparison."""
+    try:
+        words = read_summary(str(outputs.prefix), COMPARISON)["imagers"][THEIRS]["command"]
+        nband = int(words[words.index("-channels-out") + 1]) if "-channels-out" in words else 1
+    except (InputError, LookupError, TypeError, ValueError):
+        return []
+    return image_suffixes(nband, ALL_KINDS)
 
 
 def _imaging_settings(

@@ -14,7 +14,7 @@ from pfb_faceted.io.instrument.dde_store import MODEL
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.catalogue import Catalogue
-from pfb_faceted.pipeline.deconvolution import UNCONVERGED, Deconvolution
+from pfb_faceted.pipeline.deconvolution import Deconvolution, warn_of_ending
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
@@ -23,15 +23,13 @@ from pfb_faceted.pipeline.solve_loop import Solution, method_of, solve
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import HyperSaraSettings, SaraSettings
-from pfb_faceted.solvers.constants import OUTSIDE_REACH
+from pfb_faceted.solvers.constants import NOISY, OUTSIDE_REACH
 from pfb_faceted.solvers.hypersara.states import MajorCycleState, PatchState
 from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem
 from pfb_faceted.solvers.state import SolverState
 
 log = logging.getLogger(__name__)
 
-# Noise alone stays under this many times its rms.
-_CLEAR_PEAK = 8
 # The summary's account of how a solve ended: each key, the field of the solver's state that it
 # reports, and its value for a solver without that field.
 _ENDING: dict[str, tuple[str, bool | int | float]] = {
@@ -41,6 +39,7 @@ _ENDING: dict[str, tuple[str, bool | int | float]] = {
     "iterations": ("iterations", 0),
     "error_level": ("calibration_noise_factor", 1.0),
     "adaptations": ("adaptations", 0),
+    "misfit": ("misfit", 0.0),
 }
 
 
@@ -140,7 +139,8 @@ class SubcubeDeconvolution(Deconvolution):
                 key: type(default)(value)
                 for (key, (_, default)), value in zip(_ENDING.items(), row, strict=True)
             }
-            facts["converged"] = facts["converged"] and not _left_a_source(writer, bands)
+            is_fitted = not (self._excess(facts) or writer.source_left(bands))
+            facts["converged"] = facts["converged"] and is_fitted
             facts |= {
                 "diffuse_share": float(diffuse_shares[index]),
                 "noise": noise[bands].tolist(),
@@ -153,10 +153,20 @@ class SubcubeDeconvolution(Deconvolution):
                 "The solve diverged, and the model is its best iterate; raise --regularisation."
             )
         elif not converged:
-            log.warning(UNCONVERGED)
+            warn_of_ending(max(map(self._excess, subcubes)), writer.source_left(range(len(noise))))
         ending = {"converged": converged, "diverged": diverged, "subcubes": subcubes}
         ending["exact_passes"] = passes / max(with_data, 1)
         return ending | self._catalogue.write(self.run.outputs, world)
+
+    def _excess(self, ending: dict[str, Any]) -> float:
+        """Return the rms of a solve's errors over the noise, or zero unless that is far above one.
+
+        Errors that are alike along a baseline raise the image's noise more than they raise χ². The
+        published solver's misfit is over its bounds, and says nothing of either.
+        """
+        is_far = ending["misfit"] > NOISY or ending["error_level"] > NOISY
+        is_far = is_far and self._solver != "pdfb"
+        return max(ending["misfit"] ** 0.5, ending["error_level"]) if is_far else 0.0
 
 
 def _diffuse_share(state: SolverState, problem: Problem) -> float:
@@ -200,9 +210,3 @@ def _outside_reach(plan: Plan) -> float:
     dishes = [part.ms.dish_diameter for part in plan.data_source.observation.parts]
     smallest = min(filter(None, dishes), default=None)
     return OUTSIDE_REACH * LIGHT_SPEED / plan.bands.centre[0] / smallest if smallest else 1.0
-
-
-def _left_a_source(writer: ImageWriter, bands: list[int]) -> bool:
-    """An empty model with a source in the residual has not converged, however still it is."""
-    facts = (writer.facts[band] for band in bands)
-    return any(not f.flux and f.residual_peak > _CLEAR_PEAK * f.residual_rms for f in facts)

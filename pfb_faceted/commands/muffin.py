@@ -12,7 +12,7 @@ from pfb_faceted.operators.transforms.convolution import Convolution, centred
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.band_images import BandFacts, BandImages
-from pfb_faceted.pipeline.deconvolution import UNCONVERGED, Deconvolution
+from pfb_faceted.pipeline.deconvolution import Deconvolution, warn_of_ending
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
@@ -109,9 +109,10 @@ class _Muffin(Deconvolution):
         return [solver.plane(index) for index in range(len(bands))]
 
     def report(self, writer: ImageWriter) -> dict[str, Any]:
-        converged = self.ending["converged"]
+        source_left = writer.source_left(range(len(writer.facts)))
+        converged = self.ending["converged"] = self.ending["converged"] and not source_left
         if not converged:
-            log.warning(UNCONVERGED)
+            warn_of_ending(0, source_left)
         return {"converged": converged, "subcubes": [self.ending], "muffin": self.facts}
 
 

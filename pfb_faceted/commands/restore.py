@@ -3,11 +3,12 @@
 import logging
 
 import numpy as np
+from astropy.io import fits
 
 from pfb_faceted.core.errors import InputError
-from pfb_faceted.core.geometry import ARCSEC, Float32Array
+from pfb_faceted.core.geometry import ARCSEC, Float32Array, thin_bands
 from pfb_faceted.io.files.staging import Outputs
-from pfb_faceted.io.images.fits_header import add_beam
+from pfb_faceted.io.images.fits_header import add_beam, add_weight
 from pfb_faceted.io.images.fits_reader import Plane, bands_of, grid_of
 from pfb_faceted.io.images.fits_writer import CubeFile, write_image
 from pfb_faceted.io.images.plane_search import find_beside, find_planes
@@ -18,9 +19,10 @@ from pfb_faceted.operators.restoration.restoring_beam import (
     fit_beam,
     widen,
 )
+from pfb_faceted.pipeline.earlier_run import is_ours
 from pfb_faceted.pipeline.image_writer import beam_corrected, describe_beam, image_suffixes
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
-from pfb_faceted.pipeline.run_summary import beam_cut_of
+from pfb_faceted.pipeline.run_summary import SUMMARY, beam_cut_of
 from pfb_faceted.settings import RestoreSettings
 
 log = logging.getLogger(__name__)
@@ -35,16 +37,26 @@ def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Resu
     kinds = ("image", "image-pb") if run.primaries else ("image",)
     outputs = Outputs(settings.output_filename, image_suffixes(len(bands), kinds))
     outputs.check(overwrite=settings.overwrite)
-    chosen = _chosen_beam(settings, run.fitted)
+    outputs.superseded = lambda: _earlier_images(outputs)
+    weights = [plane.weight or 0 for plane in run.models]
+    thin = thin_bands(weights) if settings.common_beam else []
+    usual = [own for band, own in enumerate(run.fitted) if band not in thin]
+    chosen = _chosen_beam(settings, usual)
     beams = [chosen or own for own in run.fitted]
+    for band in thin:
+        if not beams[band].holds(run.fitted[band]):
+            log.warning("Band %d has little data and a wider beam, which it keeps.", band)
+            beams[band] = run.fitted[band]
 
     def write(source: _RunImages, band: int, position: int) -> list[Float32Array]:
         """Restore a plane of `source`; among the outputs, the MFS `position` follows the bands'."""
-        beam = chosen or source.fitted[band]
+        beam = beams[band] if source is run else chosen or source.fitted[band]
         plane = source.models[band]
         images = source.restored(band, beam)
         header = coordinates.header("Jy/beam", plane.frequency or 0, plane.width or 0)
         add_beam(header, beam)
+        if plane.weight:
+            add_weight(header, plane.weight)
         first = position * len(kinds)
         suffixes = outputs.suffixes[first : first + len(kinds)]
         for suffix, image in zip(suffixes, images, strict=False):
@@ -66,10 +78,19 @@ def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Resu
             write(mfs, 0, len(bands))
             overall = chosen or mfs.fitted[0]
         for cube in cubes:
-            cube.finish(beams, overall)
+            cube.finish(beams, overall, weights)
     log.info("Wrote %s*-image.fits.", outputs.prefix)
     facts = {"beam": describe_beam(overall), "beams": list(map(describe_beam, beams))}
     return Result(outputs.files, facts)
+
+
+def _earlier_images(outputs: Outputs) -> list[str]:
+    """Return the endings of the images that an earlier `restore` wrote under this prefix."""
+    cube = outputs.final("-cube-image.fits")
+    if outputs.final(SUMMARY).exists() or not is_ours(cube):
+        return []
+    suffixes = image_suffixes(fits.getheader(cube)["NAXIS3"], ("image", "image-pb"))
+    return [suffix for suffix in suffixes if is_ours(outputs.final(suffix))]
 
 
 class _RunImages:

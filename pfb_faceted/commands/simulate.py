@@ -97,7 +97,7 @@ class _Spectrum:
         try:
             values = np.array(float(source), np.float32)
         except ValueError:
-            values = read_sky(source).planes[0]
+            values = read_sky(source, is_flux=False).planes[0]
         if values.shape not in ((), self.sky.planes.shape[1:]) or not np.all(np.abs(values) <= 100):
             raise OptionError(
                 f"{flag} {source} does not fit; give a number from -100 to 100, or a map of those"

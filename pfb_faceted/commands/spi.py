@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.errors import InputError
-from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.core.geometry import Float32Array, Float64Array, thin_bands
 from pfb_faceted.core.threads import Threads, strips
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.dirty_cubes import planes_named
 from pfb_faceted.io.images.fits_header import add_beam
 from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.fits_writer import write_image
-from pfb_faceted.io.images.foreign_wcs import coordinates_like
+from pfb_faceted.io.images.foreign_wcs import coordinates_like, warn_of_odd_pixels
 from pfb_faceted.io.images.plane_search import find_beside
 from pfb_faceted.operators.restoration.power_law import fit_power_laws
 from pfb_faceted.operators.restoration.restoring_beam import common_beam, widen
@@ -99,14 +99,25 @@ class _CommonCube:
     """A cube whose planes are convolved to a common restoring beam as they are read."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        planes = planes_named(names, "image")
+        planes = [plane.per("beam").per("sr") for plane in planes_named(names, "image")]
         self._planes = planes
         if not all(plane.frequency for plane in planes):
             raise InputError(f"{planes[0].path} has no frequencies; give --cube a FREQ axis.")
         self.coordinates, self.bands = coordinates_like(planes)
-        self.unit = str(planes[0].header.get("BUNIT", ""))
-        beams = [plane.beam for plane in planes if plane.beam and "pix" not in self.unit.lower()]
+        self.unit = planes[0].brightness_unit
+        thin = thin_bands([plane.weight for plane in planes])
+        usual = [plane for band, plane in enumerate(planes) if band not in thin]
+        beams = [plane.beam for plane in usual if plane.beam and "pix" not in self.unit.lower()]
         self.beam = common_beam(beams) if beams else None
+        self._left_out = [
+            band
+            for band in thin
+            if self.beam and (own := planes[band].beam) and not self.beam.holds(own)
+        ]
+        for band in self._left_out:
+            log.warning("Band %d has little data and a wider beam, so it is left out.", band)
+        if beams:
+            warn_of_odd_pixels(planes[0])
         if not beams and "beam" in self.unit.lower():
             log.warning("%s names no beam; its bands are taken to have the same.", planes[0].path)
         # The noise is measured on a run's residuals, since the sky may fill its images.
@@ -149,7 +160,7 @@ class _CommonCube:
         for band, plane in enumerate(self._planes):
             progress(band / len(noise), "measuring the noise")
             image = self.read(band)
-            if not np.nan_to_num(image).any():
+            if band in self._left_out or not np.nan_to_num(image).any():
                 continue
             residual = image
             if self._residuals:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from pfb_faceted.core.errors import OutputError
+from pfb_faceted.core.errors import OutputError, remedy_for
 
 # Visibilities at a time. Temporary arrays of this length stay in the processor's cache.
 SPAN = 2**16
@@ -66,8 +66,8 @@ class MappedColumnStorage(ColumnStorage):
                 mapped = mmap.mmap(file.fileno(), size)
         except OSError as error:
             raise OutputError(
-                f"Cannot stream through {self.folder} ({error.strerror}); give"
-                " --scratch a folder with room, or raise --max-memory."
+                f"Cannot stream through {self.folder} ({error.strerror});"
+                f" {remedy_for(error, '--scratch')}."
             ) from error
         self._maps.add(mapped)
         return np.frombuffer(mapped, kind, length)

@@ -1,5 +1,7 @@
 """Errors that the user can put right. Each message is one line with a cause and a remedy."""
 
+import errno
+
 
 class PfbFacetedError(Exception):
     """Base of all the errors that the command line turns into exit code 2."""
@@ -25,6 +27,33 @@ class StoppedError(PfbFacetedError):
 REFUSED = 2
 STOPPED = 75
 INTERRUPTED = 130
+
+
+def remedy_for(error: OSError, option: str = "") -> str:
+    """Return what mends a failed write.
+
+    Args:
+        option: the one that names the place, if the user can choose another.
+    """
+    remedies = {
+        errno.ENOSPC: "free some space",
+        errno.EDQUOT: "free some space under your quota",
+        errno.EFBIG: "raise the limit on a file's size (ulimit -f)",
+        errno.EACCES: "get permission to write there",
+        errno.EPERM: "get permission to write there",
+        errno.EROFS: "mount the file system for writing",
+        errno.ENOENT: "create the folder",
+        errno.ENOTDIR: "move the file that stands in place of a folder",
+        errno.EEXIST: "move the file that stands in place of a folder",
+        errno.EISDIR: "move the folder that stands in place of a file",
+        errno.ENAMETOOLONG: "shorten the name",
+    }
+    if error.errno in (errno.EMFILE, errno.ENFILE):
+        return "raise the limit on open files (ulimit -n)"
+    if error.errno == errno.ENOMEM:
+        return "lower --max-memory, or raise the limit on memory (ulimit -v)"
+    remedy = remedies.get(error.errno or 0, "check that the disk or its server is sound")
+    return f"{remedy}, or change {option}" if option else remedy
 
 
 def check_format(store: object, version: int, latest: int) -> None:

@@ -1,5 +1,6 @@
 """The image grid, rectangles of pixels and frequency bands."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -192,6 +193,12 @@ class Bands:
     def index_of(self, frequency: Float64Array) -> IndexArray:
         """Return the band of each (channel,) frequency in Hz; -1 below the lowest band."""
         return np.searchsorted(self.lowest_channel, frequency, side="right") - 1
+
+
+def thin_bands(weights: Sequence[float | None]) -> list[int]:
+    """Return the bands that have data, but under a fifth of the median weight of such bands."""
+    usual = np.median([weight for weight in weights if weight] or [0])
+    return [band for band, weight in enumerate(weights) if weight and 5 * weight < usual]
 
 
 def interleave(bands: int, subcubes: int) -> list[list[int]]:

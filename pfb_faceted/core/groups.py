@@ -83,6 +83,23 @@ class Groups:
         return values[self.labels[at]]
 
 
+def weighted_medians(
+    labels: NDArray[np.integer], values: Float64Array, weights: Float64Array
+) -> Float64Array:
+    """Return each group's median, given labels that count from zero. A tie takes the higher."""
+    sizes = np.bincount(labels)
+    if len(sizes) == len(labels):
+        return values[np.argsort(labels)]
+    order = np.argsort(values)
+    order = order[np.argsort(labels[order].astype(np.min_scalar_type(len(sizes))), kind="stable")]
+    totals = np.bincount(labels, weights)
+    shares = np.cumsum((weights / np.maximum(totals, 1e-300)[labels])[order])
+    ends = np.cumsum(sizes)
+    before = np.r_[0, shares[ends[:-1] - 1]]
+    middles = np.searchsorted(shares, before + 0.5 + 1e-9)
+    return values[order[np.minimum(middles, ends - 1)]]
+
+
 def _compact(keys: NDArray[np.integer]) -> tuple[NDArray[np.int64], NDArray[np.integer]]:
     """Return the distinct keys in ascending order, and each key's index among them."""
     low = int(keys.min())

@@ -31,6 +31,7 @@ class BandFacts:
         flux: the sum of the model, in Jy.
         reduced_chi_square: the residual's χ² per real value, with the Measurement Sets' weights.
         residual_rms, residual_peak: those of the residual image, in Jy/beam.
+        source_left: the residual's highest peak that the model should hold, over its rms, or zero.
         major, minor, angle: the restoring beam's FWHMs and position angle, in radians.
     """
 
@@ -40,6 +41,7 @@ class BandFacts:
     reduced_chi_square: float = 0.0
     residual_rms: float = 0.0
     residual_peak: float = 0.0
+    source_left: float = 0.0
     major: float = 0.0
     minor: float = 0.0
     angle: float = 0.0
@@ -80,7 +82,7 @@ def grid_band(
     Args:
         grid: the images' pixels.
         visibilities: this rank's share of a band that is not empty.
-        fit: the band's model and weights from a solver; without it there is no model or residual.
+        fit: the band's model, weights and residual; without it there is only the dirty image.
         weighting: the imaging weights' scheme.
         nthreads: the number of threads that the gridder may use.
     """
@@ -102,7 +104,8 @@ def grid_band(
     if not fit:
         return BandImages(_with_beam(planes, visibilities.effects), facts)
 
-    residual = _residual_of(grid, visibilities, fit, nthreads)
+    residual = fit.residual
+    assert residual is not None
     gridder.accuracy = _RESIDUAL_ACCURACY
     planes["residual"] = band_comm.sum_image(
         unit * gridder.image(lambda at: weights[at] * residual[at])
@@ -117,7 +120,7 @@ def grid_band(
     return BandImages(_with_beam(planes, visibilities.effects), facts, blocks, slope)
 
 
-def _residual_of(
+def residual_of(
     grid: ImageGrid, visibilities: Visibilities, fit: BandResult, nthreads: int
 ) -> Complex64Array:
     """Return the (visibility,) data less the whole model."""

@@ -3,13 +3,14 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 from pfb_faceted.core.errors import OptionError, StoppedError
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.files.checkpoint import Checkpoints
 from pfb_faceted.io.images.source_list import SOURCE_LIST
+from pfb_faceted.pipeline.earlier_run import finished_summary
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result
@@ -20,6 +21,7 @@ from pfb_faceted.pipeline.stopping import Stopper
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.report.text import duration
 from pfb_faceted.settings import Deconvolving, PredictSettings, Selecting
+from pfb_faceted.settings.command_line import command_line
 from pfb_faceted.solvers.problem import BandResult
 
 if TYPE_CHECKING:
@@ -27,7 +29,26 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-UNCONVERGED = "The solve did not converge; look at the residual before using the model."
+
+def warn_of_ending(excess: float, source_left: float) -> None:
+    """Say why a solve is not called converged.
+
+    Args:
+        excess: the rms of its errors over the noise, if that is far above one; otherwise zero.
+        source_left: as `ImageWriter.source_left`.
+    """
+    cause = ""
+    if excess:
+        cause = (
+            f": its residual stays {excess:.2g} times the noise, as with calibration errors,"
+            " too few bands or sky that the image or the mask leaves out"
+        )
+    elif source_left:
+        cause = (
+            f": a source of {source_left:.0f} times the rms is left in the residual, as with"
+            " calibration errors, a negative or variable source or too tight a mask"
+        )
+    log.warning("The solve did not converge%s; look at the residual before using the model.", cause)
 
 
 class Deconvolution(ABC):
@@ -39,12 +60,19 @@ class Deconvolution(ABC):
         self.prediction = _prediction(settings, run)
         self.start_and_mask = start_and_mask_of(settings, run.plan)
         self.identity = identity_of(run.command, settings, run.plan, self.start_and_mask)
+        run.outputs.refuse_rival()
         self.resumes = check_resumable(self.checkpoints, settings, self.identity)
+        self._finished = None
+        may_be_over = settings.resume and not (self.resumes or settings.overwrite)
+        if may_be_over and all(path.exists() for path in run.outputs.files):
+            self._finished = finished_summary(run.outputs.prefix, run.command, settings)
         # A kill may have come while the outputs were being renamed.
-        run.outputs.check(overwrite=settings.overwrite or self.resumes)
-        if settings.resume:
+        run.outputs.check(overwrite=settings.overwrite or self.resumes or bool(self._finished))
+        if settings.resume and not self._finished:
             found = "Resuming from" if self.resumes else "Starting afresh: there is no"
             log.info("%s %s.", found, self.checkpoints.folder)
+            if self.checkpoints.has_old_rules():
+                log.info("It is an earlier release's, so the data are read by that one's rules.")
         stopper = Stopper(run.world, run.run_summary.began, settings.time_limit)
         self.checkpoint_policy = CheckpointPolicy(settings.checkpoint_every, stopper)
 
@@ -61,6 +89,14 @@ class Deconvolution(ABC):
 
     def go(self, progress: Progress) -> Result:
         run = self.run
+        if self._finished:
+            log.info(
+                "The run of %s has finished already; --overwrite repeats it.", run.outputs.prefix
+            )
+            # The column is written last, so a kill may have come between the two.
+            if self.prediction and self.prediction.is_unfinished():
+                self.prediction.run(lambda _, status: progress(1, status))
+            return Result(run.outputs.files, self._finished)
         with run.imaging() as writer:
             self._tell_time()
             progress(0, "reading")
@@ -129,4 +165,5 @@ def _prediction(settings: Deconvolving, run: ImagingRun) -> "Prediction | None":
     model = str(run.outputs.final("-cube-model.fits"))
     predicting = PredictSettings(model=model, model_column=settings.model_column, **chosen)
     has_list = SOURCE_LIST in run.outputs.suffixes
-    return Prediction(predicting, run.world, str(run.outputs.prefix) if has_list else None)
+    words = command_line(run.command, replace(settings, resume=True, overwrite=False))
+    return Prediction(predicting, run.world, str(run.outputs.prefix) if has_list else None, words)

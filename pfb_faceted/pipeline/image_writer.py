@@ -2,21 +2,24 @@
 
 import logging
 import threading
+from collections.abc import Iterable
 from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.geometry import ARCSEC, Float32Array
+from pfb_faceted.core.geometry import ARCSEC, Float32Array, thin_bands
 from pfb_faceted.core.planes import add_scaled
 from pfb_faceted.io.files.staging import Outputs
-from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES, add_beam
+from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES, add_beam, add_weight
 from pfb_faceted.io.images.fits_writer import CubeFile, write_image
 from pfb_faceted.io.images.sky_model import SLOPE_CUBE
+from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, convolve, fit_beam
 from pfb_faceted.pipeline.band_images import BLOCK_COLUMNS, BandFacts, BandImages
 from pfb_faceted.planning.plan import Plan
+from pfb_faceted.solvers.constants import DISAGREEMENT, WAKING
 from pfb_faceted.solvers.problem import REPORT
 
 log = logging.getLogger(__name__)
@@ -46,6 +49,21 @@ def _rms(plane: Float32Array) -> float:
     """Return that of the pixels of a (y, x) plane that are not blank."""
     squares = sum(np.nansum(np.square(row, dtype=float)) for row in np.array_split(plane, 64))
     return float(np.sqrt(squares / np.count_nonzero(~np.isnan(plane))))
+
+
+def _source_left(planes: dict[str, Float32Array]) -> float:
+    """Return the highest clear peak of a residual over its rms, or zero if it has none.
+
+    A peak that is a small part of the restored image there is only an error of a fitted source.
+    """
+    if "residual" not in planes:
+        return 0.0
+    residual = planes["residual"]
+    rms = _rms(residual)
+    clear = np.nonzero((residual > WAKING * rms) | (residual < -WAKING * rms))
+    peaks = np.abs(residual[clear])
+    peaks = peaks[peaks > DISAGREEMENT * np.abs(planes["image"][clear])]
+    return float(peaks.max() / rms) if len(peaks) else 0.0
 
 
 def beam_corrected(
@@ -104,6 +122,7 @@ class ImageWriter:
         summed = ["apparent" if kind == "image-pb" else kind for kind in kinds if kind != "image"]
         self._sums = {kind: np.zeros(plan.grid.shape) for kind in summed}
         self._has_band = False
+        self._left_in_mfs = 0.0
         # The rows of `BandImages.blocks`, each preceded by the index of its band.
         self._blocks = [np.zeros((0, 1 + BLOCK_COLUMNS))]
         self._lock = threading.Lock()
@@ -140,7 +159,9 @@ class ImageWriter:
             self._has_band = True
             for kind, plane in planes.items():
                 add_scaled(self._sums[kind], facts.weight, plane)
-        self._write_band(band, self._restored(planes, beam), beam)
+        restored = self._restored(planes, beam)
+        facts.source_left = _source_left(restored)
+        self._write_band(band, restored, beam)
         if images.slope is not None:
             self._cubes["slope"].write(band, images.slope)
 
@@ -152,6 +173,12 @@ class ImageWriter:
         self._blocks = [self.comm.concatenate(own.ravel()).reshape(-1, own.shape[1])]
         for band in [band for band, facts in enumerate(self.facts) if not facts.weight]:
             log.warning("Band %d has no usable data; its model is zero and its images blank.", band)
+        if thin := thin_bands([facts.weight for facts in self.facts]):
+            log.warning(
+                "Band %s has under a fifth of the usual weight, so its images are noisier and its"
+                " beam may differ.",
+                as_ranges(thin),
+            )
         # Only ranks with a band hold any of the sums, so the others never hold a whole image.
         writers = self.comm.split(int(self._has_band))
         beam = np.zeros(3)
@@ -164,7 +191,12 @@ class ImageWriter:
             if writers.is_root:
                 beam[:] = astuple(fit_beam(planes["psf"], self.plan.grid.cell))
                 self._write_rest(planes, RestoringBeam(*beam.tolist()))
+        self._left_in_mfs = float(self.comm.sum(self._left_in_mfs))
         return RestoringBeam(*self.comm.sum(beam).tolist())
+
+    def source_left(self, bands: Iterable[int]) -> float:
+        """Return `BandFacts.source_left` of some bands or of the MFS image, after `finish`."""
+        return max([self._left_in_mfs, *(self.facts[band].source_left for band in bands)])
 
     def _mean_of(self, kind: str) -> Float32Array:
         """Give up a sum, as this rank's (y, x) share of the MFS image."""
@@ -180,7 +212,8 @@ class ImageWriter:
             span = np.ptp([bands.centre - bands.width / 2, bands.centre + bands.width / 2])
             centre = np.average(bands.centre, weights=weights)
             restored = self._restored(planes, beam)
-            self._write_planes("-MFS", restored, beam, float(centre), float(span))
+            self._left_in_mfs = _source_left(restored)
+            self._write_planes("-MFS", restored, beam, float(centre), float(span), weights.sum())
         for band in np.flatnonzero(weights == 0).tolist():
             blanks = {
                 kind: np.full(grid.shape, 0 if kind == "model" else np.nan, np.float32)
@@ -188,7 +221,7 @@ class ImageWriter:
             }
             self._write_band(band, blanks, beam)
         for cube in self._cubes.values():
-            cube.finish([facts.beam or beam for facts in self.facts], beam)
+            cube.finish([facts.beam or beam for facts in self.facts], beam, weights.tolist())
 
     def describe(self, band: int) -> dict[str, Any]:
         """Return a band's entry in the summary."""
@@ -227,9 +260,9 @@ class ImageWriter:
 
     def _write_band(self, band: int, planes: dict[str, Float32Array], beam: RestoringBeam) -> None:
         bands = self.plan.bands
-        self._write_planes(
-            _label(band, len(bands)), planes, beam, bands.centre[band], bands.width[band]
-        )
+        label = _label(band, len(bands))
+        weight = self.facts[band].weight
+        self._write_planes(label, planes, beam, bands.centre[band], bands.width[band], weight)
         for kind, plane in planes.items():
             self._cubes[kind].write(band, plane)
 
@@ -240,9 +273,11 @@ class ImageWriter:
         beam: RestoringBeam,
         frequency: float,
         width: float,
+        weight: float,
     ) -> None:
         for kind, plane in planes.items():
             header = self.coordinates.header(_unit(kind), frequency, width)
+            add_weight(header, weight)
             if _unit(kind) == "Jy/beam":
                 add_beam(header, beam)
             write_image(self.outputs.staged(f"{label}-{kind}.fits"), plane, header)

@@ -2,30 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict, replace
 from typing import Any
 
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import ARCSEC
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.io.images.sky_model import SLOPE_CUBE
-from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.operators.restoration.weighting import Weighting
-from pfb_faceted.pipeline.band_images import grid_band
-from pfb_faceted.pipeline.catalogue import SOURCE_TABLE
-from pfb_faceted.pipeline.image_writer import (
-    ALL_KINDS,
-    DIRTY_KINDS,
-    ImageWriter,
-    describe_beam,
-    image_suffixes,
-)
+from pfb_faceted.pipeline.band_images import grid_band, residual_of
+from pfb_faceted.pipeline.earlier_run import image_kinds, run_suffixes, superseded_by
+from pfb_faceted.pipeline.image_writer import ImageWriter, describe_beam
 from pfb_faceted.pipeline.result import Result
 from pfb_faceted.pipeline.run import Run
-from pfb_faceted.pipeline.run_summary import SUMMARY
+from pfb_faceted.pipeline.suspects import Suspects
 from pfb_faceted.settings import Deconvolving, DirtySettings
 from pfb_faceted.solvers.problem import BandResult
-
-GAINS = ".dde"
 
 
 class ImagingRun(Run):
@@ -44,24 +35,16 @@ class ImagingRun(Run):
         self, command: str, settings: DirtySettings, world: Communicator, task: str
     ) -> None:
         self.command = command
-        self.kinds: tuple[str, ...] = DIRTY_KINDS if task == "image" else ALL_KINDS
-        if settings.beam:
-            self.kinds += ("beam",) if task == "image" else ("beam", "image-pb")
+        self.kinds = image_kinds(command, has_beam=bool(settings.beam))
         self._beam_cut = settings.beam_cut
         taper = settings.taper * ARCSEC if settings.taper else None
         self.weighting = Weighting(settings.weighting, settings.robustness, taper)
         self._has_mds = isinstance(settings, Deconvolving) and settings.mds
-        super().__init__(settings, world, task, self._suffixes)
-
-    def _suffixes(self, nband: int) -> list[str]:
-        suffixes = image_suffixes(nband, self.kinds)
-        if self._has_mds:
-            suffixes.append(".mds")
-        if self.command in ("hypersara", "sara", "calibrate"):
-            suffixes += [SLOPE_CUBE, SOURCE_LIST, SOURCE_TABLE]
-        if self.command == "calibrate":
-            suffixes.append(GAINS)
-        return [*suffixes, SUMMARY]
+        super().__init__(
+            settings, world, task, lambda nband: run_suffixes(command, nband, asdict(settings))
+        )
+        self.outputs.superseded = superseded_by(self.outputs, settings)
+        self._suspects = Suspects(self.plan.data_source)
 
     @contextmanager
     def imaging(self) -> Iterator[ImageWriter]:
@@ -83,6 +66,10 @@ class ImagingRun(Run):
         Without a `fit`, there is no model or residual.
         """
         if visibilities.count:
+            if fit:
+                residual = residual_of(self.plan.grid, visibilities, fit, nthreads)
+                self._suspects.add(band, visibilities, fit, residual)
+                fit = replace(fit, residual=residual)
             images = grid_band(self.plan.grid, visibilities, fit, self.weighting, nthreads)
             if visibilities.band_comm.is_root:
                 writer.add(band, images)
@@ -98,5 +85,6 @@ class ImagingRun(Run):
             planes = find_planes(str(self.outputs.staged("-cube-model.fits")), "model")
             write_mds(self.outputs.staged(".mds"), self.plan.coordinates, planes)
         bands = [writer.describe(band) for band in range(len(self.plan.bands))]
-        summary = facts() | self.describe() | {"beam": describe_beam(beam), "bands": bands}
+        of_fit = {"suspects": self._suspects.tell(self.world)} if "model" in self.kinds else {}
+        summary = facts() | of_fit | self.describe() | {"beam": describe_beam(beam), "bands": bands}
         return self.close(self.command, summary)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pfb_faceted.core.errors import OptionError, OutputError
+from pfb_faceted.core.errors import OptionError, OutputError, remedy_for
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.io.files.checkpoint import Checkpoints, Manifest
 from pfb_faceted.parallel.partition import Partition
@@ -160,7 +160,7 @@ class SubcubeCheckpoint:
             problem = f"Cannot write to {self._checkpoints.folder} ({error.strerror})"
             if must:
                 raise OutputError(
-                    f"{problem}; free some space, and --resume from the last checkpoint, if any."
+                    f"{problem}; {remedy_for(error)}, and --resume from any earlier checkpoint."
                 ) from error
             if self._partition.comm.is_root:
                 log.warning("%s; going on. Any earlier checkpoint is intact.", problem)

@@ -18,6 +18,7 @@ from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.instrument.known_gains import KnownGains
 from pfb_faceted.io.instrument.pointings import Pointings
 from pfb_faceted.io.instrument.solution_intervals import GainLookup
+from pfb_faceted.io.ms.caveats import warn_of_metadata
 from pfb_faceted.io.ms.observation import Observation
 from pfb_faceted.io.reading.band_reader import LOSSES, BandReader, band_counts
 from pfb_faceted.io.reading.blocks import Blocking
@@ -75,7 +76,7 @@ class MsSource:
     def __init__(
         self, blocking: Blocking, grid: ImageGrid, bands: Bands, pointings: Pointings | None = None
     ) -> None:
-        self._blocking = blocking
+        self.blocking = blocking
         self.observation = blocking.observation
         self.bands = bands
         self.coordinates = coordinates_of(self.observation, grid)
@@ -87,10 +88,18 @@ class MsSource:
     def read(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
     ) -> dict[int, Visibilities]:
-        reader = BandReader(self.observation, self.bands, self.coordinates.grid, self._blocking)
-        reader.pointings = self.pointings
-        reader.gain_lookup = self.gain_lookup
+        warn_of_metadata(self.observation.parts if world.is_root else ())
+        reader = self._reader()
         visibilities = reader.read(band_comms, new_storage)
+        kept = int(world.sum(sum(len(own.vis) for own in visibilities.values())))
+        if not kept and world.sum(reader.losses["zero"]):
+            log.warning(
+                "Every visibility has a parallel hand that is exactly zero; check the column."
+            )
+            reader = self._reader()
+            reader.keeps_zeros = True
+            visibilities = reader.read(band_comms, new_storage)
+            kept = int(world.sum(sum(len(own.vis) for own in visibilities.values())))
         for band, own in visibilities.items():
             if own.count and isinstance(self.gain_lookup, KnownGains):
                 self.gain_lookup.attach(own, self.bands.centre[band])
@@ -98,20 +107,31 @@ class MsSource:
                 self.pointings.attach(own, self.coordinates.grid, self.bands.centre[band])
         losses = world.sum([reader.losses[cause] for cause in LOSSES])
         self.losses = dict(zip(LOSSES, map(int, losses), strict=True))
-        kept_here = sum(len(own.vis) for own in visibilities.values())
-        self._report_losses(int(world.sum(kept_here)))
+        self._report_losses(kept)
         self._report_reading(reader, world)
         return visibilities
 
+    def _reader(self) -> BandReader:
+        reader = BandReader(self.observation, self.bands, self.coordinates.grid, self.blocking)
+        reader.pointings = self.pointings
+        reader.gain_lookup = self.gain_lookup
+        return reader
+
     def _report_reading(self, reader: BandReader, world: Communicator) -> None:
-        """Log which columns were read, and warn of huge values and mixed spectral frames."""
+        """Log what was read, and warn of huge values and mixed spectral frames."""
         parts = self.observation.parts
-        row_weights = world.sum(reader.row_weights)
+        kinds = np.array(["WEIGHT_SPECTRUM", "WEIGHT", "SIGMA_SPECTRUM", "SIGMA"])
+        is_used = world.sum([np.isin(kinds, list(each.used)) for each in reader.weights]) > 0
         names = np.array([part.ms.name for part in parts])
         columns = {part.ms.name: "-".join(part.columns) for part in parts}
         for name, column in columns.items():
-            weights = "WEIGHT" if row_weights[names == name].any() else "WEIGHT_SPECTRUM"
-            log.info("Read %s and %s of %s.", column, weights, name)
+            weights = " or, where it has no cell, ".join(kinds[is_used[names == name].any(axis=0)])
+            log.info("Read %s and %s of %s.", column, weights or "no weights", name)
+        if (correlations := self.observation.correlations) != ["I"]:
+            log.warning(
+                "Where the data have one parallel hand, that is imaged in place of Stokes I: %s.",
+                ", ".join(name for name in correlations if name != "I"),
+            )
         for name, count in reader.huge_values(world).items():
             log.warning(
                 "%s has %d unflagged values far above all the rest; flag them.", name, count
@@ -129,6 +149,7 @@ class MsSource:
             "not_finite": "are NaN or infinite; flag them",
             "bad_weight": "have a zero, negative or non-finite weight; check the weights",
             "beyond_grid": f"lie beyond the uv grid; --cell-size {cell:g} would keep them",
+            "zero": "are exactly zero in a parallel hand; flag them",
         }
         if not kept:
             commonest = max(LOSSES, key=self.losses.__getitem__)
@@ -148,7 +169,7 @@ class MsSource:
         }
 
     def describe_block(self, key: int) -> dict[str, Any]:
-        return self._blocking.describe(key)
+        return self.blocking.describe(key)
 
 
 def coordinates_of(observation: Observation, grid: ImageGrid) -> ImageCoordinates:
@@ -161,6 +182,7 @@ def coordinates_of(observation: Observation, grid: ImageGrid) -> ImageCoordinate
         observation.start,
         observation.field_name,
         observation.parts[0].ms.telescope,
+        "+".join(observation.correlations),
     )
 
 

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import ARCSEC, Bands, ImageGrid, IndexArray, interleave
+from pfb_faceted.io.files.checkpoint import Checkpoints
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.instrument.known_gains import known_gains
 from pfb_faceted.io.instrument.pointings import Pointings
@@ -27,8 +29,10 @@ from pfb_faceted.planning.data_sources import (
 from pfb_faceted.planning.default_grid import bands_for, grid_for
 from pfb_faceted.planning.memory_estimate import Job, most_pixels
 from pfb_faceted.planning.time_estimate import TimeEstimate
+from pfb_faceted.planning.wide_channels import without_wide_channels
 from pfb_faceted.settings import (
     CalibrateSettings,
+    Deconvolving,
     Directional,
     Faceting,
     MuffinSettings,
@@ -171,8 +175,12 @@ def make_plan(
 def _survey(
     settings: Reading, comm: Communicator, measurement_sets: list[MeasurementSet] | None
 ) -> DataSource:
-    measurement_sets = measurement_sets or [open_ms(path) for path in settings.ms]
+    has_old_rules = _resumes_old_checkpoint(settings)
+    measurement_sets = measurement_sets or [
+        open_ms(path, has_old_rules=has_old_rules) for path in settings.ms
+    ]
     observation = survey(measurement_sets, selection_of(settings), comm)
+    observation = without_wide_channels(settings, observation)
     bands = bands_for(settings, observation)
     blocking = Blocking(observation)
     if isinstance(settings, SaraSettings):
@@ -182,6 +190,7 @@ def _survey(
     pointings = None
     if settings.beam:
         pointings = Pointings(settings.beam, observation.parts, observation.centre)
+        pointings.tell()
         if not settings.fields:
             pointings.check_joined(bands.centre[0])
     # Every rank must choose the same grid, whatever its machine.
@@ -199,6 +208,14 @@ def _survey(
             bands,
         )
     return data_source
+
+
+def _resumes_old_checkpoint(settings: Reading) -> bool:
+    """Tell whether the data must be read as an earlier release read them, to fit its checkpoint."""
+    if not (isinstance(settings, Deconvolving) and settings.resume):
+        return False
+    prefix = Path(settings.output_filename)
+    return bool(prefix.name) and Checkpoints(prefix).has_old_rules()
 
 
 def _suits_patches(settings: Reading, pointings: Pointings | None) -> bool:

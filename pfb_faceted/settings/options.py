@@ -180,7 +180,8 @@ def _text(value: Any) -> str:
     text = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(text, str | int) or text == "" or "\0" in str(text):
         raise ValueError
-    return str(text)
+    # No shell has expanded a ~ that was quoted, or that stands in a configuration file.
+    return str(text) if os.path.lexists(str(text)) else os.path.expanduser(str(text))
 
 
 def _switch(value: Any) -> bool:
@@ -254,7 +255,7 @@ def _seconds(value: Any) -> float:
 
 
 def text(metavar: str, expected: str, dtype: str = "str") -> Kind:
-    """A name or a path, taken as it is."""
+    """A name or a path, in which only a leading ~ has a meaning."""
     return Kind(metavar, expected, _text, dtype)
 
 

@@ -45,8 +45,11 @@ NOMINAL_UPDATE = 0.5
 # On a brighter sky the first step grows as this power of the excess, and the last as half of it.
 BRIGHT_POWER = 0.4
 
-# A baseline in a scan is weighed down above this multiple of the typical one's power.
+# A baseline in a scan is weighed down above this multiple of the typical one's power, and a fit
+# above this multiple of the noise's has not converged.
 NOISY = 4.0
+# Data disagree with the rest if their gain on the model is off by this much, and significantly.
+DISAGREEMENT = 0.1
 
 # The components' fit ignores baselines shorter than this share of the median one.
 SHORT_BASELINES = 0.35

@@ -33,7 +33,8 @@ def test_a_copy_runs_the_demo_without_compiling_or_writing_to_itself(tmp_path):
             line, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
         ).stdout
 
-    assert "data saved" in run("-c", "import pfb_faceted.solvers.hypersara.major_cycles")
+    kernels = "pfb_faceted.solvers.hypersara.major_cycles, pfb_faceted.solvers.noise.agreement"
+    assert "data saved" in run("-c", f"import {kernels}")
     log = run("-m", "pfb_faceted", "demo")
     assert "data loaded" in log
     assert "data saved" not in log

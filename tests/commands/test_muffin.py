@@ -93,7 +93,7 @@ def test_mismatches_are_refused_by_name(refusal, clean_set, tmp_path):
         "pixels of 2 arcsec": (PSF, sky_cards(PSF.shape, 3.0)),
         "has a band at": (PSF, SKY, frequency_cards(first=2e9)),
         "peaks at pixel": (np.roll(PSF, 9, axis=2), SKY),
-        "as an image axis": (PSF, {"CTYPE1": "FREQ"}),
+        "two axes on the sky": (PSF[0], {"CTYPE1": "FREQ"}),
         "is blank": (0 * PSF, SKY),
     }
     for words, content in others.items():

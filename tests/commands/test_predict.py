@@ -148,7 +148,8 @@ def test_an_interrupted_subtraction_is_rerun_without_subtracting_twice(
 
     monkeypatch.setattr(column_writer.ColumnWriter, "write", failing)
     command(*line, "subtract", code=130)
-    assert "was interrupted" in command(*line, "add", code=2).err
+    assert "--mode subtract" in command(*line, "add", code=2).err
+    assert "half changed" in command("dirty", "--ms", path, *GRID, code=2).err
     for _ in range(2):
         assert "not made twice" in command(*line, "subtract").err
         assert np.abs(cells(path, "DATA") - 2 * exact["DATA"]).max() < 1e-5

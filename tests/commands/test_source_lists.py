@@ -20,7 +20,7 @@ from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.io.images.source_list import checksum_of, is_source_list, read_source_list
 from pfb_faceted.operators.measurement import direct_sum
-from pfb_faceted.pipeline import prediction
+from pfb_faceted.pipeline import model_visibilities
 from pfb_faceted.pipeline.resuming import identity_of
 from pfb_faceted.pipeline.start_and_mask import start_and_mask_of
 from pfb_faceted.planning.plan import make_plan
@@ -125,7 +125,7 @@ def model(tmp_path):
 def test_predict_is_the_direct_sum_in_blocks_and_on_disk(rows, ms, model, command, monkeypatch):
     monkeypatch.setattr(direct_sum, "_MOST_COMPONENTS", 2)
     monkeypatch.setattr(direct_sum, "_TERMS", 32)
-    monkeypatch.setattr(prediction, "_MOST_IN_MEMORY", 0)
+    monkeypatch.setattr(model_visibilities, "_MOST_IN_MEMORY", 0)
     monkeypatch.setattr(ColumnStorage, "batch", 300)
     command("predict", "--ms", ms, "--model", model, "--nthreads", 2)
     assert error(cells(ms), summed(SKY, rows["UVW"])) < 1e-4

@@ -16,7 +16,7 @@ from thread_ranks import finish, launch, needs_mpi
 from pfb_faceted import DirtySettings
 from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.communicator import SerialCommunicator
-from pfb_faceted.io.instrument.primary_beams import pattern_named
+from pfb_faceted.io.instrument.primary_beams import Dishes, pattern_named
 from pfb_faceted.operators.measurement.approximate import approximate_operator
 from pfb_faceted.operators.measurement.averaging import Averager, small_cells
 from pfb_faceted.operators.measurement.choose import gridder_of
@@ -197,9 +197,9 @@ def test_patterns(tmp_path):
 
     angles, none = np.radians([0, 0.1, 0.35]), np.zeros(3)
     assert pattern_named("VLA")(np.radians([21 / 60]), 0, 1e9, None) == pytest.approx(0.5, abs=0.01)
-    assert pattern_named("airy")(np.array([1.2197 * 0.299792 / 12]), 0, 1e9, 12.0) < 1e-6
+    assert pattern_named("airy")(np.array([1.2197 * 0.299792 / 12]), 0, 1e9, Dishes(12, 12)) < 1e-6
     wanted = JimBeam("MKAT-AA-L-JIM-2020").I(np.degrees(angles), none, 1400)
-    np.testing.assert_allclose(pattern_named("meerkat")(angles, none, 1.4e9, None), wanted)
+    np.testing.assert_allclose(pattern_named("meerkat")(angles, none, 1.4e9, Dishes()), wanted)
     y, x = np.indices((41, 41))
     cube = np.array([1, 0.5])[:, None, None] * (1 + 0.01 * (x - 20) + 0.002 * (y - 20))
     axes = {"CDELT1": -0.05, "CDELT2": 0.05, "CRPIX1": 21, "CRPIX2": 21}, frequency_cards(step=1e9)

@@ -182,7 +182,7 @@ def test_what_is_left_out_is_counted(command, tmp_path):
     extent = np.abs(rows["UVW"][:, :2]).max(axis=1)[:, None] * FREQUENCY / LIGHT_SPEED
     beyond = int((extent * 12 * ARCSEC >= 0.5).sum())
     counts = {"flagged_gain": 0, "not_finite": 480, "bad_weight": 960, "beyond_grid": beyond}
-    assert run.summary["left_out"] == counts
+    assert run.summary["left_out"] == counts | {"zero": 0}
     assert f"Left out {beyond} " in run.err
     assert "and WEIGHT of" in run.out
     advised = run.err.split("--cell-size ")[1].split()[0]

@@ -125,6 +125,14 @@ def test_the_journal_is_heeded(command):
         np.testing.assert_array_equal(table.getcol("MODEL_DATA"), before)
 
 
+def test_the_note_of_an_unfinished_column_is_heeded(command):
+    unpack("unfinished-1")
+    reading = "dirty", *DATA, "--data-column", "MODEL_DATA"
+    assert "--model fast-whole`" in command(*reading, code=2).err
+    command("predict", "--ms", "tiny.ms", "--model", "fast-whole")
+    command(*reading)
+
+
 def test_a_summary_and_its_images_are_reported(command):
     command("report", "--run", "calibrate-whole")
     assert "Amplitude" in Path("calibrate-whole.html").read_text()

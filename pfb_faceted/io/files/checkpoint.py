@@ -55,6 +55,11 @@ class Checkpoints:
                 raise ValueError(f"{path.name} lacks {min(missing)}")
             return manifest
 
+    def has_old_rules(self) -> bool:
+        """Tell whether the solve began with format 1 or 2, whose writers read other data."""
+        manifests = filter(None, map(self.manifest, self.saved()))
+        return any(each["format_version"] < 3 or each.get("old_rules") for each in manifests)
+
     def save(
         self, subcube: int, comm: Communicator, facts: Manifest, state_slices: Iterable[StateSlice]
     ) -> None:
@@ -63,6 +68,8 @@ class Checkpoints:
         generation = int(comm.sum(previous["generation"] if previous else 0)) + 1
         shard = self._shard_path(subcube, generation, comm.rank)
         header = {"format_version": FORMAT_VERSION, "generation": generation, "shards": comm.size}
+        if comm.is_root and self.has_old_rules():
+            header["old_rules"] = True
         try:
             _together(comm, lambda: self._write_shard(shard, state_slices))
             _together(comm, lambda: self._commit(subcube, header | facts) if comm.is_root else None)

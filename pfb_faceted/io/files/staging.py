@@ -1,13 +1,16 @@
 """Writing outputs so that each appears whole or not at all."""
 
+import errno
 import os
+import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pfb_faceted.core.communicator import Communicator, SerialCommunicator
-from pfb_faceted.core.errors import OutputError
+from pfb_faceted.core.errors import OutputError, remedy_for
+from pfb_faceted.io.files.prefix_lock import LOCK, PrefixLock
 
 # The file that marks a folder as a store of ours.
 MANIFEST = "pfb-faceted.json"
@@ -18,7 +21,10 @@ class Outputs:
     """The files PREFIX + suffix of one run.
 
     They are written to a hidden folder beside their destination and renamed together at the end,
-    so a failed run leaves an earlier run's files as they were.
+    so a failed run leaves an earlier run's files as they were. One run at a time may do so.
+
+    Attributes:
+        superseded: lists the endings of an earlier run's files, which go if they may be replaced.
     """
 
     def __init__(self, prefix: str, suffixes: Sequence[str]) -> None:
@@ -29,7 +35,11 @@ class Outputs:
             )
         self.prefix = Path(prefix)
         self.suffixes = list(suffixes)
-        self.stage = self.prefix.with_name(f".{self.prefix.name}.partial")
+        # Absolute, because astropy and casacore would expand a leading ~.
+        self.stage = self.prefix.absolute().with_name(f".{self.prefix.name}.partial")
+        self.superseded: Callable[[], list[str]] = list
+        self._lock = PrefixLock(self.prefix, self.stage)
+        self._may_replace = True
 
     def final(self, suffix: str) -> Path:
         """Return where an output lies once the run has succeeded."""
@@ -43,26 +53,38 @@ class Outputs:
     def files(self) -> tuple[Path, ...]:
         return tuple(map(self.final, self.suffixes))
 
+    def refuse_rival(self) -> None:
+        """Refuse a prefix that another run is writing."""
+        self._lock.refuse_if_taken()
+
     def check(self, *, overwrite: bool) -> None:
         """Refuse to replace anything unasked, or a folder that is neither an MS nor a store."""
+        self.refuse_rival()
+        self._may_replace = overwrite
+        self._check_files()
+
+    def _check_files(self) -> None:
         with self._reporting():
             for path in filter(Path.exists, self.files):
-                if path.is_dir() and not any((path / n).exists() for n in _MARKS):
+                if path.is_dir() and not _is_store(path):
                     raise OutputError(f"{path} is a folder; move it or change --output-filename.")
-                if not overwrite:
+                if not self._may_replace:
                     raise OutputError(
                         f"{path} exists; pass --overwrite or change --output-filename."
                     )
 
     @contextmanager
     def writing(self, comm: Communicator | None = None) -> Iterator[None]:
-        """Create the hidden folder; move its files into place if every rank's block succeeds."""
+        """Own the prefix; move the hidden folder's files into place if every rank succeeds."""
         comm = comm or SerialCommunicator()
         with self._reporting():
             created = [folder for folder in self.prefix.parents if not folder.exists()]
 
         def clear() -> None:
-            shutil.rmtree(self.stage, ignore_errors=True)
+            if self._lock.is_held:
+                with suppress(OSError):
+                    self._empty_stage()
+                self._lock.release()
             for folder in created:
                 with suppress(OSError):
                     folder.rmdir()
@@ -70,8 +92,10 @@ class Outputs:
         comm.barrier()
         with comm.guard(clear), self._reporting():
             if comm.is_root:
-                shutil.rmtree(self.stage, ignore_errors=True)
-                self.stage.mkdir(parents=True)
+                self._lock.acquire()
+                # Another run may have finished since the first check.
+                self._check_files()
+                self._empty_stage()
             comm.barrier()
             yield
             comm.barrier()
@@ -79,9 +103,20 @@ class Outputs:
                 self._publish()
                 clear()
 
+    def _empty_stage(self) -> None:
+        for path in self.stage.iterdir():
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path, ignore_errors=True)
+            elif path.name != LOCK:
+                path.unlink(missing_ok=True)
+
     def _publish(self) -> None:
         for suffix in self.suffixes:
             sync(self.staged(suffix))
+        # These go first, so that after a kill the earlier summary still names any that are left.
+        for suffix in set(self.superseded() if self._may_replace else ()) - set(self.suffixes):
+            if self.final(suffix).is_file() or _is_store(self.final(suffix)):
+                self.final(suffix).rename(self.stage / f"replaced{suffix}")
         for suffix in self.suffixes:
             if self.staged(suffix).is_dir() and self.final(suffix).exists():
                 self.final(suffix).rename(self.stage / f"replaced{suffix}")
@@ -92,10 +127,20 @@ class Outputs:
         try:
             yield
         except OSError as error:
+            remedy = remedy_for(_with_number(error), "--output-filename")
             raise OutputError(
-                f"Cannot write {self.prefix}* ({error.strerror or error}); free some space or"
-                " give --output-filename a folder that you can write to."
+                f"Cannot write {self.prefix}* ({error.strerror or error}); {remedy}."
             ) from error
+
+
+def _is_store(path: Path) -> bool:
+    return any((path / mark).exists() for mark in _MARKS)
+
+
+def _with_number(error: OSError) -> OSError:
+    """NumPy and astropy report a full disk as a short write, without the system's number."""
+    is_short = re.search("requested and|space", str(error))
+    return OSError(errno.ENOSPC, "") if error.errno is None and is_short else error
 
 
 def sync(path: Path) -> None:

@@ -2,6 +2,7 @@
 
 import glob
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -10,8 +11,8 @@ import numpy as np
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.io.images.fits_reader import Plane
-from pfb_faceted.io.images.foreign_wcs import coordinates_like
-from pfb_faceted.io.images.plane_search import find_planes
+from pfb_faceted.io.images.foreign_wcs import coordinates_like, warn_of_odd_pixels
+from pfb_faceted.io.images.plane_search import find_planes, in_jansky
 
 # Pixels by which a PSF's peak may lie off its middle, as conventions for even sizes differ.
 _OFF_CENTRE = 2
@@ -51,15 +52,17 @@ class DirtyCubes:
     """A dirty image and a PSF for each band. One PSF may serve all bands."""
 
     def __init__(self, dirty: Sequence[str], psf: Sequence[str]) -> None:
-        self._dirty = planes_named(dirty, "dirty")
-        self._psf = planes_named(psf, "psf")
+        self._dirty = in_jansky(planes_named(dirty, "dirty"), "beam")
+        # A PSF has no unit, whatever BUNIT it has inherited.
+        self._psf = [replace(plane, scale=1.0) for plane in planes_named(psf, "psf")]
+        warn_of_odd_pixels(self._dirty[0])
         self.coordinates, self.bands = coordinates_like(self._dirty)
         first = self._dirty[0]
         other = self._psf[0]
         if min(first.shape) < _SMALLEST:
             raise InputError(
                 f"{first.path} has only {_size(first)} pixels; give images of at least {_SMALLEST}"
-                " on a side, with the sky's two axes first."
+                " on a side."
             )
         if len(self._psf) not in (1, len(self._dirty)):
             raise InputError(

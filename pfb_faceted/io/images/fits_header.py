@@ -9,6 +9,7 @@ from astropy.io import fits
 
 from pfb_faceted import __version__
 from pfb_faceted.core.geometry import ImageGrid, PhaseCentre
+from pfb_faceted.io.images.fits_axes import is_turned
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 
 # B1950_VLA differs from B1950 in its epoch, not its equinox.
@@ -18,6 +19,9 @@ CELESTIAL_FRAMES = {
     "B1950": ("FK4", 1950.0),
     "B1950_VLA": ("FK4", 1950.0),
 }
+STOKES_CODES = {"I": 1, "RR": -1, "LL": -2, "XX": -5, "YY": -6}
+# The keyword for the sum of a band's natural weights.
+BAND_WEIGHT = "BANDWGT"
 _LONGEST_TEXT = 68
 
 
@@ -34,7 +38,12 @@ class _Axis(NamedTuple):
 
 @dataclass(frozen=True)
 class ImageCoordinates:
-    """Where and when a run's images are. `start` is in seconds since MJD 0."""
+    """Where and when a run's images are, and of what.
+
+    Attributes:
+        start: in seconds since MJD 0.
+        product: I, or the parallel hands that have stood in for it, joined by plus signs.
+    """
 
     grid: ImageGrid
     centre: PhaseCentre
@@ -42,6 +51,7 @@ class ImageCoordinates:
     start: float
     target: str = ""
     telescope: str = ""
+    product: str = "I"
 
     @classmethod
     def from_header(cls, header: fits.Header) -> "ImageCoordinates | None":
@@ -51,10 +61,15 @@ class ImageCoordinates:
         centred = [grid.nx // 2 + 1, grid.ny // 2 + 1, -np.degrees(grid.cell)]
         if header.get("CTYPE1") != "RA---SIN" or not np.allclose(axes, centred, 1e-9, 0):
             return None
-        system = {"ICRS": "ICRS", "FK4": "B1950"}.get(header.get("RADESYS"), "J2000")
+        if grid.cell <= 0 or is_turned(header) or is_slanted(header):
+            return None
+        is_old = header.get("EQUINOX", header.get("EPOCH")) in (1950, "B1950")
+        given = header.get("RADESYS", header.get("RADECSYS", "FK4" if is_old else ""))
+        system = {"ICRS": "ICRS", "FK4": "B1950"}.get(given, "J2000")
         ra, dec = np.radians([header["CRVAL1"] % 360, header["CRVAL2"]]).tolist()
         start = 86400 * header.get("MJD-OBS", 0)
-        names = (header.get(key, "") for key in ("OBJECT", "TELESCOP"))
+        names = [header.get(key, "") for key in ("OBJECT", "TELESCOP")]
+        names.append(header.get("POLPROD", "I"))
         return cls(grid, PhaseCentre(ra, dec, system), header.get("SPECSYS"), start, *names)
 
     def header(self, unit: str, frequency: float, step: float, planes: int = 1) -> fits.Header:
@@ -73,7 +88,7 @@ class ImageCoordinates:
             _Axis(grid.nx, "RA---SIN", grid.nx // 2 + 1, ra, -cell, "deg"),
             _Axis(grid.ny, "DEC--SIN", grid.ny // 2 + 1, dec, cell, "deg"),
             _Axis(planes, "FREQ", 1, frequency, step, "Hz"),
-            _Axis(1, "STOKES", 1, 1, 1, ""),
+            _Axis(1, "STOKES", 1, STOKES_CODES.get(self.product, 1), 1, ""),
         ]
         header = fits.Header({"SIMPLE": True, "BITPIX": -32, "NAXIS": len(axes)})
         header.update({f"NAXIS{number}": axis.length for number, axis in enumerate(axes, 1)})
@@ -93,6 +108,7 @@ class ImageCoordinates:
             **self._dates(),
             "OBJECT": _plain(self.target),
             "TELESCOP": _plain(self.telescope),
+            "POLPROD": self.product if self.product != "I" else None,
             "ORIGIN": f"pfb-faceted {__version__}",
         }
         header.update({key: value for key, value in optional.items() if value})
@@ -108,10 +124,19 @@ class ImageCoordinates:
         }
 
 
+def is_slanted(header: fits.Header) -> bool:
+    """Tell whether a SIN projection is not onto the plane that touches the reference point."""
+    return any(header.get(key) for key in ("PV2_1", "PV2_2"))
+
+
 def add_beam(header: fits.Header, beam: RestoringBeam) -> None:
     """Set BMAJ, BMIN and BPA, in degrees."""
     for key, radians in (("BMAJ", beam.major), ("BMIN", beam.minor), ("BPA", beam.angle)):
         header[key] = float(np.degrees(radians))
+
+
+def add_weight(header: fits.Header, weight: float) -> None:
+    header[BAND_WEIGHT] = weight, "Sum of the natural weights"
 
 
 def _plain(text: str) -> str:

@@ -1,10 +1,12 @@
 """Reading the planes of one kind from a run of ours or of WSClean, or from one FITS file."""
 
+import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.io import fits
@@ -12,43 +14,89 @@ from astropy.utils.exceptions import AstropyWarning
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Bands, Float32Array
-from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.images.brightness_units import jansky_per_steradian, without_prefix
+from pfb_faceted.io.images.fits_axes import (
+    VELOCITIES,
+    HeaderError,
+    axis_order,
+    degrees_per,
+    in_standard_form,
+    pixel_matrix,
+)
+from pfb_faceted.io.images.fits_header import BAND_WEIGHT, ImageCoordinates
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
-_VELOCITIES = ("VRAD", "VOPT", "VELO", "FELO", "ZOPT")
+log = logging.getLogger(__name__)
+
+_HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+# The codes of the STOKES axis that cannot stand for I.
+_POLARISED = {2: "Q", 3: "U", 4: "V", -3: "RL", -4: "LR", -7: "XY", -8: "YX"}
 
 
 @dataclass(frozen=True)
 class Plane:
-    """One (y, x) plane of a file's first Stokes parameter, which is read when asked for.
+    """One (y, x) plane of a file's Stokes I, which is read when asked for.
 
     Attributes:
         unit: the number of its HDU.
-        index: its position along the HDU's other axes.
+        index: its position in the HDU's array, with a whole slice for each axis on the sky.
+        header: in standard form, and with the unit of what `read` returns.
         frequency: the centre of its band in Hz, where the file says.
         width: the width of its band in Hz, likewise.
         lowest: the frequency in Hz from which channels belong to it, likewise.
+        weight: the sum of its band's weights, likewise.
+        scale: takes the file's values to those of `read`.
+        is_transposed: whether the file has the latitude's axis before the longitude's.
     """
 
     path: str
     unit: int
-    index: tuple[int, ...]
+    index: tuple[int | slice, ...]
     header: fits.Header
     frequency: float | None
     width: float | None
     beam: RestoringBeam | None
     lowest: float | None = None
+    weight: float | None = None
+    scale: float = 1.0
+    is_transposed: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.header["NAXIS2"], self.header["NAXIS1"]
 
     def read(self) -> Float32Array:
-        with _opened(self.path) as units:
-            return np.array(units[self.unit].section[self.index], np.float32)
+        # A section of any but the last two axes is read pixel by pixel.
+        is_in_one_piece = all(isinstance(each, slice) for each in self.index[-2:])
+        with _opened(self.path, memmap=False if is_in_one_piece else None) as units:
+            image = units[self.unit]
+            values = image.section[self.index[:-2]] if is_in_one_piece else image.data[self.index]
+            values = np.array(values.T if self.is_transposed else values, np.float32, order="C")
+        return values if self.scale == 1 else values * np.float32(self.scale)
+
+    @property
+    def brightness_unit(self) -> str:
+        return str(self.header.get("BUNIT", "")).strip()
+
+    def per(self, area: str) -> "Plane":
+        """Return a plane in kelvin or per solid angle in Jy per "pixel", "beam" or "sr".
+
+        Any other plane, and one whose file lacks what that takes, is returned as it is.
+        """
+        steradians = {"sr": 1.0}
+        if self.beam:
+            steradians["beam"] = np.pi / np.log(16) * self.beam.major * self.beam.minor
+        if self.header.get("CDELT1") and self.header.get("CDELT2"):
+            steradians["pixel"] = abs(np.linalg.det(np.radians(pixel_matrix(self.header))))
+        size = jansky_per_steradian(self.brightness_unit, self.frequency)
+        if size is None or area not in steradians:
+            return self
+        header = self.header.copy()
+        header["BUNIT"] = f"Jy/{area}"
+        return replace(self, header=header, scale=self.scale * size * steradians[area])
 
     def wcs(self) -> "WCS | None":
         """Return its celestial coordinates, if it has any."""
@@ -90,13 +138,14 @@ def _reading(path: str) -> Iterator[None]:
             yield
     except (OSError, LookupError, ValueError, TypeError, fits.VerifyError) as error:
         cause = getattr(error, "strerror", None) or "it holds no whole image with a valid header"
+        cause = str(error) if isinstance(error, HeaderError) else cause
         raise InputError(f"Cannot read {path} ({cause}); give a FITS image or cube.") from error
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[fits.HDUList]:
+def _opened(path: str, memmap: bool | None = False) -> Iterator[fits.HDUList]:
     # astropy would try to download a name that looks like a URL.
-    with _reading(path), open(path, "rb") as file, fits.open(file, memmap=False) as units:
+    with _reading(path), open(path, "rb") as file, fits.open(file, memmap=memmap) as units:
         yield units
 
 
@@ -104,53 +153,99 @@ def planes_of(path: str) -> list[Plane]:
     """Return the planes of a file's first image, in the file's order, without their pixels."""
     with _opened(path) as units:
         images = [n for n, each in enumerate(units) if each.is_image and len(each.shape) > 1]
-        header = units[images[0]].header
-        outer = units[images[0]].shape[:-2]
-        for name in (str(header.get(f"CTYPE{axis}", "")) for axis in (1, 2)):
-            if name.startswith(("FREQ", "STOKES", *_VELOCITIES)):
-                raise InputError(
-                    f"{path} has {name} as an image axis; put the sky's two axes first."
-                )
-        kinds = [str(header.get(f"CTYPE{len(outer) + 2 - axis}", "")) for axis in range(len(outer))]
-        sizes = [1 if kind == "STOKES" else size for kind, size in zip(kinds, outer, strict=True)]
-        indices = list(np.ndindex(*sizes))
-        axes = _spectral_axis(units, header, len(indices))
-        beams = _beams(units, header, len(indices))
-        has_edges = "FREQUENCIES" in units and "LOWEST" in units["FREQUENCIES"].columns.names
-        edges = units["FREQUENCIES"].data["LOWEST"].tolist() if has_edges else [None] * len(axes)
+        unit = images[0]
+        order = axis_order(units[unit].header)
+        header = in_standard_form(units[unit].header)
+        scale = 1.0
+        if "BUNIT" in header:
+            scale, header["BUNIT"] = without_prefix(str(header["BUNIT"]))
+        places = _places(header, path)
+        spectral = _axis_number(header, _spectral_kinds(header))
+        channels = [place.get(spectral, 0) if spectral else n for n, place in enumerate(places)]
+        polarisation = places[0].get(_axis_number(header, ("STOKES",)), 0)
+        bands = _bands(units, header, channels)
+        beams = _beams(units, header, channels, polarisation)
+        # numpy has the file's last axis first.
+        numbers = (np.argsort(order)[::-1] + 1).tolist()
         return [
-            Plane(path, images[0], index, header, *axis, beam, lowest)
-            for index, axis, beam, lowest in zip(indices, axes, beams, edges, strict=True)
+            Plane(
+                path,
+                unit,
+                tuple(place.get(number, slice(None)) for number in numbers),
+                header,
+                beam=beam,
+                scale=scale,
+                is_transposed=order[0] > order[1],
+                **band,
+            )
+            for place, band, beam in zip(places, bands, beams, strict=True)
         ]
 
 
-def _spectral_axis(
-    units: fits.HDUList, header: fits.Header, count: int
-) -> list[tuple[float | None, float | None]]:
-    """Return each plane's frequency and width in Hz, where the file gives them."""
-    if "FREQUENCIES" in units:
-        return [(float(row["FREQ"]), float(row["WIDTH"])) for row in units["FREQUENCIES"].data]
+def _axis_number(header: fits.Header, kinds: tuple[str, ...]) -> int:
+    """Return the number of the first axis whose CTYPE starts with one of `kinds`, or zero."""
+    return next((n for n in range(3, 8) if str(header.get(f"CTYPE{n}", "")).startswith(kinds)), 0)
+
+
+def _spectral_kinds(header: fits.Header) -> tuple[str, ...]:
     has_rest = header.get("RESTFRQ") or header.get("RESTFREQ") or header.get("RESTWAV")
-    kinds = ("FREQ", "WAVE", "AWAV", *(_VELOCITIES if has_rest else ()))
-    numbers = [n for n in (3, 4) if str(header.get(f"CTYPE{n}", "")).startswith(kinds)]
-    if not numbers:
-        return [(None, None)] * count
-    axis = _wcs_of(header).sub(numbers[:1])
+    return ("FREQ", "WAVE", "AWAV", *(VELOCITIES if has_rest else ()))
+
+
+def _places(header: fits.Header, path: str) -> list[dict[int, int]]:
+    """Return each plane's position on each axis that is not on the sky, by the axis's number."""
+    ranges = {n: range(header[f"NAXIS{n}"]) for n in range(header["NAXIS"], 2, -1)}
+    if stokes := _axis_number(header, ("STOKES",)):
+        offsets = np.array(ranges.get(stokes, [0])) + 1 - header.get(f"CRPIX{stokes}", 1)
+        codes = header.get(f"CRVAL{stokes}", 1) + offsets * header.get(f"CDELT{stokes}", 1)
+        chosen = int(np.argmax(codes.round() == 1))
+        if name := _POLARISED.get(round(codes[chosen])):
+            log.warning("%s holds %s, which is used as if it were Stokes I.", path, name)
+        if stokes in ranges:
+            ranges[stokes] = range(chosen, chosen + 1)
+    return [dict(zip(ranges, place, strict=True)) for place in product(*ranges.values())]
+
+
+def _bands(units: fits.HDUList, header: fits.Header, channels: list[int]) -> list[dict[str, Any]]:
+    """Return the fields of `Plane` that describe each channel's band, as far as the file does."""
+    if "FREQUENCIES" in units:
+        table = units["FREQUENCIES"]
+        columns = {"frequency": "FREQ", "width": "WIDTH", "lowest": "LOWEST", "weight": "WEIGHT"}
+        values = {
+            field: table.data[name] * _HERTZ[(table.columns[name].unit or "").lower()]
+            for field, name in columns.items()
+            if name in table.columns.names
+        }
+        return [{field: float(own[n]) for field, own in values.items()} for n in channels]
+    weight = header.get(BAND_WEIGHT, header.get("WSCVWSUM")) if len(channels) == 1 else None
+    number = _axis_number(header, _spectral_kinds(header))
+    if not number:
+        return [{"frequency": None, "width": None, "weight": weight}] * len(channels)
+    axis = _wcs_of(header).sub([number])
     if not axis.wcs.ctype[0].startswith("FREQ"):
         axis.wcs.sptr("FREQ-???", 0)
-    pixels = np.arange(count)
-    (centres,) = axis.wcs_pix2world(pixels, 0)
-    (lows,) = axis.wcs_pix2world(pixels - 0.5, 0)
-    (highs,) = axis.wcs_pix2world(pixels + 0.5, 0)
-    return list(zip(centres.tolist(), np.abs(highs - lows).tolist(), strict=True))
-
-
-def _beams(units: fits.HDUList, header: fits.Header, count: int) -> list[RestoringBeam | None]:
-    degrees = [[header.get(key, 0) for key in ("BMAJ", "BMIN", "BPA")]] * count
-    if "BEAMS" in units:
-        rows = units["BEAMS"].data[:count]
-        degrees = [[row["BMAJ"] / 3600, row["BMIN"] / 3600, row["BPA"]] for row in rows]
+    centres, lows, highs = (axis.wcs_pix2world(np.add(channels, n), 0)[0] for n in (0, -0.5, 0.5))
     return [
-        RestoringBeam(*np.radians(row, dtype=float).tolist()) if row[1] > 0 else None
-        for row in degrees
+        {"frequency": centre, "width": width, "weight": weight}
+        for centre, width in zip(centres.tolist(), np.abs(highs - lows).tolist(), strict=True)
     ]
+
+
+def _beams(
+    units: fits.HDUList, header: fits.Header, channels: list[int], polarisation: int
+) -> list[RestoringBeam | None]:
+    names = ("BMAJ", "BMIN", "BPA")
+    degrees = np.array([[header.get(name, 0) for name in names]] * len(channels), float)
+    if "BEAMS" in units:
+        table = units["BEAMS"]
+        rows = table.data
+        if "POL" in table.columns.names and polarisation in rows["POL"]:
+            rows = rows[rows["POL"] == polarisation]
+        if "CHAN" in table.columns.names:
+            rows = rows[np.argsort(rows["CHAN"], kind="stable")]
+        # Without a TUNIT, the units are CASA's.
+        usual = (1 / 3600, 1 / 3600, 1)
+        for column, (name, size) in enumerate(zip(names, usual, strict=True)):
+            values = np.ravel(rows[name]).astype(float)[channels]
+            degrees[:, column] = values * degrees_per(table.columns[name].unit, size)
+    return [RestoringBeam(*np.radians(row).tolist()) if row[1] > 0 else None for row in degrees]

@@ -78,7 +78,10 @@ class CubeFile:
         self._ends = []
 
     def finish(
-        self, beams: Sequence[RestoringBeam] = (), overall: RestoringBeam | None = None
+        self,
+        beams: Sequence[RestoringBeam] = (),
+        overall: RestoringBeam | None = None,
+        weights: Sequence[float] = (),
     ) -> None:
         """Write the header and the tables; a cube in Jy/beam needs the beams."""
         self.write_ends()
@@ -88,6 +91,8 @@ class CubeFile:
             fits.Column("WIDTH", "1D", "Hz", array=self.bands.width),
             fits.Column("LOWEST", "1D", "Hz", array=self.bands.lowest_channel),
         ]
+        if any(weights):
+            columns.append(fits.Column("WEIGHT", "1D", array=np.array(weights)))
         tables = []
         if self.header["CTYPE3"] == "FREQ":
             tables.append(table_of(columns, "FREQUENCIES"))

@@ -1,5 +1,6 @@
 """The coordinates of another program's cube, for outputs that share its pixels."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +10,11 @@ from astropy.io import fits
 from astropy.wcs.utils import proj_plane_pixel_scales
 
 from pfb_faceted.core.geometry import ARCSEC, Bands, ImageGrid, PhaseCentre
+from pfb_faceted.io.images.fits_axes import pixel_matrix
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.images.fits_reader import Plane, bands_of
+
+log = logging.getLogger(__name__)
 
 _SKIPPED = ("WCSAXES", "MJDREF", "DATEREF", "SIMPLE")
 
@@ -31,6 +35,18 @@ class ForeignWcs(ImageCoordinates):
             del header[key]
         header.update(self.cards)
         return header
+
+
+def warn_of_odd_pixels(plane: Plane) -> None:
+    """Warn if beams, which are drawn on the pixels, would lie otherwise on the sky."""
+    matrix = pixel_matrix(plane.header)
+    usual = np.diag([-1, 1]) * np.sqrt(abs(np.linalg.det(matrix)))
+    if plane.wcs() and np.abs(np.sign(matrix[1, 1]) * matrix - usual).max() > 0.01 * usual.max():
+        log.warning(
+            "The pixels of %s are turned, mirrored or not square, which the restoring beams ignore;"
+            " regrid it if their shapes matter.",
+            plane.path,
+        )
 
 
 def coordinates_like(planes: Sequence[Plane]) -> tuple[ForeignWcs, Bands]:

@@ -1,10 +1,14 @@
 """Finding the planes that a prefix, a FITS file or a pfb-imaging model names."""
 
 import glob
+import logging
+import re
 from pathlib import Path
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.io.images.fits_reader import Plane, planes_of
+
+log = logging.getLogger(__name__)
 
 
 def find_planes(name: str, kind: str) -> list[Plane]:
@@ -37,8 +41,17 @@ def find_beside(name: str, kind: str, planes: list[Plane]) -> list[Plane]:
 def find_model(name: str, flag: str) -> list[Plane]:
     """Return a model's planes, refusing Jy/beam. `flag` is the option to name in an error."""
     planes = find_planes(name, "model")
-    if "beam" in str(planes[0].header.get("BUNIT", "")).lower():
+    if "beam" in planes[0].brightness_unit.lower():
         raise InputError(f"{planes[0].path} is in Jy/beam; give {flag} a model in Jy/pixel.")
+    return in_jansky(planes, "pixel")
+
+
+def in_jansky(planes: list[Plane], area: str) -> list[Plane]:
+    """Return planes in Jy per "pixel" or "beam", and warn of a unit that cannot become that."""
+    planes = [plane.per(area) for plane in planes]
+    unit = planes[0].brightness_unit
+    if unit and not re.fullmatch(rf"(jy|jansky)(\W+(per )?{area[:3]}\w*(\W+1)?)?", unit.lower()):
+        log.warning("%s is in %s, but its values are taken as Jy/%s.", planes[0].path, unit, area)
     return planes
 
 

@@ -12,7 +12,8 @@ from scipy import ndimage
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.io.files.text import read_text
-from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.images.fits_axes import is_turned
+from pfb_faceted.io.images.fits_header import ImageCoordinates, is_slanted
 from pfb_faceted.io.images.fits_reader import Plane
 
 # Negative pixels cancel positive ones over about this many pixels.
@@ -91,7 +92,9 @@ def _own_wcs(plane: Plane, coordinates: ImageCoordinates) -> WCS | None:
             f"{plane.path} has no sky coordinates, and its {plane.shape[1]} x {plane.shape[0]}"
             f" pixels are not the image's {nx} x {ny}; give it a WCS or that size."
         )
-    if source is not None and plane.shape == (ny, nx):
+    is_plain = plane.header.get("CTYPE1") == "RA---SIN"
+    is_plain = is_plain and not (is_turned(plane.header) or is_slanted(plane.header))
+    if source is not None and plane.shape == (ny, nx) and is_plain:
         keys = [f"{key}{axis}" for key in ("CRVAL", "CRPIX", "CDELT") for axis in (1, 2)]
         own = coordinates.header("", 1.0, 1.0)
         given = plane.header

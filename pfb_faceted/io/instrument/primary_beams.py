@@ -4,17 +4,33 @@ import re
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
 
 from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import LIGHT_SPEED, Float32Array, Float64Array
+from pfb_faceted.io.images.fits_axes import is_celestial, pixel_matrix
 from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.plane_search import find_planes
 
-# Takes l, m, the frequency in Hz and the MS's dish diameter in metres.
-Pattern = Callable[[Float64Array, Float64Array, float, float | None], Float64Array]
+
+class Dishes(NamedTuple):
+    """The two ends of a baseline.
+
+    Attributes:
+        first, second: their diameters in metres; zero where they are not known.
+        is_uhf: whether MeerKAT's UHF receivers made the data; None leaves that to the frequency.
+    """
+
+    first: float = 0.0
+    second: float = 0.0
+    is_uhf: bool | None = None
+
+
+# Takes l, m and the frequency in Hz.
+Pattern = Callable[[Float64Array, Float64Array, float, Dishes], Float64Array]
 
 NAMES = "airy, gaussian, vla, meerkat, or a FITS file"
 # The half-power width of a tapered dish, in units of λ/D, as ALMA's.
@@ -22,8 +38,21 @@ _GAUSSIAN_WIDTH = 1.13
 # The diameters of the dish and of its central blockage, in metres.
 _VLA_DISH = 25.0
 _VLA_BLOCKAGE = 2.5
-# katbeam's models, by the highest frequency that each serves.
-_MEERKAT = {"MKAT-AA-UHF-JIM-2020": 0.9e9, "MKAT-AA-L-JIM-2020": 1.8e9}
+# katbeam's model of each receiver, and the frequencies in Hz at which it serves.
+_UHF = "MKAT-AA-UHF-JIM-2020", 0.5e9, 1.1e9
+_L_BAND = "MKAT-AA-L-JIM-2020", 0.84e9, 1.8e9
+
+
+def is_uhf(lowest: float, highest: float) -> bool | None:
+    """Tell whether a range of MeerKAT's frequencies, in Hz, is of its UHF band or of its L band."""
+    if lowest < _L_BAND[1]:
+        return True if highest < _UHF[2] else None
+    return False if highest > _UHF[2] else None
+
+
+def follows_dishes(text: str) -> bool:
+    """Tell whether the pattern that --beam names takes its size from the Measurement Sets."""
+    return text.strip().lower() in ("airy", "gaussian") and not Path(text).is_file()
 
 
 def pattern_named(text: str) -> Pattern:
@@ -45,17 +74,19 @@ def pattern_named(text: str) -> Pattern:
     given_diameter = found["diameter"]
 
     def pattern(
-        east: Float64Array, north: Float64Array, frequency: float, dish: float | None
+        east: Float64Array, north: Float64Array, frequency: float, dishes: Dishes
     ) -> Float64Array:
-        diameter = float(given_diameter or dish or 0)
-        if not diameter:
+        diameters = [float(given_diameter or own) for own in (dishes.first, dishes.second)]
+        if not all(diameters):
             raise OptionError(
                 f"The MS gives no dish size; add it in metres, as in --beam {shape}:25."
             )
-        x = np.hypot(east, north) * diameter * frequency / LIGHT_SPEED
-        if shape == "airy":
-            return _disc(x) ** 2
-        return 16.0 ** -((x / _GAUSSIAN_WIDTH) ** 2)
+        per_metre = np.hypot(east, north) * frequency / LIGHT_SPEED
+        voltage = _disc if shape == "airy" else _tapered_disc
+        first = voltage(per_metre * diameters[0])
+        return first * (
+            first if diameters[0] == diameters[1] else voltage(per_metre * diameters[1])
+        )
 
     return pattern
 
@@ -66,8 +97,12 @@ def _disc(x: Float64Array) -> Float64Array:
     return 2 * special.j1(phase) / phase
 
 
+def _tapered_disc(x: Float64Array) -> Float64Array:
+    return 4.0 ** -((x / _GAUSSIAN_WIDTH) ** 2)
+
+
 def _vla(
-    east: Float64Array, north: Float64Array, frequency: float, _dish: float | None
+    east: Float64Array, north: Float64Array, frequency: float, _dishes: Dishes
 ) -> Float64Array:
     """Return the power pattern of a uniformly illuminated dish with a central blockage."""
     x = np.hypot(east, north) * frequency / LIGHT_SPEED
@@ -77,16 +112,17 @@ def _vla(
 
 
 def _meerkat(
-    east: Float64Array, north: Float64Array, frequency: float, _dish: float | None
+    east: Float64Array, north: Float64Array, frequency: float, dishes: Dishes
 ) -> Float64Array:
     from katbeam import JimBeam
 
-    names = [name for name, highest in _MEERKAT.items() if 0.5e9 < frequency < highest]
-    if not names:
+    is_low = frequency < 0.9e9 if dishes.is_uhf is None else dishes.is_uhf
+    name, lowest, highest = _UHF if is_low else _L_BAND
+    if not lowest < frequency < highest:
         raise OptionError(
             f"katbeam has no model at {frequency / 1e6:.0f} MHz; give --beam gaussian or a cube."
         )
-    model = JimBeam(names[0])
+    model = JimBeam(name)
     # Beyond its table katbeam keeps the width constant, so scale the offsets with frequency.
     tabulated = np.clip(frequency / 1e6, *model.freqMHzlist[[0, -1]])
     x = np.degrees(east) * frequency / 1e6 / tabulated
@@ -140,18 +176,27 @@ class _FitsPattern:
         planes: list[Plane] = [own[index] for own in self._files]
         if self._is_jones:
             return np.sum([np.nan_to_num(plane.read()) ** 2 for plane in planes], axis=0) / 2
-        return np.nan_to_num(planes[0].read())
+        return np.nan_to_num(planes[0].read()).clip(0)
+
+    def _pixels(self, east: Float64Array, north: Float64Array) -> list[Float64Array]:
+        """Return the rows and the columns of offsets in degrees."""
+        header = self._header
+        offsets = []
+        for axis, degrees in ((1, east), (2, north)):
+            kind = str(header.get(f"CTYPE{axis}", ""))
+            # On the sky's own axes, the reference pixel is the pointing.
+            origin = 0 if is_celestial(kind) else header.get(f"CRVAL{axis}", 0)
+            offsets.append((-degrees if kind.startswith("-") else degrees) - origin)
+        inverse = np.linalg.inv(pixel_matrix(header))
+        columns, rows = (by_x * offsets[0] + by_y * offsets[1] for by_x, by_y in inverse)
+        return [rows + header.get("CRPIX2", 1) - 1, columns + header.get("CRPIX1", 1) - 1]
 
     def __call__(
-        self, east: Float64Array, north: Float64Array, frequency: float, _dish: float | None
+        self, east: Float64Array, north: Float64Array, frequency: float, _dishes: Dishes
     ) -> Float64Array:
         known = self._frequencies
         stretch = frequency / np.clip(frequency, known[0], known[-1]) if known[0] else 1.0
-        pixels = []
-        for axis, cosine in ((2, north), (1, east)):
-            sign = -1 if str(self._header.get(f"CTYPE{axis}", "")).startswith("-") else 1
-            steps = sign * np.degrees(cosine) * stretch / self._header[f"CDELT{axis}"]
-            pixels.append(steps + self._header.get(f"CRPIX{axis}", 1) - 1)
+        pixels = self._pixels(np.degrees(east) * stretch, np.degrees(north) * stretch)
         position = float(np.interp(frequency, known, np.arange(len(known))))
         lower, fraction = divmod(position, 1)
         plane = (1 - fraction) * self._power(int(lower))

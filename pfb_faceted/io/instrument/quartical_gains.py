@@ -102,8 +102,7 @@ class GainTable:
         intervals = _intervals(times, dataset["gain_time"][:])
         # QuartiCal labels its intervals as if the channels ascended, whatever their order.
         bins = _intervals(np.sort(frequency), dataset["gain_freq"][:])
-        names = {str(name): index for index, name in enumerate(dataset["antenna"][:])}
-        antennas = np.array([names.get(name, -1) for name in ms.antenna_names], np.intp)
+        antennas = self._antennas(list(map(str, dataset["antenna"][:])))
         if intervals is None or bins is None or not (antennas >= 0).any():
             if intervals is None:
                 what = "times"
@@ -116,6 +115,23 @@ class GainTable:
                 " gains, or have QuartiCal interpolate them."
             )
         return Solutions(dataset, times, intervals, bins, antennas)
+
+    def _antennas(self, names: list[str]) -> IndexArray:
+        """Return the index in the table's `names` of each of the MS's antennas, or -1.
+
+        Concatenation gives an antenna that has moved a new row with its old name.
+        """
+        ms = self.part.ms
+        if names == ms.antenna_names and not ms.has_old_rules:
+            return np.arange(len(names))
+        repeated = sorted({name for name in ms.antenna_names if names.count(name) > 1})
+        if repeated and not ms.has_old_rules:
+            raise InputError(
+                f"{self.name} has several antennas named {repeated[0]}, and other rows than the"
+                f" ANTENNA table of {ms.name}; solve for the gains on that MS."
+            )
+        indices = {name: index for index, name in enumerate(names)}
+        return np.array([indices.get(name, -1) for name in ms.antenna_names], np.intp)
 
     @property
     def feeds(self) -> list[int]:

@@ -6,21 +6,17 @@ chunk's new values and the checksums of all the chunks so far.
 
 import zipfile
 import zlib
-from pathlib import Path
 
 import numpy as np
 
-from pfb_faceted.core.errors import InputError, OptionError, OutputError
+from pfb_faceted.core.errors import InputError, OptionError, OutputError, remedy_for
 from pfb_faceted.core.geometry import Complex64Array
 from pfb_faceted.io.files.staging import sync
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
+from pfb_faceted.io.ms.unfinished import journal_path
 
 FORMAT_VERSION = 1
 _NOTHING = np.zeros(0, np.complex64)
-
-
-def journal_path(ms: MeasurementSet, column: str) -> Path:
-    return ms.identity / f"pfb-faceted-{column}.npz"
 
 
 class Journal:
@@ -100,8 +96,9 @@ class Journal:
             sync(draft)
             draft.replace(self._path)
         except OSError as error:
+            draft.unlink(missing_ok=True)
             raise OutputError(
-                f"Cannot write {self._path} ({error.strerror}); free some space, and run again."
+                f"Cannot write {self._path} ({error.strerror}); {remedy_for(error)}, and run again."
             ) from error
         self._pending = _NOTHING
 

@@ -1,10 +1,7 @@
 """Opening a Measurement Set: its subtables, and its rows through dask-ms."""
 
 import logging
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,8 +14,9 @@ from daskms import xds_from_table
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array, IndexArray, PhaseCentre
-
-log = logging.getLogger(__name__)
+from pfb_faceted.io.ms import field_directions
+from pfb_faceted.io.ms.scans import Scans
+from pfb_faceted.io.ms.table_folder import TableFolder, in_si
 
 CHUNK_BYTES = 32 * 2**20
 # dask-ms makes a call for each run of rows. Where spectral windows alternate in shorter runs than
@@ -34,9 +32,9 @@ _SPECTRAL_FRAMES = dict(
         ("SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP")
     )
 ) | {8: "CMBDIPOL"}
-# casacore's MDirection codes, for an MS that gives no table of its own.
-_DIRECTION_FRAMES = {0: "J2000", 4: "B1950", 5: "B1950_VLA", 8: "GALACTIC", 21: "ICRS"}
-_PER_ROW = ("UVW", "ANTENNA1", "ANTENNA2", "FLAG_ROW", "FIELD_ID", "SCAN_NUMBER", "TIME", "WEIGHT")
+_REQUIRED = ("UVW", "ANTENNA1", "ANTENNA2", "FLAG_ROW", "FIELD_ID", "SCAN_NUMBER", "TIME", "WEIGHT")
+_SPECTRA = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM")
+_PER_ROW = (*_REQUIRED, "SIGMA", "OBSERVATION_ID")
 
 
 @dataclass(frozen=True)
@@ -75,147 +73,164 @@ class RowGroup:
     rows: int
 
 
-class MeasurementSet:
-    """A Measurement Set that is only ever read. Failures surface as `InputError`."""
+class MeasurementSet(TableFolder):
+    """A Measurement Set that is only ever read.
+
+    Attributes:
+        has_old_rules: whether to read it as the releases did whose checkpoints have format 1 or 2.
+            They kept exact zeros and wide channels, and knew nothing of SIGMA, ephemerides,
+            repeated scan numbers or where the dishes point.
+    """
+
+    has_old_rules = False
 
     def __init__(self, path: str | Path) -> None:
-        self.name = str(path)
-        location = Path(path).absolute()
-        with self._reading():
-            if not location.exists():
-                raise InputError(f"{self.name} does not exist; check the path given to --ms.")
-            if not all((location / part / "table.dat").is_file() for part in (".", "FIELD")):
-                raise InputError(f"{self.name} is not a Measurement Set; give --ms its own folder.")
-            self.identity = location.resolve()
-            self.location = self._plain_path(location)
-            self.is_locked = self._is_locked()
-            if self.is_locked:
-                self.location = self._unlocked_view()
-            with self._table() as table:
-                self.columns: list[str] = table.colnames()
-                self.groups = _row_groups(table)
-        missing = [name for name in ("FLAG", *_PER_ROW) if name not in self.columns]
-        if missing:
-            raise InputError(f"{self.name} has no {missing[0]} column; restore it from a copy.")
-
-    def _plain_path(self, location: Path) -> Path:
-        """Return the path, or a link to it where casacore would read `::`, `$` or `~` as syntax."""
-        if not any(mark in str(location) for mark in ("::", "$", "~", "..")):
-            return location
-        self._links = tempfile.TemporaryDirectory(prefix="pfb-faceted-")
-        link = Path(self._links.name, "set.ms")
-        link.symlink_to(location)
-        return link
-
-    def _is_locked(self) -> bool:
-        """Tell whether another process holds the write lock."""
-        with self._table() as table:
-            table.lock(write=False, nattempts=1)
-            return not table.haslock(write=False)
-
-    def _unlocked_view(self) -> Path:
-        """Return links to the MS's files beside a lock file of our own: dask-ms would wait."""
-        log.warning("Another process has locked %s; reading what it has written so far.", self.name)
-        self._view = tempfile.TemporaryDirectory(prefix="pfb-faceted-")
-        for path in self.identity.iterdir():
-            if path.name == "table.lock":
-                shutil.copyfile(path, Path(self._view.name, path.name))
-            else:
-                Path(self._view.name, path.name).symlink_to(path)
-        return Path(self._view.name)
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (RuntimeError, OSError, ValueError) as error:
-            cause = " ".join(str(error).split())[:200]
-            raise InputError(
-                f"{self.name} cannot be read ({cause}); check its permissions or copy it again."
-            ) from error
-
-    @contextmanager
-    def _table(self, subtable: str = "") -> Iterator[Any]:
-        path = str(self.location / subtable)
-        with self._reading(), tables.table(path, ack=False, lockoptions="usernoread") as table:
-            yield table
+        super().__init__(path)
+        with self.table() as table:
+            self.columns: list[str] = table.colnames()
+            missing = [name for name in ("FLAG", *_REQUIRED) if name not in self.columns]
+            if missing:
+                raise InputError(f"{self.name} has no {missing[0]} column; restore it from a copy.")
+            self.groups = _row_groups(table)
+        self._centres: dict[tuple[str, int], PhaseCentre] = {}
 
     def window(self, description: int) -> SpectralWindow:
         """Return the spectral window of a DATA_DESC_ID."""
-        with self._table("DATA_DESCRIPTION") as table:
+        with self.table("DATA_DESCRIPTION") as table:
             index = int(table.getcell("SPECTRAL_WINDOW_ID", description))
             polarisation = int(table.getcell("POLARIZATION_ID", description))
-        with self._table("POLARIZATION") as table:
+        with self.table("POLARIZATION") as table:
             codes = table.getcell("CORR_TYPE", polarisation)
-        with self._table("SPECTRAL_WINDOW") as table:
+        with self.table("SPECTRAL_WINDOW") as table:
             return SpectralWindow(
                 index,
-                table.getcell("CHAN_FREQ", index),
-                np.abs(table.getcell("CHAN_WIDTH", index)),
+                in_si(table, "CHAN_FREQ", table.getcell("CHAN_FREQ", index)),
+                np.abs(in_si(table, "CHAN_WIDTH", table.getcell("CHAN_WIDTH", index))),
                 _SPECTRAL_FRAMES.get(table.getcell("MEAS_FREQ_REF", index)),
                 tuple(_CORRELATIONS.get(code, str(code)) for code in codes),
             )
 
     def field_name(self, field: int) -> str:
-        with self._table("FIELD") as table:
+        with self.table("FIELD") as table:
             return str(table.getcell("NAME", field))
 
+    def field_number(self, field: int) -> int:
+        """Return the number by which the user knows a field."""
+        return field
+
     def phase_centre(self, field: int) -> PhaseCentre:
-        with self._table("FIELD") as table:
-            ra, dec = table.getcell("PHASE_DIR", field)[0]
-            measure = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
-            frame = measure.get("Ref", "J2000")
-            if "VarRefCol" in measure:
-                code = table.getcell(measure["VarRefCol"], field)
-                own = zip(
-                    measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=True
-                )
-                frame = (dict(own) or _DIRECTION_FRAMES).get(code, str(code))
-        return PhaseCentre(float(ra % (2 * np.pi)), float(dec), frame)
+        """Return that of a field; if it moves, at the field's first time."""
+        return self._direction("PHASE_DIR", field)
+
+    def pointing(self, field: int) -> PhaseCentre:
+        """Return where a field's dishes point, which rephasing leaves as it was."""
+        centre = self.phase_centre(field)
+        for column in () if self.has_old_rules else ("REFERENCE_DIR", "DELAY_DIR"):
+            with self.table("FIELD") as table:
+                if not field_directions.is_given(table, column, field):
+                    continue
+            if centre.separation(direction := self._direction(column, field)) > 1e-9:
+                return direction
+        return centre
+
+    def is_moving(self, field: int) -> bool:
+        """Tell whether a field follows an ephemeris or a polynomial."""
+        with self.table("FIELD") as table:
+            return not self.has_old_rules and field_directions.is_moving(table, field)
+
+    def _direction(self, column: str, field: int) -> PhaseCentre:
+        if (column, field) not in self._centres:
+            time = None
+            if self.is_moving(field):
+                query = f"SELECT GMIN(TIME) AS FIRST FROM $1 WHERE FIELD_ID == {field:d}"
+                with self.table() as table, tables.taql(query, tables=[table]) as result:
+                    time = result.getcell("FIRST", 0)
+            with self.table("FIELD") as table:
+                found = field_directions.direction_of(table, column, field, time)
+            self._centres[column, field] = found
+        return self._centres[column, field]
+
+    @cached_property
+    def antennas_in_use(self) -> list[int]:
+        """Those that a cross-correlation without FLAG_ROW names."""
+        query = "SELECT ANTENNA1, ANTENNA2 FROM $1 WHERE NOT FLAG_ROW GROUPBY ANTENNA1, ANTENNA2"
+        with self.table() as table, tables.taql(query, tables=[table]) as result:
+            if not result.nrows():
+                return []
+            pairs = np.array([result.getcol("ANTENNA1"), result.getcol("ANTENNA2")])
+        return list(np.unique(pairs[:, pairs[0] != pairs[1]]).tolist())
+
+    @cached_property
+    def dish_diameters(self) -> Float64Array:
+        """The (antenna,) diameters in metres; zero where the MS gives none."""
+        with self.table("ANTENNA") as table:
+            diameters = table.getcol("DISH_DIAMETER") if table.nrows() else np.empty(0)
+        return np.where(diameters > 0, diameters, 0)
 
     @cached_property
     def dish_diameter(self) -> float | None:
         """The median diameter in metres, where the MS gives one."""
-        with self._table("ANTENNA") as table:
-            diameters = table.getcol("DISH_DIAMETER") if table.nrows() else np.empty(0)
-        known = diameters[diameters > 0]
+        known = self.dish_diameters[self.dish_diameters > 0]
         return float(np.median(known)) if known.size else None
 
     @cached_property
+    def scans(self) -> Scans:
+        if self.has_old_rules or "OBSERVATION_ID" not in self.columns:
+            return Scans()
+        with self.table() as table:
+            return Scans(table)
+
+    @cached_property
     def telescope(self) -> str:
-        with self._table("OBSERVATION") as table:
+        with self.table("OBSERVATION") as table:
             return str(table.getcell("TELESCOPE_NAME", 0)) if table.nrows() else ""
 
     @cached_property
     def antenna_names(self) -> list[str]:
-        with self._table("ANTENNA") as table:
+        with self.table("ANTENNA") as table:
             return list(table.getcol("NAME")) if table.nrows() else []
 
     def times(self, groups: Sequence[RowGroup]) -> Float64Array:
         """Return the sorted, distinct times (seconds since MJD 0) of one DATA_DESC_ID's groups."""
-        query = f"SELECT DISTINCT TIME FROM $1 WHERE {_where(groups)}"
-        with self._table() as table, tables.taql(query, tables=[table]) as result:
+        query = f"SELECT DISTINCT TIME FROM $1 WHERE {where(groups)}"
+        with self.table() as table, tables.taql(query, tables=[table]) as result:
             return np.sort(result.getcol("TIME"))
 
     def scan_spans(self, groups: Sequence[RowGroup]) -> Float64Array:
         """Return a (scan, 4) array for groups of one DATA_DESC_ID.
 
         Its columns are the first and last time in seconds since MJD 0, the highest antenna
-        number and the scan number.
+        number and the scan's key.
         """
-        columns = "GMIN(TIME), GMAX(TIME), GMAX(MAX(ANTENNA1, ANTENNA2)), SCAN_NUMBER"
-        query = f"SELECT {columns} FROM $1 WHERE {_where(groups)} GROUPBY SCAN_NUMBER"
-        with self._table() as table, tables.taql(query, tables=[table]) as result:
-            return np.transpose([result.getcol(name) for name in result.colnames()])
+        names = ", ".join(self.scans.columns)
+        query = f"SELECT {names}, GMAX(MAX(ANTENNA1, ANTENNA2)) AS HIGHEST FROM $1"
+        query += f" WHERE {where(groups)} GROUPBY {names}"
+        with self.table() as table, tables.taql(query, tables=[table]) as result:
+            found = {name: result.getcol(name) for name in result.colnames()}
+        keys = self.scans.keys(found)
+        spans = []
+        for key in np.unique(keys).tolist():
+            times = found["TIME"][keys == key]
+            spans.append([times.min(), times.max(), found["HIGHEST"][keys == key].max(), key])
+        return np.array(spans, float)
+
+    def undefined_rows(self, groups: Sequence[RowGroup], column: str) -> int:
+        """Count the rows that have no cell in a column. Reading such a cell may crash casacore."""
+        query = f"SELECT FROM $1 WHERE {where(groups)} AND NOT ISDEFINED({quoted(column)})"
+        with self.table() as table:
+            if "shape" in table.getcoldesc(column) or table.isscalarcol(column):
+                return 0
+            with tables.taql(query, tables=[table]) as rows:
+                return int(rows.nrows())
 
     def write_view(self, windows: Sequence[Sequence[RowGroup]], path: Path) -> None:
         """Write a reference table, which holds no data, of some groups of each spectral window."""
-        query = " OR ".join(f"({_where(groups)})" for groups in windows)
-        with self._table() as table, table.query(query, name=str(path)) as rows:
+        query = " OR ".join(f"({where(groups)})" for groups in windows)
+        with self.table() as table, table.query(query, name=str(path)) as rows:
             rows.flush()
 
     def is_visibility_column(self, column: str) -> bool:
-        with self._table() as table:
+        with self.table() as table:
             return column in self.columns and "complex" in table.coldatatype(column)
 
     def chunks(
@@ -229,8 +244,10 @@ class MeasurementSet:
 
         Args:
             groups: the rows to read, all of one DATA_DESC_ID.
-            columns: their names; ROWID gives the row numbers. A column that has no cells in
-                these rows is left out. Spectral columns are (row, channel, correlation).
+            columns: their names; ROWID gives the row numbers. A column that lacks cells in
+                these rows is left out. But a spectrum of weights takes them from the rows' own
+                weights, and then sets `lacks_spectra`. Spectral columns are (row, channel,
+                correlation).
             channels: (channel,) ascending indices of the channels to read.
             share: the fractions of the rows at which to start and to stop.
         """
@@ -247,15 +264,18 @@ class MeasurementSet:
         channel_edges = [0, *(np.flatnonzero(np.diff(is_wanted)) + 1).tolist(), count]
         runs = np.flatnonzero(is_wanted[channel_edges[:-1]]).tolist()
         wants_row_ids = "ROWID" in columns
-        columns = [name for name in columns if name != "ROWID"]
+        holes = {name: self.undefined_rows(groups, name) for name in columns if name != "ROWID"}
+        columns = [name for name, undefined in holes.items() if not undefined]
+        patchy = [name for name in _SPECTRA if 0 < holes.get(name, 0) < total]
+        spans = [(channel_edges[run], channel_edges[run + 1]) for run in runs]
         shapes = {name: {"dims": ("chan", "corr")} for name in columns if name not in _PER_ROW}
         logging.getLogger("daskms").setLevel(logging.ERROR)
-        with self._reading():
+        with self.reading():
             (rows,) = xds_from_table(
                 str(self.location),
                 columns=list(columns),
                 group_cols=["DATA_DESC_ID"],
-                taql_where=_where(groups),
+                taql_where=where(groups),
                 table_schema=["MS", shapes],
                 chunks={"row": _lengths(row_edges), "chan": _lengths(channel_edges)},
             )
@@ -269,18 +289,37 @@ class MeasurementSet:
             for block in range(row_edges.index(first), row_edges.index(last)):
                 numbers = rows.ROWID.data.blocks[block].compute(scheduler="synchronous")
                 if np.count_nonzero(np.diff(numbers) != 1) > len(numbers) / _LEAST_RUN + 1:
-                    spans = [(channel_edges[run], channel_edges[run + 1]) for run in runs]
                     chunk = self._scattered(numbers, arrays.keys(), spans)
                 else:
                     blocks = {name: array.blocks[block] for name, array in arrays.items()}
                     chunk = dask.compute(blocks, scheduler="synchronous")[0]
+                for name in patchy:
+                    chunk |= self._filled(name, numbers, chunk, spans)
                 yield chunk | {"ROWID": numbers} if wants_row_ids else chunk
+
+    def _filled(
+        self,
+        name: str,
+        numbers: IndexArray,
+        chunk: dict[str, Any],
+        spans: Sequence[tuple[int, int]],
+    ) -> dict[str, Any]:
+        """Read a spectrum of weights where it has cells, and repeat the rows' own elsewhere."""
+        of_rows = chunk.get(name.removesuffix("_SPECTRUM"))
+        if of_rows is None:
+            return {}
+        with self.table() as table, table.selectrows(numbers) as rows:
+            has_cell = np.array(rows.calc(f"ISDEFINED({name})"), bool)
+        values = of_rows[:, None].repeat(sum(stop - start for start, stop in spans), axis=1)
+        if has_cell.any():
+            values[has_cell] = self._scattered(numbers[has_cell], [name], spans)[name]
+        return {name: values, "lacks_spectra": True}
 
     def _scattered(
         self, numbers: IndexArray, columns: Iterable[str], spans: Sequence[tuple[int, int]]
     ) -> dict[str, Any]:
         """Read rows that lie apart, in the channels of some [start, stop) spans."""
-        with self._table() as table, table.selectrows(numbers) as rows:
+        with self.table() as table, table.selectrows(numbers) as rows:
 
             def read(name: str) -> Any:
                 if name in _PER_ROW:
@@ -297,7 +336,7 @@ def _lengths(edges: Sequence[int]) -> tuple[int, ...]:
     return tuple(np.diff(edges).tolist())
 
 
-def _where(groups: Sequence[RowGroup]) -> str:
+def where(groups: Sequence[RowGroup]) -> str:
     """Return TaQL for the rows of `groups`. Only integers read from the MS go into it."""
     fields = sorted({group.field for group in groups})
     scans = sorted({group.scan for group in groups})
@@ -305,6 +344,11 @@ def _where(groups: Sequence[RowGroup]) -> str:
         f"DATA_DESC_ID == {groups[0].description:d}"
         f" AND FIELD_ID IN {fields} AND SCAN_NUMBER IN {scans}"
     )
+
+
+def quoted(column: str) -> str:
+    """Return a column's name for TaQL, in which a backslash makes a keyword a plain name."""
+    return "".join(f"\\{character}" for character in column)
 
 
 def _row_groups(table: Any) -> list[RowGroup]:

@@ -29,6 +29,7 @@ class Coverage:
         longest: the largest uv distance in wavelengths.
         deepest: the largest |w| in wavelengths.
         start: the earliest time in seconds since MJD 0.
+        by_hand: for each parallel hand, a count that is zero only if it is wholly flagged.
     """
 
     part: SelectedWindow
@@ -36,6 +37,15 @@ class Coverage:
     longest: float
     deepest: float
     start: float
+    by_hand: IndexArray
+
+    @property
+    def flagged_hand(self) -> str | None:
+        """The name of a parallel hand that is wholly flagged, while the other is not."""
+        window = self.part.window
+        if self.by_hand.all() or not self.by_hand.any():
+            return None
+        return window.correlations[window.parallel_hands[int(self.by_hand.argmin())]]
 
 
 @dataclass(frozen=True)
@@ -66,6 +76,13 @@ class Observation:
     def field_name(self) -> str:
         return self.parts[0].ms.field_name(self.parts[0].groups[0].field)
 
+    @property
+    def correlations(self) -> list[str]:
+        """What each spectral window with data gives: I, or the name of its only parallel hand."""
+        windows = [each.part.window for each in self.coverage if each.counts.any()]
+        names = [[each.correlations[hand] for hand in each.parallel_hands] for each in windows]
+        return sorted({own[0] if len(own) == 1 else "I" for own in names})
+
     def channels(self) -> tuple[Float64Array, Float64Array]:
         """Return the distinct (channel,) frequencies in ascending order and their widths, in Hz."""
         frequency = np.concatenate([part.frequency for part in self.parts])
@@ -89,6 +106,16 @@ def survey(
     centre = centre_for(parts, selection)
     coverage = _coverage(parts, selection, centre, comm)
     usable = [each for each in coverage if each.counts.any()]
+    for each in coverage:
+        if hand := each.flagged_hand:
+            text = (
+                f"{hand} is wholly flagged in spectral window {each.part.window.index} of"
+                f" {each.part.ms.name}, and Stokes I needs both parallel hands; split the other"
+                " into a Measurement Set of its own to image it."
+            )
+            if not usable:
+                raise InputError(text)
+            log.warning("%s", text)
     if not usable:
         names = ", ".join(ms.name for ms in measurement_sets)
         cause = "flagged or outside --uv-range" if selection.uv_range else "flagged"
@@ -131,9 +158,7 @@ def usable_mask(
         chunk: the MASK_COLUMNS, from `MeasurementSet.chunks`.
         channels: (channel,) indices of the chunk's channels in the spectral window.
     """
-    rows = (chunk["ANTENNA1"] != chunk["ANTENNA2"]) & ~chunk["FLAG_ROW"]
-    rows &= np.isfinite(chunk["UVW"]).all(axis=1)
-    mask = rows[:, None] & part.chosen[channels]
+    mask = _unflagged_rows(chunk)[:, None] & part.chosen[channels]
     for hand in part.window.parallel_hands:
         mask &= ~chunk["FLAG"][..., hand]
     if selection.uv_range:
@@ -142,6 +167,11 @@ def usable_mask(
         shortest, longest = selection.uv_range
         mask &= (distance >= shortest) & (distance <= longest)
     return mask
+
+
+def _unflagged_rows(chunk: dict[str, Any]) -> NDArray[np.bool_]:
+    rows = (chunk["ANTENNA1"] != chunk["ANTENNA2"]) & ~chunk["FLAG_ROW"]
+    return rows & np.isfinite(chunk["UVW"]).all(axis=1)
 
 
 def shares_of(sizes: Sequence[int], comm: Communicator) -> list[tuple[float, float]]:
@@ -157,19 +187,20 @@ def shares_of(sizes: Sequence[int], comm: Communicator) -> list[tuple[float, flo
 
 
 def require(chunk: dict[str, Any], columns: Sequence[str], part: SelectedWindow) -> None:
-    """Refuse a column that is declared but has no cells."""
+    """Refuse a column that is declared but lacks cells."""
     for name in columns:
         if name not in chunk:
             remedy = "name another --data-column" if name in part.columns else "fill it"
-            raise InputError(f"The column {name} of {part.ms.name} is empty; {remedy}.")
+            raise InputError(
+                f"The column {name} of {part.ms.name} is empty in some or all rows; {remedy}."
+            )
 
 
 def _merged(own: Coverage, comm: Communicator) -> Coverage:
     longest, deepest, start = comm.gather([own.longest, own.deepest, own.start]).T
     counts = comm.sum(own.counts).astype(np.intp)
-    return Coverage(
-        own.part, counts, float(longest.max()), float(deepest.max()), float(start.min())
-    )
+    limits = float(longest.max()), float(deepest.max()), float(start.min())
+    return Coverage(own.part, counts, *limits, comm.sum(own.by_hand).astype(np.intp))
 
 
 def _cover(
@@ -179,6 +210,7 @@ def _cover(
     channels = np.flatnonzero(part.chosen)
     per_metre = part.window.frequency[channels] / LIGHT_SPEED
     counts = np.zeros(len(part.chosen), np.intp)
+    by_hand = np.zeros(len(part.window.parallel_hands), np.intp)
     longest = 0.0
     deepest = 0.0
     start = np.inf
@@ -189,9 +221,14 @@ def _cover(
         counts[channels] += mask.sum(axis=0)
         rows = mask.any(axis=1)
         if rows.any():
+            by_hand += mask.sum()
+        else:
+            flags = chunk["FLAG"][_unflagged_rows(chunk)][..., part.window.parallel_hands]
+            by_hand += np.sum(~flags, axis=(0, 1))
+        if rows.any():
             u, v, w = chunk["UVW"][rows].T
             highest = np.where(mask[rows], per_metre, 0).max(axis=1)
             longest = max(longest, float((np.hypot(u, v) * highest).max()))
             deepest = max(deepest, float((np.abs(w) * highest).max()))
             start = min(start, float(chunk["TIME"][rows].min()))
-    return Coverage(part, counts, longest, deepest, start)
+    return Coverage(part, counts, longest, deepest, start, by_hand)

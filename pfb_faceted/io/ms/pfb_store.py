@@ -1,7 +1,9 @@
 """pfb-imaging's `.xds` and `.dt` stores of Stokes visibilities, seen as Measurement Sets."""
 
 import logging
+import os
 from collections.abc import Iterator, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array, IndexArray, PhaseCentre
 from pfb_faceted.io.files.zarr_stores import open_group, reading
 from pfb_faceted.io.ms.measurement_set import CHUNK_BYTES, MeasurementSet, RowGroup, SpectralWindow
+from pfb_faceted.io.ms.scans import Scans
 
 log = logging.getLogger(__name__)
 
@@ -20,28 +23,33 @@ _UNIX_EPOCH = 40587 * 86400.0
 _SAME_LENGTH = 1 / 3000
 
 
-def open_ms(path: str) -> MeasurementSet:
+def open_ms(path: str, *, has_old_rules: bool = False) -> MeasurementSet:
     """Return a Measurement Set, or a pfb-imaging store with the same interface."""
-    patterns = ("*.zarr/VIS", "band*/part*/VIS")
-    if (Path(path) / "table.dat").exists():
-        return MeasurementSet(path)
+    is_table = os.path.exists(Path(path, "table.dat"))
+    patterns = () if is_table else ("*.zarr/VIS", "band*/part*/VIS")
     folders = [found.parent for each in patterns for found in sorted(Path(path).glob(each))]
-    return PfbStore(path, folders) if folders else MeasurementSet(path)
+    ms = PfbStore(path, folders) if folders else MeasurementSet(path)
+    ms.has_old_rules = has_old_rules
+    return ms
 
 
 class PfbStore(MeasurementSet):
     """Each zarr group is a spectral window of its own, and its visibilities are the column DATA."""
 
     dish_diameter = None
+    dish_diameters = np.empty(0)
+    scans = Scans()
     telescope = ""
 
     def __init__(self, path: str, folders: Sequence[Path]) -> None:
         self.name = path
         self.identity = Path(path).resolve()
+        self.members = []
         self.columns = ["DATA", "WEIGHT_SPECTRUM"]
         with reading(path, _REMEDY):
             self._pieces = list(map(open_group, folders))
             self._facts = list(map(_facts_of, folders))
+            _number_fields(self._facts)
             self._fields = {facts["fieldid"]: facts for facts in self._facts}
             self.groups = [
                 RowGroup(facts["fieldid"], index, facts["scanid"], piece["UVW"].shape[0])
@@ -60,10 +68,22 @@ class PfbStore(MeasurementSet):
         return SpectralWindow(index, frequency, np.full(len(frequency), self._width), None, ("I",))
 
     def field_name(self, field: int) -> str:
-        return str(self._fields[field].get("field_name", field))
+        return str(self._fields[field].get("field_name", self.field_number(field)))
 
     def phase_centre(self, field: int) -> PhaseCentre:
         return PhaseCentre(self._fields[field]["ra"] % (2 * np.pi), self._fields[field]["dec"])
+
+    def pointing(self, field: int) -> PhaseCentre:
+        return self.phase_centre(field)
+
+    def field_number(self, field: int) -> int:
+        return int(self._fields[field]["given_field"])
+
+    def is_moving(self, field: int) -> bool:
+        return False
+
+    def undefined_rows(self, groups: Sequence[RowGroup], column: str) -> int:
+        return 0
 
     def times(self, groups: Sequence[RowGroup]) -> Float64Array:
         raise InputError(f"{self.name} names no antennas or times; use gains with the MS itself.")
@@ -110,6 +130,18 @@ class PfbStore(MeasurementSet):
             if name in columns:
                 chunk[name] = piece[own][plane, rows][:, channels, None]
         return chunk
+
+
+def _number_fields(all_facts: Sequence[dict[str, Any]]) -> None:
+    """Give each phase centre its own field, since those of several MSs may share a number."""
+    unused = count(max(facts["fieldid"] for facts in all_facts) + 1)
+    numbers: dict[tuple[int, float, float], int] = {}
+    for facts in all_facts:
+        key = facts["fieldid"], facts["ra"], facts["dec"]
+        if key not in numbers:
+            numbers[key] = next(unused) if key[0] in numbers.values() else key[0]
+        facts["given_field"] = key[0]
+        facts["fieldid"] = numbers[key]
 
 
 def _facts_of(folder: Path) -> dict[str, Any]:

@@ -95,6 +95,14 @@ def check_centres(parts: Sequence[SelectedWindow], target: PhaseCentre, *, is_ch
                 f" is at {centre} and the first at {target}; image them apart, or give"
                 " --phase-centre, or --beam for a mosaic."
             )
+        if ms.is_moving(field):
+            log.warning(
+                "Field %d of %s follows a moving target, which rephasing shifts by %.3g arcsec;"
+                " image such fields apart.",
+                field,
+                ms.name,
+                gap / ARCSEC,
+            )
         log.info("Rephasing field %d of %s by %.6g arcsec.", field, ms.name, gap / ARCSEC)
         if gap > beam / 10 and not is_chosen:
             log.warning(

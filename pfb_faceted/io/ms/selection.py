@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import Float64Array
 from pfb_faceted.io.ms.measurement_set import MeasurementSet, RowGroup, SpectralWindow
+from pfb_faceted.io.ms.unfinished import Unfinished
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +27,7 @@ class Selection:
         uv_range: the shortest and longest uv distance in wavelengths.
         centre: the RA and Dec, in degrees, to rephase to.
         has_beam: whether a primary beam is applied, so that several fields make a mosaic.
+        changed_column: the one that `predict` is to write, which may be half changed.
     """
 
     fields: tuple[str, ...] = ()
@@ -37,6 +39,7 @@ class Selection:
     centre: tuple[float, float] | None = None
     gain_tables: tuple[str, ...] = ()
     has_beam: bool = False
+    changed_column: str | None = None
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ def _fields_named(ms: MeasurementSet, text: str) -> set[int]:
     """Return the fields with rows that `text` names: by name, number or range, or as a list."""
     present = {group.field for group in ms.groups}
     if text.isdecimal() and int(text) in present:
-        return {int(text)}
+        return {field for field in present if int(text) in (field, ms.field_number(field))}
     named = {field for field in present if ms.field_name(field) == text}
     if named:
         return named
@@ -143,7 +146,7 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
                 SelectedWindow(ms, tuple(members), window, chosen, _data_columns(ms, selection))
             )
     may_have_several = selection.fields or selection.has_beam
-    selected_fields = {group.field for part in parts for group in part.groups}
+    selected_fields = {ms.field_number(group.field) for part in parts for group in part.groups}
     if not may_have_several and len(selected_fields) > 1:
         raise OptionError(
             f"{ms.name} holds several fields; choose with --fields from {_fields([ms])}."
@@ -162,6 +165,10 @@ def _data_columns(ms: MeasurementSet, selection: Selection) -> tuple[str, ...]:
                 f"{ms.name} has no visibility column {column!r};"
                 f" give --data-column one that it has: {there}."
             )
+        # `predict` reads only a column that it names, and judges the one that it writes itself.
+        is_read = selection.data_column or not selection.changed_column
+        if is_read and column != selection.changed_column:
+            Unfinished(ms, column).check()
     return tuple(columns)
 
 

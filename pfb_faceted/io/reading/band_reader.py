@@ -28,10 +28,11 @@ from pfb_faceted.io.instrument.solution_intervals import GainLookup
 from pfb_faceted.io.ms.observation import MASK_COLUMNS, Observation, require, shares_of, usable_mask
 from pfb_faceted.io.ms.rephasing import Rephaser
 from pfb_faceted.io.ms.selection import SelectedWindow
+from pfb_faceted.io.ms.weight_columns import WeightColumns
 from pfb_faceted.io.reading.blocks import Blocking
 from pfb_faceted.operators.measurement.gain_basis import pair_keys
 
-LOSSES = ("flagged_gain", "not_finite", "bad_weight", "beyond_grid")
+LOSSES = ("flagged_gain", "not_finite", "bad_weight", "beyond_grid", "zero")
 # Amplitudes count as huge if they are at most this fraction of all, and lie above a gap in the
 # histogram of so many factors of two.
 _HUGE_FRACTION = 0.05
@@ -110,7 +111,8 @@ class BandReader:
 
     Attributes:
         losses: counts of unflagged visibilities that were left out, by their cause in LOSSES.
-        row_weights: (part,) whether WEIGHT was used for want of a WEIGHT_SPECTRUM.
+        weights: each part's columns of weights.
+        keeps_zeros: whether visibilities that are exactly zero count as measurements.
         pointings: if set before reading, the visibilities' `effects` group them by pointing.
         gain_lookup: likewise, by gain pair.
     """
@@ -128,11 +130,8 @@ class BandReader:
         self.pointings: Pointings | None = None
         self.gain_lookup: GainLookup | None = None
         self.losses: Counter[str] = Counter()
-        self.row_weights = np.zeros(len(observation.parts), bool)
-        scans = {(part.ms.name, group.scan) for part in observation.parts for group in part.groups}
-        names = list(dict.fromkeys(part.ms.name for part in observation.parts))
-        ordered = sorted((names.index(name), scan, name) for name, scan in scans)
-        self._scan_numbers = {(name, scan): index for index, (_, scan, name) in enumerate(ordered)}
+        self.weights = list(map(WeightColumns, observation.parts))
+        self.keeps_zeros = observation.parts[0].ms.has_old_rules
 
     def read(
         self,
@@ -190,21 +189,23 @@ class BandReader:
     ) -> None:
         """Add some channels of a part to their bands, for the fractions `share` of its rows."""
         part = self.observation.parts[index]
-        required = [*MASK_COLUMNS, "SCAN_NUMBER", "TIME", *part.columns]
+        required = [*MASK_COLUMNS, *part.ms.scans.columns, *part.columns]
         gains = self._gains[index]
         rephaser = Rephaser(part, self.observation.centre)
-        weights = [name for name in ("WEIGHT_SPECTRUM", "WEIGHT") if name in part.ms.columns]
+        weights = self.weights[index]
         frequency = part.window.frequency[channels]
         band_of = self.bands.index_of(frequency)
-        for chunk in part.ms.chunks(part.groups, required + weights, channels, share):
-            if "WEIGHT_SPECTRUM" not in chunk:
+        for chunk in part.ms.chunks(part.groups, required + weights.names, channels, share):
+            chunk["weights"] = weights.of(chunk)
+            if chunk["weights"] is None:
                 require(chunk, ["WEIGHT"], part)
-                self.row_weights[index] = True
-                chunk["WEIGHT_SPECTRUM"] = chunk["WEIGHT"][:, None, :]
             require(chunk, required, part)
+            chunk["scan"] = part.ms.scans.keys(chunk)
             delay = rephaser.turn(chunk)
             mask = usable_mask(chunk, part, channels, self.observation.selection)
-            baseline_scans = self._baseline_scan_keys(part.ms.name, chunk)
+            if not self.keeps_zeros:
+                self._leave_out_zeros(chunk, part, mask)
+            baseline_scans = self.blocking.baseline_scan_keys(part.ms, chunk)
             if gains:
                 self._correct(chunk, gains.stokes_factors(chunk, channels), mask)
             extras = self._extra_keys(part, chunk, channels, mask)
@@ -238,6 +239,15 @@ class BandReader:
                 exponents = np.abs(vis).view(np.int32) >> _MANTISSA_BITS
                 self._exponent_counts[index] += np.bincount(exponents, minlength=_EXPONENTS)
 
+    def _leave_out_zeros(
+        self, chunk: dict[str, Any], part: SelectedWindow, mask: NDArray[np.bool_]
+    ) -> None:
+        """Clear `mask` where a parallel hand is exactly zero, as calibration programs leave it."""
+        for hand in part.window.parallel_hands:
+            is_zero = mask & (chunk[part.columns[0]][..., hand] == 0)
+            self.losses["zero"] += int(np.count_nonzero(is_zero))
+            mask &= ~is_zero
+
     def _extra_keys(
         self,
         part: SelectedWindow,
@@ -248,7 +258,7 @@ class BandReader:
         """Return (row, channel) keys of pointings and gain pairs; mask out data without gains."""
         keys = []
         if self.pointings:
-            keys.append(self.pointings.numbers(part, chunk["FIELD_ID"])[:, None])
+            keys.append(self.pointings.numbers(part, chunk)[:, None])
         if self.gain_lookup:
             solutions = self.gain_lookup.solutions(part, chunk, channels)
             is_lost = (solutions < 0).any(axis=0)
@@ -304,13 +314,6 @@ class BandReader:
             keep &= passed
         return keep
 
-    def _baseline_scan_keys(self, name: str, chunk: dict[str, Any]) -> NDArray[np.int64]:
-        """Return (row,) keys that pack the scan and the two antennas, the lower first."""
-        first, second = np.sort([chunk["ANTENNA1"], chunk["ANTENNA2"]], axis=0).astype(np.int64)
-        scans, inverse = np.unique(chunk["SCAN_NUMBER"], return_inverse=True)
-        numbers = np.array([self._scan_numbers[name, scan] for scan in scans.tolist()], np.int64)
-        return (numbers[inverse] << 32) + (first << 16) + second
-
 
 def _gains_of(part: SelectedWindow) -> GainTable | None:
     gains = GainTable(part.gain_table, part) if part.gain_table else None
@@ -330,7 +333,7 @@ def _stokes_i(
     parallel_hands = part.window.parallel_hands
     has_gains = "factors" in chunk
     correlations = range(data.shape[2]) if has_gains else parallel_hands
-    weights = np.broadcast_to(chunk["WEIGHT_SPECTRUM"], data.shape)
+    weights = np.broadcast_to(chunk["weights"], data.shape)
     total = np.zeros(len(rows), np.complex64)
     variance = np.zeros(len(rows))
     with np.errstate(all="ignore"):

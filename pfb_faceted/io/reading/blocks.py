@@ -1,16 +1,30 @@
 """Cutting a band's visibilities into data blocks, each with its own noise level or l2 bound."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Float64Array, IndexArray
+from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.observation import Observation
+from pfb_faceted.io.ms.scans import number_and_repeat
 
 # Keeps the keys within 64 bits, however short a snapshot is.
 _MOST_SNAPSHOTS = 2**31
+
+
+def describe_scan(key: int) -> dict[str, int]:
+    """Return a scan's number and, if earlier scans have it too, how many do."""
+    number, repeat = number_and_repeat(key)
+    return {"scan": number} | ({"repeat": repeat} if repeat else {})
+
+
+def unpacked(keys: Any) -> tuple[Any, Any, Any]:
+    """Return the index in `Blocking.scans` and the two antennas of baseline-scans' keys."""
+    return keys >> 32, (keys >> 16) & 0xFFFF, keys & 0xFFFF
 
 
 @dataclass(frozen=True)
@@ -38,12 +52,12 @@ class Blocking:
 
         Args:
             part: the index of the part from which the chunk was read.
-            chunk: MS columns by name.
+            chunk: MS columns by name, and the keys of the rows' `scan`.
             rows: (visibility,) indices into the chunk.
             uvw: (visibility, 3) in wavelengths.
         """
         if self.kind == "scan":
-            numbers = chunk["SCAN_NUMBER"][rows]
+            numbers = chunk["scan"][rows]
         elif self.kind == "snapshot":
             elapsed = np.nan_to_num(chunk["TIME"][rows] - self.observation.start)
             numbers = np.clip(elapsed / self.seconds, 0, _MOST_SNAPSHOTS)
@@ -57,12 +71,34 @@ class Blocking:
             numbers = np.zeros(len(rows))
         return np.asarray(numbers, np.int64) * len(self.observation.coverage) + part
 
+    @cached_property
+    def scans(self) -> list[tuple[MeasurementSet, int]]:
+        """The MS and the key of each selected scan."""
+        parts = self.observation.parts
+        return [
+            (ms, key)
+            for ms in dict.fromkeys(part.ms for part in parts)
+            for number in sorted({g.scan for part in parts if part.ms is ms for g in part.groups})
+            for key in ms.scans.keys_of(number)
+        ]
+
+    @cached_property
+    def _scan_indices(self) -> dict[tuple[MeasurementSet, int], int]:
+        return {scan: index for index, scan in enumerate(self.scans)}
+
+    def baseline_scan_keys(self, ms: MeasurementSet, chunk: dict[str, Any]) -> NDArray[np.int64]:
+        """Return (row,) keys that pack the index in `scans` and the antennas, the lower first."""
+        first, second = np.sort([chunk["ANTENNA1"], chunk["ANTENNA2"]], axis=0).astype(np.int64)
+        scans, inverse = np.unique(chunk["scan"], return_inverse=True)
+        indices = np.array([self._scan_indices[ms, scan] for scan in scans.tolist()], np.int64)
+        return (indices[inverse] << 32) + (first << 16) + second
+
     def describe(self, key: int) -> dict[str, Any]:
         """Return a block's MS and spectral window, and its scan, snapshot or uv tile if any."""
         number, index = divmod(key, len(self.observation.coverage))
         part = self.observation.coverage[index].part
         details = {
-            "scan": {"scan": number},
+            "scan": describe_scan(number),
             "snapshot": {"snapshot": number},
             "uv": {"tile": number},
         }

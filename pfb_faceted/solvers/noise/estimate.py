@@ -1,6 +1,6 @@
 """Noise and calibration errors, measured on residuals, since an MS's weights seldom give them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ class Misfit:
         degrees_of_freedom: those of `thermal_variance`.
         counts: the number of visibilities.
         weight: their mean weight.
+        model: Σ weight · |model|².
+        gain: the real factor on the model that fits the block's data best.
     """
 
     total: Float64Array
@@ -39,6 +41,8 @@ class Misfit:
     degrees_of_freedom: Float64Array
     counts: Float64Array
     weight: Float64Array
+    model: Float64Array
+    gain: Float64Array
 
     @property
     def band_total(self) -> float:
@@ -111,19 +115,21 @@ class NoiseMeter:
         visibilities = self.visibilities
         blocks = visibilities.blocks
         cell_means, cell_weights = means or self.cells.mean(residual, weight)
-        sums = np.zeros((len(blocks), 4))
+        sums = np.zeros((len(blocks), 6))
         for at in visibilities.spans():
             _add_squares(
                 blocks.labels[at],
                 self.cells.cells.labels[at],
                 visibilities.uvw[at],
+                visibilities.vis[at],
                 residual[at],
                 weight[at],
                 cell_means,
                 cell_weights,
                 sums,
             )
-        squares, differences, degrees_of_freedom, weights = visibilities.band_comm.sum(sums).T
+        columns = visibilities.band_comm.sum(sums).T
+        squares, differences, degrees_of_freedom, weights, model, products = columns
         total = squares / blocks.counts
         thermal_variance = np.where(
             degrees_of_freedom > 0.25, differences / np.maximum(degrees_of_freedom, 0.25), total
@@ -133,7 +139,10 @@ class NoiseMeter:
         floor = ACCURACY**2 * mean_weight
         total = np.maximum(total, floor)
         thermal_variance = np.maximum(thermal_variance, floor)
-        return Misfit(total, thermal_variance, degrees_of_freedom, blocks.counts, mean_weight)
+        gain = 1 + products / np.maximum(model, 1e-300)
+        return Misfit(
+            total, thermal_variance, degrees_of_freedom, blocks.counts, mean_weight, model, gain
+        )
 
 
 class StoredNoise:
@@ -159,7 +168,14 @@ class StoredNoise:
         total = np.maximum(total, floor)
         thermal_variance = np.maximum(thermal_variance, floor)
         degrees_of_freedom = self._reduction.degrees_of_freedom
-        return Misfit(total, thermal_variance, degrees_of_freedom, blocks.counts, mean_weight)
+        predicted = (visibilities.vis - residual).astype(complex)
+        model = blocks.sum(weight * np.abs(predicted) ** 2)
+        gain = 1 + blocks.sum(weight * (predicted.conj() * residual).real) / np.maximum(
+            model, 1e-300
+        )
+        return Misfit(
+            total, thermal_variance, degrees_of_freedom, blocks.counts, mean_weight, model, gain
+        )
 
     def unreduced(self, misfit: Misfit) -> Misfit:
         """Return what `NoiseMeter` would give for the visibilities before their reduction.
@@ -172,30 +188,37 @@ class StoredNoise:
         weight = misfit.weight * misfit.counts / counts
         unfitted = np.maximum(total - misfit.thermal_variance, 0)
         thermal_variance = misfit.thermal_variance + _LEAK * unfitted
-        return Misfit(total, thermal_variance, misfit.degrees_of_freedom, counts, weight)
+        return replace(
+            misfit, total=total, thermal_variance=thermal_variance, counts=counts, weight=weight
+        )
 
 
-@kernel("void(i4[::1], i4[::1], f8[:,::1], c8[::1], f4[::1], c8[::1], f4[::1], f8[:,::1])")
+@kernel("void(i4[::1], i4[::1], f8[:,::1], c8[::1], c8[::1], f4[::1], c8[::1], f4[::1], f8[:,::1])")
 def _add_squares(
     blocks: Any,
     cells: Any,
     uvw: Float64Array,
+    data: Complex64Array,
     residual: Complex64Array,
     weight: Float32Array,
     means: Complex64Array,
     cell_weights: Float32Array,
     sums: Float64Array,
 ) -> None:
-    """Add each visibility to its block's row of the (block, 4) `sums`.
+    """Add each visibility to its block's row of the (block, 6) `sums`.
 
     The columns are Σ w |residual|², Σ w |residual - its cell's mean|², the degrees of freedom of
-    the latter, and Σ w.
+    the latter, Σ w, Σ w |model|² and Σ w Re(model* · residual).
     """
     for sample, cell in enumerate(cells):
         share = np.float64(weight[sample])
         row = sums[blocks[sample]]
         real = np.float64(residual[sample].real)
         imaginary = np.float64(residual[sample].imag)
+        model_real = data[sample].real - real
+        model_imaginary = data[sample].imag - imaginary
+        row[4] += share * (model_real**2 + model_imaginary**2)
+        row[5] += share * (model_real * real + model_imaginary * imaginary)
         # The cells cover v ≥ 0, so a visibility in the other half plane enters conjugated.
         if uvw[sample, 1] < 0:
             imaginary = -imaginary

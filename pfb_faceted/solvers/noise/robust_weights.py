@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
+from pfb_faceted.core.groups import weighted_medians
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.kernels.jit import kernel
-from pfb_faceted.solvers.constants import NOISY, SIGNIFICANCE, STEADY
+from pfb_faceted.solvers.constants import DISAGREEMENT, MARGINAL, NOISY, SIGNIFICANCE, STEADY
 from pfb_faceted.solvers.noise.estimate import Misfit
 from pfb_faceted.solvers.problem import REPORT
 
@@ -117,7 +118,7 @@ class LearnedWeights:
 
     def _of_blocks(self, misfit: Misfit) -> tuple[Float64Array, Float64Array]:
         levels = np.maximum(misfit.total, misfit.variance) / self.block_factors
-        logs = np.log(levels)
+        logs = np.log(_levels_on_one_scale(levels, misfit.model / self.block_factors, misfit))
         logs -= np.average(logs, weights=misfit.counts)
         belief = 1 - SIGNIFICANCE**2 / np.maximum(logs**2 * misfit.counts, SIGNIFICANCE**2)
         return levels, np.exp(-belief * logs)
@@ -153,6 +154,31 @@ class LearnedWeights:
         excess = np.maximum(noisy, miscalibrated)
         # The square, because the model has absorbed part of a bad baseline-scan's error.
         return np.maximum(excess, 1) ** -2
+
+
+def _levels_on_one_scale(levels: Float64Array, model: Float64Array, misfit: Misfit) -> Float64Array:
+    """Return the (block,) `levels`, raised where a low flux scale may be what makes a block quiet.
+
+    A quiet block counts with the noise that it would have at the least gain that its data allow,
+    beside the other blocks', and at most as a typical one. If that gain is clearly too low, the
+    block would pull every flux down, and it counts for less still.
+
+    Args:
+        model: (block,) Σ weight · |model|², under the weights of `levels`.
+    """
+    together = np.zeros(len(levels), np.intp)
+    typical = weighted_medians(together, levels, misfit.counts)[0]
+    is_quiet = levels < typical
+    precisions = 2 * model / levels + 1e-300
+    of_others = np.where(is_quiet, 0, precisions)
+    reference = max(weighted_medians(together, misfit.gain, of_others)[0], DISAGREEMENT)
+    gains = misfit.gain / reference
+    errors = np.sqrt(1 / precisions + 1 / of_others.sum()) / reference
+    disagreement = np.abs(gains - 1) / np.maximum(SIGNIFICANCE * errors, DISAGREEMENT)
+    least = np.clip(gains - MARGINAL * errors, 1e-100, 1)
+    raised = np.where(disagreement > 1, typical, np.minimum(levels / least**2, typical))
+    is_weak = (disagreement > 1) & (gains < 1) & (STEADY * levels < typical)
+    return np.where(is_quiet, np.where(is_weak, typical * disagreement**2, raised), levels)
 
 
 @kernel("void(i4[::1], f8[::1], f8[:,::1])")

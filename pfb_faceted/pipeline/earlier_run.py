@@ -1,0 +1,113 @@
+"""What an earlier run has left under a prefix: whether it is this run, and which files are its own.
+
+Its summary says what it wrote. A file of such a name that another program has made is left alone.
+"""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.sky_model import SLOPE_CUBE
+from pfb_faceted.io.images.source_list import SOURCE_LIST
+from pfb_faceted.pipeline.catalogue import SOURCE_TABLE
+from pfb_faceted.pipeline.image_writer import ALL_KINDS, DIRTY_KINDS, image_suffixes
+from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY, read_summary
+from pfb_faceted.settings import Checkpointing
+from pfb_faceted.settings.options import Settings
+
+GAINS = ".dde"
+REPORT_PAGE = ".html"
+# Options that change no output.
+_HOW = {
+    *("output_filename", "overwrite", "nthreads", "max_memory", "scratch"),
+    *("facet_workers", "data_workers", *(each.name for each in fields(Checkpointing))),
+}
+# What the start of a file holds if we wrote it, by the end of its name.
+_SIGNS = {
+    ".fits": b"ORIGIN  = 'pfb-faceted",
+    COMPARISON: b'"imagers"',
+    REPORT_PAGE: b"default-src 'none'; img-src data:;",
+}
+
+
+def image_kinds(command: str, *, has_beam: bool) -> tuple[str, ...]:
+    """Return the kinds of image that an imaging command writes."""
+    if command == "dirty":
+        return DIRTY_KINDS + ("beam",) * has_beam
+    return ALL_KINDS + ("beam", "image-pb") * has_beam
+
+
+def run_suffixes(command: str, nband: int, settings: dict[str, Any]) -> list[str]:
+    """Return the endings of all that an imaging command writes. The summary's is the last."""
+    suffixes = image_suffixes(nband, image_kinds(command, has_beam=bool(settings.get("beam"))))
+    if settings.get("mds"):
+        suffixes.append(".mds")
+    if command in ("hypersara", "sara", "calibrate"):
+        suffixes += [SLOPE_CUBE, SOURCE_LIST, SOURCE_TABLE]
+    if command == "calibrate":
+        suffixes.append(GAINS)
+    return [*suffixes, SUMMARY]
+
+
+def earlier_summary(prefix: Path) -> dict[str, Any] | None:
+    """Return the summary of the imaging run that has this prefix, if there is a sound one."""
+    try:
+        summary = read_summary(str(prefix))
+        run_suffixes(summary["command"], summary["plan"]["nband"], summary["settings"])
+    except (InputError, LookupError, TypeError, AttributeError):
+        return None
+    return summary
+
+
+def finished_summary(prefix: Path, command: str, settings: Settings) -> dict[str, Any] | None:
+    """Return the earlier run's summary, if it had the same command and options."""
+    summary = earlier_summary(prefix)
+    if summary is None or summary["command"] != command:
+        return None
+    defaults = {each.name: each.default for each in fields(settings)}
+    pairs = (
+        (value, summary["settings"].get(name, defaults[name]))
+        for name, value in asdict(settings).items()
+        if name not in _HOW
+    )
+    return summary if all(json.dumps(now) == json.dumps(then) for now, then in pairs) else None
+
+
+def superseded_by(outputs: Outputs, settings: Settings) -> Callable[[], list[str]]:
+    """Return what lists the earlier run's files, but for any that the settings name as inputs."""
+
+    def suffixes() -> list[str]:
+        summary = earlier_summary(outputs.prefix)
+        if summary is None:
+            return []
+        written = run_suffixes(summary["command"], summary["plan"]["nband"], summary["settings"])
+        inputs = _paths_in(settings)
+        return [
+            suffix
+            for suffix in (*written, COMPARISON, REPORT_PAGE)
+            if is_ours(path := outputs.final(suffix))
+            and not any(each.is_relative_to(path.resolve()) for each in inputs)
+        ]
+
+    return suffixes
+
+
+def _paths_in(settings: Settings) -> list[Path]:
+    values = (each if isinstance(each, tuple) else (each,) for each in asdict(settings).values())
+    return [Path(item).resolve() for each in values for item in each if isinstance(item, str)]
+
+
+def is_ours(path: Path) -> bool:
+    """Tell whether there is such an output, and no other program has replaced it."""
+    sign = next((sign for ending, sign in _SIGNS.items() if path.name.endswith(ending)), None)
+    if sign is None:
+        return path.exists()
+    try:
+        with path.open("rb") as file:
+            return sign in file.read(2**14)
+    except OSError:
+        return False

@@ -1,0 +1,170 @@
+"""A model's visibilities on the rows and channels of a spectral window."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfb_faceted.core.column_storage import ColumnStorage, MappedColumnStorage
+from pfb_faceted.core.geometry import (
+    LIGHT_SPEED,
+    Box,
+    Complex64Array,
+    Float32Array,
+    Float64Array,
+    ImageGrid,
+    IndexArray,
+    PhaseCentre,
+)
+from pfb_faceted.core.source_list import SourceList
+from pfb_faceted.core.threads import Threads
+from pfb_faceted.io.images.sky_model import SkyModel
+from pfb_faceted.io.instrument.pointings import Pointings
+from pfb_faceted.io.ms.rephasing import Rephaser
+from pfb_faceted.io.ms.selection import SelectedWindow
+from pfb_faceted.operators.measurement.direct_sum import DirectSum, component_blocks
+from pfb_faceted.operators.measurement.offset_gridder import gridder_on
+
+_ACCURACY = 1e-6
+# A spectral window's model visibilities go to a file beside the MS if they need more bytes.
+_MOST_IN_MEMORY = 2**30
+
+
+@dataclass(frozen=True)
+class ModelVisibilities:
+    """Predicts Stokes I.
+
+    Attributes:
+        outside: the sources that the model's run has found outside its image.
+        frame: the centre in whose frame a list's positions are taken, as WSClean writes them.
+        beam, interpolate: as the options of those names.
+    """
+
+    model: SkyModel | SourceList
+    outside: SourceList | None
+    frame: PhaseCentre
+    beam: str | None
+    interpolate: bool
+    nthreads: int
+
+    def of(self, part: SelectedWindow) -> Complex64Array:
+        """Return (selected channel, row) model visibilities in Jy."""
+        frequency = part.frequency
+        size = part.rows * len(frequency)
+        storage = (
+            MappedColumnStorage(part.ms.identity, ColumnStorage.batch)
+            if 8 * size > _MOST_IN_MEMORY
+            else ColumnStorage()
+        )
+        values = storage.new(size, np.complex64).reshape(len(frequency), -1)
+        for span in storage.spans(size):
+            values.reshape(-1)[span] = 0
+        if isinstance(self.model, SourceList):
+            self._add_components(values, self.model, part, storage)
+        else:
+            self._add_planes(values, self.model, part, storage)
+        if self.outside:
+            self._add_components(values, self.outside, part, storage)
+        return values
+
+    def _add_components(
+        self,
+        values: Complex64Array,
+        sources: SourceList,
+        part: SelectedWindow,
+        storage: ColumnStorage,
+    ) -> None:
+        """Add a list's direct sum to (selected channel, row) visibilities in Jy."""
+        frequency = part.frequency
+        centre = self.frame
+        pointings = Pointings(self.beam, [part], centre) if self.beam else None
+        uvw, delay, row_pointings = _coordinates(part, centre, pointings, storage)
+        per_metre = frequency[:, None] / LIGHT_SPEED
+        threads = Threads(self.nthreads)
+        for pointing in range(len(pointings) if pointings else 1):
+            for block in component_blocks(sources):
+                flux = block.flux_at(frequency)
+                if pointings:
+                    power = pointings.power(pointing, frequency, block.directions(centre).T)
+                    flux *= np.where(block.is_outside, 1, power)
+                direct_sum = DirectSum(block, centre, frequency, flux)
+                for span in storage.spans(part.rows, max(storage.batch // len(frequency), 1)):
+                    rows = span.start + np.flatnonzero(row_pointings[span] == pointing)
+                    predicted = direct_sum.visibilities(uvw[rows], threads)
+                    if delay[rows].any():
+                        predicted *= np.exp(-2j * np.pi * per_metre * delay[rows])
+                    values[:, rows] += predicted
+
+    def _add_planes(
+        self, values: Complex64Array, model: SkyModel, part: SelectedWindow, storage: ColumnStorage
+    ) -> None:
+        """Add a model cube's transform to (selected channel, row) visibilities in Jy.
+
+        All the channels that use a model plane are degridded together, which saves most FFTs.
+        """
+        frequency = part.frequency
+        centre = centre_for(model, part)
+        pointings = Pointings(self.beam, [part], centre) if self.beam else None
+        uvw, delay, row_pointings = _coordinates(part, centre, pointings, storage)
+        grid = model.coordinates.grid
+        for plane, factors, own in model.terms(frequency, interpolate=self.interpolate):
+            channels = np.flatnonzero(factors)
+            if not len(channels):
+                continue
+            per_metre = frequency[channels, None] / LIGHT_SPEED
+            beam_frequency = own or float(frequency.mean())
+            for rows in storage.spans(part.rows, max(storage.batch // len(channels), 1)):
+                points = per_metre[..., None] * uvw[rows]
+                predicted = np.zeros(points.shape[:2], np.complex64)
+                for pointing in np.unique(row_pointings[rows]).tolist():
+                    if pointings:
+                        box, gain = pointings.beam(pointing, grid, beam_frequency)
+                    else:
+                        box = grid.box
+                        gain = np.ones(1, "f4")
+                    apparent_sky = gain * box.view(plane, grid.box)
+                    in_pointing = row_pointings[rows] == pointing
+                    predicted[:, in_pointing] = self._degrid(
+                        grid, box, apparent_sky, points[:, in_pointing]
+                    )
+                if delay[rows].any():
+                    predicted *= np.exp(-2j * np.pi * per_metre * delay[rows])
+                factor = factors[channels, None].astype(np.float32)
+                values[channels, rows] += factor * predicted
+
+    def _degrid(
+        self, grid: ImageGrid, box: Box, sky: Float32Array, points: Float64Array
+    ) -> Complex64Array:
+        if not sky.any():
+            return np.zeros(points.shape[:2], np.complex64)
+        gridder = gridder_on(grid, box, points.reshape(-1, 3), _ACCURACY, self.nthreads)
+        return gridder.forward(sky).reshape(points.shape[:2])
+
+
+def centre_for(model: SkyModel, part: SelectedWindow) -> PhaseCentre:
+    """Return the model's phase centre, or the field's if their RA and Dec agree.
+
+    WSClean labels every frame J2000, so the same numbers mean the same centre.
+    """
+    own = part.ms.phase_centre(part.groups[0].field)
+    is_same = own.separation(model.coordinates.centre) < 1e-5 * model.coordinates.grid.cell + 1e-14
+    return own if is_same else model.coordinates.centre
+
+
+def _coordinates(
+    part: SelectedWindow, centre: PhaseCentre, pointings: Pointings | None, storage: ColumnStorage
+) -> tuple[Float64Array, Float64Array, IndexArray]:
+    """Return each row's UVW about `centre`, its delay from there in metres, and its pointing."""
+    rephaser = Rephaser(part, centre)
+    first = 0
+    uvw = storage.new(part.rows, (np.float64, 3))
+    delays = storage.new(part.rows, np.float64)
+    numbers = storage.new(part.rows, np.int32)
+    columns = ["UVW", "FIELD_ID", "ANTENNA1", "ANTENNA2"]
+    for chunk in part.ms.chunks(part.groups, columns, np.arange(1)):
+        rows = slice(first, first + len(chunk["UVW"]))
+        delay = rephaser.turn(chunk)
+        uvw[rows] = np.nan_to_num(chunk["UVW"], posinf=0, neginf=0)
+        numbers[rows] = pointings.numbers(part, chunk) if pointings else 0
+        delays[rows] = 0 if delay is None else delay
+        first = rows.stop
+    return uvw, delays, numbers
