@@ -23,7 +23,7 @@ _TASKS = {
     "muffin": "ada-pt",
     "dirty": "image",
     "reduce": "reduce",
-    "predict": "image",
+    "predict": "predict",
 }
 _ON_STORES = ("hypersara", "sara", "dirty")
 

@@ -20,7 +20,7 @@ from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, conv
 from pfb_faceted.pipeline.band_images import BLOCK_COLUMNS, BandFacts, BandImages
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.solvers.constants import DISAGREEMENT, WAKING
-from pfb_faceted.solvers.problem import REPORT
+from pfb_faceted.solvers.problem import REPORT, is_large
 
 log = logging.getLogger(__name__)
 
@@ -120,8 +120,11 @@ class ImageWriter:
         # Restored images are not summed: the MFS ones are restored from the summed model and
         # residual. With a primary beam, that takes the apparent model.
         summed = ["apparent" if kind == "image-pb" else kind for kind in kinds if kind != "image"]
-        self._sums = {kind: np.zeros(plan.grid.shape) for kind in summed}
-        self._has_band = False
+        # These are a large image's peak of memory, and single precision is good to a millionth.
+        precision = np.float32 if is_large(plan.grid.shape) else np.float64
+        self._sums = {kind: np.zeros(plan.grid.shape, precision) for kind in summed}
+        # The weight of this rank's first band, in units of which the sums stay within range.
+        self._weight_unit = 0.0
         self._left_in_mfs = 0.0
         # The rows of `BandImages.blocks`, each preceded by the index of its band.
         self._blocks = [np.zeros((0, 1 + BLOCK_COLUMNS))]
@@ -156,9 +159,9 @@ class ImageWriter:
             facts.residual_peak = float(max(np.nanmax(residual), -np.nanmin(residual)))
             self._blocks.append(np.insert(images.blocks, 0, band, axis=1))
         with self._lock:
-            self._has_band = True
+            self._weight_unit = self._weight_unit or facts.weight
             for kind, plane in planes.items():
-                add_scaled(self._sums[kind], facts.weight, plane)
+                add_scaled(self._sums[kind], facts.weight / self._weight_unit, plane)
         restored = self._restored(planes, beam)
         facts.source_left = _source_left(restored)
         self._write_band(band, restored, beam)
@@ -180,9 +183,10 @@ class ImageWriter:
                 as_ranges(thin),
             )
         # Only ranks with a band hold any of the sums, so the others never hold a whole image.
-        writers = self.comm.split(int(self._has_band))
+        has_band = self._weight_unit > 0
+        writers = self.comm.split(int(has_band))
         beam = np.zeros(3)
-        if self._has_band:
+        if has_band:
             for rank in range(writers.size):
                 for cube in self._cubes.values() if rank == writers.rank else ():
                     cube.write_ends()
@@ -201,8 +205,8 @@ class ImageWriter:
     def _mean_of(self, kind: str) -> Float32Array:
         """Give up a sum, as this rank's (y, x) share of the MFS image."""
         total = self._sums.pop(kind)
-        total /= sum(facts.weight for facts in self.facts)
-        return total.astype(np.float32)
+        total *= self._weight_unit / sum(facts.weight for facts in self.facts)
+        return total.astype(np.float32, copy=False)
 
     def _write_rest(self, planes: dict[str, Float32Array], beam: RestoringBeam) -> None:
         """Write the MFS images, the blank bands and the cubes' headers."""

@@ -15,6 +15,7 @@ from pfb_faceted.settings import Budget
 _INTERPRETER = 290e6
 # Bytes that last the whole solve. Those of the tile are stated by the terms of the objective.
 _PER_VISIBILITY = 64
+_PER_PREDICTED_VISIBILITY = 24
 _PER_CELL = 64
 # With patches, a cell of the whole image has only its residual and its weights.
 _PER_SPARSE_CELL = 20
@@ -51,7 +52,7 @@ _BORDER_DEPTH = 63
 
 @dataclass(frozen=True)
 class Job:
-    """What the ranks are to do: `task` is image, reduce, fast, pdfb, muffin or ada-pt.
+    """What the ranks are to do: `task` is image, predict, reduce, fast, pdfb, muffin or ada-pt.
 
     With `is_sparse`, the diffuse cube is on patches, and those are taken to be small.
     """
@@ -104,7 +105,8 @@ def load_of(rank: int, job: Job, nthreads: int, budget: float = np.inf) -> Load:
     most = largest.visibilities.max(initial=0)
     fixed = _INTERPRETER + largest.working(nthreads) + cubes
     batch = None
-    memory = fixed + (_PER_VISIBILITY + _PER_REDUCED_CELL * job.is_reduced) * visibilities
+    held = _PER_PREDICTED_VISIBILITY if job.task == "predict" else _PER_VISIBILITY
+    memory = fixed + (held + _PER_REDUCED_CELL * job.is_reduced) * visibilities
     memory += busy * (
         _BUSY_PER_VISIBILITY * most + _PER_BATCHED_VISIBILITY * min(most, ColumnStorage.batch)
     )
@@ -163,7 +165,7 @@ class _Share:
         total = float(
             busy * pixels * (_SPARSE_BUSY_PER_PIXEL if self.is_sparse else _BUSY_PER_PIXEL)
         )
-        if self.task == "image":
+        if self.task in ("image", "predict"):
             return total
         if self.task in _COPIES:
             copies = _COPIES[self.task]

@@ -15,7 +15,7 @@ from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST
 from pfb_faceted.operators.measurement.gridding_plan import GriddingPlan, Sizes
 
 # A round trip of a 256 x 256 FFT.
-_PROBE = 3.3e5
+_PROBE = 2.5e5
 _START_UP = 2.5e9
 # For each visibility: reading and weighting it, grouping it into cells, and the statistics of a
 # residual.
