@@ -19,7 +19,7 @@ from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, convolve, fit_beam
 from pfb_faceted.pipeline.band_images import BLOCK_COLUMNS, BandFacts, BandImages
 from pfb_faceted.planning.plan import Plan
-from pfb_faceted.solvers.constants import DISAGREEMENT, WAKING
+from pfb_faceted.solvers.constants import WAKING
 from pfb_faceted.solvers.problem import REPORT, is_large
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ def _rms(plane: Float32Array) -> float:
 def _source_left(planes: dict[str, Float32Array]) -> float:
     """Return the highest clear peak of a residual over its rms, or zero if it has none.
 
-    A peak that is a small part of the restored image there is only an error of a fitted source.
+    Where the model holds most of the restored image, a peak is only an error of a fitted source.
     """
     if "residual" not in planes:
         return 0.0
@@ -62,7 +62,7 @@ def _source_left(planes: dict[str, Float32Array]) -> float:
     rms = _rms(residual)
     clear = np.nonzero((residual > WAKING * rms) | (residual < -WAKING * rms))
     peaks = np.abs(residual[clear])
-    peaks = peaks[peaks > DISAGREEMENT * np.abs(planes["image"][clear])]
+    peaks = peaks[2 * peaks > np.abs(planes["image"][clear])]
     return float(peaks.max() / rms) if len(peaks) else 0.0
 
 

@@ -78,15 +78,27 @@ class Sampler:
         band = self._problem.bands[index]
         number = self._problem.partition.own_bands[index]
         offsets = band.channel_offsets
+        levels = self._chosen[index]
+        sizes = list(map(len, levels))
+        columns = [band.uvw, weight, cells, residual, *([] if offsets is None else [offsets])]
+        taken = [
+            [np.empty((size, *each.shape[1:]), each.dtype) for each in columns] for size in sizes
+        ]
+        # A sample touches every page of a streamed column, so it is taken batch by batch.
+        for batch in band.batches():
+            for chosen, arrays in zip(levels, taken, strict=True):
+                within = slice(*np.searchsorted(chosen, [batch.start, batch.stop]))
+                for column, array in zip(columns, arrays, strict=True):
+                    array[within] = column[chosen[within]]
         return [
             Sample(
-                band.uvw[at],
-                np.full(len(at), number),
-                np.zeros(len(at), np.float32) if offsets is None else offsets[at],
-                weight[at] * cell_factors[cells[at]],
-                residual[at],
+                uvw,
+                np.full(len(uvw), number),
+                own_offsets[0] if own_offsets else np.zeros(len(uvw), np.float32),
+                own_weight * cell_factors[own_cells],
+                own_residual,
             )
-            for at in self._chosen[index]
+            for uvw, own_weight, own_cells, own_residual, *own_offsets in taken
         ]
 
     def _are_short(self, band: Visibilities, at: slice) -> NDArray[np.bool_]:
