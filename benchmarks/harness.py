@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tarfile
 import time
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,7 +80,12 @@ def simulated(name: str, case: str, **changes: object) -> tuple[Path, list[str]]
         grid = ["--nx", facts["size"], "--cell-size", facts["cell_arcsec"]]
         return {"options": [*map(str, sets + grid), "--nband", str(facts["bands"])]}
 
-    return folder, kept(folder / "made.json", make)["options"]
+    return folder, kept(_record(folder, case, changes), make)["options"]
+
+
+def _record(folder: Path, case: str, changes: Mapping[str, object]) -> Path:
+    """Return the file that says that a folder holds this very case."""
+    return folder / f"made-{zlib.crc32(json.dumps([case, changes]).encode()):08x}.json"
 
 
 def surveyed(name: str, case: str, **changes: object) -> tuple[Path, list[str]]:
@@ -91,7 +97,7 @@ def surveyed(name: str, case: str, **changes: object) -> tuple[Path, list[str]]:
         options = reference("survey.py", "simulate", case, folder, "--set", json.dumps(changes))
         return {"options": options.split()}
 
-    return folder, kept(folder / "made.json", make)["options"]
+    return folder, kept(_record(folder, case, changes), make)["options"]
 
 
 def wsclean_cost(script: str, folder: Path, *flags: str) -> Cost:
