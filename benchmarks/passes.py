@@ -17,7 +17,7 @@ ACCURACY = 1e-4
 
 
 def grid_of(folder: Path, size: int | None) -> ImageGrid:
-    options = json.loads((folder / "made.json").read_text())["options"]
+    options = json.loads(next(folder.glob("made-*.json")).read_text())["options"]
     size = size or int(options[options.index("--nx") + 1])
     return ImageGrid(size, size, float(options[options.index("--cell-size") + 1]) * ARCSEC)
 

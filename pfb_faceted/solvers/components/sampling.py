@@ -6,6 +6,7 @@ much. Level k holds the baselines that pixels ZOOM^k times the image's can sampl
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,8 +81,9 @@ class Sampler:
         offsets = band.channel_offsets
         levels = self._chosen[index]
         sizes = list(map(len, levels))
-        columns = [band.uvw, weight, cells, residual, *([] if offsets is None else [offsets])]
-        taken = [
+        columns: list[NDArray[Any]] = [band.uvw, weight, cells, residual]
+        columns += [] if offsets is None else [offsets]
+        taken: list[list[NDArray[Any]]] = [
             [np.empty((size, *each.shape[1:]), each.dtype) for each in columns] for size in sizes
         ]
         # A sample touches every page of a streamed column, so it is taken batch by batch.
