@@ -8,6 +8,8 @@ from astropy.io import fits
 from observations import GRID, SIZE, observe, sky, spectrum, with_points, write_set
 from oracles import cube_of
 
+from pfb_faceted.solvers.noise.agreement import Members
+
 FREQUENCY = np.linspace(1.2e9, 1.3e9, 8)
 PLACE = 12, 14
 NOISE = 0.05
@@ -174,3 +176,16 @@ def test_a_source_left_in_the_residual_is_not_called_converged(image, tmp_path):
     assert cube_of(run.prefix, "model").sum() > 0
     assert not run.summary["converged"]
     assert "is left in the residual" in run.err
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_far_under_the_noise_gives_no_gain(seed):
+    """Its typical gain is then noise too, and may be near zero."""
+    generator = np.random.default_rng(seed)
+    names = "count", "given", "learned", "chi2", "learned_chi2", "model", "learned_model"
+    sums = np.zeros(4000, [(name, float) for name in (*names, "real", "imag")])
+    for name in names:
+        sums[name] = 1e-4 if "model" in name else 100
+    sums["real"], sums["imag"] = (1e-4 / 2) ** 0.5 * generator.standard_normal((2, 4000))
+    sums["real"] -= 1e-4 + np.median(sums["real"])
+    assert Members(sums).find(np.arange(4000) % 20) == []

@@ -177,7 +177,8 @@ class Members:
         unexplained /= np.maximum(counts - 1, 1)
         self._noises = np.maximum(np.where(counts > 1, unexplained, sums["chi2"]), self.power)
         # The typical gain is not one where the priors, or bad data, have changed the model's flux.
-        self._gains = gains / max(self._typical(gains.real, sums["model"]), DISAGREEMENT)
+        self._reference = max(self._typical(gains.real, sums["model"]), DISAGREEMENT)
+        self._gains = gains / self._reference
 
     def _typical(self, values: Float64Array, weights: Float64Array) -> float:
         return float(weighted_medians(np.zeros(len(values), np.intp), values, weights)[0])
@@ -226,7 +227,7 @@ class Members:
             return []
         gain = median(gains.real, model) + 1j * median(gains.imag, model)
         noise = median(self._noises[members], counts)
-        error = _OF_MEDIAN * np.sqrt(noise / 2 / np.bincount(labels, model))
+        error = _OF_MEDIAN * np.sqrt(noise / 2 / np.bincount(labels, model)) / self._reference
         disagrees = np.abs(gain - 1) > np.maximum(SIGNIFICANCE * error, DISAGREEMENT)
         if by_gain:
             stands_out |= disagrees
