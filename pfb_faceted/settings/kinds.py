@@ -1,8 +1,8 @@
 """The kinds of value that several options take."""
 
+from pfb_faceted.core.units import HERTZ
 from pfb_faceted.settings.options import (
     ARCSECONDS,
-    HERTZ,
     QUARTER_TURN_ARCSEC,
     WAVELENGTHS,
     integer,

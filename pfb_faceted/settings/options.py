@@ -9,11 +9,11 @@ from itertools import pairwise
 from typing import Any
 
 from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.units import HERTZ
 
 # Each table gives the size of a unit, by its suffix in lower case.
 _ANGLES = {"arcsec": 1.0, "asec": 1.0, "as": 1.0, '"': 1.0, "mas": 1e-3, "uas": 1e-6}
 ARCSECONDS = _ANGLES | {"arcmin": 60.0, "amin": 60.0, "'": 60.0, "deg": 3600.0}
-HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3}
 _SECONDS = {"s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 GIGABYTES = {"k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}

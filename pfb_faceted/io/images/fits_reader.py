@@ -14,6 +14,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Bands, Float32Array
+from pfb_faceted.core.units import HERTZ
 from pfb_faceted.io.images.brightness_units import jansky_per_steradian, without_prefix
 from pfb_faceted.io.images.fits_axes import (
     VELOCITIES,
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 # The codes of the STOKES axis that cannot stand for I.
 _POLARISED = {2: "Q", 3: "U", 4: "V", -3: "RL", -4: "LR", -7: "XY", -8: "YX"}
 
@@ -212,7 +212,7 @@ def _bands(units: fits.HDUList, header: fits.Header, channels: list[int]) -> lis
         table = units["FREQUENCIES"]
         columns = {"frequency": "FREQ", "width": "WIDTH", "lowest": "LOWEST", "weight": "WEIGHT"}
         values = {
-            field: table.data[name] * _HERTZ[(table.columns[name].unit or "").lower()]
+            field: table.data[name] * HERTZ[(table.columns[name].unit or "Hz").lower()]
             for field, name in columns.items()
             if name in table.columns.names
         }
