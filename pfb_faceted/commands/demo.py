@@ -44,10 +44,10 @@ def demo(settings: DemoSettings, progress: Progress = no_progress) -> Result:
         facets=(2, 2),
     )
     summary = deconvolve("hypersara", imaging, SerialCommunicator(), progress).summary
-    truth = read_sky(str(truth_path)).planes
-    dirty = read_sky(f"{prefix}-cube-dirty.fits").planes
-    model = read_sky(f"{prefix}-cube-model.fits").planes
-    residual = read_sky(f"{prefix}-cube-residual.fits").planes
+    truth = read_sky(str(truth_path), is_flux=False).planes
+    dirty = read_sky(f"{prefix}-cube-dirty.fits", is_flux=False).planes
+    model = read_sky(f"{prefix}-cube-model.fits", is_flux=False).planes
+    residual = read_sky(f"{prefix}-cube-residual.fits", is_flux=False).planes
     ratios = np.linalg.norm(truth, axis=(1, 2)) / np.linalg.norm(truth - model, axis=(1, 2))
     snr_db = float(np.mean(20 * np.log10(ratios)))
     picture = Outputs(prefix, [".png"])

@@ -32,7 +32,7 @@ def read_sky(path: str, *, is_flux: bool = True) -> Sky:
     """Read Stokes I of a file's first image, with east on the left and north up.
 
     Args:
-        is_flux: whether it holds a brightness, which is then returned in Jy/pixel.
+        is_flux: whether it is a model, to be returned in Jy/pixel, or is to keep its own unit.
     """
     planes = in_jansky(planes_of(path), "pixel") if is_flux else planes_of(path)
     header = planes[0].header
