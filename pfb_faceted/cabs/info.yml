@@ -30,6 +30,14 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: list
+      rest-frequency:
+        info: 'That of the spectral line. Default: the data''s own.'
+        dtype: Union[float, str]
+      velocity-range:
+        info: Channels to use, by velocity in km/s.
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
       nx:
         info: 'Image width in pixels. Default: --ny, or the primary beam within a limit.'
         dtype: int
@@ -47,6 +55,18 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: ','
+      channels-per-band:
+        info: In place of --nband; 1 makes a band of each channel.
+        dtype: int
+      spectral-frame:
+        info: 'Convert each integration''s frequencies. auto takes LSRK if a line would drift by a tenth
+          of a band; none neither converts nor resamples. Default: auto.'
+        dtype: str
+        choices:
+        - auto
+        - lsrk
+        - barycentric
+        - none
       phase-centre:
         info: 'The image''s centre, in the first MS''s frame. Default: that MS''s.'
         dtype: List[Union[float, str]]
@@ -87,6 +107,13 @@ cabs:
       nthreads:
         info: 'Threads of each rank. Default: its share of the allowed cores.'
         dtype: int
+      velocity-convention:
+        info: 'What a velocity means. Default: radio.'
+        dtype: str
+        choices:
+        - radio
+        - optical
+        category: Obscure
       facets:
         info: 'Facets down and across; 1 1 is HyperSARA. Default: one for each 256 pixels.'
         dtype: List[int]

@@ -34,6 +34,14 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: list
+      rest-frequency:
+        info: 'That of the spectral line. Default: the data''s own.'
+        dtype: Union[float, str]
+      velocity-range:
+        info: Channels to use, by velocity in km/s.
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
       nx:
         info: 'Image width in pixels. Default: --ny, or the primary beam within a limit.'
         dtype: int
@@ -51,6 +59,18 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: ','
+      channels-per-band:
+        info: In place of --nband; 1 makes a band of each channel.
+        dtype: int
+      spectral-frame:
+        info: 'Convert each integration''s frequencies. auto takes LSRK if a line would drift by a tenth
+          of a band; none neither converts nor resamples. Default: auto.'
+        dtype: str
+        choices:
+        - auto
+        - lsrk
+        - barycentric
+        - none
       phase-centre:
         info: 'The image''s centre, in the first MS''s frame. Default: that MS''s.'
         dtype: List[Union[float, str]]
@@ -110,6 +130,14 @@ cabs:
       mask:
         info: Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.
         dtype: File
+      positivity:
+        info: 'Keep the model from going negative. auto lifts that where the data clearly demand it. Default:
+          auto.'
+        dtype: str
+        choices:
+        - auto
+        - 'on'
+        - 'off'
       model-column:
         info: Predict the model into this column of each MS at the end.
         dtype: str
@@ -147,6 +175,13 @@ cabs:
       overwrite:
         info: Replace outputs that exist.
         dtype: bool
+      velocity-convention:
+        info: 'What a velocity means. Default: radio.'
+        dtype: str
+        choices:
+        - radio
+        - optical
+        category: Obscure
       scratch:
         info: 'Where visibilities and cubes that do not fit are kept. Default: beside the outputs.'
         dtype: str

@@ -18,7 +18,7 @@ from pfb_faceted.pipeline.earlier_run import GAINS
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
-from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
+from pfb_faceted.pipeline.resuming import SubcubeCheckpoint, as_begun
 from pfb_faceted.pipeline.solve_loop import Method, Solution, solve
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.settings import CalibrateSettings
@@ -35,6 +35,7 @@ _ENOUGH_SNR = 20
 def calibrate(settings: CalibrateSettings, progress: Progress = no_progress) -> Result:
     """Write the outputs of `hypersara`, and the gains as PREFIX.dde."""
     with (ranks := world()).guard():
+        settings = as_begun(settings)
         return _Calibration(ImagingRun("calibrate", settings, ranks, "fast"), settings).go(progress)
 
 

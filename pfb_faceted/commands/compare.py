@@ -90,13 +90,19 @@ def _imaging_settings(
     """Return the settings of the run that --run names or, without one, of the run to make."""
     names = [each.name for each in fields(HyperSaraSettings)]
     if summary is None:
-        return HyperSaraSettings(**{name: getattr(settings, name) for name in names})
+        chosen = HyperSaraSettings(**{name: getattr(settings, name) for name in names})
+        # WSClean takes the frequencies as they are.
+        is_as_wsclean = chosen.spectral_frame == "auto" and not chosen.velocity_range
+        return replace(chosen, spectral_frame="none") if is_as_wsclean else chosen
     if not summary["settings"].get("ms") or "flux" not in summary["bands"][0]:
         raise OptionError(
             f"{settings.run} is no deconvolution of Measurement Sets; give --run one that is."
         )
     saved = {name: value for name, value in summary["settings"].items() if name in names}
     saved |= {name: summary["plan"][name] for name in ("nx", "ny", "cell_size", "nband")}
+    saved.setdefault("spectral_frame", "none")
+    if saved.get("channels_per_band"):
+        del saved["nband"]
     chosen = HyperSaraSettings(**saved)
     return replace(
         chosen, ms=settings.ms or chosen.ms, nthreads=settings.nthreads or chosen.nthreads

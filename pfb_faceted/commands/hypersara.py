@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.geometry import LIGHT_SPEED
+from pfb_faceted.core.geometry import LIGHT_SPEED, Box
 from pfb_faceted.io.instrument.dde_store import MODEL
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.catalogue import Catalogue
-from pfb_faceted.pipeline.deconvolution import Deconvolution, warn_of_ending
+from pfb_faceted.pipeline.deconvolution import Deconvolution, tell_of_signs, warn_of_ending
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
-from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
+from pfb_faceted.pipeline.resuming import SubcubeCheckpoint, as_begun
 from pfb_faceted.pipeline.solve_loop import Solution, method_of, solve
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import Plan
-from pfb_faceted.settings import HyperSaraSettings, SaraSettings
+from pfb_faceted.settings import CalibrateSettings, HyperSaraSettings, SaraSettings
 from pfb_faceted.solvers.constants import NOISY, OUTSIDE_REACH
 from pfb_faceted.solvers.hypersara.states import MajorCycleState, PatchState
 from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem
@@ -58,7 +58,7 @@ def deconvolve(
 ) -> Result:
     """Run `hypersara` or `sara` on the ranks of a communicator."""
     with ranks.guard():
-        settings = _with_stored_model(settings)
+        settings = as_begun(_with_stored_model(settings))
         run = ImagingRun(command, settings, ranks, settings.solver)
         return SubcubeDeconvolution(run, settings).go(progress)
 
@@ -78,6 +78,8 @@ class SubcubeDeconvolution(Deconvolution):
         self._done = 0.0
         # Rows of a sub-cube, an iteration and the misfit then.
         self.history: list[list[float]] = []
+        # Rows of a sub-cube and a box in which it has lifted positivity.
+        self.signed: list[list[int]] = []
         self.noise = np.zeros(len(run.plan.bands))
 
     def solve_subcube(
@@ -120,6 +122,8 @@ class SubcubeDeconvolution(Deconvolution):
             with_data = problem.total([len(problem.bands)])
             if partition.comm.is_root:
                 self.history += [[index, *entry] for entry in solution.state.history]
+                if isinstance(solution.state, MajorCycleState):
+                    self.signed += [[index, *box] for box in solution.state.signed]
                 self.passes += [passes, with_data]
                 self.diffuse_shares[index] = _diffuse_share(solution.state, problem)
                 self.noise[bands] = np.multiply(solution.state.noise, problem.unit)
@@ -155,6 +159,9 @@ class SubcubeDeconvolution(Deconvolution):
         elif not converged:
             warn_of_ending(max(map(self._excess, subcubes)), writer.source_left(range(len(noise))))
         ending = {"converged": converged, "diverged": diverged, "subcubes": subcubes}
+        boxes = world.concatenate(np.ravel(self.signed).astype(np.int64)).reshape(-1, 5).tolist()
+        signed = [(self.run.plan.subcubes[index], Box(*box)) for index, *box in boxes]
+        ending["signed"] = tell_of_signs(signed)
         ending["exact_passes"] = passes / max(with_data, 1)
         return ending | self._catalogue.write(self.run.outputs, world)
 
@@ -197,6 +204,10 @@ def _options(settings: SaraSettings, plan: Plan) -> HyperSaraOptions:
         bounds=settings.bounds or "chi-square",
         adapt_bounds=not settings.fixed_bounds,
         reweighting=settings.reweighting,
+        lower_bound=None if settings.positivity == "off" else 0.0,
+        # Self-calibration needs positivity, to tell the sky from the errors of the gains.
+        lifts_positivity=settings.positivity == "auto"
+        and not isinstance(settings, CalibrateSettings),
     )
     if isinstance(settings, HyperSaraSettings):
         return replace(options, overlap=settings.overlap, low_rank=settings.low_rank_weight)

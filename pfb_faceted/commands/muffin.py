@@ -16,7 +16,7 @@ from pfb_faceted.pipeline.deconvolution import Deconvolution, warn_of_ending
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
-from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
+from pfb_faceted.pipeline.resuming import SubcubeCheckpoint, as_begun
 from pfb_faceted.pipeline.solve_loop import blank_result, iterate
 from pfb_faceted.planning.data_sources import DirtyCubeSource
 from pfb_faceted.settings import MuffinSettings
@@ -33,6 +33,7 @@ def muffin(settings: MuffinSettings, progress: Progress = no_progress) -> Result
     """Deconvolve all bands together, with sparsity in each image and in each spectrum."""
     comm = world()
     with comm.guard():
+        settings = as_begun(settings)
         run = ImagingRun("muffin", settings, comm, "ada-pt" if settings.is_tuned else "muffin")
         deconvolution = _FromImages if settings.dirty else _FromMeasurementSets
         return deconvolution(run, settings).go(progress)

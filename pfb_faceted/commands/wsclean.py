@@ -65,6 +65,12 @@ class WsClean:
             or len(selections[0].columns) > 1
         ):
             yield "combine several columns"
+        if selections and (
+            self.plan.coordinates.is_resampled or any(each.conversion for each in selections)
+        ):
+            yield "convert or resample the frequencies, which --spectral-frame none leaves out"
+        if self.settings.channels_per_band and self.plan.bands.axis_errors().max() > 1e-3:
+            yield "make bands of unequal numbers of channels"
         fields = {
             (selection.ms, group.field) for selection in selections for group in selection.groups
         }
@@ -119,7 +125,7 @@ class WsClean:
         if settings.uv_range:
             shortest, longest = settings.uv_range
             yield from ("-minuv-l", shortest, "-maxuv-l", longest)
-        if settings.freq_range or settings.band_edges:
+        if settings.freq_range or settings.band_edges or settings.velocity_range:
             yield from ("-channel-range", *self._channel_range())
         nband = len(self.plan.bands)
         if nband > 1:

@@ -160,7 +160,14 @@ class Bands:
             width: (channel,) in Hz.
             count: the number of bands.
         """
-        edges = np.arange(count + 1) * len(frequency) // count
+        return cls.from_starts(frequency, width, np.arange(count) * len(frequency) // count)
+
+    @classmethod
+    def from_starts(
+        cls, frequency: Float64Array, width: Float64Array, starts: IndexArray
+    ) -> "Bands":
+        """Do `from_channels`, given the (band,) index of each band's first channel."""
+        edges = np.append(starts, len(frequency))
         low = np.minimum.reduceat(frequency - width / 2, edges[:-1])
         high = np.maximum.reduceat(frequency + width / 2, edges[:-1])
         centre = np.add.reduceat(frequency, edges[:-1]) / np.diff(edges)
@@ -189,6 +196,17 @@ class Bands:
 
     def __len__(self) -> int:
         return len(self.centre)
+
+    @property
+    def step(self) -> float:
+        """That of the straight line through the first and the last band's centre, in Hz."""
+        span = self.centre[-1] - self.centre[0]
+        return float(span / (len(self) - 1) if len(self) > 1 else self.width[0])
+
+    def axis_errors(self) -> Float64Array:
+        """Return how far that line is from each band's centre, over the band's width."""
+        on_line = self.centre[0] + self.step * np.arange(len(self))
+        return np.abs(on_line - self.centre) / np.maximum(self.width, 1e-300)
 
     def index_of(self, frequency: Float64Array) -> IndexArray:
         """Return the band of each (channel,) frequency in Hz; -1 below the lowest band."""

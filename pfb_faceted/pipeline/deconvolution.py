@@ -2,14 +2,18 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pfb_faceted.core.errors import OptionError, StoppedError
+from pfb_faceted.core.geometry import Box
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.io.files.checkpoint import Checkpoints
+from pfb_faceted.io.files.checkpoint import FORMAT_VERSION, Checkpoints
 from pfb_faceted.io.images.source_list import SOURCE_LIST
+from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.pipeline.earlier_run import finished_summary
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
@@ -51,6 +55,24 @@ def warn_of_ending(excess: float, source_left: float) -> None:
     log.warning("The solve did not converge%s; look at the residual before using the model.", cause)
 
 
+def tell_of_signs(signed: Sequence[tuple[Sequence[int], Box]]) -> list[dict[str, Any]]:
+    """Log the bands and boxes in which positivity was lifted, and return them for the summary."""
+    if signed:
+        middles = sorted({((b.left + b.right) // 2, (b.top + b.bottom) // 2) for _, b in signed})
+        places = "; ".join(f"{x},{y}" for x, y in middles[:3])
+        log.info(
+            "The data demand negative flux around pixel %s%s, so positivity is lifted there in band"
+            " %s; --positivity on would keep it.",
+            places,
+            f" and {len(middles) - 3} more" * (len(middles) > 3),
+            as_ranges(band for bands, _ in signed for band in bands),
+        )
+    return [
+        {"bands": as_ranges(bands), "rows": [box.top, box.bottom], "columns": [box.left, box.right]}
+        for bands, box in signed
+    ]
+
+
 class Deconvolution(ABC):
     """Construction refuses what can be refused before any data are read."""
 
@@ -71,8 +93,8 @@ class Deconvolution(ABC):
         if settings.resume and not self._finished:
             found = "Resuming from" if self.resumes else "Starting afresh: there is no"
             log.info("%s %s.", found, self.checkpoints.folder)
-            if self.checkpoints.has_old_rules():
-                log.info("It is an earlier release's, so the data are read by that one's rules.")
+            if self.checkpoints.first_format() < FORMAT_VERSION:
+                log.info("It is an earlier release's, so the solve goes on by that one's rules.")
         stopper = Stopper(run.world, run.run_summary.began, settings.time_limit)
         self.checkpoint_policy = CheckpointPolicy(settings.checkpoint_every, stopper)
 
@@ -161,7 +183,11 @@ def _prediction(settings: Deconvolving, run: ImagingRun) -> "Prediction | None":
     if any(settings.model_column in part.columns for part in data_source.observation.parts):
         raise OptionError("--model-column is also read as data; give it another name.")
     chosen = {each.name: getattr(settings, each.name) for each in fields(Selecting)}
-    chosen |= {"freq_range": data_source.observation.selection.freq_range, "beam": settings.beam}
+    selection = data_source.observation.selection
+    chosen |= {"freq_range": selection.freq_range, "beam": settings.beam}
+    if selection.frame_range or selection.velocity_range:
+        frequency = np.concatenate([part.frequency for part in data_source.observation.parts])
+        chosen["freq_range"] = frequency.min(), frequency.max()
     model = str(run.outputs.final("-cube-model.fits"))
     predicting = PredictSettings(model=model, model_column=settings.model_column, **chosen)
     has_list = SOURCE_LIST in run.outputs.suffixes

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pfb_faceted.core.channels import TOLERATED_SHIFT
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import ARCSEC, Float32Array, thin_bands
 from pfb_faceted.core.planes import add_scaled
@@ -181,6 +182,13 @@ class ImageWriter:
                 "Band %s has under a fifth of the usual weight, so its images are noisier and its"
                 " beam may differ.",
                 as_ranges(thin),
+            )
+        if (errors := self.plan.bands.axis_errors()).max() > TOLERATED_SHIFT:
+            log.warning(
+                "The bands are unevenly spaced, so the cubes' FREQ axis misstates band %d by %.2g"
+                " of its width; their FREQUENCIES table and the bands' own files are right.",
+                errors.argmax(),
+                errors.max(),
             )
         # Only ranks with a band hold any of the sums, so the others never hold a whole image.
         has_band = self._weight_unit > 0

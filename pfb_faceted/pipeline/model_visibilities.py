@@ -23,6 +23,7 @@ from pfb_faceted.io.ms.rephasing import Rephaser
 from pfb_faceted.io.ms.selection import SelectedWindow
 from pfb_faceted.operators.measurement.direct_sum import DirectSum, component_blocks
 from pfb_faceted.operators.measurement.offset_gridder import gridder_on
+from pfb_faceted.pipeline.model_spectra import terms_in
 
 _ACCURACY = 1e-6
 # A spectral window's model visibilities go to a file beside the MS if they need more bytes.
@@ -106,8 +107,7 @@ class ModelVisibilities:
         pointings = Pointings(self.beam, [part], centre) if self.beam else None
         uvw, delay, row_pointings = _coordinates(part, centre, pointings, storage)
         grid = model.coordinates.grid
-        for plane, factors, own in model.terms(frequency, interpolate=self.interpolate):
-            channels = np.flatnonzero(factors)
+        for plane, channels, factors, own in terms_in(part, model, interpolate=self.interpolate):
             if not len(channels):
                 continue
             per_metre = frequency[channels, None] / LIGHT_SPEED
@@ -128,8 +128,7 @@ class ModelVisibilities:
                     )
                 if delay[rows].any():
                     predicted *= np.exp(-2j * np.pi * per_metre * delay[rows])
-                factor = factors[channels, None].astype(np.float32)
-                values[channels, rows] += factor * predicted
+                values[channels, rows] += factors(rows).astype(np.float32) * predicted
 
     def _degrid(
         self, grid: ImageGrid, box: Box, sky: Float32Array, points: Float64Array

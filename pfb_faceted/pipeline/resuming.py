@@ -3,8 +3,9 @@
 import logging
 import zlib
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, fields
-from typing import Any
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pfb_faceted.core.errors import OptionError, OutputError, remedy_for
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.io.files.checkpoint import Checkpoints, Manifest
 from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.planning.data_sources import names_a_store
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import Checkpointing, Deconvolving
 from pfb_faceted.settings.options import flag_of
@@ -39,8 +41,28 @@ _UNCOMPARED = {
     "psf",
     "max_memory",
     "scratch",
+    "rest_frequency",
     *(each.name for each in fields(Checkpointing)),
 }
+# What the writers of checkpoint formats 1 to 3 did, in the options that came after them.
+_BEFORE_FORMAT_4 = {"spectral_frame": "none", "positivity": "on", "whole_cube": True}
+
+Solving = TypeVar("Solving", bound=Deconvolving)
+
+
+def as_begun(settings: Solving) -> Solving:
+    """Return the settings with which to go on from a checkpoint, which may be an older one."""
+    prefix = Path(settings.output_filename)
+    if not (settings.resume and prefix.name) or Checkpoints(prefix).first_format() >= 4:
+        return settings
+    changes: dict[str, Any] = {
+        each.name: _BEFORE_FORMAT_4[each.name]
+        for each in fields(settings)
+        if each.name in _BEFORE_FORMAT_4 and getattr(settings, each.name) == each.default
+    }
+    if not settings.ms or names_a_store(settings):
+        changes.pop("spectral_frame", None)
+    return replace(settings, **changes)
 
 
 def check_resumable(checkpoints: Checkpoints, settings: Deconvolving, identity: Manifest) -> bool:
@@ -80,7 +102,9 @@ def _differences(then: Manifest, now: Manifest, settings: Deconvolving) -> Itera
         yield f"{then['command']}, not {now['command']}"
         return
     # A setting that is newer than the checkpoint had its default.
-    defaults = {each.name: each.default for each in fields(settings)}
+    defaults = {each.name: each.default for each in fields(settings)} | _BEFORE_FORMAT_4
+    if not settings.ms or names_a_store(settings):
+        defaults["spectral_frame"] = "auto"
     for name, value in now.items():
         before = then.get(name, defaults.get(name))
         if _shown(before) != _shown(value):

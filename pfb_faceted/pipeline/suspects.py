@@ -75,7 +75,7 @@ class Suspects:
             for part in source.observation.parts:
                 self._windows.append((part.ms.name, part.window.index))
                 numbers.append(np.flatnonzero(part.chosen)[np.argsort(part.frequency)])
-                frequencies.append(np.sort(part.frequency))
+                frequencies.append(np.sort(part.frequency) * part.frame_factor)
         elif isinstance(source, ReducedSource):
             # A store's blocks are whole windows, and it has no channels.
             blocks = sorted(source.store.blocks.items())

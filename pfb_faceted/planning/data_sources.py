@@ -2,11 +2,14 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from copy import copy
+from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.communicator import Communicator
@@ -20,8 +23,9 @@ from pfb_faceted.io.instrument.pointings import Pointings
 from pfb_faceted.io.instrument.solution_intervals import GainLookup
 from pfb_faceted.io.ms.caveats import warn_of_metadata
 from pfb_faceted.io.ms.observation import Observation
-from pfb_faceted.io.reading.band_reader import LOSSES, BandReader, band_counts
+from pfb_faceted.io.reading.band_reader import LOSSES, BandReader
 from pfb_faceted.io.reading.blocks import Blocking
+from pfb_faceted.io.reading.channel_maps import band_counts
 from pfb_faceted.planning.default_grid import round_down
 from pfb_faceted.settings import Directional, Reading
 from pfb_faceted.settings.options import flag_of
@@ -30,6 +34,9 @@ log = logging.getLogger(__name__)
 
 # For each band that this rank reads, the communicator of the ranks that share the band.
 BandComms = Mapping[int, Communicator]
+# Reads some bands into the storage that its second argument makes.
+Read = Callable[[BandComms, Callable[[], ColumnStorage]], dict[int, Visibilities]]
+Outcome = TypeVar("Outcome")
 # Warn above this relative rms error in the reduced data of a source at the image's corner.
 _NOTABLE_W_ERROR = 0.01
 
@@ -84,37 +91,61 @@ class MsSource:
         self.counts = band_counts(self.observation, bands)
         self.losses: dict[str, int] = {}
         self.gain_lookup: GainLookup | None = None
+        self._keeps_zeros = False
 
     def read(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
     ) -> dict[int, Visibilities]:
+        return self.read_with(lambda read: read(band_comms, new_storage), world)
+
+    def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
+        """Do `read` in parts: `work` reads each band once, with the function that it is given."""
         warn_of_metadata(self.observation.parts if world.is_root else ())
         reader = self._reader()
-        visibilities = reader.read(band_comms, new_storage)
-        kept = int(world.sum(sum(len(own.vis) for own in visibilities.values())))
-        if not kept and world.sum(reader.losses["zero"]):
+        outcome = work(partial(self._read, reader))
+        if not world.sum(reader.kept) and world.sum(reader.losses["zero"]):
             log.warning(
                 "Every visibility has a parallel hand that is exactly zero; check the column."
             )
+            self._keeps_zeros = True
             reader = self._reader()
-            reader.keeps_zeros = True
-            visibilities = reader.read(band_comms, new_storage)
-            kept = int(world.sum(sum(len(own.vis) for own in visibilities.values())))
+            outcome = work(partial(self._read, reader))
+        losses = world.sum([reader.losses[cause] for cause in LOSSES])
+        self.losses = dict(zip(LOSSES, map(int, losses), strict=True))
+        self._report_losses(int(world.sum(reader.kept)))
+        self._report_reading(reader, world)
+        return outcome
+
+    def read_again(
+        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
+    ) -> dict[int, Visibilities]:
+        """Return some bands once more, without a word in the log."""
+        return self._read(self._reader(), band_comms, new_storage)
+
+    def regrouped(self, is_used: NDArray[np.bool_], bands: Bands) -> "MsSource":
+        """Return the data of the present bands in a (band,) mask, in other `bands`."""
+        source = copy(self)
+        source.observation = self.observation.only_in(self.bands, is_used)
+        source.bands = bands
+        source.counts = band_counts(source.observation, bands)
+        return source
+
+    def _read(
+        self, reader: BandReader, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
+    ) -> dict[int, Visibilities]:
+        visibilities = reader.read(band_comms, new_storage)
         for band, own in visibilities.items():
             if own.count and isinstance(self.gain_lookup, KnownGains):
                 self.gain_lookup.attach(own, self.bands.centre[band])
             if own.count and self.pointings:
                 self.pointings.attach(own, self.coordinates.grid, self.bands.centre[band])
-        losses = world.sum([reader.losses[cause] for cause in LOSSES])
-        self.losses = dict(zip(LOSSES, map(int, losses), strict=True))
-        self._report_losses(kept)
-        self._report_reading(reader, world)
         return visibilities
 
     def _reader(self) -> BandReader:
         reader = BandReader(self.observation, self.bands, self.coordinates.grid, self.blocking)
         reader.pointings = self.pointings
         reader.gain_lookup = self.gain_lookup
+        reader.keeps_zeros |= self._keeps_zeros
         return reader
 
     def _report_reading(self, reader: BandReader, world: Communicator) -> None:
@@ -136,7 +167,7 @@ class MsSource:
             log.warning(
                 "%s has %d unflagged values far above all the rest; flag them.", name, count
             )
-        if len({part.window.frame for part in parts}) > 1:
+        if len({part.frame for part in parts}) > 1:
             log.warning(
                 "The spectral windows' frequencies are in different frames, so SPECSYS is left out."
             )
@@ -173,8 +204,11 @@ class MsSource:
 
 
 def coordinates_of(observation: Observation, grid: ImageGrid) -> ImageCoordinates:
-    """Return the images' coordinates; they have a spectral frame only if all the data share it."""
-    frames = {part.window.frame for part in observation.parts}
+    """Return the images' coordinates; with a spectral frame or a line if all the data share it."""
+    frames = {part.frame for part in observation.parts}
+    lines = {observation.selection.rest_frequency}
+    if not observation.selection.rest_frequency:
+        lines = {part.rest_frequency for part in observation.parts} - {None}
     return ImageCoordinates(
         grid,
         observation.centre,
@@ -183,7 +217,13 @@ def coordinates_of(observation: Observation, grid: ImageGrid) -> ImageCoordinate
         observation.field_name,
         observation.parts[0].ms.telescope,
         "+".join(observation.correlations),
+        lines.pop() if len(lines) == 1 else None,
+        observation.axis is not None,
     )
+
+
+def _with_line(coordinates: ImageCoordinates, rest_frequency: float | None) -> ImageCoordinates:
+    return replace(coordinates, rest_frequency=rest_frequency or coordinates.rest_frequency)
 
 
 def names_a_store(settings: Reading) -> bool:
@@ -207,7 +247,7 @@ class ReducedSource:
                 "Reduced data take no --beam or --dde-table; give the Measurement Sets."
             )
         self.store = ReducedStore(settings.ms[0])
-        self.coordinates = self.store.coordinates
+        self.coordinates = _with_line(self.store.coordinates, settings.rest_frequency)
         self.bands = self.store.bands
         self.counts = self.store.counts
         self.losses = self.store.manifest["left_out"]
@@ -218,7 +258,7 @@ class ReducedSource:
         stored = self.store.manifest["settings"] | self.store.manifest["plan"]
         for each in fields(Reading):
             value = getattr(settings, each.name)
-            is_free = each.name in ("ms", "nthreads") or value == each.default
+            is_free = each.name in ("ms", "nthreads", "rest_frequency") or value == each.default
             if not is_free and not np.array_equal(value, stored.get(each.name)):
                 raise OptionError(
                     f"{self.store.folder} was reduced with another {flag_of(each.name)}; leave"
@@ -242,11 +282,13 @@ class ReducedSource:
 class DirtyCubeSource:
     """Dirty images and their PSFs, which come without visibilities."""
 
-    def __init__(self, dirty: Sequence[str], psf: Sequence[str]) -> None:
+    def __init__(
+        self, dirty: Sequence[str], psf: Sequence[str], rest_frequency: float | None
+    ) -> None:
         from pfb_faceted.io.images.dirty_cubes import DirtyCubes
 
         self.cubes = DirtyCubes(dirty, psf)
-        self.coordinates: ImageCoordinates = self.cubes.coordinates
+        self.coordinates = _with_line(self.cubes.coordinates, rest_frequency)
         self.bands = self.cubes.bands
         self.counts = np.zeros(len(self.cubes.bands), np.intp)
         self.losses: dict[str, int] = {}

@@ -26,11 +26,14 @@ _PIXELS_PER_VISIBILITY = 16
 
 
 def bands_for(settings: Reading, observation: Observation) -> Bands:
-    """Return the bands that `--band-edges` or `--nband` ask for, or else the default ones."""
+    """Return the bands that the options ask for, or else the default ones."""
     frequency, width = observation.channels()
     count = settings.nband
     if settings.band_edges:
         return Bands.from_edges(frequency, width, np.array(settings.band_edges))
+    if settings.channels_per_band:
+        starts = np.arange(0, len(frequency), settings.channels_per_band)
+        return Bands.from_starts(frequency, width, starts)
     if count and count > len(frequency):
         raise OptionError(
             f"{count} bands need more than the {len(frequency)} selected channels; lower --nband."

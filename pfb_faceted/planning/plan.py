@@ -1,7 +1,7 @@
 """Settling what a run reads, and how it is cut into facets and sub-cubes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +14,9 @@ from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.instrument.known_gains import known_gains
 from pfb_faceted.io.instrument.pointings import Pointings
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
-from pfb_faceted.io.ms.observation import survey
+from pfb_faceted.io.ms.observation import Observation, survey
 from pfb_faceted.io.ms.pfb_store import open_ms
-from pfb_faceted.io.ms.selection import Selection
+from pfb_faceted.io.ms.selection import Selection, in_frame
 from pfb_faceted.io.reading.blocks import Blocking
 from pfb_faceted.parallel.assignment import Ranks, assign
 from pfb_faceted.planning.data_sources import (
@@ -26,8 +26,9 @@ from pfb_faceted.planning.data_sources import (
     ReducedSource,
     names_a_store,
 )
-from pfb_faceted.planning.default_grid import bands_for, grid_for
+from pfb_faceted.planning.default_grid import grid_for
 from pfb_faceted.planning.memory_estimate import Job, most_pixels
+from pfb_faceted.planning.spectral_axis import asked_frame, needed_frame, with_bands
 from pfb_faceted.planning.time_estimate import TimeEstimate
 from pfb_faceted.planning.wide_channels import without_wide_channels
 from pfb_faceted.settings import (
@@ -116,15 +117,23 @@ class Plan:
         }
 
 
-def selection_of(settings: Reading) -> Selection:
-    """Return the data that the settings select; `--band-edges` narrows the frequency range."""
+def selection_of(settings: Reading, frame: str | None = None) -> Selection:
+    """Return the data that the settings select; `--band-edges` narrows the frequency range.
+
+    Args:
+        frame: the spectral frame to convert to, in which the bands' edges then are.
+    """
     span = settings.freq_range
+    frame_range = None
     edges = settings.band_edges
     if edges:
         if settings.nband not in (None, len(edges) - 1):
             raise OptionError(f"--band-edges gives {len(edges) - 1} bands; leave out --nband.")
         low, high = span or (0, np.inf)
-        span = max(low, edges[0]), min(high, edges[-1])
+        if frame:
+            frame_range = edges[0], edges[-1]
+        else:
+            span = max(low, edges[0]), min(high, edges[-1])
     return Selection(
         settings.fields,
         settings.spws,
@@ -135,6 +144,11 @@ def selection_of(settings: Reading) -> Selection:
         settings.phase_centre,
         settings.gain_table,
         isinstance(settings, Directional) and bool(settings.beam),
+        frame=frame,
+        frame_range=frame_range,
+        velocity_range=settings.velocity_range,
+        convention=settings.velocity_convention,
+        rest_frequency=settings.rest_frequency,
     )
 
 
@@ -150,7 +164,7 @@ def make_plan(
     """
     data_source: DataSource
     if isinstance(settings, MuffinSettings) and settings.dirty:
-        data_source = DirtyCubeSource(settings.dirty, settings.psf)
+        data_source = DirtyCubeSource(settings.dirty, settings.psf, settings.rest_frequency)
     elif names_a_store(settings):
         data_source = ReducedSource(settings)
     else:
@@ -179,9 +193,7 @@ def _survey(
     measurement_sets = measurement_sets or [
         open_ms(path, has_old_rules=has_old_rules) for path in settings.ms
     ]
-    observation = survey(measurement_sets, selection_of(settings), comm)
-    observation = without_wide_channels(settings, observation)
-    bands = bands_for(settings, observation)
+    observation, bands = with_bands(settings, _observe(settings, comm, measurement_sets))
     blocking = Blocking(observation)
     if isinstance(settings, SaraSettings):
         blocking = Blocking(observation, settings.blocks, settings.snapshot, settings.uv_tiles)
@@ -208,6 +220,22 @@ def _survey(
             bands,
         )
     return data_source
+
+
+def _observe(
+    settings: Reading, comm: Communicator, measurement_sets: list[MeasurementSet]
+) -> Observation:
+    """Survey the selected data, in the spectral frame that they are to be imaged in."""
+    selection = selection_of(settings, asked_frame(settings, measurement_sets))
+    observation = without_wide_channels(settings, survey(measurement_sets, selection, comm))
+    frame = needed_frame(settings, observation)
+    if not frame:
+        return observation
+    selection = selection_of(settings, frame)
+    if settings.band_edges:
+        return without_wide_channels(settings, survey(measurement_sets, selection, comm))
+    coverage = (replace(e, part=in_frame(e.part, selection)) for e in observation.coverage)
+    return replace(observation, selection=selection, coverage=tuple(coverage))
 
 
 def _resumes_old_checkpoint(settings: Reading) -> bool:

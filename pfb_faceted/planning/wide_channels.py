@@ -23,7 +23,7 @@ def without_wide_channels(settings: Reading, observation: Observation) -> Observ
     covering = _covering(observation)
     if not any(each.any() for each in covering) or observation.parts[0].ms.has_old_rules:
         return observation
-    finer = _without(observation, covering)
+    finer = observation.without(covering).within_line_range()
     if not finer.visibilities:
         return observation
     count = settings.nband and min(settings.nband, len(finer.channels()[0]))
@@ -31,7 +31,7 @@ def without_wide_channels(settings: Reading, observation: Observation) -> Observ
     is_wide = []
     for part, own in zip(observation.parts, covering, strict=True):
         window = part.window
-        band_widths = bands.width[bands.index_of(window.frequency).clip(0)]
+        band_widths = bands.width[bands.index_of(window.frequency * part.frame_factor).clip(0)]
         is_wide.append(own & (window.width > _FAR_WIDER * band_widths))
         if count := int(is_wide[-1].sum()):
             log.warning(
@@ -41,7 +41,7 @@ def without_wide_channels(settings: Reading, observation: Observation) -> Observ
                 window.index,
                 part.ms.name,
             )
-    return _without(observation, is_wide)
+    return observation.without(is_wide)
 
 
 def _covering(observation: Observation) -> Masks:
@@ -58,12 +58,3 @@ def _covering(observation: Observation) -> Masks:
         )
         masks.append(part.chosen & (high - low > 1))
     return masks
-
-
-def _without(observation: Observation, masks: Masks) -> Observation:
-    coverage = [
-        replace(each, part=replace(each.part, chosen=kept), counts=each.counts * kept)
-        for each, mask in zip(observation.coverage, masks, strict=True)
-        if (kept := each.part.chosen & ~mask).any()
-    ]
-    return replace(observation, coverage=tuple(coverage))

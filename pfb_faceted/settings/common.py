@@ -9,8 +9,10 @@ from pfb_faceted.settings.kinds import (
     DISTANCE,
     FREQUENCY,
     MEASUREMENT_SETS,
+    POSITIVE_FREQUENCY,
     PREFIX,
     SIZE,
+    VELOCITY,
 )
 from pfb_faceted.settings.options import (
     DIRECTION,
@@ -21,6 +23,7 @@ from pfb_faceted.settings.options import (
     NUMBERS,
     SWITCH,
     Settings,
+    choice,
     integer,
     number,
     option,
@@ -67,7 +70,22 @@ class Selecting(Threaded):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading(Selecting):
+class SpectralLine(Settings):
+    """The line and its velocities. `rest_frequency` is in Hz, and `velocity_range` in km/s."""
+
+    rest_frequency: float | None = option(
+        POSITIVE_FREQUENCY, None, "That of the spectral line. Default: the data's own."
+    )
+    velocity_range: tuple[float, float] | None = option(
+        pair(VELOCITY, "LOW HIGH", ordered=True), None, "Channels to use, by velocity in km/s."
+    )
+    velocity_convention: str = option(
+        choice("radio", "optical"), "radio", "What a velocity means.", expert=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(SpectralLine, Selecting):
     """The data to image, and the grid and bands to image them on.
 
     Once parsed, `cell_size` is in arcseconds, `band_edges` in Hz, `phase_centre` (RA, Dec) in
@@ -92,6 +110,15 @@ class Reading(Selecting):
     band_edges: tuple[float, ...] = option(
         EDGES, (), "In place of --nband: the bands' limits. Channels outside them are not used."
     )
+    channels_per_band: int | None = option(
+        COUNT, None, "In place of --nband; 1 makes a band of each channel."
+    )
+    spectral_frame: str = option(
+        choice("auto", "lsrk", "barycentric", "none"),
+        "auto",
+        "Convert each integration's frequencies. auto takes LSRK if a line would drift by a tenth"
+        " of a band; none neither converts nor resamples.",
+    )
     phase_centre: tuple[float, float] | None = option(
         DIRECTION, None, "The image's centre, in the first MS's frame. Default: that MS's."
     )
@@ -109,6 +136,13 @@ class Reading(Selecting):
     uv_range: tuple[float, float] | None = option(
         pair(DISTANCE, "LOW HIGH", ordered=True), None, "uv distances to use, in wavelengths."
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.channels_per_band and (self.nband or self.band_edges):
+            raise OptionError(
+                "--channels-per-band sets the bands; leave out --nband and --band-edges."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

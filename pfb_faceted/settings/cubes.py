@@ -93,6 +93,7 @@ class MuffinSettings(Deconvolving):
         for_images = {"dirty", "psf", "noise_colour", "edges"}
         for_visibilities = {each.name for each in fields(DirtySettings)} | {"model_column", "mds"}
         for_visibilities -= {each.name for kind in (Writing, Budget) for each in fields(kind)}
+        for_visibilities.remove("rest_frequency")
         unused = for_images if self.ms else for_visibilities
         for each in fields(self):
             if each.name in unused and getattr(self, each.name) != each.default:

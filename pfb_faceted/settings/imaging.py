@@ -60,6 +60,11 @@ class Deconvolving(Roles, Checkpointing, DirtySettings):
         None,
         "Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.",
     )
+    positivity: str = option(
+        choice("auto", "on", "off"),
+        "auto",
+        "Keep the model from going negative. auto lifts that where the data clearly demand it.",
+    )
     model_column: str | None = option(
         COLUMN, None, "Predict the model into this column of each MS at the end."
     )

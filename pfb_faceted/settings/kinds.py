@@ -30,4 +30,10 @@ MODEL = text(
 CUBES = several(text("PREFIX|FILE", "a FITS file, a quoted pattern or the prefix of a run"))
 WEIGHT = number("X", "a number from 0 up", lambda x: x >= 0)
 POSITIVE_FREQUENCY = number("HZ", FREQUENCY.expected, lambda x: x > 0, HERTZ)
+VELOCITY = number(
+    "",
+    "a velocity, as in -120 or 1500km/s",
+    lambda x: abs(x) < 299792,
+    {"km/s": 1.0, "m/s": 1e-3},
+)
 PREFIX = text("PREFIX", "the start of the outputs' paths, as in out/obs")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.groups import Column
+from pfb_faceted.core.signed_pixels import SignedPixels
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.choose import gridder_of
@@ -40,6 +41,7 @@ class HyperSaraOptions(PriorOptions):
         adapt_bounds: whether adaptive PPD may change them.
         reweighting: log-sum, or adaptive-ppd.
         lower_bound: that of the pixels; None gives a signed model.
+        lifts_positivity: whether the default solver drops a bound of zero where the data demand.
         more_priors: priors besides the package's own.
     """
 
@@ -54,6 +56,7 @@ class HyperSaraOptions(PriorOptions):
     adapt_bounds: bool = True
     reweighting: str = "log-sum"
     lower_bound: float | None = 0.0
+    lifts_positivity: bool = False
     more_priors: tuple[type[Prior], ...] = ()
 
 
@@ -119,6 +122,7 @@ class Problem:
         bands: the rescaled visibilities of this rank's bands that have any, keyed by position in
             `partition.own_bands`.
         size: the number of visibilities in the whole sub-cube.
+        signed: where the default solver lets the model be negative. Its parts share this.
         on_progress: a solver calls it within an iteration that takes long.
     """
 
@@ -131,6 +135,7 @@ class Problem:
     ) -> None:
         self.grid = grid
         self.partition = partition
+        self.signed = SignedPixels()
         self.on_progress: Callable[[], None] = lambda: None
         self.start_and_mask = start_and_mask or StartAndMask()
         self.bands = {index: band for index, band in enumerate(visibilities) if band.count}

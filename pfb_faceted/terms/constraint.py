@@ -27,9 +27,10 @@ class Constraint:
 
     Attributes:
         l1_weight: (y, x), in the units of the gradient; empty on a rank without bands.
+        lower: the (y, x) lower bounds, likewise.
     """
 
-    bytes_per_pixel: ClassVar[float] = 4
+    bytes_per_pixel: ClassVar[float] = 8
 
     def __init__(
         self, partition: Partition, allowed: NDArray[np.bool_], lower: float | None = 0.0
@@ -37,7 +38,7 @@ class Constraint:
         if lower is not None and lower > 0:
             raise ValueError("The lower bound must allow an empty sky.")
         self.partition = partition
-        self.lower = -np.inf if lower is None else lower
+        self.lower = np.full(allowed.shape[1:], -np.inf if lower is None else lower, np.float32)
         self.l1_weight: Float32Array = np.zeros(allowed.shape[1:], np.float32)
         self._allowed = allowed
 
@@ -58,11 +59,11 @@ class Constraint:
             This rank's sums ‖X⁺ - X‖² and ‖X⁺‖².
         """
         cubes: list[Any] = [model, extrapolated, gradient, prior_gradient]
-        cubes += [self.l1_weight[None], self._allowed]
+        cubes += [self.l1_weight[None], self._allowed, self.lower[None]]
 
         def run(rows: tuple[int, int]) -> tuple[float, float]:
             strip = [cube[:, slice(*rows)] for cube in cubes]
-            return _descend(*strip, self.lower, step, relaxation)
+            return _descend(*strip, step, relaxation)
 
         sums = self.partition.threads.map(run, strips(len(self.l1_weight), _STRIP))
         return np.sum([(0.0, 0.0), *sums], axis=0)
@@ -76,7 +77,8 @@ class Constraint:
 
 
 @kernel(
-    "UniTuple(f8,2)(f4[:,:,:], f4[:,:,:], f4[:,:,:], f4[:,:,:], f4[:,:,:], b1[:,:,:], f4, f4, f4)"
+    "UniTuple(f8,2)(f4[:,:,:], f4[:,:,:], f4[:,:,:], f4[:,:,:], f4[:,:,:], b1[:,:,:],"
+    " f4[:,:,:], f4, f4)"
 )
 def _descend(
     model: Float32Array,
@@ -85,7 +87,7 @@ def _descend(
     prior_gradient: Float32Array,
     l1_weight: Float32Array,
     allowed: Any,
-    lower: float,
+    lower: Float32Array,
     step: float,
     relaxation: float,
 ) -> tuple[float, float]:
@@ -100,6 +102,7 @@ def _descend(
             of_data = pointer(gradient[band, y])
             of_priors = pointer(prior_gradient[band, y])
             weight = pointer(l1_weight[0, y])
+            least = pointer(lower[0, y])
             is_allowed = allowed[band % len(allowed), y]
             row_moved = zero
             row_size = zero
@@ -107,7 +110,7 @@ def _descend(
                 # Soft thresholding: at most one of the two parts is not zero.
                 shifted = old[x] - step * (of_data[x] + of_priors[x] + weight[x])
                 positive = max(shifted, zero)
-                negative = max(min(shifted + (step + step) * weight[x], zero), lower)
+                negative = max(min(shifted + (step + step) * weight[x], zero), least[x])
                 new = negative if negative < zero else positive
                 new = new if is_allowed[x] else zero
                 change = new - old[x]

@@ -22,7 +22,7 @@ from pfb_faceted.core.errors import InputError, check_format
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.io.files.staging import sync
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KEYS = {"format_version", "generation", "shards", "settings", "data", "unit", "place"}
 
 Manifest = dict[str, Any]
@@ -57,8 +57,15 @@ class Checkpoints:
 
     def has_old_rules(self) -> bool:
         """Tell whether the solve began with format 1 or 2, whose writers read other data."""
-        manifests = filter(None, map(self.manifest, self.saved()))
-        return any(each["format_version"] < 3 or each.get("old_rules") for each in manifests)
+        return self.first_format() < 3
+
+    def first_format(self) -> int:
+        """Return the format with which the solve began. Formats 1 and 2 may count as one."""
+        for manifest in filter(None, map(self.manifest, self.saved()[:1])):
+            if manifest.get("old_rules"):
+                return 2
+            return int(manifest.get("first_format") or manifest["format_version"])
+        return FORMAT_VERSION
 
     def save(
         self, subcube: int, comm: Communicator, facts: Manifest, state_slices: Iterable[StateSlice]
@@ -68,8 +75,8 @@ class Checkpoints:
         generation = int(comm.sum(previous["generation"] if previous else 0)) + 1
         shard = self._shard_path(subcube, generation, comm.rank)
         header = {"format_version": FORMAT_VERSION, "generation": generation, "shards": comm.size}
-        if comm.is_root and self.has_old_rules():
-            header["old_rules"] = True
+        if comm.is_root:
+            header["first_format"] = self.first_format()
         try:
             _together(comm, lambda: self._write_shard(shard, state_slices))
             _together(comm, lambda: self._commit(subcube, header | facts) if comm.is_root else None)

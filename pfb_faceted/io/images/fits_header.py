@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from pfb_faceted import __version__
-from pfb_faceted.core.geometry import ImageGrid, PhaseCentre
+from pfb_faceted.core.geometry import LIGHT_SPEED, ImageGrid, PhaseCentre
 from pfb_faceted.io.images.fits_axes import is_turned
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 
@@ -43,6 +43,8 @@ class ImageCoordinates:
     Attributes:
         start: in seconds since MJD 0.
         product: I, or the parallel hands that have stood in for it, joined by plus signs.
+        rest_frequency: that of the spectral line, in Hz.
+        is_resampled: whether the bands hold spectra that were resampled onto them.
     """
 
     grid: ImageGrid
@@ -52,6 +54,8 @@ class ImageCoordinates:
     target: str = ""
     telescope: str = ""
     product: str = "I"
+    rest_frequency: float | None = None
+    is_resampled: bool = False
 
     @classmethod
     def from_header(cls, header: fits.Header) -> "ImageCoordinates | None":
@@ -68,9 +72,17 @@ class ImageCoordinates:
         system = {"ICRS": "ICRS", "FK4": "B1950"}.get(given, "J2000")
         ra, dec = np.radians([header["CRVAL1"] % 360, header["CRVAL2"]]).tolist()
         start = 86400 * header.get("MJD-OBS", 0)
-        names = [header.get(key, "") for key in ("OBJECT", "TELESCOP")]
-        names.append(header.get("POLPROD", "I"))
-        return cls(grid, PhaseCentre(ra, dec, system), header.get("SPECSYS"), start, *names)
+        return cls(
+            grid=grid,
+            centre=PhaseCentre(ra, dec, system),
+            spectral_frame=header.get("SPECSYS"),
+            start=start,
+            target=header.get("OBJECT", ""),
+            telescope=header.get("TELESCOP", ""),
+            product=header.get("POLPROD", "I"),
+            rest_frequency=rest_frequency_of(header),
+            is_resampled=header.get("RESAMPLE") is True,
+        )
 
     def header(self, unit: str, frequency: float, step: float, planes: int = 1) -> fits.Header:
         """Return the header of float32 (1, planes, y, x) data.
@@ -105,6 +117,8 @@ class ImageCoordinates:
             "EQUINOX": equinox,
             "LONPOLE": 180.0,
             "SPECSYS": self.spectral_frame,
+            "RESTFRQ": self.rest_frequency,
+            "RESAMPLE": self.is_resampled,
             **self._dates(),
             "OBJECT": _plain(self.target),
             "TELESCOP": _plain(self.telescope),
@@ -122,6 +136,15 @@ class ImageCoordinates:
             "DATE-OBS": moment.isoformat(timespec="milliseconds"),
             "MJD-OBS": self.start / 86400,
         }
+
+
+def rest_frequency_of(header: fits.Header) -> float | None:
+    """Return a header's rest frequency in Hz, if it gives that or a rest wavelength."""
+    for key in ("RESTFRQ", "RESTFREQ", "RESTWAV"):
+        value = header.get(key)
+        if isinstance(value, int | float) and value > 0:
+            return LIGHT_SPEED / value if key == "RESTWAV" else float(value)
+    return None
 
 
 def is_slanted(header: fits.Header) -> bool:

@@ -24,7 +24,7 @@ from pfb_faceted.io.images.fits_axes import (
     in_standard_form,
     pixel_matrix,
 )
-from pfb_faceted.io.images.fits_header import BAND_WEIGHT, ImageCoordinates
+from pfb_faceted.io.images.fits_header import BAND_WEIGHT, ImageCoordinates, rest_frequency_of
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 
 if TYPE_CHECKING:
@@ -188,8 +188,7 @@ def _axis_number(header: fits.Header, kinds: tuple[str, ...]) -> int:
 
 
 def _spectral_kinds(header: fits.Header) -> tuple[str, ...]:
-    has_rest = header.get("RESTFRQ") or header.get("RESTFREQ") or header.get("RESTWAV")
-    return ("FREQ", "WAVE", "AWAV", *(VELOCITIES if has_rest else ()))
+    return ("FREQ", "WAVE", "AWAV", *(VELOCITIES if rest_frequency_of(header) else ()))
 
 
 def _places(header: fits.Header, path: str) -> list[dict[int, int]]:

@@ -40,9 +40,7 @@ class CubeFile:
     def __init__(self, path: Path, coordinates: ImageCoordinates, bands: Bands, unit: str) -> None:
         self.path = path
         self.bands = bands
-        span = bands.centre[-1] - bands.centre[0]
-        step = span / (len(bands) - 1) if len(bands) > 1 else bands.width[0]
-        self.header = coordinates.header(unit, bands.centre[0], step, len(bands))
+        self.header = coordinates.header(unit, bands.centre[0], bands.step, len(bands))
         if unit == "Jy/beam":
             # Room for the beam, which is known last.
             self.header["CASAMBM"] = True

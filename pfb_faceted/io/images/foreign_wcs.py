@@ -11,12 +11,12 @@ from astropy.wcs.utils import proj_plane_pixel_scales
 
 from pfb_faceted.core.geometry import ARCSEC, Bands, ImageGrid, PhaseCentre
 from pfb_faceted.io.images.fits_axes import pixel_matrix
-from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.images.fits_header import ImageCoordinates, rest_frequency_of
 from pfb_faceted.io.images.fits_reader import Plane, bands_of
 
 log = logging.getLogger(__name__)
 
-_SKIPPED = ("WCSAXES", "MJDREF", "DATEREF", "SIMPLE")
+_SKIPPED = ("WCSAXES", "MJDREF", "DATEREF", "SIMPLE", "RESTFRQ", "RESTWAV")
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,6 @@ def coordinates_like(planes: Sequence[Plane]) -> tuple[ForeignWcs, Bands]:
         channels = np.arange(len(planes), dtype=float)
         bands = Bands(channels, np.ones(len(planes)), channels - 0.5)
         cards |= {"CTYPE3": "CHANNEL", "CUNIT3": ""}
-    rest_frequency = first.header.get("RESTFRQ") or first.header.get("RESTFREQ")
-    if rest_frequency:
-        cards["RESTFRQ"] = rest_frequency
     coordinates = ForeignWcs(
         grid=ImageGrid(*first.shape, cell),
         centre=PhaseCentre(0, 0),
@@ -77,6 +74,7 @@ def coordinates_like(planes: Sequence[Plane]) -> tuple[ForeignWcs, Bands]:
         start=0.0,
         target=str(first.header.get("OBJECT", "")),
         telescope=str(first.header.get("TELESCOP", "")),
+        rest_frequency=rest_frequency_of(first.header),
         cards=tuple(cards.items()),
     )
     return coordinates, bands

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfb_faceted.core.channels import ChannelAxis
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid
 from pfb_faceted.io.images.fits_header import ImageCoordinates
@@ -103,6 +104,13 @@ class SkyModel:
 
     def __len__(self) -> int:
         return len(self._planes)
+
+    @property
+    def bands(self) -> ChannelAxis | None:
+        """The planes' frequencies and widths, if there are several planes."""
+        if len(self) == 1:
+            return None
+        return ChannelAxis(*np.array([(each.frequency, each.width) for each in self._planes]).T)
 
     def add_slopes(self, path: str) -> None:
         """Give each plane the slope within its band that a run has written beside it."""

@@ -16,6 +16,7 @@ from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array, IndexArray, PhaseCentre
 from pfb_faceted.io.ms import field_directions
 from pfb_faceted.io.ms.scans import Scans
+from pfb_faceted.io.ms.source_table import rest_frequency_in
 from pfb_faceted.io.ms.table_folder import TableFolder, in_si
 
 CHUNK_BYTES = 32 * 2**20
@@ -53,6 +54,15 @@ class SpectralWindow:
     width: Float64Array
     frame: str | None
     correlations: tuple[str, ...]
+
+    @cached_property
+    def spacing(self) -> Float64Array:
+        """The (channel,) steps in frequency, in Hz. Smoothed channels are wider than those."""
+        if len(self.frequency) < 2:
+            return self.width
+        steps = np.abs(np.diff(self.frequency))
+        nearest = np.minimum(np.append(steps, np.inf), np.insert(steps, 0, np.inf))
+        return np.where((self.width > 0) & (self.width < nearest), self.width, nearest)
 
     @property
     def parallel_hands(self) -> list[int]:
@@ -172,6 +182,25 @@ class MeasurementSet(TableFolder):
         """The median diameter in metres, where the MS gives one."""
         known = self.dish_diameters[self.dish_diameters > 0]
         return float(np.median(known)) if known.size else None
+
+    @cached_property
+    def site(self) -> Float64Array:
+        """The antennas' mean ITRF position in metres; zero unless they are on the Earth."""
+        with self.table("ANTENNA") as table:
+            if not table.nrows():
+                return np.zeros(3)
+            positions = in_si(table, "POSITION", table.getcol("POSITION"))
+        positions = positions[np.abs(np.linalg.norm(positions, axis=1) - 6.37e6) < 1e5]
+        return positions.mean(axis=0) if len(positions) else np.zeros(3)
+
+    def rest_frequency(self, field: int, window: int) -> float | None:
+        """Return that of a field's first line in a spectral window, in Hz, if SOURCE has one."""
+        if not self.has_subtable("SOURCE"):
+            return None
+        with self.table("FIELD") as table:
+            source = table.getcell("SOURCE_ID", field) if "SOURCE_ID" in table.colnames() else -1
+        with self.table("SOURCE") as table:
+            return rest_frequency_in(table, source, window)
 
     @cached_property
     def scans(self) -> Scans:

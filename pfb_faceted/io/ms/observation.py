@@ -2,15 +2,16 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pfb_faceted.core.channels import ChannelAxis
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError
-from pfb_faceted.core.geometry import LIGHT_SPEED, Float64Array, IndexArray, PhaseCentre
+from pfb_faceted.core.geometry import LIGHT_SPEED, Bands, Float64Array, IndexArray, PhaseCentre
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.rephasing import Rephaser, centre_for, check_centres
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
@@ -39,6 +40,11 @@ class Coverage:
     start: float
     by_hand: IndexArray
 
+    def only(self, is_kept: NDArray[np.bool_]) -> "Coverage":
+        """Return that of the chosen channels in a (channel,) mask."""
+        chosen = self.part.chosen & is_kept
+        return replace(self, part=replace(self.part, chosen=chosen), counts=self.counts * chosen)
+
     @property
     def flagged_hand(self) -> str | None:
         """The name of a parallel hand that is wholly flagged, while the other is not."""
@@ -50,11 +56,16 @@ class Coverage:
 
 @dataclass(frozen=True)
 class Observation:
-    """All the chosen data, about one phase centre."""
+    """All the chosen data, about one phase centre.
+
+    Attributes:
+        axis: the channels onto which every spectrum is resampled, if any.
+    """
 
     selection: Selection
     coverage: tuple[Coverage, ...]
     centre: PhaseCentre
+    axis: ChannelAxis | None = None
 
     @property
     def start(self) -> float:
@@ -85,7 +96,9 @@ class Observation:
 
     def channels(self) -> tuple[Float64Array, Float64Array]:
         """Return the distinct (channel,) frequencies in ascending order and their widths, in Hz."""
-        frequency = np.concatenate([part.frequency for part in self.parts])
+        if self.axis:
+            return self.axis.centre, self.axis.width
+        frequency = np.concatenate([part.frequency * part.frame_factor for part in self.parts])
         width = np.concatenate([part.window.width[part.chosen] for part in self.parts])
         order = np.argsort(frequency)
         frequency = frequency[order]
@@ -93,6 +106,32 @@ class Observation:
         # Measurement Sets of one observation may differ by rounding or by Doppler tracking.
         is_new = np.diff(frequency, prepend=-np.inf) > 0.01 * width
         return frequency[is_new], width[is_new]
+
+    def without(self, masks: Sequence[NDArray[np.bool_]]) -> "Observation":
+        """Leave out the channels of each part's (channel,) mask, and any part that has no other."""
+        coverage = [each.only(~mask) for each, mask in zip(self.coverage, masks, strict=True)]
+        return replace(self, coverage=tuple(each for each in coverage if each.part.chosen.any()))
+
+    def within_line_range(self) -> "Observation":
+        """Leave out the channels that are in their part's `line_range` only now and then."""
+        masks = []
+        for part in self.parts:
+            frequency = part.window.frequency * part.frame_factor
+            masks.append((frequency < part.line_range[0]) | (frequency > part.line_range[1]))
+        within = self.without(masks)
+        return within if within.visibilities else self
+
+    def only_in(self, bands: Bands, is_wanted: NDArray[np.bool_]) -> "Observation":
+        """Keep all the parts, with only the channels of the bands in a (band,) mask."""
+        if self.axis:
+            return replace(self, axis=self.axis[is_wanted[bands.index_of(self.axis.centre)]])
+        coverage = [
+            each.only(
+                is_wanted[bands.index_of(each.part.window.frequency * each.part.frame_factor)]
+            )
+            for each in self.coverage
+        ]
+        return replace(self, coverage=tuple(coverage))
 
 
 def survey(

@@ -82,6 +82,9 @@ class PfbStore(MeasurementSet):
     def is_moving(self, field: int) -> bool:
         return False
 
+    def rest_frequency(self, field: int, window: int) -> float | None:
+        return None
+
     def undefined_rows(self, groups: Sequence[RowGroup], column: str) -> int:
         return 0
 

@@ -9,18 +9,10 @@ import numpy as np
 
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Float64Array, PhaseCentre
+from pfb_faceted.io.ms.celestial_frames import sky_axes
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection
 
 log = logging.getLogger(__name__)
-
-# astropy's names. J2000 and ICRS count as one: pipelines relabel them without moving anything.
-_FRAMES = {
-    "J2000": "fk5",
-    "ICRS": "fk5",
-    "B1950": "fk4",
-    "B1950_VLA": "fk4",
-    "GALACTIC": "galactic",
-}
 
 
 def centre_for(parts: Sequence[SelectedWindow], selection: Selection) -> PhaseCentre:
@@ -31,7 +23,7 @@ def centre_for(parts: Sequence[SelectedWindow], selection: Selection) -> PhaseCe
         if len(centres) == 1 or not selection.has_beam:
             return first
         vectors = [rotation(centre, first)[2] for centre in sorted(centres, key=str)]
-        middle = (np.max(vectors, axis=0) + np.min(vectors, axis=0)) @ _axes(first, first.frame)
+        middle = (np.max(vectors, axis=0) + np.min(vectors, axis=0)) @ sky_axes(first, first.frame)
         ra, dec = erfa.c2s(middle)
         return PhaseCentre(float(ra % (2 * np.pi)), float(dec), first.frame)
     ra, dec = np.radians(selection.centre).tolist()
@@ -40,7 +32,7 @@ def centre_for(parts: Sequence[SelectedWindow], selection: Selection) -> PhaseCe
 
 def rotation(centre: PhaseCentre, target: PhaseCentre) -> Float64Array:
     """Return the (3, 3) matrix that turns (l, m, n) about `target` into those about `centre`."""
-    return _axes(centre, target.frame) @ _axes(target, target.frame).T
+    return sky_axes(centre, target.frame) @ sky_axes(target, target.frame).T
 
 
 def cosines_about(
@@ -87,7 +79,7 @@ def check_centres(parts: Sequence[SelectedWindow], target: PhaseCentre, *, is_ch
         centre = ms.phase_centre(field)
         if centre == target:
             continue
-        gap = float(erfa.sepp(_axes(centre, target.frame)[2], _axes(target, target.frame)[2]))
+        gap = float(erfa.sepp(sky_axes(centre, target.frame)[2], sky_axes(target, target.frame)[2]))
         beam = 1.2 * LIGHT_SPEED / part.frequency.min() / (ms.dish_diameter or 1e-9)
         if gap > min(beam, 1) and not is_chosen:
             raise OptionError(
@@ -110,25 +102,3 @@ def check_centres(parts: Sequence[SelectedWindow], target: PhaseCentre, *, is_ch
                 field,
                 ms.name,
             )
-
-
-def _axes(centre: PhaseCentre, frame: str) -> Float64Array:
-    """Return the unit vectors of u, v and w as rows, in `frame`."""
-    towards = erfa.s2c(centre.ra, centre.dec)
-    east = np.array([-np.sin(centre.ra), np.cos(centre.ra), 0])
-    axes = np.stack([east, np.cross(towards, east), towards])
-    if _FRAMES.get(centre.frame, centre.frame) == _FRAMES.get(frame, frame):
-        return axes
-    if not {centre.frame, frame} <= _FRAMES.keys():
-        raise OptionError(
-            f"The phase centre {centre} cannot be converted to {frame};"
-            " image the Measurement Sets apart."
-        )
-    from astropy.coordinates import SkyCoord
-
-    # FK4's aberration terms make this no pure rotation, so the axes come from two close points.
-    points = erfa.c2s(np.stack([towards, towards + 1e-4 * east]))
-    moved = SkyCoord(*points, unit="rad", frame=_FRAMES[centre.frame]).transform_to(_FRAMES[frame])
-    towards, beside = erfa.s2c(moved.spherical.lon.rad, moved.spherical.lat.rad)
-    north = erfa.pn(np.cross(towards, beside))[1]
-    return np.stack([np.cross(north, towards), north, towards])

@@ -9,9 +9,11 @@ from itertools import cycle, groupby
 import numpy as np
 from numpy.typing import NDArray
 
+from pfb_faceted.core.doppler import frequency_at
 from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import Float64Array
 from pfb_faceted.io.ms.measurement_set import MeasurementSet, RowGroup, SpectralWindow
+from pfb_faceted.io.ms.spectral_frames import FrameConversion
 from pfb_faceted.io.ms.unfinished import Unfinished
 
 log = logging.getLogger(__name__)
@@ -28,6 +30,10 @@ class Selection:
         centre: the RA and Dec, in degrees, to rephase to.
         has_beam: whether a primary beam is applied, so that several fields make a mosaic.
         changed_column: the one that `predict` is to write, which may be half changed.
+        frame: the FITS name of the spectral frame to convert to.
+        frame_range: the lowest and highest frequency in that frame, in Hz.
+        velocity_range: likewise in km/s, under the `convention` radio or optical.
+        rest_frequency: in Hz; it replaces the SOURCE table's.
     """
 
     fields: tuple[str, ...] = ()
@@ -40,6 +46,11 @@ class Selection:
     gain_tables: tuple[str, ...] = ()
     has_beam: bool = False
     changed_column: str | None = None
+    frame: str | None = None
+    frame_range: tuple[float, float] | None = None
+    velocity_range: tuple[float, float] | None = None
+    convention: str = "radio"
+    rest_frequency: float | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,9 @@ class SelectedWindow:
     Attributes:
         chosen: (channel,) bool, true for the selected channels of the spectral window.
         columns: the data are the first of these, corrected by `gain_table`, minus the others.
+        frame: the spectral frame in which it is imaged, if that is known.
+        conversion: takes its frequencies to that frame, unless they are in it.
+        line_range: the frequencies in that frame that are wanted, in Hz.
     """
 
     ms: MeasurementSet
@@ -57,6 +71,24 @@ class SelectedWindow:
     chosen: NDArray[np.bool_]
     columns: tuple[str, ...]
     gain_table: str | None = None
+    frame: str | None = None
+    conversion: FrameConversion | None = None
+    line_range: tuple[float, float] = (0.0, np.inf)
+
+    @property
+    def frame_factor(self) -> float:
+        """The mean factor that takes its frequencies to `frame`."""
+        return self.conversion.mean if self.conversion else 1.0
+
+    @property
+    def frame_factors(self) -> tuple[float, float]:
+        """The least and the greatest such factor."""
+        return (self.conversion.least, self.conversion.greatest) if self.conversion else (1.0, 1.0)
+
+    @property
+    def rest_frequency(self) -> float | None:
+        """That of its first line in the SOURCE table, in Hz, if there is one."""
+        return self.ms.rest_frequency(self.groups[0].field, self.window.index)
 
     @property
     def rows(self) -> int:
@@ -142,16 +174,39 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
                     f" holds {' '.join(window.correlations)},"
                     " which do not give Stokes I; leave it out with --spws."
                 )
-            parts.append(
-                SelectedWindow(ms, tuple(members), window, chosen, _data_columns(ms, selection))
-            )
+            part = SelectedWindow(ms, tuple(members), window, chosen, _data_columns(ms, selection))
+            parts.append(part)
     may_have_several = selection.fields or selection.has_beam
     selected_fields = {ms.field_number(group.field) for part in parts for group in part.groups}
     if not may_have_several and len(selected_fields) > 1:
         raise OptionError(
             f"{ms.name} holds several fields; choose with --fields from {_fields([ms])}."
         )
-    return parts
+    parts = [in_frame(part, selection) for part in parts]
+    return [part for part in parts if part.chosen.any()]
+
+
+def in_frame(part: SelectedWindow, selection: Selection) -> SelectedWindow:
+    """Return a part in the selection's frame, with the channels that are ever in its ranges."""
+    part = replace(part, frame=selection.frame or part.window.frame)
+    if selection.frame and selection.frame != part.window.frame:
+        conversion = FrameConversion(part.ms, part.groups, part.window, selection.frame)
+        part = replace(part, conversion=conversion)
+    low, high = selection.frame_range or (0.0, np.inf)
+    if selection.velocity_range:
+        rest_frequency = selection.rest_frequency or part.rest_frequency
+        if not rest_frequency:
+            raise OptionError(
+                f"{part.ms.name} names no line in spectral window {part.window.index}, which"
+                " --velocity-range needs; give --rest-frequency."
+            )
+        ends = frequency_at(selection.velocity_range, rest_frequency, selection.convention)
+        low = max(low, float(ends.min()))
+        high = min(high, float(ends.max()))
+    least, greatest = part.frame_factors
+    frequency = part.window.frequency
+    is_wanted = (frequency * greatest >= low) & (frequency * least <= high)
+    return replace(part, chosen=part.chosen & is_wanted, line_range=(low, high))
 
 
 def _data_columns(ms: MeasurementSet, selection: Selection) -> tuple[str, ...]:

@@ -20,16 +20,18 @@ from pfb_faceted.core.geometry import (
     ImageGrid,
     IndexArray,
 )
-from pfb_faceted.core.groups import Groups
-from pfb_faceted.core.visibilities import DirectionDependentEffects, Visibilities
+from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.instrument.pointings import Pointings
 from pfb_faceted.io.instrument.quartical_gains import GainTable
 from pfb_faceted.io.instrument.solution_intervals import GainLookup
 from pfb_faceted.io.ms.observation import MASK_COLUMNS, Observation, require, shares_of, usable_mask
 from pfb_faceted.io.ms.rephasing import Rephaser
 from pfb_faceted.io.ms.selection import SelectedWindow
+from pfb_faceted.io.ms.spectral_frames import FRAME_COLUMNS
 from pfb_faceted.io.ms.weight_columns import WeightColumns
 from pfb_faceted.io.reading.blocks import Blocking
+from pfb_faceted.io.reading.channel_maps import Picks, channel_maps
+from pfb_faceted.io.reading.collector import Collector
 from pfb_faceted.operators.measurement.gain_basis import pair_keys
 
 LOSSES = ("flagged_gain", "not_finite", "bad_weight", "beyond_grid", "zero")
@@ -42,68 +44,6 @@ _EXPONENTS = 256
 _MANTISSA_BITS = 23
 
 
-class _Collector:
-    """Fills one band's arrays. They have room for the whole band, but untouched pages are free.
-
-    Args:
-        extras: the further groupings to collect keys for: "pointings", "gain_pairs" or both.
-        centre: the band's frequency, in Hz.
-        has_channels: whether it has several channels, so that their frequencies must be kept.
-    """
-
-    def __init__(
-        self,
-        capacity: int,
-        storage: ColumnStorage,
-        extras: list[str],
-        centre: float,
-        *,
-        has_channels: bool,
-    ) -> None:
-        self._centre = centre
-        self._offsets = storage.new(capacity, np.float32) if has_channels else None
-        self._extras = extras
-        self._storage = storage
-        dtypes: list[Any] = [(np.float64, 3), np.complex64, np.float32]
-        dtypes += [np.int64] * (2 + len(extras))
-        self._arrays = [storage.new(capacity, dtype) for dtype in dtypes]
-        self._size = 0
-
-    def add(self, frequency: Float64Array, *columns: NDArray[Any]) -> None:
-        """Append frequencies, uvw, values, weights, and keys of baseline-scans, blocks, extras."""
-        new = slice(self._size, self._size + len(columns[0]))
-        for array, column in zip(self._arrays, columns, strict=True):
-            array[new] = column
-        if self._offsets is not None:
-            self._offsets[new] = frequency / self._centre - 1
-        self._size = new.stop
-        self._storage.release()
-
-    def visibilities(self, band_comm: Communicator) -> Visibilities:
-        """Return all that has been added. Collective over `band_comm`."""
-        uvw, vis, weight, *keys = (array[: self._size] for array in self._arrays)
-        groups = [Groups.of(each, band_comm, self._storage) for each in keys]
-        baseline_scans, blocks, *extra_groups = groups
-        extras = dict(zip(self._extras, extra_groups, strict=True))
-        effects = None
-        if extras:
-            effects = DirectionDependentEffects(
-                pointings=extras.get("pointings"), gain_pairs=extras.get("gain_pairs")
-            )
-        visibilities = Visibilities(uvw, vis, weight, baseline_scans, blocks, effects=effects)
-        offsets = None if self._offsets is None else self._offsets[: self._size]
-        visibilities.set_frequencies(self._centre, offsets)
-        return visibilities
-
-
-def band_counts(observation: Observation, bands: Bands) -> NDArray[np.intp]:
-    """Return the (band,) numbers of unflagged visibilities."""
-    counts = np.zeros(len(bands), np.intp)
-    for each in observation.coverage:
-        np.add.at(counts, bands.index_of(each.part.frequency), each.counts[each.part.chosen])
-    return counts
-
-
 class BandReader:
     """Reads chosen bands of an observation, touching only their channels and this rank's rows.
 
@@ -111,6 +51,7 @@ class BandReader:
 
     Attributes:
         losses: counts of unflagged visibilities that were left out, by their cause in LOSSES.
+        kept: the number of visibilities that this rank has been given.
         weights: each part's columns of weights.
         keeps_zeros: whether visibilities that are exactly zero count as measurements.
         pointings: if set before reading, the visibilities' `effects` group them by pointing.
@@ -130,6 +71,8 @@ class BandReader:
         self.pointings: Pointings | None = None
         self.gain_lookup: GainLookup | None = None
         self.losses: Counter[str] = Counter()
+        self.kept = 0
+        self._maps = channel_maps(observation, bands)
         self.weights = list(map(WeightColumns, observation.parts))
         self.keeps_zeros = observation.parts[0].ms.has_old_rules
 
@@ -144,25 +87,24 @@ class BandReader:
             band_comms: the bands to read, each with its band communicator.
             new_storage: makes the storage for one band.
         """
-        coverage = self.observation.coverage
-        channel_bands = [self.bands.index_of(each.part.window.frequency) for each in coverage]
         extras = []
         if self.pointings:
             extras.append("pointings")
         if self.gain_lookup:
             extras.append("gain_pairs")
 
-        chosen = np.unique(np.concatenate([each.part.frequency for each in coverage]))
+        chosen = np.unique(
+            np.concatenate([e.frequency * e.frame_factor for e in self.observation.parts])
+        )
+        if self.observation.axis:
+            chosen = self.observation.axis.centre
         channel_counts = np.bincount(self.bands.index_of(chosen), minlength=len(self.bands))
         collectors = {}
         # Bands that need the same share of a part's rows are read in one pass.
         passes: dict[tuple[int, tuple[float, float]], list[int]] = defaultdict(list)
         for band, band_comm in band_comms.items():
-            part_sizes = [
-                int(each.counts[band_of == band].sum())
-                for each, band_of in zip(coverage, channel_bands, strict=True)
-            ]
-            collectors[band] = _Collector(
+            part_sizes = [int(each.capacities[band]) for each in self._maps]
+            collectors[band] = Collector(
                 sum(part_sizes),
                 new_storage(),
                 extras,
@@ -173,8 +115,7 @@ class BandReader:
                 if part_sizes[index]:
                     passes[index, share].append(band)
         for (index, share), wanted in sorted(passes.items()):
-            is_wanted = np.isin(channel_bands[index], wanted) & coverage[index].part.chosen
-            self._read_part(index, np.flatnonzero(is_wanted), share, collectors)
+            self._read_part(index, wanted, share, collectors)
         return {
             band: collectors.pop(band).visibilities(band_comm)
             for band, band_comm in band_comms.items()
@@ -183,18 +124,21 @@ class BandReader:
     def _read_part(
         self,
         index: int,
-        channels: IndexArray,
+        bands: list[int],
         share: tuple[float, float],
-        collectors: dict[int, _Collector],
+        collectors: dict[int, Collector],
     ) -> None:
-        """Add some channels of a part to their bands, for the fractions `share` of its rows."""
+        """Add a part's visibilities to some bands, for the fractions `share` of its rows."""
         part = self.observation.parts[index]
         required = [*MASK_COLUMNS, *part.ms.scans.columns, *part.columns]
+        if part.conversion:
+            required = list(dict.fromkeys([*required, *FRAME_COLUMNS]))
         gains = self._gains[index]
         rephaser = Rephaser(part, self.observation.centre)
         weights = self.weights[index]
+        channel_map = self._maps[index]
+        channels = channel_map.channels_of(bands)
         frequency = part.window.frequency[channels]
-        band_of = self.bands.index_of(frequency)
         for chunk in part.ms.chunks(part.groups, required + weights.names, channels, share):
             chunk["weights"] = weights.of(chunk)
             if chunk["weights"] is None:
@@ -209,12 +153,13 @@ class BandReader:
             if gains:
                 self._correct(chunk, gains.stokes_factors(chunk, channels), mask)
             extras = self._extra_keys(part, chunk, channels, mask)
-            for band in set(band_of.tolist()):
-                rows, columns = np.nonzero(mask & (band_of == band))
-                uvw = chunk["UVW"][rows] * (frequency[columns, None] / LIGHT_SPEED)
-                vis, weight = _stokes_i(chunk, part, rows, columns)
-                if delay is not None:
-                    vis *= np.exp(2j * np.pi / LIGHT_SPEED * delay[rows] * frequency[columns])
+            for band in bands:
+                picks = channel_map.picks(band, chunk, channels, mask)
+                rows = picks.rows
+                columns = picks.nearest
+                in_frame = picks.frequency
+                vis, weight, observed = _visibilities(chunk, part, picks, frequency, delay)
+                uvw = chunk["UVW"][rows] * (observed[:, None] / LIGHT_SPEED)
                 # One orientation for each baseline, whichever antenna the MS names first.
                 swapped = (chunk["ANTENNA1"] > chunk["ANTENNA2"])[rows]
                 uvw[swapped] = -uvw[swapped]
@@ -226,9 +171,11 @@ class BandReader:
                     weight = weight[keep]
                     rows = rows[keep]
                     columns = columns[keep]
+                    in_frame = in_frame[keep]
+                self.kept += len(vis)
                 blocks = self.blocking.keys(index, chunk, rows, uvw)
                 collectors[band].add(
-                    frequency[columns],
+                    in_frame,
                     uvw,
                     vis,
                     weight,
@@ -320,6 +267,40 @@ def _gains_of(part: SelectedWindow) -> GainTable | None:
     if gains and gains.directions > 1:
         raise OptionError(f"{gains.name} is direction-dependent; give it as --dde-table.")
     return gains
+
+
+def _visibilities(
+    chunk: dict[str, Any],
+    part: SelectedWindow,
+    picks: Picks,
+    frequency: Float64Array,
+    delay: Float64Array | None,
+) -> tuple[Complex64Array, Float32Array, Float64Array]:
+    """Return the (visibility,) values, their weights, and the frequencies of their observation.
+
+    Args:
+        frequency: (channel,) that of the chunk's channels in the Measurement Set, in Hz.
+        delay: the (row,) result of `Rephaser.turn`.
+    """
+
+    def rephased(rows: IndexArray, columns: IndexArray) -> tuple[Complex64Array, Float32Array]:
+        vis, weight = _stokes_i(chunk, part, rows, columns)
+        if delay is not None:
+            vis *= np.exp(2j * np.pi / LIGHT_SPEED * delay[rows] * frequency[columns])
+        return vis, weight
+
+    if picks.shares is None:
+        return *rephased(picks.rows, picks.nearest), frequency[picks.nearest]
+    total = np.zeros(len(picks.rows), np.complex64)
+    variance = np.zeros(len(picks.rows))
+    with np.errstate(all="ignore"):
+        for columns, shares in zip(picks.columns, picks.shares, strict=True):
+            used = np.flatnonzero(shares)
+            vis, weight = rephased(picks.rows[used], columns[used])
+            total[used] += shares[used] * vis
+            variance[used] += shares[used] ** 2 / weight
+        observed = np.sum(picks.shares * frequency[picks.columns], axis=0)
+        return total, (1 / variance).astype(np.float32), observed
 
 
 def _stokes_i(

@@ -78,12 +78,16 @@ class ComponentFitter:
         """
         mean = self.residual_image()
         # The priors leave a part of the diffuse emission in the residual, and that is no source.
-        of_diffuse = mean.seen(mean_over_bands(self._problem, planes, mean.shares)) / CONTRAST
+        signed = self._problem.signed
+        diffuse = signed.magnitudes(mean_over_bands(self._problem, planes, mean.shares))
+        of_diffuse = mean.seen(diffuse) / CONTRAST
+        del diffuse
         subtracted = 0.0
         unsettled = self.components.positions
         moving = unsettled
         for _ in range(most_steps):
             mean = self.residual_image()
+            mean = replace(mean, pixels=signed.magnitudes(mean.pixels))
             floor = self._error * subtracted
             peaks = selection.new_peaks(
                 mean, self.components, floor, of_diffuse, self.extended, (self._reach, self._error)
@@ -138,8 +142,14 @@ class ComponentFitter:
         renderer = self._renderer_of(extended.with_axes(smooth, axes).within(WIDEST))
 
         def add(index: int) -> Float32Array:
-            diffuse = np.maximum(renderer.stamped(index), 0) * self._problem.allowed(index)
-            np.add(planes[index], diffuse, out=planes[index], where=diffuse > 0)
+            problem = self._problem
+            diffuse = renderer.stamped(index)
+            is_kept = diffuse > 0
+            if problem.signed:
+                is_kept |= problem.signed.within(problem.grid.box) & (diffuse < 0)
+            is_kept &= problem.allowed(index)
+            diffuse[~is_kept] = 0
+            np.add(planes[index], diffuse, out=planes[index], where=is_kept)
             return diffuse
 
         self._move_to(self.components[~is_leaving], add)

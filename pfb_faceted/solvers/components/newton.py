@@ -156,7 +156,8 @@ def newton_step(
             following = (each.flux_steps[..., :-1] @ taken)[..., 0]
             steps[index, members] = each.flux_steps[..., -1] - following
     fluxes = components.fluxes + partition.every_band(steps, (len(components),)).T
-    return Components(shapes, np.maximum(fluxes, 0))
+    least = np.where(problem.signed.at(shapes[:, :2]), -np.inf, 0)
+    return Components(shapes, np.maximum(fluxes, least[:, None]))
 
 
 def _eliminate(

@@ -39,7 +39,7 @@ class Renderer:
         self._highest = highest
         self._stamps = Stamps(components.shapes, problem.grid.shape, highest)
         errors = edge_errors(components.shapes, problem.grid.shape, highest)
-        errors *= components.fluxes.mean(axis=1)
+        errors *= np.abs(components.fluxes).mean(axis=1)
         worst = np.argsort(-errors, kind="stable")[:MOST_DIRECT]
         self._is_at_edge = np.zeros(len(components), bool)
         self._is_at_edge[worst] = errors[worst] > noise

@@ -51,10 +51,10 @@ class ResidualImage:
         return cutouts(self.pixels, positions, reach)[:, is_ring]
 
     def peaks_of(self, components: Components) -> Float64Array:
-        """Return the (component,) peaks that the components would have in this image."""
+        """Return the (component,) magnitudes of the peaks that the components have here."""
         variances, _ = components.axes()
         dilution = np.prod(1 + variances / self.beam**2, axis=1) ** 0.5
-        return components.fluxes @ self.shares / dilution
+        return np.abs(components.fluxes) @ self.shares / dilution
 
     def surroundings(self, positions: NDArray[Any]) -> Float64Array:
         """Return the (position,) rms from one to three beam widths away."""
@@ -173,7 +173,7 @@ def merged(image: ResidualImage, components: Components) -> Components:
     """Join the components that the beam cannot tell apart."""
     result = components[:0]
     for members in groups_of(components, image.beam / 2):
-        weights = (components.fluxes @ image.shares)[members] + 1e-30
+        weights = (np.abs(components.fluxes) @ image.shares)[members] + 1e-30
         weights /= weights.sum(axis=1, keepdims=True)
         shapes = np.sum(weights[..., None] * components.shapes[members], axis=1)
         result += Components(shapes, components.fluxes[members].sum(axis=1))

@@ -1,11 +1,12 @@
 """When the default solver seeks, refits and saves its components."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import astuple
 
 import numpy as np
 from scipy import ndimage
 
-from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.geometry import Box, Float32Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.solvers.components.catalogue import Components
@@ -25,7 +26,8 @@ from pfb_faceted.solvers.constants import (
 )
 from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
-from pfb_faceted.solvers.problem import Problem
+from pfb_faceted.solvers.hypersara.troughs import troughs_of
+from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 
 # Takes the exact residuals of (own band, y, x) diffuse planes and the components.
 Measure = Callable[[Float32Array], None]
@@ -35,12 +37,18 @@ class CompactSky:
     """The components of a sub-cube, in the image and outside it. Every method is collective.
 
     Args:
-        reach: the direction cosine out to which sources are sought; zero for none outside.
+        options: say how far outside sources are sought, and where flux may be negative.
     """
 
     def __init__(
-        self, problem: Problem, bands: Mapping[int, Band], state: MajorCycleState, reach: float
+        self,
+        problem: Problem,
+        bands: Mapping[int, Band],
+        state: MajorCycleState,
+        options: HyperSaraOptions,
     ) -> None:
+        reach = options.outside_reach if options.warm_start else 0.0
+        self._options = options
         self._problem = problem
         self._bands = bands
         self._state = state
@@ -115,6 +123,7 @@ class CompactSky:
             self._fit_outside(
                 planes, measure, may_search=bool(self._outside and self._outside.has_waiting)
             )
+            self.lift_positivity(planes)
             noise = inside.residual_image().thermal_noise
             is_finished = not inside.fit(planes, SEARCH_STEPS)
             if inside.split():
@@ -142,6 +151,16 @@ class CompactSky:
         self.inside.fit(planes, SEARCH_STEPS // 4)
         self.inside.hand_back(planes, is_strict=self._state.cycles >= FIRST_REWEIGHTING)
         self._store()
+
+    def lift_positivity(self, planes: Float32Array) -> None:
+        """Allow negative flux where the residual demands it, and give the solve time for that."""
+        if not self._options.lifts_positivity:
+            return
+        state = self._state
+        if boxes := troughs_of(self._problem, self.inside, planes):
+            self._problem.signed.boxes += boxes
+            state.signed = [list(astuple(box)) for box in self._problem.signed.boxes]
+            state.settling_cycles = max(state.settling_cycles, state.cycles + FIRST_REWEIGHTING)
 
     def without_components(self, index: int, start: Float32Array) -> Float32Array:
         """Return a user's (y, x) model, less the pixels that the components would count twice."""
@@ -208,6 +227,9 @@ class CompactSky:
 
     def _load(self) -> None:
         state = self._state
+        self._problem.signed.boxes = [Box(*row) for row in state.signed]
+        if self._options.lower_bound != 0:
+            self._problem.signed.boxes = [self._problem.grid.box]
         self.inside.thermal_noise = state.component_noise
         self.inside.extended = np.reshape(state.extended, (-1, 2))
         self.inside.replace(Components.from_rows(state.components, self._problem.partition.nband))

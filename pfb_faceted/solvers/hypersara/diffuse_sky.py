@@ -226,6 +226,8 @@ class Patches(DiffuseSky):
         asked |= waking.asked_at_larger_scales(
             problem, views, variances, mean.beam, is_signed=is_signed
         )
+        if problem.signed and not is_signed:
+            asked |= occupancy(problem.signed.within(problem.grid.box), waking.SQUARE)
         if compact.inside.allowed is not None:
             asked &= occupancy(compact.inside.allowed, waking.SQUARE)
         return asked

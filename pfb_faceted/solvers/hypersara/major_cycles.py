@@ -61,9 +61,8 @@ class MajorCycleSolver:
         self.bands = problem.per_band(lambda i: band_of(problem, i, is_sparse=state.is_sparse))
         kind = Patches if state.is_sparse else WholeImage
         self.diffuse = kind(problem, options, self.bands, state)
-        reach = options.outside_reach if options.warm_start else 0.0
         self._of_data = problem.of_data_workers()
-        self.compact = CompactSky(self._of_data, self.bands, state, reach)
+        self.compact = CompactSky(self._of_data, self.bands, state, options)
         self._divergence_guard = DivergenceGuard(
             state, self.diffuse.model_slices(), constants.DIVERGENCE, problem.partition.storage
         )
@@ -234,6 +233,8 @@ class MajorCycleSolver:
         if self._has_diverged(is_last=state.cycles + 1 >= self._most_cycles):
             return
         if state.cycles:
+            if state.cycles <= self._settling:
+                self._on_data_workers(lambda: self.compact.lift_positivity(planes))
             if self.options.warm_start and state.cycles <= self._settling:
                 self._on_data_workers(lambda: self.compact.refit(planes, self._measure))
             self._adopt(planes)

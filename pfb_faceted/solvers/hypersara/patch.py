@@ -108,6 +108,8 @@ class Patch:
         state = self._state
         for index, fit in self.fits.items():
             fit.term.scale = 2 * state.damping * state.image_noise**2 / self._variance(index)
+        if self.problem.signed and self._options.lifts_positivity and len(self.planes()):
+            self.loop.constraint.lower[self.problem.signed.within(self.box)] = -np.inf
         self.priors.set_strength(constants.STRENGTH * state.effective_noise)
         shrinkage = shrinkage_per_step(
             settled=min(schedule.age / schedule.settling, 1) if schedule.settling else 0.5,
@@ -152,6 +154,6 @@ class Patch:
             shares = {
                 i: fit.term.scale / damping * fit.total_weight for i, fit in self.fits.items()
             }
-            sky = planes if options.lower_bound == 0 else np.abs(planes)
+            sky = np.abs(planes) if self.problem.signed else planes
             l1_weight = self._empty_sky.l1_weight(sky, shares, noise)
             self.loop.constraint.l1_weight[...] = options.regularisation * l1_weight

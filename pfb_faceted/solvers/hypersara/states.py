@@ -41,6 +41,7 @@ class MajorCycleState(HyperSaraState):
         outside: `DirectComponent.row` of each source outside it.
         best_components, best_outside: those that go with the model that divergence would restore.
         extended: the rows and columns at which a component has proved to be extended emission.
+        signed: the top, bottom, left and right of each box in which positivity has been lifted.
         component_noise: the thermal rms of the image in which the components were last fitted.
         errors: at the end, `errors_of` the components and then of the sources outside.
         has_first_model: whether the diffuse cube started from more than zero.
@@ -64,6 +65,7 @@ class MajorCycleState(HyperSaraState):
     best_components: list[list[float]] = field(default_factory=list)
     best_outside: list[list[float]] = field(default_factory=list)
     extended: list[list[float]] = field(default_factory=list)
+    signed: list[list[int]] = field(default_factory=list)
     component_noise: float = 0.0
     errors: list[list[float]] = field(default_factory=list)
     has_first_model: bool = False

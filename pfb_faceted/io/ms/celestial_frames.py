@@ -1,0 +1,43 @@
+"""A phase centre's axes in another celestial frame."""
+
+import erfa
+import numpy as np
+
+from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.geometry import Float64Array, PhaseCentre
+
+# astropy's names. J2000 and ICRS count as one: pipelines relabel them without moving anything.
+_FRAMES = {
+    "J2000": "fk5",
+    "ICRS": "fk5",
+    "B1950": "fk4",
+    "B1950_VLA": "fk4",
+    "GALACTIC": "galactic",
+}
+
+
+def can_convert(frame: str) -> bool:
+    """Tell whether `sky_axes` can take a direction in a casacore frame to the others."""
+    return frame in _FRAMES
+
+
+def sky_axes(centre: PhaseCentre, frame: str) -> Float64Array:
+    """Return the unit vectors of u, v and w as rows, in `frame`."""
+    towards = erfa.s2c(centre.ra, centre.dec)
+    east = np.array([-np.sin(centre.ra), np.cos(centre.ra), 0])
+    axes = np.stack([east, np.cross(towards, east), towards])
+    if _FRAMES.get(centre.frame, centre.frame) == _FRAMES.get(frame, frame):
+        return axes
+    if not {centre.frame, frame} <= _FRAMES.keys():
+        raise OptionError(
+            f"The phase centre {centre} cannot be converted to {frame};"
+            " image the Measurement Sets apart."
+        )
+    from astropy.coordinates import SkyCoord
+
+    # FK4's aberration terms make this no pure rotation, so the axes come from two close points.
+    points = erfa.c2s(np.stack([towards, towards + 1e-4 * east]))
+    moved = SkyCoord(*points, unit="rad", frame=_FRAMES[centre.frame]).transform_to(_FRAMES[frame])
+    towards, beside = erfa.s2c(moved.spherical.lon.rad, moved.spherical.lat.rad)
+    north = erfa.pn(np.cross(towards, beside))[1]
+    return np.stack([np.cross(north, towards), north, towards])

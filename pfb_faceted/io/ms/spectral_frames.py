@@ -1,0 +1,78 @@
+"""Taking a spectral window's frequencies to another frame, integration by integration."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.core import doppler
+from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.io.ms.celestial_frames import can_convert, sky_axes
+from pfb_faceted.io.ms.measurement_set import MeasurementSet, RowGroup, SpectralWindow
+
+# What `FrameConversion.factors` needs of a chunk.
+FRAME_COLUMNS = ("TIME", "FIELD_ID")
+
+
+def obstacle_to_conversion(
+    ms: MeasurementSet, groups: Sequence[RowGroup], window: SpectralWindow
+) -> str | None:
+    """Return why some rows' frequencies cannot be converted, as a clause; None if they can."""
+    if window.frame not in doppler.KNOWN_FRAMES:
+        return f"their frame is {window.frame or 'not given'}"
+    for group in groups:
+        centre = ms.phase_centre(group.field)
+        if not can_convert(centre.frame):
+            return f"the phase centre is in {centre.frame}"
+        if ms.is_moving(group.field):
+            return "the target moves"
+    if window.frame in doppler.MOVING_FRAMES:
+        times = ms.times(groups)
+        first, last = doppler.KNOWN_TIMES
+        if not (first < times[0] and times[-1] < last):
+            return "TIME holds no dates"
+    return None
+
+
+class FrameConversion:
+    """The factors on the frequencies of some rows of one spectral window.
+
+    Each field's rows are converted for the direction of its own phase centre.
+
+    Args:
+        frame: the FITS name of the frame to convert to.
+
+    Attributes:
+        least, mean, greatest: those of the factors, over the fields and the times.
+    """
+
+    def __init__(
+        self, ms: MeasurementSet, groups: Sequence[RowGroup], window: SpectralWindow, frame: str
+    ) -> None:
+        if obstacle := obstacle_to_conversion(ms, groups, window):
+            raise OptionError(
+                f"The frequencies of {ms.name} cannot be converted to {frame}, since {obstacle};"
+                " give --spectral-frame none."
+            )
+        assert window.frame
+        self._times = ms.times(groups)
+        old = doppler.velocity_of(window.frame, self._times, ms.site)
+        new = doppler.velocity_of(frame, self._times, ms.site)
+        self._of_fields = {}
+        for field in {group.field for group in groups}:
+            towards = sky_axes(ms.phase_centre(field), "J2000")[2]
+            in_new = doppler.doppler_factor(new, towards)
+            self._of_fields[field] = in_new / doppler.doppler_factor(old, towards)
+        every = np.concatenate([self._of_fields[field] for field in sorted(self._of_fields)])
+        self.least = float(every.min())
+        self.mean = float(every.mean())
+        self.greatest = float(every.max())
+
+    def factors(self, chunk: dict[str, Any]) -> Float64Array:
+        """Return the (row,) factors of a chunk that has the FRAME_COLUMNS."""
+        factors = np.ones(len(chunk["TIME"]))
+        for field, of_times in self._of_fields.items():
+            rows = chunk["FIELD_ID"] == field
+            factors[rows] = np.interp(chunk["TIME"][rows], self._times, of_times)
+        return factors
