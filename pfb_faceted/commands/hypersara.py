@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.geometry import LIGHT_SPEED, Box
+from pfb_faceted.core.geometry import Box
 from pfb_faceted.io.instrument.dde_store import MODEL
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.parallel.partition import Partition
@@ -20,10 +20,9 @@ from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.resuming import SubcubeCheckpoint, as_begun
 from pfb_faceted.pipeline.solve_loop import Solution, method_of, solve
-from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import CalibrateSettings, HyperSaraSettings, SaraSettings
-from pfb_faceted.solvers.constants import NOISY, OUTSIDE_REACH
+from pfb_faceted.solvers.constants import NOISY
 from pfb_faceted.solvers.hypersara.states import MajorCycleState, PatchState
 from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem
 from pfb_faceted.solvers.state import SolverState
@@ -193,7 +192,7 @@ def _with_stored_model(settings: SaraSettings) -> SaraSettings:
 def _options(settings: SaraSettings, plan: Plan) -> HyperSaraOptions:
     options = HyperSaraOptions(
         plan.facets,
-        outside_reach=_outside_reach(plan),
+        outside_reach=plan.outside_reach(),
         regularisation=settings.regularisation,
         reweights=settings.reweights,
         cycles=settings.max_cycles,
@@ -212,12 +211,3 @@ def _options(settings: SaraSettings, plan: Plan) -> HyperSaraOptions:
     if isinstance(settings, HyperSaraSettings):
         return replace(options, overlap=settings.overlap, low_rank=settings.low_rank_weight)
     return options
-
-
-def _outside_reach(plan: Plan) -> float:
-    """Return the direction cosine at which the widest primary beam's first sidelobe ends."""
-    if not isinstance(plan.data_source, MsSource):
-        return 0.0
-    dishes = [part.ms.dish_diameter for part in plan.data_source.observation.parts]
-    smallest = min(filter(None, dishes), default=None)
-    return OUTSIDE_REACH * LIGHT_SPEED / plan.bands.centre[0] / smallest if smallest else 1.0

@@ -95,6 +95,15 @@ class Communicator(ABC):
         wait()
         return whole
 
+    def gather_text(self, text: str) -> list[str]:
+        """Return the texts of all ranks, on every rank. None may hold a null character."""
+        joined = self.concatenate(np.frombuffer(text.encode() + b"\0", np.uint8))
+        return [each.decode() for each in joined.tobytes().split(b"\0")[:-1]]
+
+    def broadcast_text(self, text: str) -> str:
+        """Return the root rank's text, on every rank."""
+        return self.gather_text(text)[0]
+
     def sum_image(self, image: NDArray[np.float32]) -> NDArray[np.float32]:
         """As `sum`, in single precision. A single process gets its own array back."""
         return image if self.size == 1 else self.sum(image).astype(np.float32)

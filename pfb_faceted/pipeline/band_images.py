@@ -62,12 +62,14 @@ class BandImages:
         facts: the band's statistics.
         blocks: (block, BLOCK_COLUMNS) float64 statistics of each data block.
         slope: the (y, x) derivative of the model by ln ν within the band, if it has one.
+        line: in a line cube, those of `planes` that differ without the continuum.
     """
 
     planes: dict[str, Float32Array]
     facts: BandFacts
     blocks: Float64Array = field(default_factory=lambda: np.zeros((0, BLOCK_COLUMNS)))
     slope: Float32Array | None = None
+    line: dict[str, Float32Array] | None = None
 
 
 def grid_band(
@@ -116,8 +118,15 @@ def grid_band(
     # The noise and the errors go back to Jy; the weight factor has no unit.
     report = fit.report * [visibilities.unit, visibilities.unit, 1]
     blocks = np.column_stack([visibilities.blocks.keys, visibilities.blocks.counts, report])
-    slope = None if fit.slope is None else _true_sky(unit * fit.slope, visibilities.effects)
-    return BandImages(_with_beam(planes, visibilities.effects), facts, blocks, slope)
+    slope = None if fit.slope is None else true_sky(unit * fit.slope, visibilities.effects)
+    line = None
+    if fit.line:
+        left = fit.line.residual
+        line = {"model": unit * fit.line.model, "residual": planes["residual"]}
+        if left is not residual:
+            line["residual"] = unit * gridder.image(lambda at: weights[at] * left[at])
+        line = _with_beam(line, visibilities.effects)
+    return BandImages(_with_beam(planes, visibilities.effects), facts, blocks, slope, line)
 
 
 def residual_of(
@@ -146,7 +155,7 @@ def residual_of(
     return residual
 
 
-def _true_sky(plane: Float32Array, effects: DirectionDependentEffects | None) -> Float32Array:
+def true_sky(plane: Float32Array, effects: DirectionDependentEffects | None) -> Float32Array:
     """Divide a (y, x) plane by the sensitivity, where there is any."""
     if effects is None or effects.sensitivity is None:
         return plane
@@ -170,5 +179,5 @@ def _with_beam(
     scaled = {kind: planes[kind] / peak for kind in planes.keys() & {"dirty", "residual"}}
     model = planes.get("model")
     if model is not None:
-        scaled |= {"apparent": model / peak, "model": _true_sky(model, effects)}
+        scaled |= {"apparent": model / peak, "model": true_sky(model, effects)}
     return planes | scaled | {"beam": sensitivity / peak}

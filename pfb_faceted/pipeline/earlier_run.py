@@ -14,7 +14,13 @@ from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.sky_model import SLOPE_CUBE
 from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.pipeline.catalogue import SOURCE_TABLE
-from pfb_faceted.pipeline.image_writer import ALL_KINDS, DIRTY_KINDS, image_suffixes
+from pfb_faceted.pipeline.image_writer import (
+    ALL_KINDS,
+    DIRTY_KINDS,
+    LINE_KINDS,
+    image_suffixes,
+    line_suffix,
+)
 from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY, read_summary
 from pfb_faceted.settings import Checkpointing
 from pfb_faceted.settings.options import Settings
@@ -43,7 +49,13 @@ def image_kinds(command: str, *, has_beam: bool) -> tuple[str, ...]:
 
 def run_suffixes(command: str, nband: int, settings: dict[str, Any]) -> list[str]:
     """Return the endings of all that an imaging command writes. The summary's is the last."""
-    suffixes = image_suffixes(nband, image_kinds(command, has_beam=bool(settings.get("beam"))))
+    kinds = image_kinds(command, has_beam=bool(settings.get("beam")))
+    suffixes = image_suffixes(nband, kinds)
+    # A summary without the option is from a release that always solved the whole cube.
+    is_whole = settings.get("whole_cube", True) or settings.get("solver") != "primal-dual"
+    if command == "muffin" and not is_whole:
+        suffixes += [line_suffix(kind) for kind in LINE_KINDS if kind in kinds]
+        suffixes += [] if settings.get("dirty") else [SOURCE_LIST, SOURCE_TABLE]
     if settings.get("mds"):
         suffixes.append(".mds")
     if command in ("hypersara", "sara", "calibrate"):

@@ -26,6 +26,8 @@ from pfb_faceted.solvers.problem import REPORT, is_large
 log = logging.getLogger(__name__)
 
 DIRTY_KINDS = ("dirty", "psf")
+# The kinds of which a line cube has a second cube, without the continuum.
+LINE_KINDS = ("model", "image", "image-pb")
 ALL_KINDS = ("model", "image", "residual", *DIRTY_KINDS)
 
 
@@ -36,6 +38,11 @@ def image_suffixes(nband: int, kinds: tuple[str, ...]) -> list[str]:
         labels.append("-MFS")
     labels.append("-cube")
     return [f"{label}-{kind}.fits" for label in labels for kind in kinds]
+
+
+def line_suffix(kind: str) -> str:
+    """Return the ending of a cube of the line alone."""
+    return f"-cube-line-{kind}.fits"
 
 
 def _label(band: int, nband: int) -> str:
@@ -139,6 +146,10 @@ class ImageWriter:
         if SLOPE_CUBE in outputs.suffixes:
             path = outputs.staged(SLOPE_CUBE)
             self._cubes["slope"] = CubeFile(path, self.coordinates, plan.bands, _unit("model"))
+        self._line_kinds = [kind for kind in LINE_KINDS if line_suffix(kind) in outputs.suffixes]
+        for kind in self._line_kinds:
+            path = outputs.staged(line_suffix(kind))
+            self._cubes[f"line-{kind}"] = CubeFile(path, self.coordinates, plan.bands, _unit(kind))
         if comm.is_root:
             for cube in self._cubes.values():
                 cube.create()
@@ -168,6 +179,17 @@ class ImageWriter:
         self._write_band(band, restored, beam)
         if images.slope is not None:
             self._cubes["slope"].write(band, images.slope)
+        if images.line:
+            self._write_line(band, self._restored(planes | images.line, beam))
+
+    def _write_line(self, band: int, planes: dict[str, Float32Array]) -> None:
+        for kind in self._line_kinds:
+            self._cubes[f"line-{kind}"].write(band, planes[kind])
+
+    def write_ends_within(self, bands: range) -> None:
+        """Free the memory that the cubes hold for neighbouring bands, which this rank has added."""
+        for cube in self._cubes.values():
+            cube.write_ends(bands)
 
     def finish(self) -> RestoringBeam:
         """Write the remaining files, and return the MFS restoring beam. All ranks must call it."""
@@ -232,6 +254,7 @@ class ImageWriter:
                 for kind in self.kinds
             }
             self._write_band(band, blanks, beam)
+            self._write_line(band, blanks)
         for cube in self._cubes.values():
             cube.finish([facts.beam or beam for facts in self.facts], beam, weights.tolist())
 

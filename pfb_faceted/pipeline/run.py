@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +76,15 @@ class Run:
         # BLAS gets one thread: its matrices are small, and our own pool already uses the cores.
         with self.outputs.writing(self.world), threadpool_limits(1):
             log.info("%s", plan_line(self.plan.describe(), self._total_memory, self.world.size))
+            if self.load.batch:
+                log.info(
+                    "The visibilities do not fit in memory, and are streamed through %s.",
+                    self._scratch,
+                )
+            if self.load.spills:
+                log.info(
+                    "The cube does not fit in memory, and a part is kept in %s.", self._scratch
+                )
             yield
         log.info("Wrote %s* in %.0f s.", self.outputs.prefix, self.run_summary.elapsed)
 
@@ -87,16 +95,13 @@ class Run:
             for subcube_comms in self.own_subcubes
             for i in subcube_comms.own_bands
         }
-        new_storage: Callable[[], ColumnStorage] = ColumnStorage
-        if self.load.batch:
-            log.info(
-                "The visibilities do not fit in memory, and are streamed through %s.", self._scratch
-            )
-            new_storage = partial(MappedColumnStorage, self._scratch, self.load.batch)
-        if self.load.spills:
-            log.info("The cube does not fit in memory, and a part is kept in %s.", self._scratch)
         with self.timing("reading"):
-            return self.plan.data_source.read(band_comms, new_storage, self.world)
+            return self.plan.data_source.read(band_comms, self.new_storage, self.world)
+
+    def new_storage(self) -> ColumnStorage:
+        """Return the storage for one band's visibilities."""
+        batch = self.load.batch
+        return MappedColumnStorage(self._scratch, batch) if batch else ColumnStorage()
 
     def describe(self) -> dict[str, Any]:
         """Return the summary's entries for the plan and for the data that were left out."""

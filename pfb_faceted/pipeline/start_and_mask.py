@@ -1,8 +1,8 @@
 """`--initial-model` and `--mask`, on the grid and bands of a plan."""
 
 import logging
-from collections.abc import Callable
-from functools import cache, lru_cache
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,14 @@ def start_and_mask_of(settings: Deconvolving, plan: Plan) -> StartAndMask:
     mask = _mask(settings.mask, plan) if settings.mask else None
     start = _start(name, plan) if name else None
     return StartAndMask(start, _within_beams(mask, plan))
+
+
+def common_mask(mask: Mask | None, groups: Sequence[Sequence[int]]) -> Mask | None:
+    """Return the mask of bands that each stand for a group: the pixels that all of it allows."""
+    if mask is None:
+        return None
+    planes = [reduce(np.logical_and, map(mask, group)) for group in groups]
+    return planes.__getitem__
 
 
 def _start(name: str, plan: Plan) -> Callable[[int], Float32Array]:

@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from pfb_faceted.core.channels import ChannelAxis
 from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError, OptionError
@@ -64,6 +65,15 @@ class DataSource(Protocol):
             new_storage: makes the storage for visibilities, in memory or on disk.
             world: the communicator of all ranks.
         """
+        return self.read_with(lambda read: read(band_comms, new_storage), world)
+
+    def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
+        """Do `read` in parts: `work` reads each band once, with the function that it is given."""
+
+    def read_again(
+        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
+    ) -> dict[int, Visibilities]:
+        """Return some bands once more, without a word in the log."""
 
     def describe(self) -> dict[str, Any]:
         """Return the `usable_share`, `longest_baseline` and `w_phase` that `info` shows."""
@@ -72,7 +82,7 @@ class DataSource(Protocol):
         """Return the summary's labels for a data block, such as its MS and spectral window."""
 
 
-class MsSource:
+class MsSource(DataSource):
     """Visibilities in Measurement Sets.
 
     Attributes:
@@ -93,13 +103,7 @@ class MsSource:
         self.gain_lookup: GainLookup | None = None
         self._keeps_zeros = False
 
-    def read(
-        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
-    ) -> dict[int, Visibilities]:
-        return self.read_with(lambda read: read(band_comms, new_storage), world)
-
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
-        """Do `read` in parts: `work` reads each band once, with the function that it is given."""
         warn_of_metadata(self.observation.parts if world.is_root else ())
         reader = self._reader()
         outcome = work(partial(self._read, reader))
@@ -119,7 +123,6 @@ class MsSource:
     def read_again(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
     ) -> dict[int, Visibilities]:
-        """Return some bands once more, without a word in the log."""
         return self._read(self._reader(), band_comms, new_storage)
 
     def regrouped(self, is_used: NDArray[np.bool_], bands: Bands) -> "MsSource":
@@ -128,6 +131,13 @@ class MsSource:
         source.observation = self.observation.only_in(self.bands, is_used)
         source.bands = bands
         source.counts = band_counts(source.observation, bands)
+        return source
+
+    def resampled(self, axis: ChannelAxis) -> "MsSource":
+        """Return the data as their means over other channels, which lie within the same bands."""
+        source = copy(self)
+        source.observation = replace(self.observation, axis=axis)
+        source.counts = band_counts(source.observation, self.bands)
         return source
 
     def _read(
@@ -231,7 +241,7 @@ def names_a_store(settings: Reading) -> bool:
     return any(Path(path, MANIFEST).exists() for path in settings.ms)
 
 
-class ReducedSource:
+class ReducedSource(DataSource):
     """Visibilities that `reduce` has averaged into uv cells."""
 
     def __init__(self, settings: Reading) -> None:
@@ -265,11 +275,14 @@ class ReducedSource:
                     " that out, or run reduce anew."
                 )
 
-    def read(
-        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
-    ) -> dict[int, Visibilities]:
+    def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
         log.info("Reading the reduced data of %s.", self.store.folder)
         warn_of_w_term(self.store.manifest["bands"])
+        return work(self.read_again)
+
+    def read_again(
+        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
+    ) -> dict[int, Visibilities]:
         return {band: self.store.read(band, band_comm) for band, band_comm in band_comms.items()}
 
     def describe(self) -> dict[str, Any]:
@@ -279,7 +292,7 @@ class ReducedSource:
         return {name: self.store.blocks[key][name] for name in ("set", "window")}
 
 
-class DirtyCubeSource:
+class DirtyCubeSource(DataSource):
     """Dirty images and their PSFs, which come without visibilities."""
 
     def __init__(
@@ -293,8 +306,11 @@ class DirtyCubeSource:
         self.counts = np.zeros(len(self.cubes.bands), np.intp)
         self.losses: dict[str, int] = {}
 
-    def read(
-        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
+    def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
+        return work(self.read_again)
+
+    def read_again(
+        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
     ) -> dict[int, Visibilities]:
         return {}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import OptionError
-from pfb_faceted.core.geometry import ARCSEC, Bands, ImageGrid, IndexArray, interleave
+from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Bands, ImageGrid, IndexArray, interleave
 from pfb_faceted.io.files.checkpoint import Checkpoints
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.instrument.known_gains import known_gains
@@ -18,7 +18,7 @@ from pfb_faceted.io.ms.observation import Observation, survey
 from pfb_faceted.io.ms.pfb_store import open_ms
 from pfb_faceted.io.ms.selection import Selection, in_frame
 from pfb_faceted.io.reading.blocks import Blocking
-from pfb_faceted.parallel.assignment import Ranks, assign
+from pfb_faceted.parallel.assignment import Ranks, SubcubeAssignment, assign
 from pfb_faceted.planning.data_sources import (
     DataSource,
     DirtyCubeSource,
@@ -27,6 +27,7 @@ from pfb_faceted.planning.data_sources import (
     names_a_store,
 )
 from pfb_faceted.planning.default_grid import grid_for
+from pfb_faceted.planning.line_runs import runs_of
 from pfb_faceted.planning.memory_estimate import Job, most_pixels
 from pfb_faceted.planning.spectral_axis import asked_frame, needed_frame, with_bands
 from pfb_faceted.planning.time_estimate import TimeEstimate
@@ -41,7 +42,7 @@ from pfb_faceted.settings import (
     Roles,
     SaraSettings,
 )
-from pfb_faceted.solvers.constants import EXACT_GRADIENT_BELOW
+from pfb_faceted.solvers.constants import EXACT_GRADIENT_BELOW, OUTSIDE_REACH
 from pfb_faceted.solvers.problem import is_large
 
 # The default and the least side of a facet in pixels, and the default bands of a sub-cube.
@@ -82,13 +83,32 @@ class Plan:
 
     def job(self, task: str, settings: Reading, count: int) -> Job:
         """Share the work between `count` ranks."""
+        is_reduced = isinstance(self.data_source, ReducedSource)
+        if task == "lines":
+            return Job(task, self._fullest_runs(count), self.counts, is_reduced)
         ranks = Ranks(count)
         if isinstance(settings, Roles):
             ranks = Ranks.chosen(count, settings.facet_workers, settings.data_workers)
         assignments = assign(self.subcubes, self.counts, self.grid.shape, ranks)
-        is_reduced = isinstance(self.data_source, ReducedSource)
         is_sparse = task == "fast" and self.is_sparse(settings)
         return Job(task, assignments, self.counts, is_reduced, is_sparse)
+
+    def _fullest_runs(self, count: int) -> list[SubcubeAssignment]:
+        """Give each of `count` ranks the largest run of a line cube. It holds one at a time."""
+        runs = [list(each.solved) for each in runs_of(len(self.bands), self.grid.box.size)]
+        bands = max(runs, key=lambda own: (len(own), self.counts[own].sum()))
+        return [
+            SubcubeAssignment(rank, bands, [rank], [self.grid.box], [range(1)] * len(bands))
+            for rank in range(count)
+        ]
+
+    def outside_reach(self) -> float:
+        """Return the direction cosine at which the widest primary beam's first sidelobe ends."""
+        if not isinstance(self.data_source, MsSource):
+            return 0.0
+        dishes = [part.ms.dish_diameter for part in self.data_source.observation.parts]
+        smallest = min(filter(None, dishes), default=None)
+        return OUTSIDE_REACH * LIGHT_SPEED / self.bands.centre[0] / smallest if smallest else 1.0
 
     def is_sparse(self, settings: Reading) -> bool:
         """Tell whether the default solver will keep the diffuse cube on patches."""
@@ -197,6 +217,8 @@ def _survey(
     blocking = Blocking(observation)
     if isinstance(settings, SaraSettings):
         blocking = Blocking(observation, settings.blocks, settings.snapshot, settings.uv_tiles)
+    if isinstance(settings, MuffinSettings) and not settings.is_whole:
+        blocking = Blocking(observation, "scan")
     if not isinstance(settings, Directional):
         return MsSource(blocking, grid_for(settings, observation, bands), bands)
     pointings = None
@@ -259,8 +281,14 @@ def _suits_patches(settings: Reading, pointings: Pointings | None) -> bool:
     return not (isinstance(settings, Directional) and settings.dde_table)
 
 
+def default_facets(grid: ImageGrid) -> tuple[int, int]:
+    """Return the number of facets along y and along x."""
+    down, across = (max(round(side / _FACET_SIDE), 1) for side in grid.shape)
+    return down, across
+
+
 def _facets(settings: Faceting, grid: ImageGrid) -> tuple[int, int]:
-    down, across = settings.facets or (max(round(n / _FACET_SIDE), 1) for n in grid.shape)
+    down, across = settings.facets or default_facets(grid)
     if min(grid.ny // down, grid.nx // across) < _SMALLEST_FACET:
         raise OptionError(
             f"{down} x {across} facets of a {grid.ny} x {grid.nx} image would be under"

@@ -47,10 +47,22 @@ class MuffinSettings(Deconvolving):
     spatial_weight: float | None = option(WEIGHT, None, "The paper's mu. Default: tuned.")
     spectral_weight: float | None = option(WEIGHT, None, "The paper's gamma. Default: tuned.")
     basis: str = option(choice("daubechies", "starlet"), "daubechies", "The spatial wavelets.")
+    no_continuum: bool = option(
+        SWITCH, False, "Fit no continuum: it has been subtracted, or lines fill all the bands."
+    )
+    whole_cube: bool = option(
+        SWITCH,
+        False,
+        "Solve and tune on all voxels at once, as published: far slower, and with no continuum.",
+        expert=True,
+    )
+    trust_weights: bool = option(
+        SWITCH, False, "Learn no weights for blocks, baselines or outliers.", expert=True
+    )
     solver: str = option(
         choice("primal-dual", "admm", "dual-pg"),
         "primal-dual",
-        "dual-pg leaves out positivity.",
+        "admm and dual-pg imply --whole-cube, and dual-pg leaves out positivity.",
         expert=True,
     )
     tikhonov: float | None = option(
@@ -92,6 +104,7 @@ class MuffinSettings(Deconvolving):
             raise OptionError("The data are missing; give --ms, or both --dirty and --psf.")
         for_images = {"dirty", "psf", "noise_colour", "edges"}
         for_visibilities = {each.name for each in fields(DirtySettings)} | {"model_column", "mds"}
+        for_visibilities.add("trust_weights")
         for_visibilities -= {each.name for kind in (Writing, Budget) for each in fields(kind)}
         for_visibilities.remove("rest_frequency")
         unused = for_images if self.ms else for_visibilities
@@ -103,6 +116,11 @@ class MuffinSettings(Deconvolving):
             raise OptionError(
                 "dual-pg needs a --tikhonov above 0, and takes no --mask; use --solver admm."
             )
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all voxels are solved at once."""
+        return self.whole_cube or self.solver != "primal-dual"
 
     @property
     def is_tuned(self) -> bool:

@@ -74,6 +74,14 @@ class StartAndMask:
 
 
 @dataclass(frozen=True)
+class LinePart:
+    """The (y, x) model of a band's line, and its (visibility,) residual without the continuum's."""
+
+    model: Float32Array
+    residual: Complex64Array
+
+
+@dataclass(frozen=True)
 class BandResult:
     """What a solve gives for one band, in the problem's units.
 
@@ -88,6 +96,7 @@ class BandResult:
             the mask has cut off a component.
         direct: the visibilities of the components that the gridder does not predict.
         residual: (visibility,) the data less all of that, if the solver has it already.
+        line: the line's part in `model` and `residual`, in a line cube.
     """
 
     model: Float32Array
@@ -98,6 +107,7 @@ class BandResult:
     gridded_model: Float32Array | None = None
     direct: Column | None = None
     residual: Complex64Array | None = None
+    line: LinePart | None = None
 
 
 def is_large(shape: tuple[int, int]) -> bool:

@@ -85,7 +85,7 @@ def risk_after(dirty, psf, noise, colour, weights, solver="primal-dual", iterati
     """Return the risk and the plain run, with uneven shares of the weights."""
     kinds = {"is_periodic": colour == "white", "is_white": colour == "white"}
     pairs = enumerate(zip(dirty.astype("f4"), psf.astype("f4"), strict=True))
-    fits = {n: quadratic_of(DirtyPlane(*pair), 10 * seed + n, **kinds) for n, pair in pairs}
+    fits = {n: quadratic_of(DirtyPlane(*pair), 10 * seed + n, 1.0, **kinds) for n, pair in pairs}
     shares = np.random.default_rng(0).uniform(0.5, 1, dirty.shape).astype("f4")
     allowed = [np.ones(dirty.shape[1:], bool)] * len(dirty)
     objective = Objective(

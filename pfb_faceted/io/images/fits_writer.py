@@ -67,13 +67,24 @@ class CubeFile:
             file.seek(start + first)
             file.write(values[first:last])
 
-    def write_ends(self) -> None:
-        """Write what `write` has kept back, while no other rank has the file open."""
+    def write_ends(self, within: range | None = None) -> None:
+        """Write what `write` has kept back, while no other rank has the file open.
+
+        Args:
+            within: bands that are all this rank's. Only the pages that lie wholly within them are
+                then written, and other ranks may be writing too.
+        """
+        ends = self._ends
+        self._ends = []
+        if within:
+            first = -(-(self._start + within.start * self._plane_bytes) // _PAGE)
+            pages = range(first, (self._start + within.stop * self._plane_bytes) // _PAGE)
+            self._ends = [end for end in ends if end[1] and end[0] // _PAGE not in pages]
+            ends = [end for end in ends if end[0] // _PAGE in pages]
         with self.path.open("r+b") as file:
-            for start, values in self._ends:
+            for start, values in ends:
                 file.seek(start)
                 file.write(values)
-        self._ends = []
 
     def finish(
         self,

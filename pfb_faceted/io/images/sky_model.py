@@ -13,7 +13,7 @@ from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.plane_search import find_model, find_planes
-from pfb_faceted.operators.restoration.power_law import common_index
+from pfb_faceted.operators.restoration.power_law import smooth_shares
 
 # The ending of a run's cube of the model's derivatives by ln ν within its bands.
 SLOPE_CUBE = "-cube-slope.fits"
@@ -32,26 +32,6 @@ def _checksum_text(coordinates: ImageCoordinates, frequencies: list[float | None
         f" PhaseCentre(ra={centre.ra!r}, dec={centre.dec!r}, frame={centre.frame!r}),"
         f" {frequencies!r})"
     )
-
-
-def _smooth_shares(knots: Float64Array, fluxes: Float64Array, logs: Float64Array) -> Float64Array:
-    """Return the (plane, channel) factors of a spectrum that passes through the planes.
-
-    It is the power law of the total flux, times the parabola in ln ν through the three nearest.
-
-    Args:
-        knots, fluxes: the (plane,) ln ν in ascending order, and the planes' sums.
-        logs: the (channel,) ln ν.
-    """
-    count = min(len(knots), 3)
-    distances = logs - knots[:, None]
-    firsts = np.clip(np.abs(distances).argmin(axis=0) - 1, 0, len(knots) - count)
-    shares = np.zeros(distances.shape)
-    for own in range(count):
-        others = knots[firsts + np.delete(np.arange(count), own)[:, None]]
-        lagrange = np.prod((logs - others) / (knots[firsts + own] - others), axis=0)
-        shares[firsts + own, np.arange(len(logs))] = lagrange
-    return shares * np.exp(common_index(knots, fluxes) * distances)
 
 
 class Term(NamedTuple):
@@ -160,7 +140,7 @@ class SkyModel:
             half_widths = widths[filled] / 2
             clipped = np.clip(frequency, knots[0] - half_widths[0], knots[-1] + half_widths[-1])
             fluxes = np.array(self._fluxes)[filled]
-            shares[filled] = _smooth_shares(np.log(knots), fluxes, np.log(clipped))
+            shares[filled] = smooth_shares(np.log(knots), fluxes, np.log(clipped))
         elif planes[0].lowest is not None:
             edges = np.array([plane.lowest for plane in planes[1:]])
             shares[np.searchsorted(edges, frequency, side="right"), channels] = 1

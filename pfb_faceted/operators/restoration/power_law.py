@@ -19,6 +19,26 @@ def common_index(logs: Float64Array, fluxes: Float64Array) -> float:
     return float(np.clip(index, -_STEEPEST, _STEEPEST))
 
 
+def smooth_shares(knots: Float64Array, fluxes: Float64Array, logs: Float64Array) -> Float64Array:
+    """Return the (plane, channel) factors of a spectrum that passes through the planes.
+
+    It is the power law of the total flux, times the parabola in ln ν through the three nearest.
+
+    Args:
+        knots, fluxes: the (plane,) ln ν in ascending order, and the planes' sums.
+        logs: the (channel,) ln ν.
+    """
+    count = min(len(knots), 3)
+    distances = logs - knots[:, None]
+    firsts = np.clip(np.abs(distances).argmin(axis=0) - 1, 0, len(knots) - count)
+    shares = np.zeros(distances.shape)
+    for own in range(count):
+        others = knots[firsts + np.delete(np.arange(count), own)[:, None]]
+        lagrange = np.prod((logs - others) / (knots[firsts + own] - others), axis=0)
+        shares[firsts + own, np.arange(len(logs))] = lagrange
+    return shares * np.exp(common_index(knots, fluxes) * distances)
+
+
 def fit_power_laws(
     values: Float64Array, weights: Float64Array, logs: Float64Array, terms: int
 ) -> tuple[Float64Array, Float64Array]:

@@ -7,19 +7,16 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice
-from pfb_faceted.operators.transforms.convolution import expected_power
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.solvers.hypersara.band_fit import BandSky, band_of
-from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, quadratic_of
-from pfb_faceted.solvers.muffin.quadratic import Quadratic
+from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, chosen_kinds, quadratic_of
+from pfb_faceted.solvers.muffin.quadratic import Quadratic, quadratic_on_cells
 from pfb_faceted.solvers.noise.robust_weights import OUTLYING
 from pfb_faceted.solvers.problem import Problem
 
 # A band is weighed down once its noise is this many times the median. A line's sidelobes raise
 # the first estimates too, so smaller differences are not believed.
 _NOISY = 2.0
-# An image is periodic if the jumps across its edges are under this many times those inside.
-_SEAMLESS = 1.3
 
 # Returns the (y, x) model in one of this rank's bands.
 Planes = Callable[[int], Float32Array]
@@ -75,12 +72,8 @@ class ImageData(CubeData):
             total, count = partition.sum_over_bands([sum(own), len(own)])
             return float(total / count)
 
-        if edges == "auto":
-            edges = "periodic" if mean(DirtyPlane.edge_jump) < np.log(_SEAMLESS) else "open"
-        kinds = {"is_periodic": edges == "periodic"}
-        if colour == "auto":
-            colour = "white" if mean(lambda plane: plane.looks_white(**kinds)) > 0.5 else "psf"
-        kinds["is_white"] = colour == "white"
+        edges, colour = chosen_kinds(mean, edges, colour)
+        kinds = {"is_periodic": edges == "periodic", "is_white": colour == "white"}
         self.partition = partition
         self.edges = edges
         self.colour = colour
@@ -88,7 +81,7 @@ class ImageData(CubeData):
 
         def fit(index: int) -> Quadratic:
             scaled = DirtyPlane(planes[index].dirty / np.float32(self.unit), planes[index].psf)
-            return quadratic_of(scaled, partition.own_bands[index], **kinds)
+            return quadratic_of(scaled, partition.own_bands[index], scaled.noise(**kinds), **kinds)
 
         self.fits = dict(zip(planes, partition.threads.map(fit, planes), strict=True))
         self._weigh_bands()
@@ -127,25 +120,13 @@ class VisibilityData(CubeData):
 
     def _fit(self, index: int) -> Quadratic:
         band = self.bands[index]
-        shape = self.problem.grid.shape
-        cells = band.fit
-        weight = self._scale * band.fit.weight
-        generator = np.random.default_rng(self.partition.own_bands[index])
-        draws = generator.standard_normal(2 * len(band.cells.weight), np.float32).view(np.complex64)
-        point = np.zeros(shape, np.float32)
-        point[shape[0] // 2, shape[1] // 2] = 1
-        psf = np.zeros(shape, np.float32)
-        cells.operator.add_adjoint(weight * cells.operator.forward(point), psf)
-        return Quadratic(
-            cells.operator,
-            shape,
-            cells.target,
-            weight,
-            cells.metric,
-            draws[cells.own] / np.sqrt(weight),
-            expected_power(band.visibilities.band_comm.sum_image(psf), shape),
+        return quadratic_on_cells(
+            band.fit,
+            band.cells,
+            self.problem.grid.shape,
+            self._scale * band.fit.weight,
             self._noise(index),
-            band_comm=band.visibilities.band_comm,
+            self.partition.own_bands[index],
         )
 
     def major_cycle(self, planes: Planes) -> None:

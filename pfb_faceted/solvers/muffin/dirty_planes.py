@@ -1,5 +1,7 @@
 """A dirty image and its PSF as a data term, with tests for periodic edges and for white noise."""
 
+import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +26,8 @@ _FLOOR = 0.1
 _CLASSES = 6
 # Noise below this fraction of the image's rms is only rounding error.
 _ROUNDING = 1e-6
+# An image is periodic if the jumps across its edges are under this many times those inside.
+_SEAMLESS = 1.3
 # Lanczos steps for the square root of the noise covariance.
 _ROOT_STEPS = 30
 
@@ -98,12 +102,39 @@ class DirtyPlane:
         return powers[order], transfer[order]
 
 
-def quadratic_of(plane: DirtyPlane, band: int, *, is_periodic: bool, is_white: bool) -> Quadratic:
+def digest_of(plane: DirtyPlane | None) -> tuple[int, int]:
+    """Return a band's number of unblanked pixels and a checksum, to identify a checkpoint."""
+    if plane is None:
+        return 0, 0
+    checksum = zlib.crc32(plane.psf.tobytes(), zlib.crc32(plane.dirty.tobytes()))
+    return int(np.isfinite(plane.dirty).sum()), checksum
+
+
+def chosen_kinds(
+    mean: Callable[[Callable[[DirtyPlane], float]], float], edges: str, colour: str
+) -> tuple[str, str]:
+    """Return periodic or open, and white or psf, in place of either option's auto.
+
+    Args:
+        mean: returns the mean of a measure over the cube's planes.
+    """
+    if edges == "auto":
+        edges = "periodic" if mean(DirtyPlane.edge_jump) < np.log(_SEAMLESS) else "open"
+    if colour == "auto":
+        share = mean(lambda plane: plane.looks_white(is_periodic=edges == "periodic"))
+        colour = "white" if share > 0.5 else "psf"
+    return edges, colour
+
+
+def quadratic_of(
+    plane: DirtyPlane, band: int, noise: float, *, is_periodic: bool, is_white: bool
+) -> Quadratic:
     """Return the data term of a dirty image, whose data are the image's Fourier modes.
 
     Args:
         plane: the dirty image and its PSF.
         band: the band's number, which seeds the noise probe.
+        noise: a first estimate of the image's rms noise.
         is_periodic: whether the convolution with the PSF wraps around the edges.
         is_white: whether the noise is white. Otherwise its covariance is the PSF, and each mode is
             weighted by the inverse of that.
@@ -133,6 +164,6 @@ def quadratic_of(plane: DirtyPlane, band: int, *, is_periodic: bool, is_white: b
         metric=metric,
         probe=operator.modes(probe),
         spectrum=weight * power,
-        noise=plane.noise(is_periodic=is_periodic, is_white=is_white),
+        noise=noise,
         is_circular=operator.is_circular,
     )

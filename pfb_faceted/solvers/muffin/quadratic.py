@@ -6,9 +6,11 @@ import numpy as np
 
 from pfb_faceted.core.communicator import Communicator, SerialCommunicator
 from pfb_faceted.core.geometry import Complex64Array, Float32Array
+from pfb_faceted.operators.measurement.averaging import Cells
 from pfb_faceted.operators.measurement.gridder import Measurement
-from pfb_faceted.operators.transforms.convolution import invert, transform
+from pfb_faceted.operators.transforms.convolution import expected_power, invert, transform
 from pfb_faceted.operators.transforms.lanczos import Symmetric
+from pfb_faceted.terms.least_squares import LeastSquares
 
 # Conjugate gradients start from the previous iteration's result, so a few steps are enough.
 _CG_STEPS = 10
@@ -75,6 +77,38 @@ class Quadratic:
         if not peak:
             return start
         return start + peak * _conjugate_gradients(multiply, divide, residual / peak)
+
+
+def quadratic_on_cells(
+    term: LeastSquares,
+    cells: Cells,
+    shape: tuple[int, int],
+    weight: Float32Array,
+    noise: float,
+    seed: int,
+) -> Quadratic:
+    """Return the data term that shares its operator and target with one of the fast solver's.
+
+    Args:
+        weight: (cell,) those of this rank's cells.
+    """
+    generator = np.random.default_rng(seed)
+    draws = generator.standard_normal(2 * len(cells.weight), np.float32).view(np.complex64)
+    point = np.zeros(shape, np.float32)
+    point[shape[0] // 2, shape[1] // 2] = 1
+    psf = np.zeros(shape, np.float32)
+    term.operator.add_adjoint(weight * term.operator.forward(point), psf)
+    return Quadratic(
+        term.operator,
+        shape,
+        term.target,
+        weight,
+        term.metric,
+        (draws[term.own] / np.sqrt(weight)).astype(np.complex64),
+        expected_power(cells.band_comm.sum_image(psf), shape),
+        noise,
+        band_comm=cells.band_comm,
+    )
 
 
 def _conjugate_gradients(

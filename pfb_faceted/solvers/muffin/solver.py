@@ -1,7 +1,7 @@
 """The scheme around MUFFIN's iterations: a Wiener start, ADA-PT, and then a plain solve."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,6 +54,7 @@ class MuffinOptions:
         basis: the spatial dictionary, daubechies or starlet.
         weights: the spatial and spectral l1 weights, μ and γ. None is tuned by ADA-PT.
         tune_given: whether positive `weights` are only the starting point of the tuning.
+        tunes: whether ADA-PT runs at all. Without it, a missing weight keeps its first value.
         flat: whether every α_n and β_l is one.
         tikhonov: ε, the weight of ½ ‖X‖².
         noise: the rms in the dirty image, in Jy/beam.
@@ -65,6 +66,7 @@ class MuffinOptions:
     basis: str = "daubechies"
     weights: tuple[float | None, float | None] = (None, None)
     tune_given: bool = False
+    tunes: bool = True
     flat: bool = False
     tikhonov: float | None = None
     noise: float | None = None
@@ -100,6 +102,8 @@ class MuffinSolver:
         options: the user's choices.
         allowed: for each of this rank's bands, the (y, x) mask of pixels that may hold flux.
         state: a new or a saved solver state, which is updated in place.
+        signed: like `allowed`, the pixels that may be negative.
+        start: the (own band, y, x) first model, in place of the Wiener filter's.
     """
 
     def __init__(
@@ -108,6 +112,8 @@ class MuffinSolver:
         options: MuffinOptions,
         allowed: list[NDArray[np.bool_]],
         state: MuffinState,
+        signed: list[NDArray[np.bool_]] | None = None,
+        start: Float32Array | None = None,
     ) -> None:
         self.data = data
         self.options = options
@@ -118,13 +124,15 @@ class MuffinSolver:
         self._scale = wiener.noise * wiener.constant**-0.5
         self._threshold = wiener.noise * wiener.constant**0.5
         self._defaults = np.multiply(FIRST_WEIGHTS, self._threshold)
-        self.objective = self._objective(wiener, allowed)
+        self.objective = replace(self._objective(wiener, allowed), signed=signed)
         if not state.iterations:
             self._begin(wiener)
         if self.is_tuning:
             self.runs = [self._run(orders=3, nudge=nudge) for nudge in (0, state.nudge)]
         else:
             self.runs = [self._run(orders=1, nudge=0)]
+        if start is not None:
+            wiener.planes[...] = start
         for run in self.runs:
             run.model[:, VALUE] = wiener.planes
         self._before = wiener.planes
@@ -153,7 +161,7 @@ class MuffinSolver:
         for given, default in zip(self.options.weights, self._defaults.tolist(), strict=True):
             state.weights.append(default if given is None else given / data.unit)
             is_tuned = given is None or (self.options.tune_given and given > 0)
-            state.strides.append(ada_pt.FIRST_STRIDE * is_tuned)
+            state.strides.append(ada_pt.FIRST_STRIDE * (is_tuned and self.options.tunes))
         state.nudge = self._nudge_for(wiener.noise)
         own = [data.fits.get(index) for index in range(len(self.partition.own_bands))]
         noise = [(self._given_noise or fit.noise) if fit else 0 for fit in own]

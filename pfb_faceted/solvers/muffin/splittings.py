@@ -40,6 +40,7 @@ class Objective:
         pixel_shares: the (y, x) factors α_n on the spectral l1 weight, on this rank's tile.
         tikhonov: ε.
         allowed: for each own band, the (y, x) mask of pixels that may hold flux.
+        signed: likewise of those that may be negative; none by default.
     """
 
     partition: Partition
@@ -49,6 +50,7 @@ class Objective:
     pixel_shares: Float32Array
     tikhonov: float
     allowed: list[NDArray[np.bool_]]
+    signed: list[NDArray[np.bool_]] | None = None
 
 
 class Splitting(ABC):
@@ -100,7 +102,10 @@ class Splitting(ABC):
 
     def _feasible(self, index: int, orders: Float32Array) -> Float32Array:
         """Project (order, y, x) planes on X ≥ 0 within the mask; the derivatives follow."""
-        return orders * ((orders[VALUE] > 0) & self.objective.allowed[index])
+        is_free = orders[VALUE] > 0
+        if self.objective.signed:
+            is_free |= self.objective.signed[index]
+        return orders * (is_free & self.objective.allowed[index])
 
     def _target(self, fit: Quadratic, order: int) -> Complex64Array:
         """Return this run's data, or their derivative by a weight, which is zero."""

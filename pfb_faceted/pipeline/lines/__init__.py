@@ -1,0 +1,1 @@
+"""`muffin` on a line cube: the continuum first, then the line in runs of bands."""

@@ -1,0 +1,103 @@
+"""A line cube's data, whether visibilities or dirty images, of which only a few bands are held."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from pfb_faceted.core.communicator import SerialCommunicator
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.parallel.assignment import SubcubeAssignment
+from pfb_faceted.parallel.communicators import SubcubeComms
+from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.result import Progress
+from pfb_faceted.solvers.lines.channel import Channel
+from pfb_faceted.solvers.lines.continuum import Continuum
+from pfb_faceted.solvers.lines.scales import Mask
+
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class DirtyBand:
+    """A band's (y, x) image less the continuum, in Jy/beam, and its `Channel.beam`.
+
+    Attributes:
+        weight: its inverse variance, up to a factor that is the same in all bands.
+    """
+
+    band: int
+    image: Float32Array
+    weight: float
+    beam: float
+
+
+# Yields those of some bands that have data.
+Imager = Callable[[Sequence[int]], Iterator[DirtyBand]]
+
+
+@dataclass(frozen=True)
+class HeldBands:
+    """Some bands in this rank's memory, as `LineSolver` takes them.
+
+    Attributes:
+        digests: as for `SubcubeCheckpoint`.
+        add: images the band at a position, given the (y, x) model of its line.
+    """
+
+    partition: Partition
+    channels: Mapping[int, Channel]
+    unit: float
+    allowed: Callable[[int], Mask] | None
+    digests: list[tuple[int, int]]
+    add: Callable[[ImageWriter, int, Float32Array], None] | None = None
+
+
+class LineCube(ABC):
+    """The data of all bands. Only `hold` is not collective.
+
+    Attributes:
+        continuum: what is subtracted from them, once it has been fitted.
+        facts: what the first look adds to the summary's `muffin`.
+    """
+
+    continuum: Continuum | None = None
+    facts: dict[str, Any]
+
+    @abstractmethod
+    def first_look(self, look: Callable[[Imager], Outcome]) -> Outcome:
+        """Check the data and log what they are, while `look` images each band once."""
+
+    @abstractmethod
+    def dirty_bands(self, bands: Sequence[int]) -> Iterator[DirtyBand]:
+        """The `Imager` for any later look."""
+
+    @abstractmethod
+    def fit_continuum(
+        self, number: int, groups: list[list[int]], peak: float, progress: Progress
+    ) -> bool:
+        """Fit one plane to each group of bands, or save and return False.
+
+        Args:
+            number: that of the first of the two checkpoints that this may use.
+            peak: the continuum's, over its noise.
+        """
+
+    @abstractmethod
+    def hold(self, number: int, bands: range) -> HeldBands:
+        """Read some bands, whose checkpoint has that number, and subtract the continuum."""
+
+    @abstractmethod
+    def report(self) -> dict[str, Any]:
+        """Stage any further outputs, and return the entries for the summary."""
+
+
+def own_partition(run: ImagingRun, number: int, bands: Sequence[int]) -> Partition:
+    """Return the partition in which this rank alone holds some bands, as sub-cube `number`."""
+    grid = run.plan.grid
+    assignment = SubcubeAssignment(number, list(bands), [0], [grid.box], [range(1)] * len(bands))
+    alone = SerialCommunicator()
+    comms = SubcubeComms(assignment, alone, alone, alone)
+    return Partition((len(bands), *grid.shape), run.threads, comms, run.storage)

@@ -1,0 +1,247 @@
+"""The steps of `muffin`: find the line-free bands, fit the continuum, tune, and solve each run."""
+
+import json
+import logging
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pfb_faceted.core.communicator import SerialCommunicator
+from pfb_faceted.core.geometry import Box
+from pfb_faceted.io.ms.selection import as_ranges
+from pfb_faceted.pipeline.deconvolution import Deconvolution, tell_of_signs, warn_of_ending
+from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.result import Progress
+from pfb_faceted.planning.data_sources import ReducedSource
+from pfb_faceted.planning.line_runs import LEAST_BANDS, LineRun, runs_of
+from pfb_faceted.settings import MuffinSettings
+from pfb_faceted.solvers.problem import HyperSaraOptions
+
+if TYPE_CHECKING:
+    from pfb_faceted.pipeline.lines.cube import LineCube
+    from pfb_faceted.pipeline.lines.line_free_bands import LineFreeBands
+    from pfb_faceted.solvers.lines.solver import LineOptions
+
+log = logging.getLogger(__name__)
+
+# The numbers of the checkpoints. Each of the two fits of the continuum may use two.
+_CONTINUUM = 0
+_CONTINUUM_AGAIN = 2
+_TUNING = 4
+_FIRST_RUN = 5
+# The shares of the progress display that are done before the tuning, and before the runs.
+_BEFORE_TUNING = 0.2
+_BEFORE_RUNS = 0.3
+
+
+class LineDeconvolution(Deconvolution):
+    """Each rank solves whole runs, one at a time.
+
+    The solvers are imported inside methods, so that bad input is reported before kernels load.
+    """
+
+    def __init__(self, run: ImagingRun, settings: MuffinSettings) -> None:
+        super().__init__(run, settings)
+        self.settings = settings
+        self._facts: dict[str, Any] = {}
+        self._endings: list[dict[str, Any]] = []
+        self._signed: list[list[int]] = []
+        self._done = 0.0
+
+    def read(self) -> None:
+        from pfb_faceted.pipeline.lines.line_free_bands import look_through
+        from pfb_faceted.pipeline.lines.solves import Solves
+        from pfb_faceted.pipeline.whole_cube import muffin_options
+        from pfb_faceted.solvers.lines.solver import LineOptions
+
+        options = LineOptions(muffin_options(self.settings), self.settings.positivity)
+        self._solves = Solves(self.checkpoints, self.identity, self.checkpoint_policy, options)
+        self._cube = self._open()
+        self._look = self._cube.first_look(lambda imager: look_through(self.run, imager))
+
+    def _open(self) -> "LineCube":
+        settings = self.settings
+        if settings.dirty:
+            from pfb_faceted.pipeline.lines.image_cube import ImageCube
+
+            return ImageCube(self.run, settings, self._solves, self.start_and_mask.mask)
+        from pfb_faceted.pipeline.lines.visibility_cube import VisibilityCube
+
+        options = HyperSaraOptions(
+            learn_weights=not settings.trust_weights,
+            lower_bound=None if settings.positivity == "off" else 0.0,
+            lifts_positivity=settings.positivity == "auto",
+        )
+        return VisibilityCube(self.run, self._solves, self.start_and_mask, options)
+
+    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+        def teller(start: float, end: float, label: str) -> Progress:
+            def tell(share: float, status: str) -> None:
+                self._done = max(self._done, start + (end - start) * min(share, 1))
+                progress(self._done, f"{label}, {status}")
+
+            return tell
+
+        if not self._fit_continuum(teller(0, _BEFORE_TUNING, "continuum")):
+            return False
+        options = self._tune(teller(_BEFORE_TUNING, _BEFORE_RUNS, "tuning"))
+        if options is None:
+            return False
+        run = self.run
+        runs = runs_of(len(run.plan.bands), run.plan.grid.box.size)
+        own = list(range(run.world.rank, len(runs), run.world.size))
+        # Imaging the runs that an earlier start has solved would be lost at another stop.
+        own.sort(key=lambda index: self._solves.is_finished(_FIRST_RUN + index))
+        shares = np.linspace(_BEFORE_RUNS, 1, len(own) + 1).tolist()
+        for done, index in enumerate(own):
+            if done and self.checkpoint_policy.stopper.is_due(SerialCommunicator(), 0):
+                return False
+            tell = teller(shares[done], shares[done + 1], f"bands {as_ranges(runs[index].kept)}")
+            if not self._solve_run(_FIRST_RUN + index, runs[index], options, writer, tell):
+                return False
+        return True
+
+    def _fit_continuum(self, tell: Progress) -> bool:
+        """Fit it if there is one, or save and return False."""
+        from pfb_faceted.pipeline.lines.line_free_bands import look_through
+
+        look = self._look
+        self._facts["line_free"] = ""
+        groups = self._solves.settled(_CONTINUUM, "line_free", self._groups(look))
+        if not groups:
+            return True
+        if not self._cube.fit_continuum(_CONTINUUM, groups, look.peak, tell):
+            return False
+        # The sidelobes of a bright continuum change along the band, and may have hidden the line.
+        if look.line_left and self._cube.continuum:
+            self._look = look_through(self.run, self._cube.dirty_bands)
+            free = {band for group in self._look.groups for band in group}
+            again = [] if free == {band for group in groups for band in group} else free
+            parts = np.array_split(sorted(again), len(groups))
+            regrouped = [each.tolist() for each in parts if len(each)]
+            regrouped = self._look.groups if len(self._look.groups) > 2 and again else regrouped
+            if regrouped := self._solves.settled(_CONTINUUM_AGAIN, "line_free_again", regrouped):
+                groups = regrouped
+                if not self._cube.fit_continuum(_CONTINUUM_AGAIN, groups, look.peak, tell):
+                    return False
+            if self._look.line_left:
+                log.warning(
+                    "Under a quarter of the bands are free of lines and artefacts, so the"
+                    " continuum may hold some of the line; select more channels, or give"
+                    " --no-continuum if it has been subtracted."
+                )
+        self._facts["line_free"] = as_ranges(band for group in groups for band in group)
+        log.info("Fitted the continuum to band %s.", self._facts["line_free"])
+        return True
+
+    def _groups(self, look: "LineFreeBands") -> list[list[int]]:
+        """Return the line-free bands, or none with the reason in the log."""
+        if self.settings.no_continuum or not look.peak:
+            return []
+        if isinstance(self.run.plan.data_source, ReducedSource):
+            log.info("Reduced data get no continuum of their own, so the line's cubes hold it.")
+        elif not look.groups:
+            log.info(
+                "It takes %d bands in 5 %% of the frequency to tell a line from the continuum, so"
+                " the line's cubes hold both.",
+                LEAST_BANDS,
+            )
+        elif look.peak < look.line_left:
+            log.warning(
+                "Too few bands are free of lines to fit a continuum, so the line's cubes hold any"
+                " that there is; select more channels."
+            )
+        else:
+            return look.groups
+        return []
+
+    def _tune(self, tell: Progress) -> "LineOptions | None":
+        """Return the options with the weights for all runs, or save and return None."""
+        from pfb_faceted.pipeline.lines.solves import with_tuning
+        from pfb_faceted.solvers.lines.solver import TUNED_BANDS
+
+        run = self.run
+        options = self._solves.options
+        nband = len(run.plan.bands)
+        first = min(max(self._look.fullest - TUNED_BANDS // 2, 0), max(nband - TUNED_BANDS, 0))
+        first = self._solves.settled(_TUNING, "first_tuned_band", first)
+        tuned: dict[str, Any] | None = {}
+        if self.settings.is_tuned and run.world.is_root:
+            held = self._cube.hold(_TUNING, range(first, min(first + TUNED_BANDS, nband)))
+            with run.timing("solving"):
+                tuned = self._solves.tune(held, options, tell)
+        tuned = json.loads(run.world.broadcast_text(json.dumps(tuned)))
+        if tuned is None:
+            return None
+        options = with_tuning(options, tuned)
+        spatial, spectral = options.muffin.weights
+        if spatial is not None and spectral is not None:
+            log.info(
+                "The weights are --spatial-weight %.4g --spectral-weight %.4g.", spatial, spectral
+            )
+        self._facts |= {
+            "spatial_weight": spatial,
+            "spectral_weight": spectral,
+            "tikhonov": options.muffin.tikhonov or 0.0,
+            "tuning": tuned.get("tuning", []),
+        }
+        return options
+
+    def _solve_run(
+        self,
+        number: int,
+        line_run: LineRun,
+        options: "LineOptions",
+        writer: ImageWriter,
+        tell: Progress,
+    ) -> bool:
+        """Solve a run and add its bands, or save and return False."""
+        run = self.run
+        solved, kept = line_run.solved, line_run.kept
+        tell(0, "reading")
+        held = self._cube.hold(number, solved)
+        with run.timing("solving"):
+            solver = self._solves.solve(held, options, tell)
+        if solver is None:
+            return False
+        places = [solved.index(band) for band in kept]
+
+        def add(index: int) -> None:
+            assert held.add
+            held.add(writer, index, solver.model[index])
+            run.storage.release()
+
+        with run.timing("imaging"):
+            run.threads.map(add, [index for index in places if index in held.channels])
+            writer.write_ends_within(kept)
+        state = solver.state
+        keys = "converged", "cycles", "iterations", "history", "rounds", "voxel_iterations"
+        self._endings.append(
+            {"bands": list(kept), "noise": [held.unit * state.noise[index] for index in places]}
+            | {key: getattr(state, key) for key in keys}
+        )
+        for indices, box in solver.signed_boxes:
+            first = max(solved[indices[0]], kept[0])
+            last = min(solved[indices[-1]], kept[-1])
+            if first <= last:
+                self._signed.append([first, last + 1, box.top, box.bottom, box.left, box.right])
+        return True
+
+    def report(self, writer: ImageWriter) -> dict[str, Any]:
+        world = self.run.world
+        shares = world.gather_text(json.dumps([self._endings, self._signed]))
+        endings, boxes = zip(*map(json.loads, shares), strict=True)
+        subcubes = sorted((each for own in endings for each in own), key=lambda each: each["bands"])
+        for each in subcubes:
+            each["converged"] = each["converged"] and not writer.source_left(each["bands"])
+        converged = all(each["converged"] for each in subcubes)
+        if not converged:
+            warn_of_ending(0, writer.source_left(range(len(writer.facts))))
+        signed = [(range(*row[:2]), Box(*row[2:])) for row in sorted(r for e in boxes for r in e)]
+        return self._cube.report() | {
+            "converged": converged,
+            "subcubes": subcubes,
+            "signed": tell_of_signs(signed),
+            "muffin": self._facts | self._cube.facts,
+        }

@@ -1,0 +1,235 @@
+"""A line cube of dirty images."""
+
+import json
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.operators.transforms.convolution import centred
+from pfb_faceted.pipeline.band_images import BandFacts, BandImages
+from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.lines.cube import (
+    DirtyBand,
+    HeldBands,
+    Imager,
+    LineCube,
+    Outcome,
+    own_partition,
+)
+from pfb_faceted.pipeline.lines.solves import Solves, with_tuning
+from pfb_faceted.pipeline.result import Progress
+from pfb_faceted.pipeline.start_and_mask import Mask, common_mask
+from pfb_faceted.planning.data_sources import DirtyCubeSource
+from pfb_faceted.settings import MuffinSettings
+from pfb_faceted.solvers.lines.continuum import Continuum, combination
+from pfb_faceted.solvers.lines.image_channel import ImageChannel, ImageKind
+from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, chosen_kinds, digest_of
+from pfb_faceted.solvers.muffin.solver import MuffinOptions
+
+log = logging.getLogger(__name__)
+
+# The bands from which the kinds of edge and of noise are told.
+_SAMPLE = 16
+
+
+class ImageCube(LineCube):
+    """Dirty images with their PSFs. The continuum is MUFFIN's model of the groups' mean images."""
+
+    def __init__(
+        self, run: ImagingRun, settings: MuffinSettings, solves: Solves, mask: Mask | None
+    ) -> None:
+        source = run.plan.data_source
+        assert isinstance(source, DirtyCubeSource)
+        self._run = run
+        self._settings = settings
+        self._solves = solves
+        self._mask = mask
+        self._cubes = source.cubes
+        # The (group, y, x) residual images of the continuum, in Jy/beam.
+        self._residuals = np.zeros((0, *run.plan.grid.shape), np.float32)
+
+    def _read(self, bands: Sequence[int]) -> dict[int, DirtyPlane]:
+        with self._run.timing("reading"):
+            pairs = ((band, self._cubes.read(band)) for band in bands)
+            return {band: DirtyPlane(*pair) for band, pair in pairs if pair}
+
+    def first_look(self, look: Callable[[Imager], Outcome]) -> Outcome:
+        self._judge_sample()
+        return look(self.dirty_bands)
+
+    def _judge_sample(self) -> None:
+        """Set the kinds of edge and of noise, the unit and the usual noise, from a few bands."""
+        nband = len(self._run.plan.bands)
+        step = -(-nband // _SAMPLE)
+        samples = (self._read(range(first, nband, step)) for first in range(step))
+        planes = next(filter(None, samples), {}).values()
+        if not planes:
+            raise InputError(
+                f"Every band of {self._settings.dirty[0]} or its PSF is blank; check them."
+            )
+
+        def mean(measure: Callable[[DirtyPlane], float]) -> float:
+            return float(np.mean(self._run.threads.map(measure, planes)))
+
+        edges, colour = chosen_kinds(mean, self._settings.edges, self._settings.noise_colour)
+        log.info("Taking --edges %s and --noise-colour %s.", edges, colour)
+        self.facts = {"edges": edges, "noise_colour": colour}
+        self._kind = ImageKind(edges == "periodic", colour == "white")
+        self._unit = float(np.exp(mean(lambda each: np.log(float(np.nanmax(np.abs(each.dirty)))))))
+        noises = self._run.threads.map(self._noise_of, planes)
+        self._noise = float(np.median(noises))
+
+    def _noise_of(self, plane: DirtyPlane) -> float:
+        """Return a first estimate of the rms, in the cube's unit."""
+        channel = self._channel(plane, 0)
+        channel.measure(np.zeros(plane.dirty.shape, np.float32))
+        return channel.noise
+
+    def _channel(self, plane: DirtyPlane, band: int) -> ImageChannel:
+        scaled = DirtyPlane(plane.dirty / np.float32(self._unit), plane.psf)
+        return ImageChannel(scaled, self._kind, band)
+
+    def _continuum_in(self, band: int) -> Float32Array:
+        """Return the (y, x) model of the continuum, in the cube's unit."""
+        assert self.continuum
+        shares, _ = self.continuum.shares(self._run.plan.bands.centre[band])
+        return combination(self.continuum.planes, shares / self._unit)
+
+    def _left_by_continuum(self, band: int) -> Float32Array:
+        assert self.continuum
+        shares = np.zeros(len(self._residuals))
+        for at, share in self.continuum.neighbours(self._run.plan.bands.centre[band]).items():
+            shares[at] = share
+        return combination(self._residuals, shares / self._unit)
+
+    def _weight(self, channel: ImageChannel) -> float:
+        """Sidelobes raise a first estimate of the noise, so only a large one is believed."""
+        return min(2 * self._noise / channel.noise, 1) ** 2
+
+    def dirty_bands(self, bands: Sequence[int]) -> Iterator[DirtyBand]:
+        planes = self._read(bands)
+
+        def image(band: int) -> DirtyBand:
+            channel = self._channel(planes.pop(band), band)
+            empty = np.zeros(self._run.plan.grid.shape, np.float32)
+            channel.measure(self._continuum_in(band) if self.continuum else empty)
+            image = np.float32(self._unit) * channel.image()
+            return DirtyBand(band, image, self._weight(channel), channel.beam)
+
+        with self._run.timing("solving"):
+            images = self._run.threads.map(image, list(planes))
+        return iter(images)
+
+    def _mean_of(self, bands: list[int]) -> tuple[DirtyPlane, float] | None:
+        """Return the weighted mean of some bands' images, PSFs and frequencies."""
+        dirty: Any = 0
+        psf: Any = 0
+        weights = {}
+        for band in bands:
+            for plane in self._read([band]).values():
+                channel = self._channel(plane, band)
+                channel.measure(np.zeros(plane.dirty.shape, np.float32))
+                weights[band] = weight = self._weight(channel)
+                dirty = dirty + weight * plane.dirty.astype(float)
+                psf = psf + weight * centred(plane.psf, np.shape(psf) or plane.psf.shape)
+        total = sum(weights.values())
+        if not total or np.isnan(dirty).all():
+            return None
+        frequency = np.average(self._run.plan.bands.centre[list(weights)], 0, [*weights.values()])
+        mean = DirtyPlane((dirty / total).astype(np.float32), (psf / total).astype(np.float32))
+        return mean, float(frequency)
+
+    def fit_continuum(
+        self, number: int, groups: list[list[int]], peak: float, progress: Progress
+    ) -> bool:
+        world = self._run.world
+        frequencies: list[float] | None = None
+        if world.is_root:
+            frequencies = self._fit_on_root(number, groups, progress)
+        frequencies = json.loads(world.broadcast_text(json.dumps(frequencies)))
+        if frequencies and not world.is_root:
+            shape = len(frequencies), *self._run.plan.grid.shape
+            self.continuum = Continuum(np.array(frequencies), np.zeros(shape, np.float32))
+            self._residuals = np.zeros(shape, np.float32)
+        if frequencies and self.continuum:
+            for plane in (*self.continuum.planes, *self._residuals):
+                plane[...] = world.sum_image(plane)
+        return frequencies is not None
+
+    def _fit_on_root(
+        self, number: int, groups: list[list[int]], progress: Progress
+    ) -> list[float] | None:
+        """Set the continuum and return its frequencies, or save and return None."""
+        means = {tuple(group): mean for group in groups if (mean := self._mean_of(group))}
+        if not means:
+            return []
+        planes, frequencies = zip(*means.values(), strict=True)
+        mask = common_mask(self._mask, list(means))
+        digests = list(map(digest_of, planes))
+
+        def hold(number: int) -> HeldBands:
+            channels = {at: self._channel(plane, at) for at, plane in enumerate(planes)}
+            partition = own_partition(self._run, number, list(channels))
+            return HeldBands(partition, channels, self._unit, mask, digests)
+
+        given = self._solves.options
+        muffin = MuffinOptions(basis=given.muffin.basis, iterations=given.muffin.iterations)
+        options = replace(given, muffin=muffin)
+        with self._run.timing("solving"):
+            tuned = self._solves.tune(hold(number), options, progress)
+            if tuned is None:
+                return None
+            held = hold(number + 1)
+            solver = self._solves.solve(held, with_tuning(options, tuned), progress)
+        if solver is None:
+            return None
+        unit = np.float32(self._unit)
+        self.continuum = Continuum(np.array(frequencies), unit * solver.model)
+        self._residuals = unit * np.array([each.image() for each in held.channels.values()])
+        return list(frequencies)
+
+    def hold(self, number: int, bands: range) -> HeldBands:
+        planes = self._read(bands)
+
+        def channel_of(band: int) -> ImageChannel:
+            channel = self._channel(planes[band], band)
+            if self.continuum:
+                seen = channel.convolved(self._continuum_in(band))
+                channel.subtract(seen + self._left_by_continuum(band))
+            return channel
+
+        with self._run.timing("solving"):
+            made = self._run.threads.map(channel_of, planes)
+        channels = {bands.index(band): each for band, each in zip(planes, made, strict=True)}
+
+        def add(writer: ImageWriter, index: int, line: Float32Array) -> None:
+            band = bands[index]
+            writer.add(band, self._images(band, planes[band], channels[index], line))
+
+        mask = self._mask
+        allowed = (lambda index: mask(bands[index])) if mask else None
+        digests = [digest_of(planes.get(band)) for band in bands]
+        partition = own_partition(self._run, number, bands)
+        return HeldBands(partition, channels, self._unit, allowed, digests, add)
+
+    def _images(
+        self, band: int, plane: DirtyPlane, channel: ImageChannel, line: Float32Array
+    ) -> BandImages:
+        unit = np.float32(self._unit)
+        of_line = {"model": unit * line, "residual": unit * channel.residual}
+        planes = {"dirty": plane.dirty, "psf": centred(plane.psf, line.shape)} | of_line
+        if self.continuum:
+            planes["model"] = unit * (line + self._continuum_in(band))
+            planes["residual"] = unit * (channel.residual + self._left_by_continuum(band))
+        facts = BandFacts(int(np.isfinite(plane.dirty).sum()), self._weight(channel))
+        facts.reduced_chi_square = channel.misfit
+        return BandImages(planes, facts, line=of_line)
+
+    def report(self) -> dict[str, Any]:
+        return {}

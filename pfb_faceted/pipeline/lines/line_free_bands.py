@@ -1,0 +1,80 @@
+"""Looking through a whole cube for the bands that hold only continuum, and for the line."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.lines.cube import Imager
+from pfb_faceted.planning.line_runs import run_length, segments_of
+from pfb_faceted.solvers.lines.line_free import Verdict, judge
+
+# Above this peak over the noise, a continuum's slope shows even across a narrow segment.
+_BRIGHT = 50
+
+
+@dataclass(frozen=True)
+class LineFreeBands:
+    """What a look has found.
+
+    Attributes:
+        groups: the bands to which each plane of the continuum is to be fitted.
+        peak, line_left: the greatest `Verdict.continuum` and `Verdict.line_left`.
+        fullest: a band in which the line covers the most pixels.
+    """
+
+    groups: list[list[int]]
+    peak: float
+    line_left: float
+    fullest: int
+
+
+def look_through(run: ImagingRun, imager: Imager) -> LineFreeBands:
+    """Judge each segment from its dirty images. Collective.
+
+    One rank images all of a bin, so that the outcome does not depend on their number.
+    """
+    nband = len(run.plan.bands)
+    segments = segments_of(run.plan.bands)
+    groups = []
+    sizes = np.zeros(nband)
+    peak = 0.0
+    line_left = 0.0
+    for segment in segments or [range(nband)]:
+        bins = np.array_split(segment, min(len(segment), run_length(run.plan.grid.box.size)))
+        verdict = _judge_bins(run, bins, imager)
+        peak = max(peak, verdict.continuum)
+        line_left = max(line_left, verdict.line_left)
+        sizes[[each[len(each) // 2] for each in bins]] = verdict.line_sizes
+        free = [band for at in np.flatnonzero(verdict.is_free) for band in bins[at].tolist()]
+        groups += [free] if free and segments else []
+    if len(groups) == 1 and peak > _BRIGHT and len(groups[0]) > 1:
+        groups = [half.tolist() for half in np.array_split(groups[0], 2)]
+    fullest = int(sizes.argmax()) if sizes.any() else nband // 2
+    return LineFreeBands(groups, peak, line_left, fullest)
+
+
+def _judge_bins(run: ImagingRun, bins: list[np.ndarray], imager: Imager) -> Verdict:
+    world = run.world
+    shape = run.plan.grid.shape
+    own = np.array_split(np.arange(len(bins)), world.size)[world.rank].tolist()
+    bin_of = {band: at for at in own for band in bins[at].tolist()}
+    bands = list(bin_of)
+    images = np.zeros((len(bins), *shape), np.float32)
+    weights = np.zeros(len(bins))
+    beams = np.zeros(len(bins))
+    length = run_length(run.plan.grid.box.size)
+    for first in range(0, len(bands), length):
+        for dirty in imager(bands[first : first + length]):
+            at = bin_of[dirty.band]
+            weights[at] += dirty.weight
+            images[at] += np.float32(dirty.weight / weights[at]) * (dirty.image - images[at])
+            beams[at] = dirty.beam
+    weights, beams = world.sum([weights, beams])
+    if world.size > 1:
+        for plane in images:
+            plane[...] = world.sum_image(plane)
+    # In units of their peak, the images' squares stay within single precision.
+    images /= max(images.max(), -images.min()) or 1
+    beam = float(np.median(beams[weights > 0])) if weights.any() else 1.0
+    return judge(images, weights / (weights.max() or 1), beam, run.threads)

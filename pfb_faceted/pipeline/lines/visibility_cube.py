@@ -1,0 +1,194 @@
+"""A line cube of visibilities."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.core.communicator import SerialCommunicator
+from pfb_faceted.core.geometry import Complex64Array, Float32Array
+from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.operators.measurement.choose import gridder_of
+from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST, Gridder
+from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
+from pfb_faceted.pipeline.catalogue import Catalogue
+from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.lines.cube import (
+    DirtyBand,
+    HeldBands,
+    Imager,
+    LineCube,
+    Outcome,
+    own_partition,
+)
+from pfb_faceted.pipeline.lines.solves import Solves
+from pfb_faceted.pipeline.result import Progress
+from pfb_faceted.planning.data_sources import MsSource, Read
+from pfb_faceted.solvers.components.direct import direct_sum
+from pfb_faceted.solvers.hypersara.in_band_spectra import slope_visibilities
+from pfb_faceted.solvers.lines.continuum import CellResidual, combination
+from pfb_faceted.solvers.lines.visibility_channel import VisibilityChannel
+from pfb_faceted.solvers.problem import (
+    BandResult,
+    HyperSaraOptions,
+    LinePart,
+    Problem,
+    StartAndMask,
+)
+
+# The visibilities that tell the size of a band's beam.
+_SAMPLE = 20_000
+
+
+class VisibilityCube(LineCube):
+    """Measurement Sets, or a store of reduced data.
+
+    Args:
+        options: those of the continuum's solve. Its `learn_weights` holds for the line too.
+    """
+
+    def __init__(
+        self,
+        run: ImagingRun,
+        solves: Solves,
+        start_and_mask: StartAndMask,
+        options: HyperSaraOptions,
+    ) -> None:
+        self._run = run
+        self._solves = solves
+        self._start_and_mask = start_and_mask
+        self._options = options
+        self._grid = run.plan.grid
+        self._source = run.plan.data_source
+        self._catalogue = Catalogue(run.plan)
+        self.facts = {}
+        self._residuals: list[CellResidual] = []
+
+    def first_look(self, look: Callable[[Imager], Outcome]) -> Outcome:
+        def work(read: Read) -> Outcome:
+            return look(partial(self._dirty_bands, read))
+
+        return self._source.read_with(work, self._run.world)
+
+    def dirty_bands(self, bands: Sequence[int]) -> Iterator[DirtyBand]:
+        return self._dirty_bands(self._source.read_again, bands)
+
+    def _read(self, read: Read, bands: Sequence[int]) -> dict[int, Visibilities]:
+        with self._run.timing("reading"):
+            return read(dict.fromkeys(bands, SerialCommunicator()), self._run.new_storage)
+
+    def _dirty_bands(self, read: Read, bands: Sequence[int]) -> Iterator[DirtyBand]:
+        held = self._read(read, bands)
+
+        def image(band: int) -> DirtyBand:
+            own = held.pop(band)
+            # The weights' median keeps their sum, and the values' mean the image, within range.
+            step = own.count // _SAMPLE | 1
+            own.rescale(
+                own.unit * (float(np.abs(own.vis[::step]).mean(dtype=float)) or 1),
+                own.weight_unit * float(np.median(own.weight[::step])),
+            )
+            gridder = gridder_of(self._grid, own, 1)
+            data = self._less_continuum(own, gridder)
+            total = own.total(own.weight.__getitem__)
+            gridder.accuracy = COARSEST
+            plane = gridder.image(lambda at: own.weight[at] * data[at])
+            median = weighted_median(np.hypot(*own.uvw[::step].T[:2]), own.weight[::step])
+            beam = beam_deviation(median * self._grid.cell, self._grid.shape)
+            return DirtyBand(
+                band, plane * np.float32(own.unit / total), own.weight_unit * total, beam
+            )
+
+        with self._run.timing("solving"):
+            images = self._run.threads.map(image, [band for band in held if held[band].count])
+        return iter(images)
+
+    def fit_continuum(
+        self, number: int, groups: list[list[int]], peak: float, progress: Progress
+    ) -> bool:
+        from pfb_faceted.pipeline.lines.visibility_continuum import fit_continuum
+
+        assert isinstance(self._source, MsSource)
+        run = self._run
+        fitted = fit_continuum(
+            run, self._solves, self._start_and_mask, self._options, number, groups, peak, progress
+        )
+        if fitted:
+            self.continuum = fitted.continuum
+            self._residuals = fitted.residuals
+            self._catalogue = fitted.catalogue
+        return bool(fitted)
+
+    def _apparent(self, band: Visibilities, factors: np.ndarray) -> Float32Array:
+        """Return a (y, x) sum of the continuum's planes as a band sees it, in the band's unit."""
+        assert self.continuum
+        plane = combination(self.continuum.planes, factors / band.unit)
+        if band.effects and band.effects.sensitivity is not None:
+            plane *= band.effects.sensitivity
+        return plane
+
+    def _less_continuum(self, band: Visibilities, gridder: Gridder) -> Complex64Array:
+        """Return a band's (visibility,) values less those of the continuum's model."""
+        if not self.continuum:
+            return band.vis
+        shares, slopes = self.continuum.shares(band.mean_frequency)
+        gridder.accuracy = ACCURACY
+        data = gridder.residual(band.vis, self._apparent(band, shares))
+        if band.channel_offsets is not None and slopes.any():
+            of_slope = slope_visibilities(band, gridder, self._apparent(band, slopes), COARSEST)
+            for at in band.spans():
+                data[at] -= of_slope[at]
+        if outside := self.continuum.outside_at(band.mean_frequency, band.unit):
+            for at in band.spans():
+                data[at] -= direct_sum(self._grid, band, 0, outside, at)
+        return data
+
+    def _left_by_continuum(self, band: Visibilities) -> Iterator[Complex64Array]:
+        """Yield the (visibility,) terms of what the continuum's model leaves in a band."""
+        assert self.continuum
+        for at, share in self.continuum.neighbours(band.mean_frequency).items():
+            yield self._residuals[at].in_band(self._grid, band, share)
+
+    def hold(self, number: int, bands: range) -> HeldBands:
+        run = self._run
+        held = self._read(self._source.read_again, bands)
+        partition = own_partition(run, number, bands)
+        with run.timing("solving"):
+            digests = [(band.count, band.digest()) for band in held.values()]
+            problem = Problem(self._grid, partition, [*held.values()], self._start_and_mask)
+
+            def channel(index: int) -> VisibilityChannel:
+                band = problem.bands[index]
+                data = self._less_continuum(band, problem.gridders[index])
+                for term in self._left_by_continuum(band) if self.continuum else ():
+                    data -= term
+                learns_weights = self._options.learn_weights
+                return VisibilityChannel(problem, index, data, learns_weights=learns_weights)
+
+            channels = problem.per_band(channel)
+
+        def add(writer: ImageWriter, index: int, line: Float32Array) -> None:
+            band = problem.bands[index]
+            result = self._result(band, channels[index], line)
+            run.add_band(writer, bands[index], band, result, problem.nthreads)
+
+        allowed = problem.allowed if self._start_and_mask.mask else None
+        return HeldBands(partition, channels, problem.unit, allowed, digests, add)
+
+    def _result(
+        self, band: Visibilities, channel: VisibilityChannel, line: Float32Array
+    ) -> BandResult:
+        weights = channel.weights
+        model = line
+        residual = channel.residual
+        if self.continuum:
+            centre = band.mean_frequency * np.exp(band.centre_shift)
+            model = line + self._apparent(band, self.continuum.shares(centre)[0])
+            residual = sum(self._left_by_continuum(band), residual)
+        part = LinePart(line, channel.residual)
+        return BandResult(model, weights.weight, weights.report, residual=residual, line=part)
+
+    def report(self) -> dict[str, Any]:
+        return self._catalogue.write(self._run.outputs, self._run.world)

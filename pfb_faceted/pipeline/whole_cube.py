@@ -1,0 +1,199 @@
+"""`muffin --whole-cube`: the published algorithm, on all voxels at once."""
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.operators.transforms.convolution import Convolution, centred
+from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.pipeline.band_images import BandFacts, BandImages
+from pfb_faceted.pipeline.deconvolution import Deconvolution, warn_of_ending
+from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.result import Progress
+from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
+from pfb_faceted.pipeline.solve_loop import blank_result, iterate
+from pfb_faceted.planning.data_sources import DirtyCubeSource
+from pfb_faceted.settings import MuffinSettings
+from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, digest_of
+from pfb_faceted.solvers.problem import BandResult, Problem
+
+if TYPE_CHECKING:
+    from pfb_faceted.solvers.muffin.cube_data import CubeData
+    from pfb_faceted.solvers.muffin.solver import MuffinOptions
+
+log = logging.getLogger(__name__)
+
+
+def muffin_options(settings: MuffinSettings) -> "MuffinOptions":
+    """Return the user's choices for the solver."""
+    from pfb_faceted.solvers.muffin.solver import MuffinOptions
+
+    return MuffinOptions(
+        splitting=settings.solver,
+        basis=settings.basis,
+        weights=(settings.spatial_weight, settings.spectral_weight),
+        tune_given=settings.tune,
+        flat=settings.flat_weights,
+        tikhonov=settings.tikhonov,
+        noise=settings.noise,
+        iterations=settings.iterations,
+        tolerance=settings.tolerance,
+    )
+
+
+class _Muffin(Deconvolution):
+    """The steps that both kinds of input share.
+
+    The solvers are imported inside methods, so that bad input is reported before kernels load.
+    """
+
+    def __init__(self, run: ImagingRun, settings: MuffinSettings) -> None:
+        super().__init__(run, settings)
+        shape = len(run.plan.bands), *run.plan.grid.shape
+        self.settings = settings
+        self.partition = Partition(shape, run.threads, run.own_subcubes[0])
+        self.facts: dict[str, Any] = {}
+
+    def _checkpoint(self, digests: list[tuple[int, int]]) -> SubcubeCheckpoint:
+        return SubcubeCheckpoint(self.checkpoints, self.identity, self.partition, digests)
+
+    def _model(
+        self, data: "CubeData", checkpoint: SubcubeCheckpoint, progress: Progress
+    ) -> list[Float32Array] | None:
+        """Solve, and return this rank's (y, x) planes in units of `data.unit`.
+
+        Return None if the solve stopped early and saved a checkpoint.
+        """
+        from pfb_faceted.solvers.muffin.solver import MuffinSolver, MuffinState
+
+        settings = self.settings
+        bands = self.partition.own_bands
+        mask = self.start_and_mask.mask
+        everywhere = np.ones(self.partition.image.shape, bool)
+        state = (
+            MuffinState.from_stored(checkpoint.manifest["place"])
+            if checkpoint.manifest
+            else MuffinState()
+        )
+        allowed = [mask(band) if mask else everywhere for band in bands]
+        signed = [everywhere] * len(bands) if settings.positivity == "off" else None
+        solver = MuffinSolver(data, muffin_options(settings), allowed, state, signed)
+        if not iterate(solver, data.unit, self.checkpoint_policy, checkpoint, progress):
+            return None
+        spatial, spectral = (data.unit * weight for weight in state.weights)
+        log.info(
+            "The weights were --spatial-weight %.4g --spectral-weight %.4g.", spatial, spectral
+        )
+        # Those of a row of `state.tuning`: the iteration, μ, γ and PSURE.
+        units = [1, data.unit, data.unit, data.unit**2]
+        self.facts |= {
+            "spatial_weight": spatial,
+            "spectral_weight": spectral,
+            "tikhonov": solver.objective.tikhonov,
+            "tuning": (np.reshape(state.tuning, (-1, 4)) * units).tolist(),
+        }
+        self.ending: dict[str, Any] = {
+            "bands": self.partition.assignment.bands,
+            **{
+                key: getattr(state, key) for key in ("converged", "cycles", "iterations", "history")
+            },
+            "noise": [data.unit * each for each in state.noise],
+        }
+        return [solver.plane(index) for index in range(len(bands))]
+
+    def report(self, writer: ImageWriter) -> dict[str, Any]:
+        source_left = writer.source_left(range(len(writer.facts)))
+        converged = self.ending["converged"] = self.ending["converged"] and not source_left
+        if not converged:
+            warn_of_ending(0, source_left)
+        return {"converged": converged, "subcubes": [self.ending], "muffin": self.facts}
+
+
+class FromMeasurementSets(_Muffin):
+    """MUFFIN on visibilities, with major cycles."""
+
+    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+        from pfb_faceted.solvers.muffin.cube_data import VisibilityData
+
+        visibilities = {band: self.visibilities[band] for band in self.partition.own_bands}
+        with self.run.timing("solving"):
+            digests = [(band.count, band.digest()) for band in visibilities.values()]
+            checkpoint = self._checkpoint(digests)
+            problem = Problem(
+                self.run.plan.grid, self.partition, [*visibilities.values()], self.start_and_mask
+            )
+            data = VisibilityData(problem)
+            planes = self._model(data, checkpoint, progress)
+            if planes is None:
+                return False
+        results = []
+        for index, plane in enumerate(planes):
+            band = data.bands.get(index)
+            if band:
+                results.append(BandResult(plane, band.weights.weight, band.weights.report))
+            else:
+                results.append(blank_result(problem, index))
+        self.add_images(writer, visibilities, results.__getitem__)
+        return True
+
+
+class FromImages(_Muffin):
+    """MUFFIN on a dirty cube and its PSF."""
+
+    def read(self) -> None:
+        data_source = self.run.plan.data_source
+        assert isinstance(data_source, DirtyCubeSource)
+        with self.run.timing("reading"):
+            pairs = enumerate(map(data_source.cubes.read, self.partition.own_bands))
+            self.planes = {index: DirtyPlane(*pair) for index, pair in pairs if pair}
+        if not self.run.world.sum(len(self.planes)):
+            raise InputError(
+                f"Every band of {self.settings.dirty[0]} or its PSF is blank; check them."
+            )
+
+    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+        from pfb_faceted.solvers.muffin.cube_data import ImageData
+
+        partition = self.partition
+        settings = self.settings
+        with self.run.timing("solving"):
+            digests = [digest_of(self.planes.get(i)) for i in range(len(partition.own_bands))]
+            checkpoint = self._checkpoint(digests)
+            data = ImageData(partition, self.planes, settings.edges, settings.noise_colour)
+            log.info("Taking --edges %s and --noise-colour %s.", data.edges, data.colour)
+            self.facts |= {"edges": data.edges, "noise_colour": data.colour}
+            models = self._model(data, checkpoint, progress)
+            if models is None:
+                return False
+        noise = np.array(self.ending["noise"])
+        typical = np.median(noise[noise > 0])
+
+        def add(index: int) -> None:
+            band = partition.own_bands[index]
+            operator = data.fits[index].operator
+            assert isinstance(operator, Convolution)
+            plane = self.planes[index]
+            unit = np.float32(data.unit)
+            residual = plane.dirty - unit * operator.pixels(operator.forward(models[index]))
+            pixel_count = int(np.isfinite(residual).sum())
+            weight = max(noise[band] / typical, 1) ** -2
+            facts = BandFacts(pixel_count, weight)
+            facts.reduced_chi_square = float(
+                np.nanmean((residual.astype(float) / noise[band]) ** 2)
+            )
+            planes = {
+                "dirty": plane.dirty,
+                "psf": centred(plane.psf, residual.shape),
+                "model": unit * models[index],
+                "residual": residual,
+            }
+            writer.add(band, BandImages(planes, facts))
+
+        with self.run.timing("imaging"):
+            if partition.band_comm.is_root:
+                partition.threads.map(add, self.planes)
+        return True

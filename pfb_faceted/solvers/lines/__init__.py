@@ -1,0 +1,1 @@
+"""Line cubes: MUFFIN only where there is a line, in runs of channels, beside a continuum."""

@@ -1,0 +1,317 @@
+"""The rounds in which the line of one run of channels is found and fitted."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from pfb_faceted.core.geometry import Box
+from pfb_faceted.core.state import StateSlice
+from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.solvers.constants import STEADY
+from pfb_faceted.solvers.lines.channel import Channel
+from pfb_faceted.solvers.lines.detection import Detections, detect, noise_of
+from pfb_faceted.solvers.lines.region_data import RegionData
+from pfb_faceted.solvers.lines.regions import Region, fullest_part, regions_of
+from pfb_faceted.solvers.lines.scales import Mask
+from pfb_faceted.solvers.muffin.solver import MuffinOptions, MuffinSolver, MuffinState
+from pfb_faceted.solvers.state import SolverState
+
+MOST_ROUNDS = 6
+# The first round only clears the sidelobes, and needs few iterations.
+FIRST_ITERATIONS = 20
+# The bands, and the side in pixels, of the part on which ADA-PT tunes the weights.
+TUNED_BANDS = 16
+TUNED_SIDE = 48
+# The bands whose noise is drawn, to learn how it falls with smoothing.
+_DRAWS = 8
+
+
+@dataclass(frozen=True)
+class LineOptions:
+    """The choices that shape the solve of a run.
+
+    Attributes:
+        muffin: those of each region's solve.
+        positivity: auto, on or off.
+        tunes: whether the solve is only to tune the weights, on a small part.
+        tuned_noise: the noise in Jy/beam for which each weight was tuned; zero for a given one.
+    """
+
+    muffin: MuffinOptions
+    positivity: str = "auto"
+    tunes: bool = False
+    tuned_noise: tuple[float, float] = (0.0, 0.0)
+
+
+@dataclass
+class LineState(SolverState):
+    """The state of a run. Its `steps` and `cycles` are those of the regions' solves.
+
+    Attributes:
+        rounds: those that have begun.
+        regions: `Region.row` of those that hold the model.
+        waiting: likewise of those that this round has yet to solve, the present one first.
+        region_state: the present one's stored `MuffinState`, once its solve has begun.
+        tuned: that of the tuning, once it has ended.
+        tuned_noise: the noise of the part that was tuned.
+        voxel_iterations: the sum over the iterations of the voxels that they have worked on.
+    """
+
+    rounds: int = 0
+    regions: list[list[int]] = field(default_factory=list)
+    waiting: list[list[int]] = field(default_factory=list)
+    region_state: dict[str, Any] = field(default_factory=dict)
+    tuned: dict[str, Any] = field(default_factory=dict)
+    tuned_noise: float = 0.0
+    voxel_iterations: int = 0
+
+
+class LineSolver:
+    """Alternates between finding the voxels that hold a line, and MUFFIN on boxes around them.
+
+    The first round sees the dirty cube. The second sees it without most of its sidelobes, and
+    draws the mask afresh. Later ones add to the mask, until it and the weights stay as they are.
+
+    Args:
+        partition: that of one process, on the run's bands.
+        channels: the bands that have data, by position.
+        unit: the flux of one unit, in Jy.
+        allowed: returns a band's (y, x) pixels that may hold flux, by position.
+        state: a new or a saved one, which is updated in place.
+        fill: loads the saved values into state slices, if the solve is resumed.
+
+    Attributes:
+        model: the (band, y, x) line.
+        mask, signed: its voxels that may hold flux, and those that may be negative.
+    """
+
+    def __init__(
+        self,
+        partition: Partition,
+        channels: Mapping[int, Channel],
+        unit: float,
+        allowed: Callable[[int], Mask] | None,
+        options: LineOptions,
+        state: LineState,
+        fill: Callable[[Iterable[StateSlice]], None],
+    ) -> None:
+        self._partition = partition
+        self._channels = channels
+        self._unit = unit
+        self._allowed = allowed
+        self._options = options
+        self.state = state
+        shape = partition.nband, *partition.image.shape
+        self.model = partition.zeros(*shape, is_sparse=True)
+        self.mask = np.zeros(shape, bool)
+        self.signed = np.zeros(shape, bool)
+        self._solver: MuffinSolver | None = None
+        fill(self.state_slices())
+        self._measure(channels)
+        if state.region_state:
+            self._solver = self._new_solver(MuffinState.from_stored(state.region_state))
+
+    @property
+    def regions(self) -> list[Region]:
+        return list(map(Region.from_row, self.state.regions))
+
+    def state_slices(self) -> Iterator[StateSlice]:
+        for number, region in enumerate(self.regions):
+            for name, cube in (("model", self.model), ("mask", self.mask), ("signed", self.signed)):
+                yield StateSlice(f"region/{number}/{name}", (0, 0, 0), region.view(cube))
+        for index, channel in self._channels.items():
+            yield from (each.under(f"data/{index}") for each in channel.state_slices())
+        if self._solver:
+            yield from (each.under("muffin") for each in self._solver.state_slices())
+
+    def advance(self) -> None:
+        """Begin a round, or run one iteration on the present region."""
+        state = self.state
+        if not state.waiting:
+            self._begin_round()
+            return
+        solver = self._solver = self._solver or self._new_solver(MuffinState())
+        solver.advance()
+        state.iterations += 1
+        state.voxel_iterations += solver.partition.nband * solver.partition.image.size
+        state.steps = solver.state.steps
+        state.cycles += not state.steps
+        state.region_state = solver.state.stored()
+        if solver.state.finished or (self._is_tuning and not solver.is_tuning):
+            self._end_region(solver)
+
+    @property
+    def _is_tuning(self) -> bool:
+        return self._options.tunes and self.state.rounds > 1
+
+    def _each(self, task: Callable[[Channel], Any], indices: Iterable[int]) -> dict[int, Any]:
+        """Run a task on the threads, for those of some bands that have data."""
+        own = [index for index in indices if index in self._channels]
+        outcomes = self._partition.threads.map(lambda index: task(self._channels[index]), own)
+        return dict(zip(own, outcomes, strict=True))
+
+    def _measure(self, indices: Iterable[int]) -> None:
+        def measure(index: int) -> None:
+            channel = self._channels[index]
+            channel.measure(self.model[index])
+            if self._options.muffin.noise:
+                channel.noise = self._options.muffin.noise / self._unit
+
+        self._partition.threads.map(measure, [each for each in indices if each in self._channels])
+
+    def _begin_round(self) -> None:
+        state = self.state
+        channels = self._channels
+        state.converged = state.converged or state.rounds < 2
+        if not channels:
+            self._finish()
+            return
+        # An unfitted line must not pass for noise or bad data.
+        is_quiet = [i for i, each in channels.items() if state.rounds or each.misfit < STEADY]
+        changed = self._each(lambda each: each.learn_blocks(), is_quiet)
+        is_new = self._draw_mask(self._detect())
+        has_line = [plane.any() for plane in self.mask]
+        is_fitted = [index for index in channels if state.rounds > 1 or not has_line[index]]
+        also_changed = self._each(lambda each: each.learn_baseline_scans(), is_fitted)
+        reweighted = {i for each in (changed, also_changed) for i, value in each.items() if value}
+        state.record(float(np.mean([each.misfit for each in channels.values()])))
+        if state.rounds == MOST_ROUNDS:
+            self._finish()
+            return
+        regions = regions_of(self.mask, next(iter(channels.values())).box_around)
+        state.regions = [each.row() for each in regions]
+        if state.rounds > 1:
+            regions = [e for e in regions if e.view(is_new).any() or reweighted & set(e.bands)]
+        elif state.rounds and self._options.tunes and regions:
+            regions = [self._part_to_tune()]
+        state.waiting = [each.row() for each in regions]
+        state.rounds += 1
+        if not regions and (self._options.tunes or not any(also_changed.values())):
+            self._finish()
+
+    def _finish(self) -> None:
+        state = self.state
+        state.finished = True
+        state.noise = [
+            self._channels[index].noise if index in self._channels else 0.0
+            for index in range(self._partition.nband)
+        ]
+
+    def _detect(self) -> Detections:
+        partition = self._partition
+        residual = partition.new_planes()
+        restored = partition.new_planes()
+        regions = self.regions
+
+        def fill(index: int) -> None:
+            channel = self._channels[index]
+            image = channel.image()
+            scale = np.float32(1 / noise_of(image, channel.noise))
+            restored[index] = residual[index] = scale * image
+            for region in (each for each in regions if index in each.bands):
+                frame = region.box.padded(int(3 * channel.beam)) & partition.image
+                part = np.zeros(frame.shape, np.float32)
+                region.box.view(part, frame)[...] = region.view(self.model)[index - region.first]
+                seen = ndimage.gaussian_filter(part, channel.beam, mode="constant", truncate=3)
+                area = np.float32(max(2 * np.pi * channel.beam**2, 1))
+                frame.view(restored[index], partition.image)[...] += scale * area * seen
+
+        partition.threads.map(fill, self._channels)
+        drawn = list(self._channels)[:: max(len(self._channels) // _DRAWS, 1)]
+        noise = np.array(list(self._each(lambda each: each.noise_image(), drawn).values()))
+        beam = float(np.median([each.beam for each in self._channels.values()]))
+        return detect(restored, residual, noise, beam, partition.threads)
+
+    def _draw_mask(self, found: Detections) -> Mask:
+        """Update the masks and the model. Return the significant voxels that they had lacked."""
+        positivity = self._options.positivity
+        is_new = found.peaks & ~self.mask
+        line = found.line
+        if positivity != "on":
+            is_new |= found.troughs & ~self.signed
+        for index in range(len(line)):
+            is_allowed = index in self._channels and (
+                self._allowed(index) if self._allowed else True
+            )
+            for cube in (is_new, line, found.absorption):
+                cube[index] &= is_allowed
+        if self.state.rounds > 1:
+            if not is_new.any() or self.state.rounds == MOST_ROUNDS:
+                return is_new
+            line |= self.mask
+        self.mask = line | self.signed
+        if positivity != "on":
+            self.signed |= self.mask if positivity == "off" else found.absorption
+        trimmed = set()
+        for region in self.regions:
+            part = region.view(self.model)
+            is_dropped = (part != 0) & ~region.view(self.mask)
+            part[is_dropped] = 0
+            trimmed |= set((region.first + np.flatnonzero(is_dropped.any(axis=(1, 2)))).tolist())
+        self._measure(sorted(trimmed))
+        return is_new
+
+    def _part_to_tune(self) -> Region:
+        part = fullest_part(self.mask, TUNED_BANDS, TUNED_SIDE)
+        bands = part.first + np.flatnonzero(part.view(self.mask).any(axis=(1, 2)))
+        box = next(iter(self._channels.values())).box_around(part.box)
+        return Region(int(bands[0]), int(bands[-1]) + 1, box)
+
+    def _new_solver(self, state: MuffinState) -> MuffinSolver:
+        region = Region.from_row(self.state.waiting[0])
+        data = RegionData(self._channels, self.model, region, self._partition.threads, self._unit)
+        options = self._options.muffin
+        spatial, spectral = (
+            weight * self._unit * data.noise / noise if weight and noise else weight
+            for weight, noise in zip(options.weights, self._options.tuned_noise, strict=True)
+        )
+        options = replace(options, weights=(spatial, spectral), tunes=self._is_tuning)
+        if self.state.rounds == 1:
+            most = min(options.iterations or FIRST_ITERATIONS, FIRST_ITERATIONS)
+            options = replace(options, iterations=most)
+        start = region.view(self.model) if self.state.rounds > 1 else None
+        allowed = list(region.view(self.mask))
+        return MuffinSolver(data, options, allowed, state, list(region.view(self.signed)), start)
+
+    def _end_region(self, solver: MuffinSolver) -> None:
+        state = self.state
+        region = Region.from_row(state.waiting.pop(0))
+        state.region_state = {}
+        state.steps = 0
+        self._solver = None
+        if self._is_tuning:
+            state.tuned = solver.state.stored()
+            state.tuned_noise = solver.data.noise
+            self._finish()
+            return
+        state.converged = state.converged and (solver.state.converged or state.rounds == 1)
+        for index, plane in enumerate(region.view(self.model)):
+            plane[...] = solver.plane(index)
+        self._measure(region.bands)
+
+    @property
+    def signed_boxes(self) -> list[tuple[range, Box]]:
+        """The bands and the box around each part of the cube where positivity has been lifted."""
+        if self._options.positivity != "auto" or not self.signed.any():
+            return []
+        return [
+            (
+                range(bands.start, bands.stop),
+                Box(rows.start, rows.stop, columns.start, columns.stop),
+            )
+            for bands, rows, columns in ndimage.find_objects(ndimage.label(self.signed)[0])
+        ]
+
+    @property
+    def progress(self) -> float:
+        """The estimated fraction of the work done."""
+        return self.state.iterations / (self.state.iterations + 100)
+
+    @property
+    def status(self) -> str:
+        if self._solver and self._is_tuning:
+            return self._solver.status
+        return f"round {self.state.rounds}, misfit over noise {self.state.misfit:.4g}"

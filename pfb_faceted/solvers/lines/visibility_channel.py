@@ -1,0 +1,147 @@
+"""A band of visibilities in a line cube."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array
+from pfb_faceted.core.state import StateSlice
+from pfb_faceted.operators.measurement.averaging import Averager, Cells, small_cells
+from pfb_faceted.operators.measurement.facet_cells import FacetCells
+from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST
+from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
+from pfb_faceted.operators.measurement.w_screens import TOLERANCE
+from pfb_faceted.solvers.constants import DISAGREEMENT
+from pfb_faceted.solvers.lines.channel import Channel
+from pfb_faceted.solvers.muffin.quadratic import Quadratic, quadratic_on_cells
+from pfb_faceted.solvers.noise.estimate import Misfit, NoiseMeter, StoredNoise
+from pfb_faceted.solvers.noise.robust_weights import OUTLYING, LearnedWeights
+from pfb_faceted.solvers.problem import Problem
+from pfb_faceted.terms.least_squares import LeastSquares
+
+
+class VisibilityChannel(Channel):
+    """One of `problem.bands`, which this rank holds whole.
+
+    Args:
+        data: its (visibility,) values less the continuum's.
+        learns_weights: whether any weight may be changed.
+
+    Attributes:
+        residual: the last (visibility,) one.
+        weights: those with which it is imaged and fitted.
+    """
+
+    error = TOLERANCE
+
+    def __init__(
+        self, problem: Problem, index: int, data: Complex64Array, *, learns_weights: bool
+    ) -> None:
+        self._problem = problem
+        self._visibilities = visibilities = problem.bands[index]
+        self._gridder = problem.gridders[index]
+        self._seed = problem.partition.assignment.bands[index]
+        self._data = data
+        self._learns_weights = learns_weights
+        self.weights = LearnedWeights(visibilities)
+        self._meter: NoiseMeter | StoredNoise
+        if visibilities.reduction:
+            self._cells = Averager(visibilities, visibilities.baseline_scans)
+            self._meter = StoredNoise(visibilities)
+        else:
+            self._cells = Averager(visibilities, small_cells(problem.grid, visibilities))
+            self._meter = NoiseMeter(problem.grid, visibilities, self._cells)
+        effects = visibilities.effects
+        # A box's cells know nothing of pointings, screens or reduced data.
+        self._is_plain = not (
+            visibilities.reduction or (effects and effects.varies_between_visibilities)
+        )
+        median = weighted_median(np.hypot(*self._cells.uvw.T[:2]), self._cells.weight)
+        self.beam = beam_deviation(median * problem.grid.cell, problem.grid.shape)
+        self._box_cells: FacetCells | None = None
+
+    def measure(self, plane: Float32Array) -> None:
+        self._gridder.accuracy = ACCURACY
+        self.residual = self._gridder.residual(self._data, plane) if plane.any() else self._data
+        self._weigh()
+
+    def _weigh(self) -> None:
+        weights = self.weights
+        outlying = OUTLYING if self._learns_weights else np.inf
+        self._baseline_scans = weights.apply(self.residual, outlying)
+        self._misfit: Misfit = self._meter.measure(self.residual, weights.weight)
+        if isinstance(self._meter, StoredNoise):
+            self._misfit = self._meter.unreduced(self._misfit)
+        weights.report[...] = self._misfit.report(weights.block_factors)
+        self._total_weight = float(self._baseline_scans.weight.sum())
+        self.noise = (self._misfit.band_variance / (2 * self._total_weight)) ** 0.5
+        self.misfit = self._misfit.band_total / self._misfit.band_variance
+
+    def image(self) -> Float32Array:
+        weight = self.weights.weight
+        self._gridder.accuracy = COARSEST
+        image = self._gridder.image(lambda at: weight[at] * self.residual[at])
+        return image / np.float32(self._total_weight)
+
+    def noise_image(self) -> Float32Array:
+        generator = np.random.default_rng(self._seed)
+
+        def draws(at: slice) -> Complex64Array:
+            deviations = np.sqrt(self.weights.weight[at] / np.float32(self._total_weight))
+            parts = generator.standard_normal(2 * len(deviations), np.float32)
+            return deviations * parts.view(np.complex64)
+
+        column = self._visibilities.column(draws, np.complex64)
+        self._gridder.accuracy = COARSEST
+        return self._gridder.image(column.__getitem__)
+
+    def box_around(self, box: Box) -> Box:
+        return box if self._is_plain else self._problem.grid.box
+
+    def fit(self, box: Box) -> Quadratic:
+        grid = self._problem.grid
+        self._box_cells = FacetCells(grid, box, self._cells) if self._is_plain else None
+        cells: Cells = self._box_cells or self._cells
+        term = LeastSquares(grid.part(box)[0], cells, self._problem.nthreads)
+        weight = self._cell_means()[1] / np.float32(self._total_weight)
+        return quadratic_on_cells(term, cells, box.shape, weight, self.noise, self._seed)
+
+    def set_target(self, fit: Quadratic, box: Box, part: Float32Array) -> None:
+        fit.target[...] = self._cell_means()[0] + fit.operator.forward(part)
+
+    def _cell_means(self) -> tuple[Complex64Array, Float32Array]:
+        means = self._cells.mean(self.residual, self.weights.weight)
+        return self._box_cells.mean(*means) if self._box_cells else means
+
+    def learn_blocks(self) -> bool:
+        if not self._learns_weights:
+            return False
+        before = self.weights.block_factors.copy()
+        self.weights.learn_blocks(self._misfit)
+        self._weigh()
+        return _differ(before, self.weights.block_factors, self._misfit.counts)
+
+    def learn_baseline_scans(self) -> bool:
+        if not self._learns_weights or self._visibilities.reduction:
+            return False
+        before = self.weights.baseline_scan_factors.copy()
+        self.weights.learn_baseline_scans(self._baseline_scans, self._misfit.band_variance)
+        after = self.weights.baseline_scan_factors
+        if np.array_equal(before, after):
+            return False
+        # What counts is a baseline's share in the residual, not in the visibilities.
+        powers = np.maximum(self._baseline_scans.total, self._baseline_scans.coherent)
+        self._weigh()
+        return _differ(before, after, powers * self._visibilities.baseline_scans.counts)
+
+    def state_slices(self) -> Iterator[StateSlice]:
+        weights = self.weights
+        yield StateSlice("block_factors", (0,), weights.block_factors)
+        yield StateSlice("block_levels", (0,), weights.levels)
+        yield StateSlice("baseline_scan_factors", (0,), weights.baseline_scan_factors)
+
+
+def _differ(before: np.ndarray, after: np.ndarray, shares: np.ndarray) -> bool:
+    """Tell whether factors on the weights have changed enough to change the image."""
+    changes = np.abs(after - before) / np.maximum(after, before)
+    return bool(np.average(changes, weights=shares + 1e-300) > DISAGREEMENT)
