@@ -2,6 +2,7 @@
 
 import json
 import logging
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -131,6 +132,8 @@ class LineDeconvolution(Deconvolution):
                     " continuum may hold some of the line; select more channels, or give"
                     " --no-continuum if it has been subtracted."
                 )
+        common_variance = 1 / min(map(len, groups))
+        self._solves.options = replace(self._solves.options, common_variance=common_variance)
         self._facts["line_free"] = as_ranges(band for group in groups for band in group)
         log.info("Fitted the continuum to band %s.", self._facts["line_free"])
         return True

@@ -120,7 +120,7 @@ class ImageCube(LineCube):
             empty = np.zeros(self._run.plan.grid.shape, np.float32)
             channel.measure(self._continuum_in(band) if self.continuum else empty)
             image = np.float32(self._unit) * channel.image()
-            return DirtyBand(band, image, self._weight(channel), channel.beam)
+            return DirtyBand(band, image, channel.noise**-2, channel.beam)
 
         with self._run.timing("solving"):
             images = self._run.threads.map(image, list(planes))

@@ -38,7 +38,7 @@ from pfb_faceted.solvers.problem import (
     StartAndMask,
 )
 
-# The visibilities that tell the size of a band's beam.
+# The visibilities that tell a band's noise, and the size of its beam.
 _SAMPLE = 20_000
 
 
@@ -97,9 +97,10 @@ class VisibilityCube(LineCube):
             plane = gridder.image(lambda at: own.weight[at] * data[at])
             median = weighted_median(np.hypot(*own.uvw[::step].T[:2]), own.weight[::step])
             beam = beam_deviation(median * self._grid.cell, self._grid.shape)
-            return DirtyBand(
-                band, plane * np.float32(own.unit / total), own.weight_unit * total, beam
-            )
+            # The weights seldom know that the channels at a bandpass's edge are noisier.
+            powers = own.weight[::step] * np.square(np.abs(data[::step]), dtype=float)
+            variance = (float(np.median(powers)) or 1) * own.unit**2 / total
+            return DirtyBand(band, plane * np.float32(own.unit / total), 1 / variance, beam)
 
         with self._run.timing("solving"):
             images = self._run.threads.map(image, [band for band in held if held[band].count])

@@ -36,6 +36,10 @@ class Channel(ABC):
         """Return a (y, x) draw of the noise in `image`, over its rms."""
 
     @abstractmethod
+    def psf(self) -> Float32Array:
+        """Return the (y, x) `image` of a point in the middle."""
+
+    @abstractmethod
     def box_around(self, box: Box) -> Box:
         """Return the pixels that a `fit` needs for a model within a box."""
 

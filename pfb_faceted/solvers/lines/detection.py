@@ -7,17 +7,39 @@ from scipy import ndimage
 
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.threads import Threads
-from pfb_faceted.solvers.constants import SIDELOBE, SIGNIFICANCE, STEADY, WAKING
-from pfb_faceted.solvers.lines.scales import Mask, Scale, scales_of
+from pfb_faceted.solvers.constants import SIGNIFICANCE, STEADY, WAKING
+from pfb_faceted.solvers.lines.scales import Mask, Scale, spatial_scales, spectral_scales
 
-# A detection spreads to the neighbours above this many standard deviations.
+# A detection spreads to the neighbours above this many standard deviations, as far as this many
+# deviations of the beam.
 _WINGS = 2.0
+_REACH = 1.5
+# Sidelobes add up, so they count as this many times the PSF's, up to this share of the peak.
+_CAUTION = 1.3
+_HIGHEST = 0.7
 # The noise at a scale is measured, but is at most this many times the thermal noise: a cube may be
 # full of emission. Channels that the correlator has smoothed raise it by up to 1.7.
 _NOISIEST = 2.0
 
 
 @dataclass(frozen=True)
+class Instrument:
+    """What makes a false detection.
+
+    Attributes:
+        noise: (draw, y, x) draws of the noise of one band, whose rms is one.
+        psf: the (y, x) response to a point.
+        beam: the standard deviation of a Gaussian like its main lobe, in pixels.
+        common_variance: that of the noise which all bands share, from the continuum's subtraction.
+    """
+
+    noise: Float32Array
+    psf: Float32Array
+    beam: float
+    common_variance: float
+
+
+@dataclass
 class Detections:
     """(band, y, x) masks.
 
@@ -25,12 +47,14 @@ class Detections:
         line: the voxels that hold a line, with its wings.
         absorption: those of them that must be allowed to be negative.
         peaks, troughs: the voxels that are significant by themselves.
+        is_limited: whether sidelobes, rather than noise, set the limit somewhere.
     """
 
     line: Mask
     absorption: Mask
     peaks: Mask
     troughs: Mask
+    is_limited: bool = False
 
 
 def robust_rms(values: Float32Array) -> float:
@@ -50,69 +74,86 @@ def noise_of(residual: Float32Array, thermal_noise: float) -> float:
     return max(thermal_noise, rms if is_striped else 0)
 
 
-def noise_at(scale: Scale, cube: Float32Array) -> float:
-    """Return the rms of the noise in one of a scale's cubes."""
-    return float(np.clip(robust_rms(cube), scale.thermal_noise, _NOISIEST * scale.thermal_noise))
-
-
 def threshold_for(cube: Float32Array) -> float:
     """Return the standard deviations that noise seldom reaches anywhere in a cube."""
     return max(SIGNIFICANCE, float(2 * np.log(cube.size)) ** 0.5)
 
 
 def detect(
-    restored: Float32Array,
-    residual: Float32Array,
-    noise: Float32Array,
-    beam: float,
-    threads: Threads,
+    restored: Float32Array, residual: Float32Array, instrument: Instrument, threads: Threads
 ) -> Detections:
     """Find the line in (band, y, x) cubes whose thermal noise is one. `restored` is overwritten.
 
     Args:
         restored: the model through the beam, plus the residual.
         residual: sets the level of the sidelobes, under which nothing counts yet.
-        noise, beam: as for `scales_of`.
     """
     found = Detections(*(np.zeros(restored.shape, bool) for _ in range(4)))
-    for scale in scales_of([restored, residual], noise, beam, threads.map):
-        sky, left = scale.cubes
-        rms = noise_at(scale, left)
-        threshold = threshold_for(sky) * rms
-        peak = left.max(axis=(1, 2), keepdims=True)
-        trough = -left.min(axis=(1, 2), keepdims=True)
-        sidelobes = SIDELOBE * np.maximum(peak, trough)
-        wings = np.maximum(_WINGS * rms, SIDELOBE * sidelobes)
-        peaks = sky > np.maximum(threshold, sidelobes)
-        if peaks.any():
-            scale.spread(peaks, found.peaks)
-            scale.spread(_grown(peaks, sky > wings), found.line)
-        # Emission that is not yet fitted has a bowl around it, so absorption must stand out more.
-        least_depth = np.maximum(threshold + rms, np.maximum(peak, trough / STEADY))
-        if (trough > least_depth).any():
-            troughs = left < -least_depth
-            scale.spread(troughs, found.troughs)
-            scale.spread(_grown(troughs, np.minimum(sky, left) < -wings), found.absorption)
-        # What has been found must not spread far at the coarser scales.
-        np.clip(sky, -threshold, threshold, out=sky)
-        if peaks.any():
-            sky[peaks] = _WINGS * rms
+    beam = instrument.beam
+    psfs = spatial_scales([instrument.psf[None]], beam, threads)
+    # An extended source has the sidelobes of a coarse scale at every scale.
+    sidelobe = min(_CAUTION * max(_highest_sidelobe(each.cubes[0][0]) for each in psfs), _HIGHEST)
+    for first in spatial_scales([restored, residual, instrument.noise], beam, threads):
+        *cubes, noise = first.cubes
+        in_one_band = float(np.sqrt(np.mean(noise**2)))
+        for scale in spectral_scales(Scale(cubes, first.zoom)):
+            greatest = _NOISIEST * (scale.gain**2 + instrument.common_variance) ** 0.5
+            rms = np.clip(robust_rms(scale.cubes[1]) / in_one_band, scale.gain, greatest)
+            _detect_at(scale, in_one_band * float(rms), sidelobe, beam / scale.zoom, found)
     np.logical_or(found.line, found.absorption, out=found.line)
     return found
 
 
-def _grown(seeds: Mask, candidates: Mask) -> Mask:
-    """Return the candidates that are joined to a seed, and all their neighbours."""
-    bands = np.flatnonzero(seeds.any(axis=(1, 2)))
-    near = slice(max(bands[0] - 4, 0), bands[-1] + 5)
-    labels, count = ndimage.label(candidates[near] | seeds[near])
-    is_seeded = np.zeros(count + 1, bool)
-    is_seeded[labels[seeds[near]]] = True
+def _highest_sidelobe(psf: Float32Array) -> float:
+    """Return the second highest summit of a (y, x) PSF, over the highest."""
+    summits = np.sort(psf[psf == ndimage.maximum_filter(psf, 3)])
+    return float(max(summits[-2], -psf.min()) / summits[-1]) if len(summits) > 1 else 0.0
+
+
+def _detect_at(scale: Scale, rms: float, sidelobe: float, beam: float, found: Detections) -> None:
+    """Add what one scale shows, given its noise, the sidelobes' share and its own pixels' beam."""
+    sky, left = scale.cubes
+    threshold = threshold_for(sky) * rms
+    peak = left.max(axis=(1, 2), keepdims=True)
+    trough = -left.min(axis=(1, 2), keepdims=True)
+    sidelobes = sidelobe * np.maximum(peak, trough)
+    found.is_limited |= bool(sidelobes.max() > threshold)
+    wings = np.maximum(_WINGS * rms, sidelobes / _CAUTION**2)
+    peaks = sky > np.maximum(threshold, sidelobes)
+    if peaks.any():
+        scale.spread(peaks, found.peaks)
+        scale.spread(_grown(peaks, sky > wings, beam), found.line)
+    # Emission that is not yet fitted has a bowl around it, so absorption must stand out more.
+    least_depth = np.maximum(threshold + rms, np.maximum(peak, np.maximum(sidelobes, trough / 2)))
+    troughs = left < -least_depth
+    scale.spread(troughs, found.troughs)
+    troughs |= (sky < -least_depth) & (sky < left - threshold)
+    if troughs.any():
+        scale.spread(_grown(troughs, sky < -wings, beam), found.absorption)
+    # What has been found must not spread at the coarser scales.
+    sky[np.abs(sky) > threshold] = 0
+
+
+def _grown(seeds: Mask, candidates: Mask, beam: float) -> Mask:
+    """Return the seeds, the candidates that join them within a beam or so, and a margin."""
+    steps = max(round(_REACH * beam), 1)
+    (box,) = ndimage.find_objects(seeds.view(np.uint8))
+    near = tuple(slice(max(side.start - 2 * steps, 0), side.stop + 2 * steps) for side in box)
     grown = np.zeros(seeds.shape, bool)
-    grown[near] = is_seeded[labels]
-    for axis in range(3):
-        along = np.moveaxis(grown[near], axis, 0)
+    part = grown[near]
+    part[...] = seeds[near]
+    for _ in range(steps):
+        part |= _widened(part, (0, 1, 2)) & candidates[near]
+    for _ in range(round(beam / 2)):
+        part[...] = _widened(part, (1, 2))
+    return grown
+
+
+def _widened(mask: Mask, axes: tuple[int, ...]) -> Mask:
+    wider = mask.copy()
+    for axis in axes:
+        along = np.moveaxis(wider, axis, 0)
         before = along.copy(order="K")
         along[1:] |= before[:-1]
         along[:-1] |= before[1:]
-    return grown
+    return wider

@@ -8,6 +8,7 @@ from scipy import ndimage
 from pfb_faceted.core.geometry import Box, Float32Array
 from pfb_faceted.operators.transforms.convolution import (
     Convolution,
+    centred,
     expected_power,
     invert,
     transform,
@@ -76,6 +77,9 @@ class ImageChannel(Channel):
         if self._kind.is_white:
             return draw
         return invert(transform(draw) * np.sqrt(expected_power(self._plane.psf, shape)), shape)
+
+    def psf(self) -> Float32Array:
+        return centred(self._plane.psf, self._whole.shape)
 
     def box_around(self, box: Box) -> Box:
         wider = box.padded(int(_MARGIN * self.beam) + 1) & self._whole

@@ -1,19 +1,22 @@
 """Telling the channels that hold only continuum, from dirty images of bins of channels."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
-from pfb_faceted.core.threads import Threads, strips
+from pfb_faceted.core.threads import Threads
 from pfb_faceted.solvers.lines.detection import robust_rms, threshold_for
-from pfb_faceted.solvers.lines.scales import scales_of
+from pfb_faceted.solvers.lines.scales import spatial_scales, spectral_scales
 
 # At least this share of the bins serves for the continuum, whatever they hold.
 _LEAST_SHARE = 0.25
-_REFITS = 2
-_ROWS = 16
+# A bin with under this share of the usual weight does not.
+_THIN = 0.5
+_REFITS = 3
+_GROUPS = 16
 
 
 @dataclass(frozen=True)
@@ -44,51 +47,80 @@ def judge(images: Float32Array, weights: Float64Array, beam: float, threads: Thr
     has_data = weights > 0
     if has_data.sum() < 3:
         return Verdict(has_data, np.zeros(len(weights)), 0.0, 0.0)
-    places = np.linspace(-1, 1, len(weights))
-    terms = _median_fit(images, places, np.flatnonzero(has_data), threads)
-    for _ in range(1 + _REFITS):
-        deviations = np.empty_like(images)
-        for plane, image, place, weight in zip(deviations, images, places, weights, strict=True):
-            plane[...] = (image - terms[0] - np.float32(place) * terms[1]) * np.float32(weight**0.5)
+    is_sound = weights >= _THIN * np.median(weights[has_data])
+    deviations = np.empty_like(images)
+    _deviate(images, weights, is_sound, deviations)
+    is_free = _consensus(deviations, weights, is_sound, beam, threads)
+    for _ in range(_REFITS):
+        _deviate(images, weights, is_free, deviations)
         scores, sizes, noises = _scores(deviations, has_data, beam, threads)
-        is_free = _quietest(scores, has_data)
-        design = np.vander(places, 2, increasing=True) * np.sqrt(weights * is_free)[:, None]
-        factors = np.linalg.pinv(design) * np.sqrt(weights * is_free)
-        terms = np.tensordot(factors.astype(np.float32), images, 1)
+        before = is_free
+        is_free = _quietest(scores, is_sound)
+        if np.array_equal(before, is_free):
+            break
     free_weights = (weights * is_free / (weights @ is_free)).astype(np.float32)
     mean = np.tensordot(free_weights, images, 1)[None] * np.float32((weights @ is_free) ** 0.5)
     peak = max(
         float(np.abs(scale.cubes[0]).max()) / noises[scale.zoom]
-        for scale in scales_of([mean], mean, beam, threads.map)
+        for scale in spatial_scales([mean], beam, threads)
     )
     worst = float(scores[is_free].max())
     line_left = worst * threshold_for(images) * is_free.sum() ** 0.5 if worst > 1 else 0.0
     return Verdict(is_free, sizes, peak if peak > threshold_for(mean) else 0.0, float(line_left))
 
 
-def _median_fit(
-    images: Float32Array, places: Float64Array, used: np.ndarray, threads: Threads
-) -> Float32Array:
-    """Return the (2, y, x) level and slope that most of the bins agree on."""
-    terms = np.empty((2, *images.shape[1:]), np.float32)
-    half = (len(used) + 1) // 2
-    at = places[used].astype(np.float32)
-
-    def fit(rows: tuple[int, int]) -> None:
-        spectra = np.ascontiguousarray(np.moveaxis(images[used, slice(*rows)], 0, -1))
-        rises = (spectra[..., half:] - spectra[..., :-half]) / (at[half:] - at[:-half])
-        slope = _median(rises)
-        terms[:, slice(*rows)] = _median(spectra - slope[..., None] * at), slope
-
-    threads.map(fit, strips(images.shape[1], _ROWS))
-    return terms
+def _projector(weights: Float64Array, is_used: NDArray[np.bool_]) -> Float64Array:
+    """Return the (bin, bin) matrix that fits a straight line to some bins of a spectrum."""
+    design = np.vander(np.linspace(-1, 1, len(weights)), 2)
+    roots = np.sqrt(weights * is_used)
+    return design @ (np.linalg.pinv(design * roots[:, None]) * roots)
 
 
-def _median(values: Float32Array) -> Float32Array:
-    """NumPy sorts short rows far quicker than it takes their medians."""
-    ordered = np.sort(values)
-    count = values.shape[-1]
-    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
+def _deviate(
+    images: Float32Array, weights: Float64Array, is_used: NDArray[np.bool_], out: Float32Array
+) -> None:
+    """Set `out` to the images less a fit to some of them, with the same noise in each."""
+    matrix = np.sqrt(weights)[:, None] * (np.eye(len(weights)) - _projector(weights, is_used))
+    flat = len(images), -1
+    np.matmul(matrix.astype(np.float32), images.reshape(flat), out=out.reshape(flat))
+
+
+def _quiet_rms(cube: Float32Array) -> float:
+    """A line's sidelobes raise the rms of its own bins, so the quieter bins give the noise."""
+    spreads = np.array([robust_rms(plane) for plane in cube])
+    return float(np.quantile(spreads[spreads > 0], _LEAST_SHARE)) if spreads.any() else 1.0
+
+
+def _consensus(
+    deviations: Float32Array,
+    weights: Float64Array,
+    is_sound: NDArray[np.bool_],
+    beam: float,
+    threads: Threads,
+) -> NDArray[np.bool_]:
+    """Return the two groups of bins whose straight line suits the most of the others.
+
+    A median would not do: at a coarse scale a galaxy's line may fill most of the bins.
+    """
+    spectra = []
+    for scale in spatial_scales([deviations], beam, threads):
+        (cube,) = scale.cubes
+        flat = cube.reshape(len(cube), -1)
+        extremes = np.unique([flat.argmax(axis=1), flat.argmin(axis=1)])
+        spectra.append(flat[:, extremes] / (threshold_for(cube) * _quiet_rms(cube)))
+    roots = np.sqrt(weights)[:, None]
+    samples = np.hstack(spectra) / np.where(roots > 0, roots, np.inf)
+    sound = np.flatnonzero(is_sound)
+    groups = np.array_split(sound, min(len(sound), _GROUPS))
+    choices = [np.isin(np.arange(len(weights)), np.r_[pair]) for pair in combinations(groups, 2)]
+
+    def cost(is_used: NDArray[np.bool_]) -> float:
+        left = roots * (samples - _projector(weights, is_used) @ samples)
+        return float(np.sum(np.clip(np.abs(left[is_sound]).max(axis=1), 1, 2)))
+
+    # Where several suit all the bins, the two groups that are farthest apart come first.
+    choices.sort(key=lambda is_used: -np.ptp(np.flatnonzero(is_used)))
+    return min(choices, key=cost)
 
 
 def _scores(
@@ -98,13 +130,12 @@ def _scores(
     scores = np.zeros(len(deviations))
     sizes = np.zeros(len(deviations))
     noises: dict[int, float] = {}
-    for scale in scales_of([deviations], deviations[:1], beam, threads.map):
+    spatial = spatial_scales([deviations], beam, threads)
+    for scale in (each for first in spatial for each in spectral_scales(first)):
         (cube,) = scale.cubes
         if scale.width > max(len(deviations) // 16, 1):
             continue
-        # A line's sidelobes raise the rms of its own bins, so the quieter bins give the noise.
-        spreads = np.array([robust_rms(plane) for plane in cube])
-        rms = float(np.quantile(spreads[spreads > 0], _LEAST_SHARE)) if spreads.any() else 1.0
+        rms = _quiet_rms(cube)
         noises.setdefault(scale.zoom, rms)
         threshold = threshold_for(cube) * rms
         peaks = np.maximum(cube.max(axis=(1, 2)), -cube.min(axis=(1, 2))) / threshold
@@ -116,12 +147,12 @@ def _scores(
     return scores * has_data, sizes, noises
 
 
-def _quietest(scores: Float64Array, has_data: np.ndarray) -> NDArray[np.bool_]:
+def _quietest(scores: Float64Array, is_sound: np.ndarray) -> NDArray[np.bool_]:
     """Return the bins that neither hold a line nor lie beside one, or else the quietest ones."""
     padded = np.pad(scores, 1)
     with_neighbours = np.maximum(scores, np.minimum(np.maximum(padded[2:], padded[:-2]), 1.01))
-    least = max(int(np.ceil(_LEAST_SHARE * has_data.sum())), 2)
-    order = np.lexsort((scores, np.where(has_data, with_neighbours, np.inf)))
-    is_free = has_data & (with_neighbours <= 1)
+    least = max(int(np.ceil(_LEAST_SHARE * is_sound.sum())), 2)
+    order = np.lexsort((scores, np.where(is_sound, with_neighbours, np.inf)))
+    is_free = is_sound & (with_neighbours <= 1)
     is_free[order[:least]] = True
     return is_free

@@ -1,12 +1,13 @@
 """A cube at ever coarser spatial and spectral resolution, as a source finder looks at it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.threads import Threads
 
 Mask = NDArray[np.bool_]
 
@@ -30,11 +31,6 @@ def halved(values: Float32Array, axis: int) -> Float32Array:
     return np.moveaxis(result, 0, axis)
 
 
-def coarser(planes: Float32Array) -> Float32Array:
-    """Return (…, y, x) planes on pixels that are twice as wide."""
-    return halved(halved(planes, -2), -1)
-
-
 @dataclass(frozen=True)
 class Scale:
     """Some (band, y, x) cubes at one resolution.
@@ -42,13 +38,13 @@ class Scale:
     Attributes:
         cubes: changes to them are passed on to the coarser scales.
         zoom, width: the pixels along a side, and the bands, that one of their voxels spans.
-        thermal_noise: the rms of noise in them, if that is one in the original cubes.
+        gain: the rms that smoothing along the bands leaves of independent noise.
     """
 
     cubes: list[Float32Array]
     zoom: int
-    width: int
-    thermal_noise: float
+    width: int = 1
+    gain: float = 1.0
 
     def spread(self, mask: Mask, target: Mask) -> None:
         """Set in a (band, y, x) mask at full resolution the voxels of one at this scale."""
@@ -58,47 +54,37 @@ class Scale:
             bands |= plane[: target.shape[1], : target.shape[2]]
 
 
-def scales_of(
-    cubes: list[Float32Array],
-    noise: Float32Array,
-    beam: float,
-    each: Callable[[Callable[[int], None], range], object],
-) -> Iterator[Scale]:
-    """Yield the cubes at each scale, the finest first.
+def spatial_scales(cubes: list[Float32Array], beam: float, threads: Threads) -> Iterator[Scale]:
+    """Yield (band, y, x) cubes at each spatial scale, the finest first.
 
     Args:
-        noise: (draw, y, x) draws of the noise of one band, whose rms is one.
         beam: the standard deviation of a Gaussian like the beam, in pixels.
-        each: runs a task for each number of a range, as `Threads.map` does.
     """
-    widest = min(_WIDEST * max(beam, 1), min(noise.shape[1:]) / _FEWEST)
+    widest = min(_WIDEST * max(beam, 1), min(cubes[0].shape[1:]) / _FEWEST)
     zoom = 1
     while True:
         # Pixels far finer than the beam hold nothing that the next ones lack.
         if 2 * zoom > min(beam / 1.5, widest):
-            yield from _along_bands(Scale(cubes, zoom, 1, float(np.sqrt(np.mean(noise**2)))))
+            yield Scale(cubes, zoom)
         if 2 * zoom > widest:
             return
         zoom *= 2
-        noise = coarser(noise)
-        cubes = [_coarser_cube(cube, noise.shape[1:], each) for cube in cubes]
+        cubes = [_coarser_cube(cube, threads) for cube in cubes]
 
 
-def _coarser_cube(
-    cube: Float32Array,
-    shape: tuple[int, ...],
-    each: Callable[[Callable[[int], None], range], object],
-) -> Float32Array:
-    result = np.empty((len(cube), *shape), np.float32)
+def _coarser_cube(cube: Float32Array, threads: Threads) -> Float32Array:
+    nband, rows, columns = cube.shape
+    result = np.empty((nband, (rows + 1) // 2, (columns + 1) // 2), np.float32)
 
     def fill(index: int) -> None:
-        result[index] = coarser(cube[index])
+        result[index] = halved(halved(cube[index], 0), 1)
 
-    each(fill, range(len(cube)))
+    threads.map(fill, range(nband))
     return result
 
 
-def _along_bands(first: Scale) -> Iterator[Scale]:
+def spectral_scales(first: Scale) -> Iterator[Scale]:
+    """Yield a scale, and then its cubes smoothed ever more along the bands."""
     yield first
     cubes = first.cubes
     kernel = np.ones(1)
@@ -109,4 +95,4 @@ def _along_bands(first: Scale) -> Iterator[Scale]:
         kernel = np.convolve(kernel, spaced)
         width *= 2
         cubes = [halved(cube, 0) for cube in cubes]
-        yield Scale(cubes, first.zoom, width, first.thermal_noise * float(np.linalg.norm(kernel)))
+        yield Scale(cubes, first.zoom, width, float(np.linalg.norm(kernel)))

@@ -12,16 +12,17 @@ from pfb_faceted.core.state import StateSlice
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.solvers.constants import STEADY
 from pfb_faceted.solvers.lines.channel import Channel
-from pfb_faceted.solvers.lines.detection import Detections, detect, noise_of
+from pfb_faceted.solvers.lines.detection import Detections, Instrument, detect, noise_of
 from pfb_faceted.solvers.lines.region_data import RegionData
 from pfb_faceted.solvers.lines.regions import Region, fullest_part, regions_of
 from pfb_faceted.solvers.lines.scales import Mask
 from pfb_faceted.solvers.muffin.solver import MuffinOptions, MuffinSolver, MuffinState
 from pfb_faceted.solvers.state import SolverState
 
-MOST_ROUNDS = 6
-# The first round only clears the sidelobes, and needs few iterations.
-FIRST_ITERATIONS = 20
+# Rounds that only clear the sidelobes need few iterations. Those after them fit the line in full.
+MOST_CLEARINGS = 8
+CLEARING_ITERATIONS = 20
+MOST_FITS = 4
 # The bands, and the side in pixels, of the part on which ADA-PT tunes the weights.
 TUNED_BANDS = 16
 TUNED_SIDE = 48
@@ -38,12 +39,14 @@ class LineOptions:
         positivity: auto, on or off.
         tunes: whether the solve is only to tune the weights, on a small part.
         tuned_noise: the noise in Jy/beam for which each weight was tuned; zero for a given one.
+        common_variance: as in `Instrument`.
     """
 
     muffin: MuffinOptions
     positivity: str = "auto"
     tunes: bool = False
     tuned_noise: tuple[float, float] = (0.0, 0.0)
+    common_variance: float = 0.0
 
 
 @dataclass
@@ -52,6 +55,7 @@ class LineState(SolverState):
 
     Attributes:
         rounds: those that have begun.
+        fits: those of them that do more than clear the sidelobes.
         regions: `Region.row` of those that hold the model.
         waiting: likewise of those that this round has yet to solve, the present one first.
         region_state: the present one's stored `MuffinState`, once its solve has begun.
@@ -61,6 +65,7 @@ class LineState(SolverState):
     """
 
     rounds: int = 0
+    fits: int = 0
     regions: list[list[int]] = field(default_factory=list)
     waiting: list[list[int]] = field(default_factory=list)
     region_state: dict[str, Any] = field(default_factory=dict)
@@ -72,8 +77,8 @@ class LineState(SolverState):
 class LineSolver:
     """Alternates between finding the voxels that hold a line, and MUFFIN on boxes around them.
 
-    The first round sees the dirty cube. The second sees it without most of its sidelobes, and
-    draws the mask afresh. Later ones add to the mask, until it and the weights stay as they are.
+    The first rounds fit only what stands above the sidelobes, and draw the mask afresh each time.
+    Once noise sets the limit, rounds add to the mask, until it and the weights stay as they are.
 
     Args:
         partition: that of one process, on the run's bands.
@@ -145,7 +150,7 @@ class LineSolver:
 
     @property
     def _is_tuning(self) -> bool:
-        return self._options.tunes and self.state.rounds > 1
+        return self._options.tunes and self.state.fits > 0
 
     def _each(self, task: Callable[[Channel], Any], indices: Iterable[int]) -> dict[int, Any]:
         """Run a task on the threads, for those of some bands that have data."""
@@ -165,27 +170,30 @@ class LineSolver:
     def _begin_round(self) -> None:
         state = self.state
         channels = self._channels
-        state.converged = state.converged or state.rounds < 2
+        state.converged = state.converged or not state.fits
         if not channels:
             self._finish()
             return
         # An unfitted line must not pass for noise or bad data.
-        is_quiet = [i for i, each in channels.items() if state.rounds or each.misfit < STEADY]
+        is_quiet = [i for i, each in channels.items() if state.fits or each.misfit < STEADY]
         changed = self._each(lambda each: each.learn_blocks(), is_quiet)
-        is_new = self._draw_mask(self._detect())
+        found = self._detect()
+        is_new = self._draw_mask(found)
         has_line = [plane.any() for plane in self.mask]
-        is_fitted = [index for index in channels if state.rounds > 1 or not has_line[index]]
+        is_fitted = [index for index in channels if state.fits or not has_line[index]]
         also_changed = self._each(lambda each: each.learn_baseline_scans(), is_fitted)
         reweighted = {i for each in (changed, also_changed) for i, value in each.items() if value}
         state.record(float(np.mean([each.misfit for each in channels.values()])))
-        if state.rounds == MOST_ROUNDS:
+        if state.fits == MOST_FITS:
             self._finish()
             return
         regions = regions_of(self.mask, next(iter(channels.values())).box_around)
         state.regions = [each.row() for each in regions]
-        if state.rounds > 1:
+        if state.fits:
             regions = [e for e in regions if e.view(is_new).any() or reweighted & set(e.bands)]
-        elif state.rounds and self._options.tunes and regions:
+        if state.fits or not (found.is_limited and is_new.any() and state.rounds < MOST_CLEARINGS):
+            state.fits += 1
+        if self._is_tuning and regions:
             regions = [self._part_to_tune()]
         state.waiting = [each.row() for each in regions]
         state.rounds += 1
@@ -221,9 +229,13 @@ class LineSolver:
 
         partition.threads.map(fill, self._channels)
         drawn = list(self._channels)[:: max(len(self._channels) // _DRAWS, 1)]
-        noise = np.array(list(self._each(lambda each: each.noise_image(), drawn).values()))
-        beam = float(np.median([each.beam for each in self._channels.values()]))
-        return detect(restored, residual, noise, beam, partition.threads)
+        instrument = Instrument(
+            np.array(list(self._each(lambda each: each.noise_image(), drawn).values())),
+            min(self._channels.values(), key=lambda each: each.noise).psf(),
+            float(np.median([each.beam for each in self._channels.values()])),
+            self._options.common_variance,
+        )
+        return detect(restored, residual, instrument, partition.threads)
 
     def _draw_mask(self, found: Detections) -> Mask:
         """Update the masks and the model. Return the significant voxels that they had lacked."""
@@ -238,8 +250,8 @@ class LineSolver:
             )
             for cube in (is_new, line, found.absorption):
                 cube[index] &= is_allowed
-        if self.state.rounds > 1:
-            if not is_new.any() or self.state.rounds == MOST_ROUNDS:
+        if self.state.fits:
+            if not is_new.any() or self.state.fits == MOST_FITS:
                 return is_new
             line |= self.mask
         self.mask = line | self.signed
@@ -269,10 +281,10 @@ class LineSolver:
             for weight, noise in zip(options.weights, self._options.tuned_noise, strict=True)
         )
         options = replace(options, weights=(spatial, spectral), tunes=self._is_tuning)
-        if self.state.rounds == 1:
-            most = min(options.iterations or FIRST_ITERATIONS, FIRST_ITERATIONS)
+        if not self.state.fits:
+            most = min(options.iterations or CLEARING_ITERATIONS, CLEARING_ITERATIONS)
             options = replace(options, iterations=most)
-        start = region.view(self.model) if self.state.rounds > 1 else None
+        start = region.view(self.model) if region.view(self.model).any() else None
         allowed = list(region.view(self.mask))
         return MuffinSolver(data, options, allowed, state, list(region.view(self.signed)), start)
 
@@ -287,7 +299,7 @@ class LineSolver:
             state.tuned_noise = solver.data.noise
             self._finish()
             return
-        state.converged = state.converged and (solver.state.converged or state.rounds == 1)
+        state.converged = state.converged and (solver.state.converged or not state.fits)
         for index, plane in enumerate(region.view(self.model)):
             plane[...] = solver.plane(index)
         self._measure(region.bands)

@@ -95,6 +95,10 @@ class VisibilityChannel(Channel):
         self._gridder.accuracy = COARSEST
         return self._gridder.image(column.__getitem__)
 
+    def psf(self) -> Float32Array:
+        self._gridder.accuracy = COARSEST
+        return self._gridder.image(self.weights.weight.__getitem__)
+
     def box_around(self, box: Box) -> Box:
         return box if self._is_plain else self._problem.grid.box
 
