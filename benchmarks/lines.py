@@ -100,7 +100,15 @@ def outside_of(prefix: Path) -> list[Array]:
     table = table[table["OUTSIDE"]]
     places = directions(table["Y"] - 1, table["X"] - 1, (256, 256), 12 * ARCSEC)
     shapes = table["MAJOR"] * ARCSEC, table["MINOR"] * ARCSEC, np.radians(table["ANGLE"])
-    return list(np.column_stack([places, table["BAND_FLUX"].reshape(len(table), -1).mean(1) if len(table) else [], *shapes]))
+    return list(
+        np.column_stack(
+            [
+                places,
+                table["BAND_FLUX"].reshape(len(table), -1).mean(1) if len(table) else [],
+                *shapes,
+            ]
+        )
+    )
 
 
 def held_out(path: Path, model: Array, outside: list[Array]) -> float:
@@ -189,7 +197,9 @@ class Disc:
 
     def smoothed_line(self, width: float) -> Array:
         """Return the (channel, y, x) line through a Gaussian of that deviation in pixels."""
-        fine = (ndimage.gaussian_filter(e, self.zoom * width) if e.any() else e for e in self.emission())
+        fine = (
+            ndimage.gaussian_filter(e, self.zoom * width) if e.any() else e for e in self.emission()
+        )
         line = np.array([self.zoom**2 * plane[:: self.zoom, :: self.zoom] for plane in fine])
         return line + self.absorption[:, None, None] * self.smoothed_point(width)
 
@@ -218,14 +228,22 @@ def disc() -> None:
     line = sky.smoothed_line(width)
     total = line + sky.continuum[:, None, None] * sky.smoothed_point(width)
     their_line = theirs - theirs[np.abs(sky.velocity) > 220].mean(axis=0)
-    is_absorbed = (np.abs(sky.velocity - 60) < 40)[:, None, None] & (sky.smoothed_point(width) > 1e-4)
+    is_absorbed = (np.abs(sky.velocity - 60) < 40)[:, None, None] & (
+        sky.smoothed_point(width) > 1e-4
+    )
     heading = ["Imager", "Model, dB", "Line, dB", "Line's flux", "Absorption's", "CPU s", "Peak MB"]
     print_row(heading, is_heading=True)
     ours = cube_of(folder / "ours", "model"), cube_of(folder / "ours", "line-model")
-    for name, cubes, own in (("`muffin`", ours, cost), ("WSClean", (theirs, their_line), their_cost)):
+    for name, cubes, own in (
+        ("`muffin`", ours, cost),
+        ("WSClean", (theirs, their_line), their_cost),
+    ):
         smoothed = [ndimage.gaussian_filter(cube, width, axes=(1, 2)) for cube in cubes]
         scores = f"{snr_db(total, smoothed[0]):.1f}", f"{snr_db(line, smoothed[1]):.1f}"
-        fluxes = cubes[1].sum() / line.sum(), smoothed[1][is_absorbed].sum() / line[is_absorbed].sum()
+        fluxes = (
+            cubes[1].sum() / line.sum(),
+            smoothed[1][is_absorbed].sum() / line[is_absorbed].sum(),
+        )
         costs = f"{own.cpu:.0f}", f"{own.memory:.0f}"
         print_row([name, *scores, *(f"{flux:.3f}" for flux in fluxes), *costs])
 

@@ -1,6 +1,6 @@
-"""MUFFIN: its tuning against a search with the truth, the paper's Galaxy-HI, and a real HI cube.
+"""MUFFIN: its tuning against a search with the truth, and the paper's Galaxy-HI.
 
-python benchmarks/muffin.py [tuning] [galaxy] [ngc5921]
+python benchmarks/muffin.py [tuning] [galaxy]
 """
 
 import shutil
@@ -23,7 +23,7 @@ from cubes import best_wiener_db, convolved, frequency_cards, observed, save, sa
 from oracles import cube_of, snr_db
 
 Array = NDArray[Any]
-LINE, CHANNELS = 1.42e9, 63
+LINE = 1.42e9
 
 
 def fresh(name: str) -> Path:
@@ -76,6 +76,7 @@ def searches(truth: Array, dirty: Array, psf: Array) -> list[str]:
                 strict=True,
             )
         )
+        more["whole_cube"] = True
         muffin(MuffinSettings(output_filename=folder / "run", overwrite=True, **given, **more))
         return snr_db(truth, cube_of(folder / "run", "model"))
 
@@ -110,32 +111,25 @@ def galaxy() -> None:
     for band, plane in enumerate(dirty):
         with fits.open(folder / f"in-{band:04}-dirty.fits", "update") as units:
             units[0].data[...] = plane
-    heading = ["Imager", "SNR, dB", "Line's flux", "Iterations", "s each", "Wall s", "Peak MB"]
+    heading = ["Imager", "SNR, dB", "Line's flux", "CPU s", "Wall s", "Peak MB"]
     print_row(heading, is_heading=True)
 
-    def row(name: str, model: Array, cost: Any, *steps: object) -> None:
+    def row(name: str, model: Array, cost: Any) -> None:
         channel = line.sum(axis=(1, 2)).argmax()
         region = ndimage.binary_dilation(line[channel] > 0, iterations=4)
         fluxes = model[channel - 4 : channel + 5, region].sum(axis=1)
         share = (fluxes[4] - np.delete(fluxes, 4).mean()) / line.sum()
         scores = f"{snr_db(truth, model):.1f}", f"{share:.2f}"
-        print_row([name, *scores, *steps, f"{cost.wall:.0f}", f"{cost.memory:.0f}"])
+        print_row([name, *scores, f"{cost.cpu:.0f}", f"{cost.wall:.0f}", f"{cost.memory:.0f}"])
 
-    options: list[object] = ["--dirty", folder / "in", "--psf", folder / "in"]
-    for name in ("`muffin`", "… given those weights"):
-        cost, summary = (
-            image(folder, "ours", *options, command="muffin"),
-            summary_of(folder, "ours"),
-        )
-        count = summary["subcubes"][0]["iterations"]
-        each = f"{summary['timings']['solving'] / count:.2f}"
-        row(name, cube_of(folder / "ours", "model"), cost, count, each)
-        for kind in ("spatial", "spectral"):
-            options += [f"--{kind}-weight", summary["muffin"][f"{kind}_weight"]]
+    options = "--dirty", folder / "in", "--psf", folder / "in"
+    for name, more in (("`muffin`", ()), ("`muffin --whole-cube`", ("--whole-cube",))):
+        cost = image(folder, "ours", *options, *more, command="muffin")
+        row(name, cube_of(folder / "ours", "model"), cost)
     model, cost = polynomial_clean(folder)
-    row("WSClean", model, cost, "", "")
+    row("WSClean", model, cost)
     blurred = (ndimage.gaussian_filter(model, width, axes=(1, 2)) for width in (0.7, 1, 1.4, 2))
-    row("… smoothed as suits it best", max(blurred, key=lambda m: snr_db(truth, m)), cost, "", "")
+    row("… smoothed as suits it best", max(blurred, key=lambda m: snr_db(truth, m)), cost)
 
 
 def polynomial_clean(folder: Path) -> tuple[Array, Any]:
@@ -154,28 +148,7 @@ def polynomial_clean(folder: Path) -> tuple[Array, Any]:
     return np.array([np.squeeze(fits.getdata(path)) for path in paths], float), cost
 
 
-def ngc5921() -> None:
-    """The continuum is the median over the channels."""
-    folder = fresh("ngc5921")
-    data = "--ms", unpack("vla_ngc5921", folder), "--fields", 2, "--nx", 128, "--cell-size", 15
-    cost = image(folder, "ours", *data, "--nband", CHANNELS, command="muffin")
-    model = cube_of(folder / "ours", "model")
-    line = np.maximum(model - np.median(model, axis=0), 0)[:, 44:84, 44:84]
-    flux = line.sum(axis=(1, 2))
-    bright = np.flatnonzero(flux > 0.4 * flux.max())
-    chosen = np.linspace(bright[0], bright[-1], 6).round().astype(int)
-    print_row(["Channel", "Line's flux, mJy", "East, arcsec", "North, arcsec"], is_heading=True)
-    figure = Figure(figsize=(12, 2.3), layout="constrained")
-    for axes, channel in zip(figure.subplots(1, len(chosen)), chosen, strict=True):
-        north, west = 15 * (np.array(ndimage.center_of_mass(line[channel] ** 2)) - 20)
-        print_row([channel, f"{1e3 * flux[channel]:.0f}", f"{-west:.0f}", f"{north:.0f}"])
-        axes.imshow(line[channel], origin="lower", vmax=line[chosen].max(), cmap="inferno")
-        axes.set(title=f"Channel {channel}", xticks=[], yticks=[])
-    figure.savefig(WORK / "ngc5921.png", dpi=80)
-    print(f"\n{cost.wall:.0f} s")
-
-
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("tuning", "galaxy", "ngc5921"):
-        {"tuning": tuning, "galaxy": galaxy, "ngc5921": ngc5921}[name]()
+    for name in sys.argv[1:] or ("tuning", "galaxy"):
+        {"tuning": tuning, "galaxy": galaxy}[name]()
         print()

@@ -14,7 +14,7 @@ from pfb_faceted.core.geometry import ARCSEC, Float32Array, thin_bands
 from pfb_faceted.core.planes import add_scaled
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES, add_beam, add_weight
-from pfb_faceted.io.images.fits_writer import CubeFile, write_image
+from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
 from pfb_faceted.io.images.sky_model import SLOPE_CUBE
 from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, convolve, fit_beam
@@ -310,12 +310,14 @@ class ImageWriter:
         width: float,
         weight: float,
     ) -> None:
-        for kind, plane in planes.items():
-            header = self.coordinates.header(_unit(kind), frequency, width)
-            add_weight(header, weight)
-            if _unit(kind) == "Jy/beam":
+        header = self.coordinates.header("Jy/beam", frequency, width)
+        add_weight(header, weight)
+        # Making a header takes longer than writing a small image, so one serves all the kinds.
+        for kind in sorted(planes, key=lambda each: _unit(each) == "Jy/beam"):
+            header["BUNIT"] = _unit(kind)
+            if _unit(kind) == "Jy/beam" and "BMAJ" not in header:
                 add_beam(header, beam)
-            write_image(self.outputs.staged(f"{label}-{kind}.fits"), plane, header)
+            write_plane(self.outputs.staged(f"{label}-{kind}.fits"), planes[kind], header)
 
 
 def describe_beam(beam: RestoringBeam) -> dict[str, float]:

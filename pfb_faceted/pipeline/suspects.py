@@ -5,6 +5,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -134,6 +135,8 @@ class Suspects:
         self, source: MsSource, members: "Members", keys: IndexArray, whole: set[str]
     ) -> Iterator[tuple[str, str, str, "Departure"]]:
         """Go from the largest groups to the smallest, leaving out the `whole` Measurement Sets."""
+        from pfb_faceted.solvers.noise.robust_weights import least_by_chance
+
         known = source.blocking.scans
         scans, first, second = unpacked(keys)
         members.is_open &= ~np.array([ms.name in whole for ms, _ in known])[scans]
@@ -152,8 +155,9 @@ class Suspects:
             ),
             ("baseline", "{first}&{second} in scan {scan}", [keys], False),
         ]
+        find = partial(members.find, by_chance=least_by_chance(len(keys) * len(self._powers)))
         for kind, form, labellings, by_gain in kinds:
-            for each in members.find(*labellings, by_gain=by_gain, by_outliers=kind == "scan"):
+            for each in find(*labellings, by_gain=by_gain, by_outliers=kind == "scan"):
                 scan, *ends = unpacked(each.group)
                 ms, key = known[scan]
                 names = ms.antenna_names

@@ -20,6 +20,15 @@ def write_image(path: Path, plane: Float32Array, header: fits.Header) -> None:
     fits.PrimaryHDU(np.asarray(plane, ">f4")[None, None], header).writeto(path, overwrite=True)
 
 
+def write_plane(path: Path, plane: Float32Array, header: fits.Header) -> None:
+    """Do `write_image` several times quicker, for a header straight from `ImageCoordinates`."""
+    values = np.ascontiguousarray(plane, ">f4")
+    with path.open("wb") as file:
+        file.write(header.tostring().encode("ascii"))
+        file.write(values.data)
+        file.write(bytes(-values.nbytes % _BLOCK))
+
+
 def table_of(columns: Sequence[fits.Column], name: str) -> fits.BinTableHDU:
     """Do `BinTableHDU.from_columns`, without the seventh of a second that its imports take."""
     table = fits.BinTableHDU(name=name)

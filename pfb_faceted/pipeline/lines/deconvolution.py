@@ -114,16 +114,13 @@ class LineDeconvolution(Deconvolution):
             return True
         if not self._cube.fit_continuum(_CONTINUUM, groups, look.peak, tell):
             return False
-        # The sidelobes of a bright continuum change along the band, and may have hidden the line.
-        if look.line_left and self._cube.continuum:
-            self._look = look_through(self.run, self._cube.dirty_bands)
-            free = {band for group in self._look.groups for band in group}
-            again = [] if free == {band for group in groups for band in group} else free
-            parts = np.array_split(sorted(again), len(groups))
-            regrouped = [each.tolist() for each in parts if len(each)]
-            regrouped = self._look.groups if len(self._look.groups) > 2 and again else regrouped
-            if regrouped := self._solves.settled(_CONTINUUM_AGAIN, "line_free_again", regrouped):
-                groups = regrouped
+        # The sidelobes of a bright continuum change along the band, and may pass for a line.
+        is_doubtful = look.line_left or 2 * sum(map(len, groups)) < len(self.run.plan.bands)
+        if is_doubtful and self._cube.continuum:
+            self._look = look_through(self.run, self._cube.dirty_bands, is_bright=look.is_bright)
+            better = self._look.groups if self._look.improves_on(groups) else []
+            if better := self._solves.settled(_CONTINUUM_AGAIN, "line_free_again", better):
+                groups = better
                 if not self._cube.fit_continuum(_CONTINUUM_AGAIN, groups, look.peak, tell):
                     return False
             if self._look.line_left:

@@ -11,6 +11,8 @@ from pfb_faceted.solvers.lines.line_free import Verdict, judge
 
 # Above this peak over the noise, a continuum's slope shows even across a narrow segment.
 _BRIGHT = 50
+# The share of the line-free bands that must change for the continuum to be fitted again.
+_CHANGE = 0.2
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,24 @@ class LineFreeBands:
     line_left: float
     fullest: int
 
+    @property
+    def is_bright(self) -> bool:
+        return self.peak > _BRIGHT
 
-def look_through(run: ImagingRun, imager: Imager) -> LineFreeBands:
+    def improves_on(self, groups: list[list[int]]) -> bool:
+        """Tell whether the line-free bands differ enough from some others to fit again."""
+        before = {band for group in groups for band in group}
+        now = {band for group in self.groups for band in group}
+        return len(before ^ now) > _CHANGE * len(before)
+
+
+def look_through(run: ImagingRun, imager: Imager, *, is_bright: bool = False) -> LineFreeBands:
     """Judge each segment from its dirty images. Collective.
 
     One rank images all of a bin, so that the outcome does not depend on their number.
+
+    Args:
+        is_bright: whether the `imager` has subtracted a bright continuum.
     """
     nband = len(run.plan.bands)
     segments = segments_of(run.plan.bands)
@@ -48,7 +63,7 @@ def look_through(run: ImagingRun, imager: Imager) -> LineFreeBands:
         sizes[[each[len(each) // 2] for each in bins]] = verdict.line_sizes
         free = [band for at in np.flatnonzero(verdict.is_free) for band in bins[at].tolist()]
         groups += [free] if free and segments else []
-    if len(groups) == 1 and peak > _BRIGHT and len(groups[0]) > 1:
+    if len(groups) == 1 and (is_bright or peak > _BRIGHT) and len(groups[0]) > 1:
         groups = [half.tolist() for half in np.array_split(groups[0], 2)]
     fullest = int(sizes.argmax()) if sizes.any() else nband // 2
     return LineFreeBands(groups, peak, line_left, fullest)

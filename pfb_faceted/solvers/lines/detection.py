@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.core.threads import Threads
 from pfb_faceted.solvers.constants import SIGNIFICANCE, STEADY, WAKING
 from pfb_faceted.solvers.lines.scales import Mask, Scale, spatial_scales, spectral_scales
@@ -59,8 +59,9 @@ class Detections:
 
 def robust_rms(values: Float32Array) -> float:
     """Return the rms of the noise in an array, from a sample of the values that are not zero."""
-    sample = np.abs(values.ravel()[:: values.size // 20_000 | 1])
-    return 1.48 * float(np.median(sample[sample > 0])) if sample.any() else 0.0
+    sample = np.abs(values.ravel()[:: values.size // 10_000 | 1])
+    sample = np.sort(sample[sample > 0])
+    return 1.48 * float(sample[len(sample) // 2]) if len(sample) else 0.0
 
 
 def noise_of(residual: Float32Array, thermal_noise: float) -> float:
@@ -98,8 +99,10 @@ def detect(
         in_one_band = float(np.sqrt(np.mean(noise**2)))
         for scale in spectral_scales(Scale(cubes, first.zoom)):
             greatest = _NOISIEST * (scale.gain**2 + instrument.common_variance) ** 0.5
-            rms = np.clip(robust_rms(scale.cubes[1]) / in_one_band, scale.gain, greatest)
-            _detect_at(scale, in_one_band * float(rms), sidelobe, beam / scale.zoom, found)
+            # The continuum's subtraction adds noise to the line's bands, and takes it from its own.
+            spreads = np.array([robust_rms(plane) for plane in scale.cubes[1]]) / in_one_band
+            rms = np.clip(np.maximum(spreads, np.median(spreads)), scale.gain, greatest)
+            _detect_at(scale, in_one_band * rms[:, None, None], sidelobe, beam / scale.zoom, found)
     np.logical_or(found.line, found.absorption, out=found.line)
     return found
 
@@ -110,14 +113,22 @@ def _highest_sidelobe(psf: Float32Array) -> float:
     return float(max(summits[-2], -psf.min()) / summits[-1]) if len(summits) > 1 else 0.0
 
 
-def _detect_at(scale: Scale, rms: float, sidelobe: float, beam: float, found: Detections) -> None:
-    """Add what one scale shows, given its noise, the sidelobes' share and its own pixels' beam."""
+def _detect_at(
+    scale: Scale, rms: Float64Array, sidelobe: float, beam: float, found: Detections
+) -> None:
+    """Add what one scale shows, given the sidelobes' share of the peak.
+
+    Args:
+        rms: (band, 1, 1) its noise.
+        beam: in its own pixels.
+    """
     sky, left = scale.cubes
+    rms = rms.astype(np.float32)
     threshold = threshold_for(sky) * rms
     peak = left.max(axis=(1, 2), keepdims=True)
     trough = -left.min(axis=(1, 2), keepdims=True)
     sidelobes = sidelobe * np.maximum(peak, trough)
-    found.is_limited |= bool(sidelobes.max() > threshold)
+    found.is_limited |= bool(np.any(sidelobes > threshold))
     wings = np.maximum(_WINGS * rms, sidelobes / _CAUTION**2)
     peaks = sky > np.maximum(threshold, sidelobes)
     if peaks.any():
@@ -125,9 +136,10 @@ def _detect_at(scale: Scale, rms: float, sidelobe: float, beam: float, found: De
         scale.spread(_grown(peaks, sky > wings, beam), found.line)
     # Emission that is not yet fitted has a bowl around it, so absorption must stand out more.
     least_depth = np.maximum(threshold + rms, np.maximum(peak, np.maximum(sidelobes, trough / 2)))
-    troughs = left < -least_depth
-    scale.spread(troughs, found.troughs)
-    troughs |= (sky < -least_depth) & (sky < left - threshold)
+    troughs = sky < -least_depth
+    scale.spread(troughs & (left < -least_depth), found.troughs)
+    # Absorption that the model holds already stays.
+    troughs &= (left < -least_depth) | (sky < left - threshold)
     if troughs.any():
         scale.spread(_grown(troughs, sky < -wings, beam), found.absorption)
     # What has been found must not spread at the coarser scales.

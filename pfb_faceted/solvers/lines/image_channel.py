@@ -1,6 +1,6 @@
 """A dirty image in a line cube."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -64,7 +64,7 @@ class ImageChannel(Channel):
         dirty = self._plane.dirty
         self.residual = dirty - self.convolved(plane) if plane.any() else dirty
         left = DirtyPlane(self.residual, self._plane.psf)
-        noise = left.noise(is_periodic=self._kind.is_periodic, is_white=self._kind.is_white)
+        noise = left.noise(**asdict(self._kind), is_residual=self.residual is not dirty)
         self.noise = max(noise, 1e-6 * float(np.nanmax(np.abs(dirty))), 1e-20)
         self.misfit = float(np.nanmean(np.square(self.residual / self.noise, dtype=float)))
 

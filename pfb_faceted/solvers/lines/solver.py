@@ -26,6 +26,9 @@ MOST_FITS = 4
 # The bands, and the side in pixels, of the part on which ADA-PT tunes the weights.
 TUNED_BANDS = 16
 TUNED_SIDE = 48
+# With a smaller λ, as on a bright sky, each change of the weights jolts the solve so hard that
+# ADA-PT lowers them without end.
+LEAST_CONSTANT = 1e-3
 # The bands whose noise is drawn, to learn how it falls with smoothing.
 _DRAWS = 8
 
@@ -254,13 +257,16 @@ class LineSolver:
             if not is_new.any() or self.state.fits == MOST_FITS:
                 return is_new
             line |= self.mask
-        self.mask = line | self.signed
+        else:
+            self.signed[...] = False
+        self.mask = line
         if positivity != "on":
             self.signed |= self.mask if positivity == "off" else found.absorption
         trimmed = set()
         for region in self.regions:
             part = region.view(self.model)
             is_dropped = (part != 0) & ~region.view(self.mask)
+            is_dropped |= (part < 0) & ~region.view(self.signed)
             part[is_dropped] = 0
             trimmed |= set((region.first + np.flatnonzero(is_dropped.any(axis=(1, 2)))).tolist())
         self._measure(sorted(trimmed))
@@ -280,7 +286,12 @@ class LineSolver:
             weight * self._unit * data.noise / noise if weight and noise else weight
             for weight, noise in zip(options.weights, self._options.tuned_noise, strict=True)
         )
-        options = replace(options, weights=(spatial, spectral), tunes=self._is_tuning)
+        options = replace(
+            options,
+            weights=(spatial, spectral),
+            tunes=self._is_tuning,
+            least_constant=LEAST_CONSTANT,
+        )
         if not self.state.fits:
             most = min(options.iterations or CLEARING_ITERATIONS, CLEARING_ITERATIONS)
             options = replace(options, iterations=most)

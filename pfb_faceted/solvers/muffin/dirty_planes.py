@@ -72,12 +72,18 @@ class DirtyPlane:
         is_significant = 5 * medians[0] > 1e-5 * ratios.min()
         return bool(has_short_tail and is_significant and ratios[0] > 2 * ratios[1:].min())
 
-    def noise(self, *, is_periodic: bool, is_white: bool) -> float:
-        """Estimate the noise rms, in the image's unit, from the modes where the sky is faintest."""
+    def noise(self, *, is_periodic: bool, is_white: bool, is_residual: bool = False) -> float:
+        """Estimate the noise rms, in the image's unit, from the modes where the sky is faintest.
+
+        Args:
+            is_residual: whether a model has been subtracted. It has taken noise from the modes
+                where the PSF is strong, so those do not count.
+        """
         powers, transfer = self._classes(is_periodic)
         if not is_white:
             is_measured = np.median(transfer, axis=1) > _FLOOR
             powers = (powers / np.maximum(transfer, 1e-12))[is_measured]
+        powers = powers[: (len(powers) + 1) // 3 or 1] if is_residual else powers
         least = np.median(powers, axis=1).min(initial=np.nanvar(self.dirty, dtype=float))
         rms = np.sqrt(np.nanmean(np.square(self.dirty, dtype=float)))
         # The median of an exponential distribution is ln 2 times its mean.

@@ -55,6 +55,7 @@ class MuffinOptions:
         weights: the spatial and spectral l1 weights, μ and γ. None is tuned by ADA-PT.
         tune_given: whether positive `weights` are only the starting point of the tuning.
         tunes: whether ADA-PT runs at all. Without it, a missing weight keeps its first value.
+        least_constant: that of the Wiener filter, as a share of A†WA's largest eigenvalue.
         flat: whether every α_n and β_l is one.
         tikhonov: ε, the weight of ½ ‖X‖².
         noise: the rms in the dirty image, in Jy/beam.
@@ -67,6 +68,7 @@ class MuffinOptions:
     weights: tuple[float | None, float | None] = (None, None)
     tune_given: bool = False
     tunes: bool = True
+    least_constant: float = 0.0
     flat: bool = False
     tikhonov: float | None = None
     noise: float | None = None
@@ -120,7 +122,8 @@ class MuffinSolver:
         self.state = state
         self.partition = data.partition
         self._given_noise = options.noise / data.unit if options.noise else None
-        wiener = Wiener(self.partition, data.fits, self._given_noise or data.noise)
+        noise = self._given_noise or data.noise
+        wiener = Wiener(self.partition, data.fits, noise, options.least_constant)
         self._scale = wiener.noise * wiener.constant**-0.5
         self._threshold = wiener.noise * wiener.constant**0.5
         self._defaults = np.multiply(FIRST_WEIGHTS, self._threshold)

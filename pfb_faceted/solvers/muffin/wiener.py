@@ -22,13 +22,16 @@ class Wiener:
         partition: which bands and which tile this rank holds.
         fits: the data terms, by position in `partition.own_bands`.
         noise: the median over the bands of the dirty image's noise rms, in the data's units.
+        least: a lower limit of λ, as a share of the largest eigenvalue of A†WA.
 
     Attributes:
         constant: λ.
         planes: the (own band, y, x) float32 result.
     """
 
-    def __init__(self, partition: Partition, fits: Mapping[int, Quadratic], noise: float) -> None:
+    def __init__(
+        self, partition: Partition, fits: Mapping[int, Quadratic], noise: float, least: float = 0.0
+    ) -> None:
         self.partition = partition
         self.fits = fits
         self.noise = noise
@@ -37,7 +40,7 @@ class Wiener:
         levels = partition.comm.gather(peak).max() * _LEVELS
         risks = partition.threads.map(lambda index: self._risks(index, levels), fits)
         total_risks = partition.sum_over_bands(sum(risks, 0 * levels))
-        self.constant = float(levels[total_risks.argmin()])
+        self.constant = float(max(levels[total_risks.argmin()], least * levels[-1]))
         dirty = self.planes.copy()
         self._filter(dirty)
         # Errors of the PSF look like sky in the weak modes, and make λ far too small.

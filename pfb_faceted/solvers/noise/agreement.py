@@ -189,6 +189,7 @@ class Members:
         by_gain: bool = True,
         by_outliers: bool = False,
         is_also: NDArray[np.bool_] | None = None,
+        by_chance: float = 1.0,
     ) -> list[Departure]:
         """Return the groups that stand out, and close their members.
 
@@ -197,6 +198,7 @@ class Members:
             by_gain: whether a gain suffices without a changed weight.
             by_outliers: whether outliers on most members do, as from a brief flare.
             is_also: (member,) those that stand out if their weight has fallen at all much.
+            by_chance: the weight to which noise alone may bring down a single member.
         """
         members = np.tile(np.flatnonzero(self.is_open), len(labellings))
         if not len(members):
@@ -220,6 +222,7 @@ class Members:
         model = self._model[members]
         weight = median(self.weights[members], counts)
         stands_out = np.abs(np.log(weight)) > np.log(NOISY) / 2
+        stands_out &= (np.bincount(labels) > 1) | (weight < by_chance) | (weight > 1)
         if is_also is not None:
             has_fallen = weight * (1 + DISAGREEMENT) < 1
             stands_out |= has_fallen & (np.bincount(labels, is_also[members]) > 0)

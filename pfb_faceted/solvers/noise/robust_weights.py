@@ -28,6 +28,11 @@ OUTLYING = -math.log(math.erfc(SIGNIFICANCE / 2**0.5) / 2)
 MISCALIBRATED = 2 * NOISY
 
 
+def least_by_chance(count: int) -> float:
+    """Return the factor that noise alone gives one of so many baseline-scans, once in 100 runs."""
+    return max(math.log(100 * count) / MISCALIBRATED, 1) ** -2
+
+
 @dataclass(frozen=True)
 class BaselineScanStatistics:
     """The (baseline-scan,) float64 powers of a residual, without the baseline-scans' own factors.
