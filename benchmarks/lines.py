@@ -90,8 +90,20 @@ def ngc5921() -> None:
     ):
         misfit = held_out(paths[1], model, outside) / empty
         print_row([name, f"{misfit:.5f}", f"{own.cpu:.1f}", f"{own.memory:.0f}"])
-    if "draw" in globals():
-        draw(folder)
+    image(folder, "ours", "--cube", folder / "ours", command="moments")
+    draw_moments(folder / "ours")
+
+
+def draw_moments(prefix: Path) -> None:
+    figure = Figure(figsize=(10, 3), layout="constrained")
+    titles = {"flux": "Jy/beam km/s", "velocity": "Velocity, km/s", "width": "Dispersion, km/s"}
+    for axes, (kind, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
+        plane = np.squeeze(fits.getdata(f"{prefix}-moments-{kind}.fits"))[104:152, 104:152]
+        low, high = np.nanpercentile(plane, [1, 99])
+        colours = "Spectral_r" if kind == "velocity" else "viridis"
+        figure.colorbar(axes.imshow(plane, origin="lower", cmap=colours, vmin=low, vmax=high))
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(WORK / "ngc5921.png", dpi=80)
 
 
 def outside_of(prefix: Path) -> list[Array]:
@@ -100,15 +112,7 @@ def outside_of(prefix: Path) -> list[Array]:
     table = table[table["OUTSIDE"]]
     places = directions(table["Y"] - 1, table["X"] - 1, (256, 256), 12 * ARCSEC)
     shapes = table["MAJOR"] * ARCSEC, table["MINOR"] * ARCSEC, np.radians(table["ANGLE"])
-    return list(
-        np.column_stack(
-            [
-                places,
-                table["BAND_FLUX"].reshape(len(table), -1).mean(1) if len(table) else [],
-                *shapes,
-            ]
-        )
-    )
+    return list(np.column_stack([places, table["FLUX"], *shapes]))
 
 
 def held_out(path: Path, model: Array, outside: list[Array]) -> float:

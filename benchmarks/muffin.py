@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from harness import ROOT, SHARED, WORK, image, measure, print_row, summary_of, unpack
-from matplotlib.figure import Figure
+from harness import ROOT, SHARED, WORK, image, measure, print_row, summary_of
 from numpy.typing import NDArray
 from scipy import ndimage
 

@@ -8,6 +8,7 @@ _include:
 - predict.yml
 - reduce.yml
 - restore.yml
+- moments.yml
 - spi.yml
 - unmix.yml
 - compare.yml

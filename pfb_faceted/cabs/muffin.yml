@@ -169,6 +169,9 @@ cabs:
         choices:
         - daubechies
         - starlet
+      no-continuum:
+        info: 'Fit no continuum: it has been subtracted, or lines fill all the bands.'
+        dtype: bool
       nthreads:
         info: 'Threads of each rank. Default: its share of the allowed cores.'
         dtype: int
@@ -198,8 +201,16 @@ cabs:
         info: 'Ranks that hold only visibilities: the rest.'
         dtype: int
         category: Obscure
+      whole-cube:
+        info: 'Solve and tune on all voxels at once, as published: far slower, and with no continuum.'
+        dtype: bool
+        category: Obscure
+      trust-weights:
+        info: Learn no weights for blocks, baselines or outliers.
+        dtype: bool
+        category: Obscure
       solver:
-        info: 'dual-pg leaves out positivity. Default: primal-dual.'
+        info: 'admm and dual-pg imply --whole-cube, and dual-pg leaves out positivity. Default: primal-dual.'
         dtype: str
         choices:
         - primal-dual

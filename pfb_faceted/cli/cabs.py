@@ -32,6 +32,8 @@ _OUTPUTS = {
     "sara": _IMAGES | _SOURCES,
     "calibrate": _IMAGES | _SOURCES | {"gains": (".dde", "Directory")},
     "muffin": _IMAGES,
+    "moments": _maps("moments", "flux", "flux-error", "velocity", "width")
+    | {"mask-cube": ("-moments-mask.fits", "File")},
     "spi": _maps("spi", "intensity", "index", "index-error", "curvature", "curvature-error"),
     "unmix": _maps("unmix", "abundance", "residual"),
     "dirty": _cubes("dirty", "psf") | _SUMMARY,

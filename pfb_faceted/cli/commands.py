@@ -62,6 +62,7 @@ SUBCOMMANDS = (
         "reduce", settings.ReduceSettings, "Grid the visibilities into a small store to image from."
     ),
     Subcommand("restore", settings.RestoreSettings, "Restore a run's model with another beam."),
+    Subcommand("moments", settings.MomentsSettings, "Map a line's flux, velocity and width."),
     Subcommand("spi", settings.SpiSettings, "Map the spectral index and curvature."),
     Subcommand("unmix", settings.UnmixSettings, "Map the abundances of given spectra."),
     Subcommand("compare", settings.CompareSettings, "Compare a run with WSClean's."),

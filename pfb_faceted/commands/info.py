@@ -20,7 +20,7 @@ _TASKS = {
     "hypersara": "fast",
     "sara": "fast",
     "calibrate": "fast",
-    "muffin": "ada-pt",
+    "muffin": "lines",
     "dirty": "image",
     "reduce": "reduce",
     "predict": "predict",
@@ -105,7 +105,7 @@ def _describe_commands(plan: Plan, settings: InfoSettings, nthreads: int) -> dic
         return sum(load_of(rank, job, nthreads, budget).memory for rank in range(settings.ranks))
 
     nband = len(plan.bands)
-    subcubes = {"sara": interleave(nband, nband), "muffin": interleave(nband, 1)}
+    subcubes = {"sara": interleave(nband, nband)}
     commands = {}
     for command, task in _TASKS.items():
         own = replace(plan, subcubes=subcubes.get(command, plan.subcubes))

@@ -14,8 +14,8 @@ from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.plane_search import find_mean, find_planes
 from pfb_faceted.io.instrument.dde_store import read_store
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
-from pfb_faceted.pipeline.run_summary import COMPARISON, read_summary
-from pfb_faceted.report import charts
+from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY, read_summary
+from pfb_faceted.report import charts, lines
 from pfb_faceted.report.page import Page, picture
 from pfb_faceted.report.sky import sky_figure
 from pfb_faceted.report.text import band_rows, comparison_rows, plan_line, setting_rows
@@ -58,6 +58,12 @@ def _page(prefix: str, progress: Progress) -> Page:
     summary = read_summary(ours)
     if summary["command"] in ("spi", "unmix"):
         return _maps_page(page, ours, summary)
+    if summary["command"] == "moments":
+        page.title = f"{page.title}: moments"
+        page.slider = "Map"
+        page.tables = {"Settings": setting_rows(summary)}
+        _add_moments(page, ours, summary)
+        return page
     kinds = _image_kinds(summary, is_comparison=len(runs) != 1)
     planes = {
         imager: {kind: find_planes(run, kind) for kind in kinds} for imager, run in runs.items()
@@ -70,6 +76,8 @@ def _page(prefix: str, progress: Progress) -> Page:
             imager: {kind: find_mean(run, kind) for kind in kinds} for imager, run in runs.items()
         }
         page.views["MFS"] = picture(sky_figure(means))
+    if len(runs) == 1 and (moments := _moments_of(ours)):
+        _add_moments(page, f"{ours}-moments", moments)
     shown_bands = np.unique(np.linspace(0, len(first_cube) - 1, _MOST_VIEWS).round().astype(int))
     for band in shown_bands:
         progress(band / len(first_cube), "drawing")
@@ -127,6 +135,29 @@ def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
     frequency = [band["frequency"] for band in summary["bands"]]
     page.charts["Spectra"] = picture(charts.spectra(frequency, curves, "Relative brightness"))
     return page
+
+
+def _moments_of(prefix: str) -> dict[str, Any] | None:
+    """Return the summary of `moments` with a run's prefix, unless it is older than the run."""
+    own, moments = Path(prefix + SUMMARY), Path(f"{prefix}-moments{SUMMARY}")
+    if not moments.exists() or moments.stat().st_mtime < own.stat().st_mtime:
+        return None
+    return read_summary(f"{prefix}-moments")
+
+
+def _add_moments(page: Page, prefix: str, summary: Mapping[str, Any]) -> None:
+    """Add the maps of `moments`, its channel maps and the line's spectrum."""
+    flux = f"{summary['flux']:.4g} {summary['flux_unit']} km/s"
+    page.notes.append(
+        f"The line has {flux} in the mask." if summary["voxels"] else "No line is found."
+    )
+    kinds = {"Integrated flux": "flux", "Velocity": "velocity", "Width": "width"}
+    row = {title: find_planes(prefix, kind)[0] for title, kind in kinds.items()}
+    box = lines.frame_around(row["Integrated flux"].read())
+    page.views["Moments"] = picture(sky_figure({"": row}, box))
+    maps = [plane.read() for plane in find_planes(prefix, "channels")]
+    page.views["Channel maps"] = picture(lines.channel_maps(maps, summary["channel_maps"], box))
+    page.charts["Spectrum of the line"] = picture(lines.spectrum(summary))
 
 
 def _gain_charts(path: str) -> Iterator[tuple[str, str]]:

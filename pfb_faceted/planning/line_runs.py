@@ -44,6 +44,8 @@ def runs_of(nband: int, pixels: int) -> list[LineRun]:
 
 def segments_of(bands: Bands) -> list[range]:
     """Return the segments, which cover the bands, or none if there are too few bands for that."""
+    if bands.centre[0] <= 0:  # Images without frequencies have their bands numbered from zero.
+        return []
     logs = np.log(bands.centre)
     gaps = 1 + np.flatnonzero(np.diff(logs) > _SEGMENT)
     segments = []

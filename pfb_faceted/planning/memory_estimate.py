@@ -39,6 +39,10 @@ _PER_COPY = 58
 _PER_TILE_COPY = 4
 _PER_DATA_VOXEL = 50
 _PER_MUFFIN_PIXEL = 38.0
+# A run of a line cube: for each voxel its masks and the cubes in which the line is sought, and for
+# each pixel the continuum and the tuning.
+_PER_SEARCHED_VOXEL = 24
+_PER_LINE_PIXEL = 100
 # The sums of a cell while its band is reduced; its moments and its row when it is imaged.
 _PER_SUMMED_CELL = 700
 _PER_REDUCED_CELL = 330
@@ -52,9 +56,10 @@ _BORDER_DEPTH = 63
 
 @dataclass(frozen=True)
 class Job:
-    """What the ranks are to do: `task` is image, predict, reduce, fast, pdfb, muffin or ada-pt.
+    """What the ranks are to do.
 
-    With `is_sparse`, the diffuse cube is on patches, and those are taken to be small.
+    `task` is image, predict, reduce, fast, pdfb, lines, or for a whole cube muffin or ada-pt. With
+    `is_sparse`, the diffuse cube is on patches, or the line in regions, and those are small.
     """
 
     task: str
@@ -162,9 +167,8 @@ class _Share:
         cells = np.minimum(self.visibilities * self.sharers, _CELLS_PER_PIXEL * pixels)
         if self.task == "reduce":
             return float(busy * _PER_SUMMED_CELL * cells.max(initial=0) / _CELLS_PER_PIXEL)
-        total = float(
-            busy * pixels * (_SPARSE_BUSY_PER_PIXEL if self.is_sparse else _BUSY_PER_PIXEL)
-        )
+        has_patches = self.is_sparse and self.task == "fast"
+        total = float(busy * pixels * (_SPARSE_BUSY_PER_PIXEL if has_patches else _BUSY_PER_PIXEL))
         if self.task in ("image", "predict"):
             return total
         if self.task in _COPIES:
@@ -172,6 +176,10 @@ class _Share:
             per_voxel = copies * (_PER_TILE_COPY + self._in_transit / 4)
             total += (per_voxel * len(self.assignment.bands) + _PER_MUFFIN_PIXEL) * self.tile.size
             total += (copies * _PER_COPY + _PER_DATA_VOXEL) * len(self.bands) * pixels
+        if self.task == "lines":
+            of_line = _PER_COPY + _PER_TILE_COPY + _PER_DATA_VOXEL
+            per_voxel = _PER_SEARCHED_VOXEL if self.is_sparse else of_line
+            total += (per_voxel * len(self.bands) + _PER_LINE_PIXEL) * pixels
         per_cell = _PER_SPARSE_CELL if self.is_sparse else _PER_CELL
         return total + float(cells.sum() * (_PER_SHARED_CELL + per_cell / self.sharers))
 
@@ -229,6 +237,8 @@ def check_memory(job: Job, own: float, on_node: float, settings: Budget) -> None
     remedy = "lower --nx, --ny or --nthreads, or use more nodes"
     if job.task in _COPIES:
         remedy = "take fewer bands or pixels, give both weights, or use more nodes"
+    if job.task == "lines":
+        remedy = "lower --nx, --ny or --nthreads, or start fewer ranks on each node"
     if job.task == "pdfb" and not job.is_reduced:
         remedy = f"pdfb cannot stream its visibilities, so reduce them first, {remedy}"
     if on_node > (available := machine.memory()):

@@ -85,7 +85,7 @@ class Plan:
         """Share the work between `count` ranks."""
         is_reduced = isinstance(self.data_source, ReducedSource)
         if task == "lines":
-            return Job(task, self._fullest_runs(count), self.counts, is_reduced)
+            return Job(task, self._fullest_runs(count), self.counts, is_reduced, is_sparse=True)
         ranks = Ranks(count)
         if isinstance(settings, Roles):
             ranks = Ranks.chosen(count, settings.facet_workers, settings.data_workers)

@@ -31,7 +31,14 @@ _TRANSFORMS = 2000
 _INTERPOLATING = 4500
 # The pixels that the patches of a field of compact sources usually cover.
 _PATCHES = 350**2
-_MUFFIN = 70_000
+# A line cube: each band's files and calls; each voxel's search for the line; a voxel of the line
+# over all its iterations; the voxels that are tuned, as so many of those; and the usual share of a
+# cube that the line's regions take.
+_PER_BAND = 4e7
+_SEARCH = 300
+_MUFFIN = 15_000
+_TUNED = 300_000
+_LINE_SHARE = 0.05
 # A solve's exact residuals, and the passes of each with its slope and its image.
 _RESIDUALS = 9
 _PASSES = 2.5
@@ -60,7 +67,8 @@ class TimeEstimate:
         """Return the time of a subcommand with its default solver.
 
         Args:
-            is_sparse: whether the diffuse cube is on patches, in a field of compact sources.
+            is_sparse: whether the diffuse cube is on patches, in a field of compact sources; or
+                whether a line fills little of its cube.
         """
         total = _START_UP + _READING * self._count
         if command == "reduce":
@@ -74,7 +82,8 @@ class TimeEstimate:
             total += _GROUPING * self._count + 4 * one_pass + 6 * _WRITING * self._voxels
             solve = _RESIDUALS * (_PASSES * one_pass + _STATISTICS * self._count)
             if command == "muffin":
-                solve += _MUFFIN * self._voxels
+                line = _TUNED + self._voxels * (_LINE_SHARE if is_sparse else 1)
+                solve += _PER_BAND * len(self._counts) + _SEARCH * self._voxels + _MUFFIN * line
             else:
                 solve += _FITTING * self._voxels + self._minor_cycles(is_sparse=is_sparse)
             total += solve * (_ROUNDS if command == "calibrate" else 1)

@@ -9,7 +9,7 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, MaxNLocator
 
-from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.geometry import Box, Float32Array
 from pfb_faceted.io.images.fits_reader import Plane
 
 TITLES = {
@@ -27,10 +27,13 @@ _MOST_PIXELS = 1024
 Row = Mapping[str, Plane]
 
 
-def sky_figure(rows: Mapping[str, Row]) -> Figure:
+def sky_figure(rows: Mapping[str, Row], box: Box | None = None) -> Figure:
     """Draw a grid of images, with a row for each label and a column for each kind of image.
 
     The images of a column share a colour scale. A residual also gets a histogram.
+
+    Args:
+        box: the pixels to show; by default all.
     """
     kinds = list(next(iter(rows.values())))
     columns = len(kinds) + ("residual" in kinds)
@@ -51,6 +54,10 @@ def sky_figure(rows: Mapping[str, Row]) -> Figure:
             axes = figure.add_subplot(cells[line, column], projection=row[kind].wcs())
             axes.set_title(f"{title}, {label}" if label else title)
             _draw(axes, image, str(row[kind].header.get("BUNIT", "")), norm, colours)
+            if box:
+                axes.set(
+                    xlim=(box.left - 0.5, box.right - 0.5), ylim=(box.top - 0.5, box.bottom - 0.5)
+                )
             if kind == "residual":
                 _histogram(figure.add_subplot(cells[line, -1]), image)
     return figure
@@ -65,7 +72,7 @@ def _scale(kind: str, images: list[Float32Array]) -> tuple[Normalize, str]:
         return Normalize(-peak, peak), "RdBu_r"
     if kind not in TITLES:
         low, high = np.percentile(values[1:] if len(values) > 1 else [0, 1], [1, 99])
-        return Normalize(low, high), "viridis"
+        return Normalize(low, high), "Spectral_r" if kind == "Velocity" else "viridis"
     lowest = 0 if kind == "model" else min(values.min(), 0)
     return AsinhNorm(peak / 50, lowest, peak), "inferno"
 
@@ -89,7 +96,7 @@ def _draw(axes: Any, image: Float32Array, unit: str, norm: Normalize, colours: s
         pad=0.16,
         fraction=0.04,
         ticks=ticks,
-        format=FormatStrFormatter("%.2g"),
+        format=FormatStrFormatter("%.2g" if isinstance(norm, AsinhNorm) else "%g"),
     )
     bar.ax.set_xlabel(unit, size=9, parse_math=False)
     bar.ax.tick_params(labelsize=8)

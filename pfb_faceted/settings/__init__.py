@@ -11,7 +11,7 @@ from pfb_faceted.settings.common import (
     Selecting,
     Writing,
 )
-from pfb_faceted.settings.cubes import MuffinSettings, SpiSettings, UnmixSettings
+from pfb_faceted.settings.cubes import MomentsSettings, MuffinSettings, SpiSettings, UnmixSettings
 from pfb_faceted.settings.imaging import (
     CalibrateSettings,
     CompareSettings,
@@ -42,6 +42,7 @@ __all__ = [
     "Faceting",
     "HyperSaraSettings",
     "InfoSettings",
+    "MomentsSettings",
     "MuffinSettings",
     "PredictSettings",
     "Reading",

@@ -5,6 +5,7 @@ from dataclasses import MISSING, dataclass, fields
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.settings.common import (
     Budget,
+    SpectralLine,
     Writing,
 )
 from pfb_faceted.settings.imaging import (
@@ -126,6 +127,21 @@ class MuffinSettings(Deconvolving):
     def is_tuned(self) -> bool:
         """Whether ADA-PT tunes either regularisation weight while solving."""
         return self.tune or self.spatial_weight is None or self.spectral_weight is None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MomentsSettings(SpectralLine, Writing):
+    """Settings of `moments`."""
+
+    cube: tuple[str, ...] = option(
+        CUBES, MISSING, "A run, whose line cube is taken, or any cube without a continuum."
+    )
+    threshold: float | None = option(
+        number("SNR", "a number above 0", lambda x: x > 0),
+        None,
+        "What a detection must reach at some smoothing. Default: 5, or more in a large cube.",
+    )
+    absorption: bool = option(SWITCH, False, "Map the absorption in place of the emission.")
 
 
 @dataclass(frozen=True, kw_only=True)

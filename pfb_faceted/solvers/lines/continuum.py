@@ -46,7 +46,12 @@ class Continuum:
     def shares(self, frequency: float) -> tuple[Float64Array, Float64Array]:
         """Return the (band,) factors on the planes, and their derivatives by ln ν."""
         logs = np.log(frequency) + np.array([0, _STEP])
-        here, beside = smooth_shares(np.log(self.frequencies), self._fluxes, logs).T
+        # Beyond the outer planes, a parabola would make too much of their errors.
+        used = slice(None)
+        if not self.frequencies[0] <= frequency <= self.frequencies[-1]:
+            used = slice(2) if frequency < self.frequencies[0] else slice(-2, None)
+        here, beside = both = np.zeros((2, len(self.frequencies)))
+        both[:, used] = smooth_shares(np.log(self.frequencies[used]), self._fluxes[used], logs).T
         # The two may take different planes, and their difference is then no derivative.
         if not np.array_equal(here != 0, beside != 0) and np.count_nonzero(here) > 1:
             return self.shares(frequency * (1 - 2 * _STEP))

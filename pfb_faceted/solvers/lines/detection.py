@@ -89,7 +89,8 @@ def detect(
         restored: the model through the beam, plus the residual.
         residual: sets the level of the sidelobes, under which nothing counts yet.
     """
-    found = Detections(*(np.zeros(restored.shape, bool) for _ in range(4)))
+    line, absorption, peaks, troughs = (np.zeros(restored.shape, bool) for _ in range(4))
+    found = Detections(line, absorption, peaks, troughs)
     beam = instrument.beam
     psfs = spatial_scales([instrument.psf[None]], beam, threads)
     # An extended source has the sidelobes of a coarse scale at every scale.
@@ -105,6 +106,32 @@ def detect(
             _detect_at(scale, in_one_band * rms[:, None, None], sidelobe, beam / scale.zoom, found)
     np.logical_or(found.line, found.absorption, out=found.line)
     return found
+
+
+def emission_in(cube: Float32Array, beam: float, least: float | None, threads: Threads) -> Mask:
+    """Return the voxels of a restored (band, y, x) cube that hold emission. It is overwritten.
+
+    Args:
+        cube: in units of each band's noise.
+        beam: the standard deviation of a Gaussian like the beam, in pixels.
+        least: the standard deviations that a detection needs; by default `threshold_for`.
+    """
+    mask = np.zeros(cube.shape, bool)
+    for first in spatial_scales([cube], beam, threads):
+        # Wider pixels would take in far more noise than line.
+        if first.zoom > max(2 * beam, 2):
+            break
+        for scale in spectral_scales(first):
+            (sky,) = scale.cubes
+            spreads = np.array([robust_rms(plane) for plane in sky], np.float32)
+            rms = np.minimum(np.maximum(spreads, np.median(spreads)), 1)[:, None, None]
+            threshold = (least or threshold_for(sky)) * rms
+            peaks = sky > threshold
+            if peaks.any():
+                peaks = _grown(peaks, sky > _WINGS * rms, beam / scale.zoom)
+                scale.spread(peaks, mask)
+            sky[peaks | (sky < -threshold)] = 0
+    return mask
 
 
 def _highest_sidelobe(psf: Float32Array) -> float:
