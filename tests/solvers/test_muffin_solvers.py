@@ -73,7 +73,7 @@ def test_each_solver_reaches_the_minimum(solver, basis, edges, command, tmp_path
         *save_pair(tmp_path, dirty, psf),
         *("--solver", solver, "--basis", basis, "--edges", edges, "--noise-colour", "white"),
         *("--spatial-weight", SPATIAL, "--spectral-weight", SPECTRAL, "--tikhonov", TIKHONOV),
-        *("--flat-weights", "--tolerance", 2e-5, "--nthreads", 1),
+        *("--flat-weights", "--tolerance", 2e-5, "--nthreads", 1, "--whole-cube"),
     )
     model = cube_of(run.prefix, "model")
     assert objective(model) == pytest.approx(least, rel=2e-4)
