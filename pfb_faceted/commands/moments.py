@@ -1,6 +1,7 @@
 """`moments`: maps of a line's integrated flux, velocity and width."""
 
 import logging
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -31,6 +32,8 @@ log = logging.getLogger(__name__)
 
 MAPS = ("flux", "flux-error", "velocity", "width")
 _CHANNEL_MAPS = 12
+# Beams whose areas are within this share of one another are left as they are.
+_ALIKE = 0.02
 # A line is taken to be a continuum if one pixel has it in more than this share of the bands.
 _EVERYWHERE = 0.9
 
@@ -40,7 +43,8 @@ def moments(settings: MomentsSettings, progress: Progress = no_progress) -> Resu
     run_summary = RunSummary(settings, SerialCommunicator())
     threads = Threads(settings.nthreads or machine.cores())
     has_line_cube = Path(settings.cube[0] + line_suffix("image")).exists()
-    line = _Line(CommonCube(settings.cube, "line-image" if has_line_cube else "image"), settings)
+    kind = "line-image" if has_line_cube else "image"
+    line = _Line(CommonCube(settings.cube, kind, _ALIKE), settings)
     suffixes = [f"-moments-{name}.fits" for name in (*MAPS, "mask", "channels")]
     outputs = Outputs(settings.output_filename, [*suffixes, "-moments" + SUMMARY])
     outputs.check(overwrite=settings.overwrite)
@@ -93,7 +97,7 @@ class _Line:
                 f"{settings.cube[0]} spans {self._velocity.min():.6g} to {self._velocity.max():.6g}"
                 " km/s; give a --velocity-range within that."
             )
-        self._middle = float(self._velocity[self._chosen].mean())
+        self._middle = float(self._velocity[self._chosen[[0, -1]]].mean())
         shape = self.coordinates.grid.shape
         # Σ I Δv times the powers of the velocity, about `_middle`; and the first one's variance.
         self._sums = np.zeros((3, *shape))
@@ -148,11 +152,12 @@ class _Line:
         error = np.where(self._counts > 0, np.sqrt(self._variance), np.nan)
         firm = np.where(self._sign * flux > MARGINAL * error, flux, np.nan)
         mean = first / firm
+        mean[np.abs(mean) > np.ptp(self._velocity[self._chosen]) / 2 * (1 + 1e-9)] = np.nan
         variance = second / firm - mean**2
         # In a single band the variance is zero but for rounding.
         variance[np.abs(variance) < 1e-9 * self._widths.min() ** 2] = 0
         width = np.sqrt(np.where(variance >= 0, variance, np.nan))
-        integral = f"{self._cube.unit}.km/s".lstrip(".")
+        integral = re.sub(r"/(\w+)", r" \1-1", f"{self._cube.unit} km/s").strip()
         planes = flux, error, self._middle + mean, width
         centres = self.bands.centre[self._chosen]
         span = float(np.ptp(centres) + _spacing(self.bands).min())

@@ -25,13 +25,14 @@ class CommonCube:
 
     Args:
         kind: the cube to take of a run that `names` gives by its prefix.
+        tolerance: the beams count as one if their areas are within this share of the common one.
 
     Attributes:
         unit: that of its values.
         beam: the common one, if the planes name theirs.
     """
 
-    def __init__(self, names: Sequence[str], kind: str = "image") -> None:
+    def __init__(self, names: Sequence[str], kind: str = "image", tolerance: float = 0.0) -> None:
         planes = [plane.per("beam").per("sr") for plane in planes_named(names, kind)]
         self._planes = planes
         if not all(plane.frequency for plane in planes):
@@ -42,11 +43,15 @@ class CommonCube:
         usual = [plane for band, plane in enumerate(planes) if band not in thin]
         beams = [plane.beam for plane in usual if plane.beam and "pix" not in self.unit.lower()]
         self.beam = common_beam(beams) if beams else None
+        areas = [each.major * each.minor for each in beams]
+        self._is_alike = bool(self.beam and min(areas) > (1 - tolerance) * self.beam.major * self.beam.minor)
         self._left_out = [
             band
             for band in thin
             if self.beam and (own := planes[band].beam) and not self.beam.holds(own)
         ]
+        if self._is_alike:
+            self.beam = beams[np.argsort(areas)[len(beams) // 2]]
         for band in self._left_out:
             log.warning("Band %d has little data and a wider beam, so it is left out.", band)
         if beams:
@@ -68,7 +73,7 @@ class CommonCube:
         return self._widened(self._planes[band], self._planes[band].read())
 
     def _widened(self, plane: Plane, image: Float32Array) -> Float32Array:
-        if not (self.beam and plane.beam):
+        if self._is_alike or not (self.beam and plane.beam):
             return image
         is_seen = np.isfinite(image)
         wider = widen(

@@ -16,7 +16,7 @@ _OVERLAP = 1 / 8
 # Across this share of its frequency, a continuum's spectrum is nearly a straight line.
 _SEGMENT = 0.05
 # Fewer bands than this in a segment do not tell a line from the continuum.
-LEAST_BANDS = 8
+LEAST_BANDS = 6
 
 
 @dataclass(frozen=True)

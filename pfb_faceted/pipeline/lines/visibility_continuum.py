@@ -23,7 +23,7 @@ from pfb_faceted.solvers.components.direct import DirectComponent
 from pfb_faceted.solvers.hypersara.results import completed, measured
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.lines.continuum import CellResidual, Continuum
-from pfb_faceted.solvers.problem import HyperSaraOptions, Problem, StartAndMask
+from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem, StartAndMask
 
 # Averaging channels may take this share of a source's flux at the image's corner, or less if the
 # continuum is so bright that it would show. At most so many channels are averaged.
@@ -72,8 +72,10 @@ def fit_continuum(
             return None
         state = solution.state
         assert isinstance(state, MajorCycleState)
+        # Only what a checkpoint keeps, so that a resumed run subtracts the very same.
+        stored = [BandResult(each.model, each.weight, each.report) for each in solution.bands]
         catalogue = Catalogue(replace(plan, subcubes=[assignment.bands]))
-        result_of = completed(problem, state, solution.bands)
+        result_of = completed(problem, state, stored)
         catalogue.add(problem, measured(problem, state))
         planes = np.zeros((len(groups), *plan.grid.shape), np.float32)
         residuals = {}

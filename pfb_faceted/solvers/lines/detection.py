@@ -77,7 +77,7 @@ def noise_of(residual: Float32Array, thermal_noise: float) -> float:
 
 def threshold_for(cube: Float32Array) -> float:
     """Return the standard deviations that noise seldom reaches anywhere in a cube."""
-    return max(SIGNIFICANCE, float(2 * np.log(cube.size)) ** 0.5)
+    return max(SIGNIFICANCE, float(2 * np.log(10 * cube.size)) ** 0.5)
 
 
 def detect(
@@ -160,7 +160,8 @@ def _detect_at(
     peaks = sky > np.maximum(threshold, sidelobes)
     if peaks.any():
         scale.spread(peaks, found.peaks)
-        scale.spread(_grown(peaks, sky > wings, beam), found.line)
+        peaks = _grown(peaks, sky > wings, beam)
+        scale.spread(peaks, found.line)
     # Emission that is not yet fitted has a bowl around it, so absorption must stand out more.
     least_depth = np.maximum(threshold + rms, np.maximum(peak, np.maximum(sidelobes, trough / 2)))
     troughs = sky < -least_depth
@@ -168,9 +169,10 @@ def _detect_at(
     # Absorption that the model holds already stays.
     troughs &= (left < -least_depth) | (sky < left - threshold)
     if troughs.any():
-        scale.spread(_grown(troughs, sky < -wings, beam), found.absorption)
+        troughs = _grown(troughs, sky < -wings, beam)
+        scale.spread(troughs, found.absorption)
     # What has been found must not spread at the coarser scales.
-    sky[np.abs(sky) > threshold] = 0
+    sky[peaks | troughs | (np.abs(sky) > threshold)] = 0
 
 
 def _grown(seeds: Mask, candidates: Mask, beam: float) -> Mask:

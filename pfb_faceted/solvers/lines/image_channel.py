@@ -13,7 +13,9 @@ from pfb_faceted.operators.transforms.convolution import (
     invert,
     transform,
 )
+from pfb_faceted.solvers.constants import STEADY
 from pfb_faceted.solvers.lines.channel import Channel
+from pfb_faceted.solvers.lines.detection import robust_rms
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, quadratic_of
 from pfb_faceted.solvers.muffin.quadratic import Quadratic
 
@@ -65,6 +67,9 @@ class ImageChannel(Channel):
         self.residual = dirty - self.convolved(plane) if plane.any() else dirty
         left = DirtyPlane(self.residual, self._plane.psf)
         noise = left.noise(**asdict(self._kind), is_residual=self.residual is not dirty)
+        if not self._kind.is_white:
+            # Gaps in the uv coverage lower that estimate, and sidelobes raise the image's rms.
+            noise = float(np.clip(robust_rms(np.nan_to_num(self.residual)), noise, STEADY * noise))
         self.noise = max(noise, 1e-6 * float(np.nanmax(np.abs(dirty))), 1e-20)
         self.misfit = float(np.nanmean(np.square(self.residual / self.noise, dtype=float)))
 

@@ -116,7 +116,10 @@ def _consensus(
 
     def cost(is_used: NDArray[np.bool_]) -> float:
         left = roots * (samples - _projector(weights, is_used) @ samples)
-        return float(np.sum(np.clip(np.abs(left[is_sound]).max(axis=1), 1, 2)))
+        peaks, troughs = (np.clip(np.max(s * left[is_sound], axis=1) - 1, 0, 1) for s in (1, -1))
+        # Emission in most of the bins is likelier than absorption in all the others.
+        is_absorption = -left.min(axis=1) > left.max(axis=1)
+        return float(np.sum(np.where(is_absorption[is_sound], 2 * troughs, peaks)))
 
     # Where several suit all the bins, the two groups that are farthest apart come first.
     choices.sort(key=lambda is_used: -np.ptp(np.flatnonzero(is_used)))
