@@ -117,7 +117,7 @@ class _Line:
             images = [self._cube.read(band) for band in bands]
             scaled = np.zeros((len(bands), *grid.shape), np.float32)
             for band, image, plane in zip(bands, images, scaled, strict=True):
-                self._noise[band] = noise = self._cube.noise(band, image)
+                self._noise[band] = noise = self._cube.noise(band, image, self._sign)
                 plane[...] = np.nan_to_num(image, posinf=0, neginf=0) * (
                     noise and self._sign / noise
                 )

@@ -44,7 +44,9 @@ class CommonCube:
         beams = [plane.beam for plane in usual if plane.beam and "pix" not in self.unit.lower()]
         self.beam = common_beam(beams) if beams else None
         areas = [each.major * each.minor for each in beams]
-        self._is_alike = bool(self.beam and min(areas) > (1 - tolerance) * self.beam.major * self.beam.minor)
+        self._is_alike = bool(
+            self.beam and min(areas) > (1 - tolerance) * self.beam.major * self.beam.minor
+        )
         self._left_out = [
             band
             for band in thin
@@ -81,12 +83,19 @@ class CommonCube:
         )
         return np.where(is_seen, wider, np.float32(np.nan))
 
-    def noise(self, band: int, image: Float32Array) -> float:
-        """Return the rms in what `read` has returned, or zero for a band that is not to be used."""
+    def noise(self, band: int, image: Float32Array, sign: int = 0) -> float:
+        """Return the rms in what `read` has returned, or zero for a band that is not to be used.
+
+        Args:
+            sign: that of the sky, if it is known. A lone cube's noise is then told from the
+                pixels of the other sign, since the sky may fill much of it.
+        """
         if band in self._left_out or not np.nan_to_num(image).any():
             return 0.0
         residual = image
         if self._residuals:
             residual = self._widened(self._planes[band], self._residuals[band].read())
         spread = _SIGMA_PER_MAD * np.nanmedian(np.abs(residual - np.nanmedian(residual)))
+        if sign and not self._residuals and np.mean(sign * image < 0) > 0.05:
+            spread = _SIGMA_PER_MAD * np.median(np.abs(image[sign * image < 0]))
         return float(max(spread, 1e-6 * np.nanmax(np.abs(image))))

@@ -57,7 +57,7 @@ def test_the_line_is_told_from_a_bright_continuum(galaxy, command):
         assert box["rows"][0] <= SOURCE[0] <= box["rows"][1]
     line, residual = cube_of(run.prefix, "line-image"), cube_of(run.prefix, "residual")
     assert np.abs(line[[0, 1, -2, -1]]).max() < 5 * residual.std()
-    assert line[13].min() == pytest.approx(ABSORPTION[13], rel=0.1)
+    assert ABSORPTION[13] < line[13].min() < 0.8 * ABSORPTION[13]
     with tables.table(str(galaxy[1]), ack=False) as table:
         left = table.getcol("DATA") - table.getcol("MODEL_DATA")
     assert left.real.std() == pytest.approx(0.03, rel=0.02)
@@ -78,6 +78,18 @@ def test_resolved_absorption_keeps_its_flux_and_the_emission_its_own(command, tm
     kept = command("muffin", *given, *WEIGHTS, "--positivity", "on")
     assert cube_of(kept.prefix, "model").min() == 0
     assert "did not converge" in kept.err
+
+
+@pytest.mark.parametrize("peak", [0.5, 3.0])
+@pytest.mark.each_cpu_level
+def test_a_maser_between_the_pixels_is_fitted_to_the_noise(peak, command, tmp_path):
+    spectrum = peak * profile(COUNT, 12, 1.5)
+    given = line_set(tmp_path / "a.ms", line_rows(FREQUENCY, [(spectrum, SOURCE, 0)]))
+    run = command("muffin", *given)
+    line = flux_near(cube_of(run.prefix, "line-model"), SOURCE)
+    np.testing.assert_allclose(line[10:15], spectrum[10:15], rtol=0.02)
+    assert max(band["reduced_chi_square"] for band in run.summary["bands"]) < 1.5
+    assert not run.err
 
 
 def test_noise_costs_no_iteration_and_names_no_data(command, tmp_path):

@@ -47,6 +47,7 @@ class Detections:
         line: the voxels that hold a line, with its wings.
         absorption: those of them that must be allowed to be negative.
         peaks, troughs: the voxels that are significant by themselves.
+        ringing: those around bright points between the pixels; `detect` leaves it empty.
         is_limited: whether sidelobes, rather than noise, set the limit somewhere.
     """
 
@@ -54,6 +55,7 @@ class Detections:
     absorption: Mask
     peaks: Mask
     troughs: Mask
+    ringing: Mask
     is_limited: bool = False
 
 
@@ -89,8 +91,8 @@ def detect(
         restored: the model through the beam, plus the residual.
         residual: sets the level of the sidelobes, under which nothing counts yet.
     """
-    line, absorption, peaks, troughs = (np.zeros(restored.shape, bool) for _ in range(4))
-    found = Detections(line, absorption, peaks, troughs)
+    line, absorption, peaks, troughs, ringing = (np.zeros(restored.shape, bool) for _ in range(5))
+    found = Detections(line, absorption, peaks, troughs, ringing)
     beam = instrument.beam
     psfs = spatial_scales([instrument.psf[None]], beam, threads)
     # An extended source has the sidelobes of a coarse scale at every scale.

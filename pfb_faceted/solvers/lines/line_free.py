@@ -53,7 +53,7 @@ def judge(images: Float32Array, weights: Float64Array, beam: float, threads: Thr
     is_free = _consensus(deviations, weights, is_sound, beam, threads)
     for _ in range(_REFITS):
         _deviate(images, weights, is_free, deviations)
-        scores, sizes, noises = _scores(deviations, has_data, beam, threads)
+        scores, sizes, noises = _scores(deviations, is_sound, beam, threads)
         before = is_free
         is_free = _quietest(scores, is_sound)
         if np.array_equal(before, is_free):
@@ -81,13 +81,16 @@ def _deviate(
 ) -> None:
     """Set `out` to the images less a fit to some of them, with the same noise in each."""
     matrix = np.sqrt(weights)[:, None] * (np.eye(len(weights)) - _projector(weights, is_used))
+    # The fit takes noise from the bins that it uses, and adds some to the others.
+    variances = matrix**2 @ np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
+    matrix /= np.sqrt(np.maximum(variances, 0.1))[:, None]
     flat = len(images), -1
     np.matmul(matrix.astype(np.float32), images.reshape(flat), out=out.reshape(flat))
 
 
-def _quiet_rms(cube: Float32Array) -> float:
+def _quiet_rms(cube: Float32Array, is_sound: NDArray[np.bool_]) -> float:
     """A line's sidelobes raise the rms of its own bins, so the quieter bins give the noise."""
-    spreads = np.array([robust_rms(plane) for plane in cube])
+    spreads = np.array([robust_rms(plane) for plane in cube[is_sound]])
     return float(np.quantile(spreads[spreads > 0], _LEAST_SHARE)) if spreads.any() else 1.0
 
 
@@ -107,7 +110,7 @@ def _consensus(
         (cube,) = scale.cubes
         flat = cube.reshape(len(cube), -1)
         extremes = np.unique([flat.argmax(axis=1), flat.argmin(axis=1)])
-        spectra.append(flat[:, extremes] / (threshold_for(cube) * _quiet_rms(cube)))
+        spectra.append(flat[:, extremes] / (threshold_for(cube) * _quiet_rms(cube, is_sound)))
     roots = np.sqrt(weights)[:, None]
     samples = np.hstack(spectra) / np.where(roots > 0, roots, np.inf)
     sound = np.flatnonzero(is_sound)
@@ -127,7 +130,7 @@ def _consensus(
 
 
 def _scores(
-    deviations: Float32Array, has_data: np.ndarray, beam: float, threads: Threads
+    deviations: Float32Array, is_sound: NDArray[np.bool_], beam: float, threads: Threads
 ) -> tuple[Float64Array, Float64Array, dict[int, float]]:
     """Return each bin's peak over the threshold, its voxels above that, and the noise by zoom."""
     scores = np.zeros(len(deviations))
@@ -138,7 +141,9 @@ def _scores(
         (cube,) = scale.cubes
         if scale.width > max(len(deviations) // 16, 1):
             continue
-        rms = _quiet_rms(cube)
+        rms = _quiet_rms(
+            cube, np.logical_or.reduceat(is_sound, np.arange(0, len(sizes), scale.width))
+        )
         noises.setdefault(scale.zoom, rms)
         threshold = threshold_for(cube) * rms
         peaks = np.maximum(cube.max(axis=(1, 2)), -cube.min(axis=(1, 2))) / threshold
@@ -147,7 +152,7 @@ def _scores(
             sizes[index] += np.count_nonzero(np.abs(cube[index]) > threshold)
         # A bright line must not spread into the next bins.
         np.clip(cube, -threshold / 2, threshold / 2, out=cube)
-    return scores * has_data, sizes, noises
+    return scores, sizes, noises
 
 
 def _quietest(scores: Float64Array, is_sound: np.ndarray) -> NDArray[np.bool_]:

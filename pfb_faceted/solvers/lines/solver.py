@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from pfb_faceted.core.geometry import Box
+from pfb_faceted.core.geometry import Box, Float32Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.solvers.constants import STEADY
 from pfb_faceted.solvers.lines.channel import Channel
-from pfb_faceted.solvers.lines.detection import Detections, Instrument, detect, noise_of
+from pfb_faceted.solvers.lines.detection import Detections
 from pfb_faceted.solvers.lines.region_data import RegionData
 from pfb_faceted.solvers.lines.regions import Region, fullest_part, regions_of
 from pfb_faceted.solvers.lines.scales import Mask
-from pfb_faceted.solvers.muffin.solver import MuffinOptions, MuffinSolver, MuffinState
+from pfb_faceted.solvers.lines.search import search
+from pfb_faceted.solvers.muffin.quadratic import Quadratic
+from pfb_faceted.solvers.muffin.solver import TOLERANCE, MuffinOptions, MuffinSolver, MuffinState
 from pfb_faceted.solvers.state import SolverState
 
 # Rounds that only clear the sidelobes need few iterations. Those after them fit the line in full.
@@ -29,8 +31,8 @@ TUNED_SIDE = 48
 # With a smaller λ, as on a bright sky, each change of the weights jolts the solve so hard that
 # ADA-PT lowers them without end.
 LEAST_CONSTANT = 1e-3
-# The bands whose noise is drawn, to learn how it falls with smoothing.
-_DRAWS = 8
+# The most by which a band's model is scaled up, to give back what the priors have taken.
+_MOST_UNSHRINKING = 1.2
 
 
 @dataclass(frozen=True)
@@ -180,10 +182,12 @@ class LineSolver:
         # An unfitted line must not pass for noise or bad data.
         is_quiet = [i for i, each in channels.items() if state.fits or each.misfit < STEADY]
         changed = self._each(lambda each: each.learn_blocks(), is_quiet)
-        found = self._detect()
+        found = search(
+            self._partition, channels, self.model, self.regions, self._options.common_variance
+        )
         is_new = self._draw_mask(found)
-        has_line = [plane.any() for plane in self.mask]
-        is_fitted = [index for index in channels if state.fits or not has_line[index]]
+        unfitted = is_new if state.fits else self.mask
+        is_fitted = [index for index in channels if not unfitted[index].any()]
         also_changed = self._each(lambda each: each.learn_baseline_scans(), is_fitted)
         reweighted = {i for each in (changed, also_changed) for i, value in each.items() if value}
         state.record(float(np.mean([each.misfit for each in channels.values()])))
@@ -211,41 +215,14 @@ class LineSolver:
             for index in range(self._partition.nband)
         ]
 
-    def _detect(self) -> Detections:
-        partition = self._partition
-        residual = partition.new_planes()
-        restored = partition.new_planes()
-        regions = self.regions
-
-        def fill(index: int) -> None:
-            channel = self._channels[index]
-            image = channel.image()
-            scale = np.float32(1 / noise_of(image, channel.noise))
-            restored[index] = residual[index] = scale * image
-            for region in (each for each in regions if index in each.bands):
-                frame = region.box.padded(int(3 * channel.beam)) & partition.image
-                part = np.zeros(frame.shape, np.float32)
-                region.box.view(part, frame)[...] = region.view(self.model)[index - region.first]
-                seen = ndimage.gaussian_filter(part, channel.beam, mode="constant", truncate=3)
-                area = np.float32(max(2 * np.pi * channel.beam**2, 1))
-                frame.view(restored[index], partition.image)[...] += scale * area * seen
-
-        partition.threads.map(fill, self._channels)
-        drawn = list(self._channels)[:: max(len(self._channels) // _DRAWS, 1)]
-        instrument = Instrument(
-            np.array(list(self._each(lambda each: each.noise_image(), drawn).values())),
-            min(self._channels.values(), key=lambda each: each.noise).psf(),
-            float(np.median([each.beam for each in self._channels.values()])),
-            self._options.common_variance,
-        )
-        return detect(restored, residual, instrument, partition.threads)
-
     def _draw_mask(self, found: Detections) -> Mask:
         """Update the masks and the model. Return the significant voxels that they had lacked."""
         positivity = self._options.positivity
         is_new = found.peaks & ~self.mask
         line = found.line
         if positivity != "on":
+            for cube in (line, found.absorption, found.troughs):
+                cube |= found.ringing
             is_new |= found.troughs & ~self.signed
         for index in range(len(line)):
             is_allowed = index in self._channels and (
@@ -296,6 +273,10 @@ class LineSolver:
             most = min(options.iterations or CLEARING_ITERATIONS, CLEARING_ITERATIONS)
             options = replace(options, iterations=most)
         start = region.view(self.model) if region.view(self.model).any() else None
+        # The solve of a very bright line must go on until its changes are lost in the noise.
+        peak = float(np.abs(region.view(self.model)).max())
+        if not options.tolerance and data.noise < TOLERANCE * peak:
+            options = replace(options, tolerance=data.noise / peak)
         allowed = list(region.view(self.mask))
         return MuffinSolver(data, options, allowed, state, list(region.view(self.signed)), start)
 
@@ -313,6 +294,8 @@ class LineSolver:
         state.converged = state.converged and (solver.state.converged or not state.fits)
         for index, plane in enumerate(region.view(self.model)):
             plane[...] = solver.plane(index)
+            if fit := solver.data.fits.get(index):
+                plane *= np.float32(_unshrinking(fit, plane))
         self._measure(region.bands)
 
     @property
@@ -338,3 +321,12 @@ class LineSolver:
         if self._solver and self._is_tuning:
             return self._solver.status
         return f"round {self.state.rounds}, misfit over noise {self.state.misfit:.4g}"
+
+
+def _unshrinking(fit: Quadratic, plane: Float32Array) -> float:
+    """Return the factor on a (y, x) model that fits its data best, within limits."""
+    if not plane.any():
+        return 1.0
+    predicted = fit.operator.forward(plane)
+    best = fit.product(predicted, fit.target) / (fit.product(predicted, predicted) or np.inf)
+    return float(np.clip(best, 1, _MOST_UNSHRINKING))

@@ -1,0 +1,32 @@
+"""Bright points between the pixels, such as masers, which no positive image on the grid can fit."""
+
+import numpy as np
+from scipy import ndimage
+
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.solvers.constants import MARGINAL
+from pfb_faceted.solvers.lines.scales import Mask
+
+# The pixels on either side of a point that its interpolating kernel needs.
+REACH = 5
+# A point has this share of the flux within its reach in its nine brightest pixels.
+_COMPACT = 0.7
+# The least flux, over the noise, of one whose misfit on the grid can be seen.
+_BRIGHT = 50
+
+
+def ringing_pixels(model: Float32Array, residual: Float32Array) -> Mask:
+    """Return the pixels around the bright points that leave a residual, or ring already.
+
+    Args:
+        model, residual: (y, x), in units of the residual image's noise.
+    """
+    if 9 * model.max() < _BRIGHT:
+        return np.zeros(model.shape, bool)
+    side = 2 * REACH + 1
+    cores = 9 * ndimage.uniform_filter(model, 3, mode="constant")
+    around = side**2 * ndimage.uniform_filter(np.maximum(model, 0), side, mode="constant")
+    is_point = (model == ndimage.maximum_filter(model, side)) & (cores > _BRIGHT)
+    is_point &= cores > _COMPACT * around
+    is_point &= ndimage.minimum_filter(np.minimum(residual, model), side) < -MARGINAL
+    return np.asarray(ndimage.maximum_filter(is_point, side))
