@@ -225,7 +225,8 @@ def test_dirty_images_are_split_into_continuum_and_line(command, tmp_path):
     cards = frequency_cards(3, FREQUENCY[0], 5e4)
     for name, cube in (("dirty", dirty), ("psf", psf)):
         save(tmp_path / f"{name}.fits", cube, sky_cards(cube.shape), cards)
-    run = command("muffin", "--dirty", tmp_path / "dirty.fits", "--psf", tmp_path / "psf.fits")
+    given = "--dirty", tmp_path / "dirty.fits", "--psf", tmp_path / "psf.fits"
+    run = command("muffin", *given, "--iterations", 150, "--nthreads", 1)
     check_fluxes(run.prefix)
     assert np.mean(run.summary["subcubes"][0]["noise"]) == pytest.approx(2e-3, rel=0.1)
     assert cube_of(run.prefix, "residual").std() == pytest.approx(2e-3, rel=0.1)

@@ -17,6 +17,10 @@ _LEAST_SHARE = 0.25
 _THIN = 0.5
 _REFITS = 3
 _GROUPS = 16
+# A bin with absorption counts as this many with emission. Observers centre their lines, so a line
+# in the first or last bin counts as one in this share of all the bins more.
+_RARITY_OF_ABSORPTION = 1.25
+_RARITY_AT_END = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ def _deviate(
     matrix = np.sqrt(weights)[:, None] * (np.eye(len(weights)) - _projector(weights, is_used))
     # The fit takes noise from the bins that it uses, and adds some to the others.
     variances = matrix**2 @ np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
-    matrix /= np.sqrt(np.maximum(variances, 0.1))[:, None]
+    matrix /= np.sqrt(np.where(variances > 0.01, variances, np.inf))[:, None]
     flat = len(images), -1
     np.matmul(matrix.astype(np.float32), images.reshape(flat), out=out.reshape(flat))
 
@@ -119,10 +123,10 @@ def _consensus(
 
     def cost(is_used: NDArray[np.bool_]) -> float:
         left = roots * (samples - _projector(weights, is_used) @ samples)
-        peaks, troughs = (np.clip(np.max(s * left[is_sound], axis=1) - 1, 0, 1) for s in (1, -1))
-        # Emission in most of the bins is likelier than absorption in all the others.
-        is_absorption = -left.min(axis=1) > left.max(axis=1)
-        return float(np.sum(np.where(is_absorption[is_sound], 2 * troughs, peaks)))
+        peaks, troughs = left[is_sound].max(axis=1), -left[is_sound].min(axis=1)
+        costs = np.clip(np.maximum(peaks, troughs) - 1, 0, 1)
+        costs[troughs > peaks] *= _RARITY_OF_ABSORPTION
+        return float(costs.sum() + _RARITY_AT_END * len(costs) * (costs[0] + costs[-1]))
 
     # Where several suit all the bins, the two groups that are farthest apart come first.
     choices.sort(key=lambda is_used: -np.ptp(np.flatnonzero(is_used)))

@@ -29,4 +29,9 @@ def ringing_pixels(model: Float32Array, residual: Float32Array) -> Mask:
     is_point = (model == ndimage.maximum_filter(model, side)) & (cores > _BRIGHT)
     is_point &= cores > _COMPACT * around
     is_point &= ndimage.minimum_filter(np.minimum(residual, model), side) < -MARGINAL
+    # Halfway between two pixels the misfit is greatest, and on a pixel there is none.
+    for row, column in np.argwhere(is_point).tolist():
+        core = np.pad(model, 1)[row : row + 3, column : column + 3]
+        offset = max(abs(core[2].sum() - core[0].sum()), abs(core[:, 2].sum() - core[:, 0].sum()))
+        is_point[row, column] = 4 * offset * (1 - offset / core.sum()) > _BRIGHT
     return np.asarray(ndimage.maximum_filter(is_point, side))
