@@ -97,6 +97,20 @@ def test_a_checkpoint_resumes_with_its_patch(command):
     assert snr_db(*(ndimage.gaussian_filter(each, 1.5, axes=(1, 2)) for each in models)) > 50
 
 
+@pytest.mark.each_cpu_level
+def test_a_checkpoint_of_a_line_cube_resumes(command):
+    """It has the finished continuum and tuning, and was stopped within the solve of the line."""
+    unpack("format-4")
+    given = "--ms", "line.ms", "--nx", 48, "--cell-size", 4, "--channels-per-band", 1
+    run = command("muffin", *given, "--nthreads", 1, "--output-filename", "line", "--resume")
+    whole = json.loads(Path("line-whole-summary.json").read_text())
+    assert run.summary["resumed"]
+    assert run.summary["muffin"]["tuning"] == whole["muffin"]["tuning"]
+    assert run.summary["signed"]
+    models = (cube_of(name, "line-model") for name in ("line-whole", "line"))
+    assert snr_db(*(ndimage.gaussian_filter(each, 1.5, axes=(1, 2)) for each in models)) > 30
+
+
 def test_a_runs_source_outside_is_predicted(command):
     unpack("format-2")
     command("predict", "--ms", "points.ms", "--model", "points-whole", "--interpolate")
