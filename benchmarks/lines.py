@@ -23,6 +23,7 @@ from harness import (
     kept,
     measure,
     print_row,
+    summary_of,
     unpack,
 )
 from matplotlib.figure import Figure
@@ -258,7 +259,9 @@ def long() -> None:
         folder, cost = solved(sky)
         true_flux = 30 * sky.nchan / 1400 + sky.absorption.sum()
         flux = fits.getdata(folder / "ours-cube-line-model.fits").sum(dtype=float) / true_flux
-        print_row([sky.nchan, f"{flux:.3f}", f"{cost.cpu:.0f}", f"{cost.memory:.0f}"])
+        # The system's figure for a child would include this process's simulation.
+        memory = summary_of(folder, "ours")["peak_memory"] / 2**20
+        print_row([sky.nchan, f"{flux:.3f}", f"{cost.cpu:.0f}", f"{memory:.0f}"])
 
 
 if __name__ == "__main__":

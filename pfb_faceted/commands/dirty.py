@@ -13,16 +13,21 @@ def dirty(settings: DirtySettings, progress: Progress = no_progress) -> Result:
         run = ImagingRun("dirty", settings, ranks, "image")
         run.outputs.check(overwrite=settings.overwrite)
         with run.imaging() as writer:
-            progress(0, "reading")
-            visibilities = run.read()
-            nthreads = run.threads.each_of(len(visibilities))
-            done: list[int] = []
-
-            def image(band: int) -> None:
-                run.add_band(writer, band, visibilities[band], None, nthreads)
-                done.append(band)
-                progress(len(done) / len(visibilities), "gridding")
-
-            with run.timing("imaging"):
-                run.threads.map(image, visibilities)
+            for number, stokes in enumerate(run.pol):
+                progress(number / len(run.pol), "reading")
+                _image(run, stokes, progress)
             return run.finish(writer)
+
+
+def _image(run: ImagingRun, stokes: str, progress: Progress) -> None:
+    visibilities = run.read(run.plans[stokes])
+    nthreads = run.threads.each_of(len(visibilities))
+    done: list[int] = []
+
+    def image(band: int) -> None:
+        run.add_band(run.writers[stokes], band, visibilities[band], None, nthreads)
+        done.append(band)
+        progress((run.pol.index(stokes) + len(done) / len(visibilities)) / len(run.pol), "gridding")
+
+    with run.timing("imaging"):
+        run.threads.map(image, visibilities)

@@ -11,12 +11,14 @@ import numpy as np
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import Box
 from pfb_faceted.io.instrument.dde_store import MODEL
+from pfb_faceted.parallel.communicators import SubcubeComms
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.catalogue import Catalogue
 from pfb_faceted.pipeline.deconvolution import Deconvolution, tell_of_signs, warn_of_ending
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.polarised import PolarisedSolves
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.resuming import SubcubeCheckpoint, as_begun
 from pfb_faceted.pipeline.solve_loop import Solution, method_of, solve
@@ -68,7 +70,7 @@ class SubcubeDeconvolution(Deconvolution):
     def __init__(self, run: ImagingRun, settings: SaraSettings) -> None:
         super().__init__(run, settings)
         self.options = _options(settings, run.plan)
-        self._catalogue = Catalogue(run.plan)
+        self._catalogue = Catalogue(run.plan, run.pol)
         self._solver = settings.solver
         self.endings = np.zeros((len(run.plan.subcubes), len(_ENDING)))
         self.diffuse_shares = np.zeros(len(run.plan.subcubes))
@@ -81,6 +83,12 @@ class SubcubeDeconvolution(Deconvolution):
         self.signed: list[list[int]] = []
         self.noise = np.zeros(len(run.plan.bands))
 
+    def read(self) -> None:
+        super().read()
+        run = self.run
+        others = {stokes: run.read(plan) for stokes, plan in run.plans.items() if stokes != "I"}
+        self._polarised = PolarisedSolves(self, self.options, others)
+
     def solve_subcube(
         self, problem: Problem, checkpoint: SubcubeCheckpoint, tell: Progress
     ) -> Solution | None:
@@ -88,46 +96,75 @@ class SubcubeDeconvolution(Deconvolution):
         return solve(problem, method, self.checkpoint_policy, checkpoint, tell)
 
     def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+        run = self.run
+        count = len(run.plan.subcubes)
+        # Each other parameter takes about half the time of I.
+        of_total = 1 / (1 + len(run.pol.lstrip("I")) / 2)
+        for done, comms in enumerate(run.own_subcubes):
+            label = f"sub-cube {comms.assignment.index + 1} of {count}, " if count > 1 else ""
+
+            def teller(start: float, end: float, done: int = done, label: str = label) -> Progress:
+                def tell(share: float, status: str) -> None:
+                    within = start + (end - start) * min(share, 1)
+                    self._done = max(self._done, (done + within) / len(run.own_subcubes))
+                    progress(self._done, label + status)
+
+                return tell
+
+            if not self._solve_all(comms, teller(0, of_total), teller(of_total, 1)):
+                return False
+        return True
+
+    def _solve_all(self, comms: SubcubeComms, tell: Progress, tell_others: Progress) -> bool:
+        """Solve and image each Stokes parameter of a sub-cube, or save and return False."""
         # Imported only here, after the input's checks, because that loads kernels.
         from pfb_faceted.solvers.hypersara.results import completed, measured
 
         run = self.run
-        visibilities = self.visibilities
-        count = len(self.run.plan.subcubes)
-        for done, subcube_comms in enumerate(run.own_subcubes):
-            index = subcube_comms.assignment.index
-            bands = subcube_comms.assignment.bands
-            shape = len(bands), *run.plan.grid.shape
-            partition = Partition(shape, run.threads, subcube_comms, run.storage)
-            own = {bands[band]: visibilities.pop(bands[band]) for band in partition.own_bands}
-            label = f"sub-cube {index + 1} of {count}, " if count > 1 else ""
+        bands = comms.assignment.bands
+        partition = Partition((len(bands), *run.plan.grid.shape), run.threads, comms, run.storage)
+        own = {bands[band]: self.visibilities.pop(bands[band]) for band in partition.own_bands}
+        with run.timing("solving"):
+            digests = [(band.count, band.digest()) for band in own.values()]
+            checkpoint = SubcubeCheckpoint(self.checkpoints, self.identity, partition, digests)
+            problem = Problem(run.plan.grid, partition, [*own.values()], self.start_and_mask)
+            if not (solution := self.solve_subcube(problem, checkpoint, tell)):
+                return False
+            state = solution.state
+            result_of: Callable[[int], BandResult] = solution.bands.__getitem__
+            if isinstance(state, MajorCycleState):
+                result_of = completed(problem, state, solution.bands)
+                components = measured(problem, state)
+        if "I" in run.pol:
+            self.add_images(run.writers["I"], own, result_of)
+        self._note_ending(problem, state)
+        if not isinstance(state, MajorCycleState):
+            return True
+        frequencies = problem.every_band({i: e.mean_frequency for i, e in problem.bands.items()})
+        if run.pol != "I":
+            from pfb_faceted.solvers.polarisation.results import guide_from
 
-            def tell(share: float, status: str, done: int = done, label: str = label) -> None:
-                self._done = max(self._done, (done + min(share, 1)) / len(run.own_subcubes))
-                progress(self._done, label + status)
-
-            with run.timing("solving"):
-                digests = [(band.count, band.digest()) for band in own.values()]
-                checkpoint = SubcubeCheckpoint(self.checkpoints, self.identity, partition, digests)
-                problem = Problem(run.plan.grid, partition, [*own.values()], self.start_and_mask)
-                if not (solution := self.solve_subcube(problem, checkpoint, tell)):
-                    return False
-                result_of: Callable[[int], BandResult] = solution.bands.__getitem__
-                if isinstance(solution.state, MajorCycleState):
-                    result_of = completed(problem, solution.state, solution.bands)
-                    self._catalogue.add(problem, measured(problem, solution.state))
-            self.add_images(writer, own, result_of)
-            passes = problem.total(each.passes for each in problem.gridders.values())
-            with_data = problem.total([len(problem.bands)])
-            if partition.comm.is_root:
-                self.history += [[index, *entry] for entry in solution.state.history]
-                if isinstance(solution.state, MajorCycleState):
-                    self.signed += [[index, *box] for box in solution.state.signed]
-                self.passes += [passes, with_data]
-                self.diffuse_shares[index] = _diffuse_share(solution.state, problem)
-                self.noise[bands] = np.multiply(solution.state.noise, problem.unit)
-                self.endings[index] = [getattr(solution.state, *each) for each in _ENDING.values()]
+            guide = guide_from(problem, state, solution.bands, is_bound="I" in run.pol)
+            del problem, solution, result_of, own
+            if (polarised := self._polarised.solve(comms, guide, components, tell_others)) is None:
+                return False
+            components = polarised
+        self._catalogue.add(partition, frequencies, components)
         return True
+
+    def _note_ending(self, problem: Problem, state: SolverState) -> None:
+        assignment = problem.partition.assignment
+        index = assignment.index
+        passes = problem.total(each.passes for each in problem.gridders.values())
+        with_data = problem.total([len(problem.bands)])
+        if problem.partition.comm.is_root:
+            self.history += [[index, *entry] for entry in state.history]
+            if isinstance(state, MajorCycleState):
+                self.signed += [[index, *box] for box in state.signed]
+            self.passes += [passes, with_data]
+            self.diffuse_shares[index] = _diffuse_share(state, problem)
+            self.noise[assignment.bands] = np.multiply(state.noise, problem.unit)
+            self.endings[index] = [getattr(state, *each) for each in _ENDING.values()]
 
     def report(self, writer: ImageWriter) -> dict[str, Any]:
         world = self.run.world
@@ -150,14 +187,25 @@ class SubcubeDeconvolution(Deconvolution):
                 "history": history[history[:, 0] == index, 1:].tolist(),
             }
             subcubes.append({"bands": bands, **facts})
-        converged = all(each["converged"] for each in subcubes)
-        if diverged := any(each["diverged"] for each in subcubes):
+        polarised = self._polarised.endings(world) if self.run.pol != "I" else []
+        writers = self.run.writers
+        for each in polarised:
+            is_fitted = each["misfit"] <= NOISY and not writers[each["stokes"]].source_left(
+                each["bands"]
+            )
+            each["converged"] = each["converged"] and is_fitted
+        converged = all(each["converged"] for each in subcubes + polarised)
+        if diverged := any(each["diverged"] for each in subcubes + polarised):
             log.warning(
                 "The solve diverged, and the model is its best iterate; raise --regularisation."
             )
         elif not converged:
-            warn_of_ending(max(map(self._excess, subcubes)), writer.source_left(range(len(noise))))
+            excesses = [each["misfit"] ** 0.5 for each in polarised if each["misfit"] > NOISY]
+            left = max(each.source_left(range(len(noise))) for each in writers.values())
+            warn_of_ending(max([*excesses, *map(self._excess, subcubes)]), left)
         ending = {"converged": converged, "diverged": diverged, "subcubes": subcubes}
+        if polarised:
+            ending["polarised_subcubes"] = polarised
         boxes = world.concatenate(np.ravel(self.signed).astype(np.int64)).reshape(-1, 5).tolist()
         signed = [(self.run.plan.subcubes[index], Box(*box)) for index, *box in boxes]
         ending["signed"] = tell_of_signs(signed)

@@ -8,7 +8,7 @@ from numpy.polynomial import polynomial
 from scipy import spatial
 
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.geometry import ARCSEC, FWHM_PER_SIGMA, Float64Array
+from pfb_faceted.core.geometry import ARCSEC, FWHM_PER_SIGMA, LIGHT_SPEED, Float64Array
 from pfb_faceted.core.measured_components import MeasuredComponents
 from pfb_faceted.core.source_list import OUTSIDE, SourceList, sky_coordinates
 from pfb_faceted.io.files.staging import Outputs
@@ -20,8 +20,8 @@ from pfb_faceted.io.images.catalogue_writer import (
 )
 from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.operators.restoration.power_law import fit_power_laws
+from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.planning.plan import Plan
-from pfb_faceted.solvers.problem import Problem
 
 log = logging.getLogger(__name__)
 
@@ -33,16 +33,16 @@ _HIGHEST_DEGREE = 3
 class Catalogue:
     """Collects the components of each sub-cube."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, pol: str = "I") -> None:
+        self._pol = pol
         self._plan = plan
         self._flat = [np.zeros(0)]
         self._frequencies = np.zeros(len(plan.bands))
 
-    def add(self, problem: Problem, components: MeasuredComponents) -> None:
-        """Add a sub-cube's components. All its ranks must call this."""
-        bands = problem.partition.assignment.bands
-        means = problem.every_band({i: band.mean_frequency for i, band in problem.bands.items()})
-        if problem.partition.comm.is_root:
+    def add(self, partition: Partition, means: list[float], components: MeasuredComponents) -> None:
+        """Add a sub-cube's components, given its bands' mean frequencies in Hz."""
+        bands = partition.assignment.bands
+        if partition.comm.is_root:
             self._flat.append(components.flat(bands, len(self._frequencies)))
             self._frequencies[bands] = means
 
@@ -61,6 +61,7 @@ class Catalogue:
         if world.is_root:
             write_source_list(outputs.staged(SOURCE_LIST), sources, reference)
             columns = _columns(components, sources, plan, np.log(frequencies / reference))
+            columns += _polarised_columns(components, self._pol, frequencies, reference)
             path = outputs.staged(SOURCE_TABLE)
             write_source_table(path, columns, plan.coordinates.centre, reference, frequencies)
         _tell(sources, plan)
@@ -126,6 +127,9 @@ def _matched(components: MeasuredComponents) -> MeasuredComponents:
 
     weights = (errors[:, None] + 1e-30) ** -2
     weights /= total(weights)[labels]
+    measures, precisions = np.nan_to_num(components.rotation ** [1, -2]).T[..., None]
+    precision = np.where(total(precisions) > 0, total(precisions), np.nan)
+    polarised = joined(components.polarised.reshape(len(components), -1))
     return MeasuredComponents(
         shapes=total(weights * components.shapes),
         shape_errors=np.sqrt(total((weights * components.shape_errors) ** 2)),
@@ -133,6 +137,9 @@ def _matched(components: MeasuredComponents) -> MeasuredComponents:
         fluxes=joined(components.fluxes),
         flux_errors=joined(components.flux_errors),
         slopes=joined(components.slopes),
+        gains=joined(components.gains),
+        rotation=np.hstack([total(precisions * measures) / precision, precision**-0.5]),
+        polarised=polarised.reshape(-1, *components.polarised.shape[1:]),
     )
 
 
@@ -237,4 +244,31 @@ def _columns(
         TableColumn("OUTSIDE", "", sources.is_outside),
         TableColumn("BAND_FLUX", "Jy", components.fluxes),
         TableColumn("BAND_FLUX_ERR", "Jy", components.flux_errors),
+    ]
+
+
+def _polarised_columns(
+    components: MeasuredComponents, pol: str, frequencies: Float64Array, reference: float
+) -> list[TableColumn]:
+    """Return those of the parameters `pol` besides I, given the bands' frequencies in Hz."""
+    columns = []
+    for stokes in pol.replace("I", ""):
+        fluxes, errors = components.polarised[:, :, "QUV".index(stokes)].swapaxes(0, 1)
+        columns.append(TableColumn(f"BAND_{stokes}", "Jy", fluxes))
+        columns.append(TableColumn(f"BAND_{stokes}_ERR", "Jy", errors))
+    if "QU" not in pol:
+        return columns
+    measures, errors = components.rotation.T
+    turns = np.outer(
+        np.nan_to_num(measures), (LIGHT_SPEED / frequencies) ** 2 - (LIGHT_SPEED / reference) ** 2
+    )
+    linear = components.polarised[:, 0, 0] + 1j * components.polarised[:, 0, 1]
+    intensity = np.nansum(np.where(np.isfinite(linear), np.abs(components.fluxes), np.nan), axis=1)
+    mean = np.nansum(linear * np.exp(-2j * turns), axis=1) / np.where(intensity, intensity, np.nan)
+    return [
+        *columns,
+        TableColumn("POL_FRACTION", "", np.abs(mean)),
+        TableColumn("POL_ANGLE", "deg", np.where(mean == 0, np.nan, np.angle(mean, True) / 2)),
+        TableColumn("RM", "rad m-2", measures),
+        TableColumn("RM_ERR", "rad m-2", errors),
     ]

@@ -11,7 +11,6 @@ from typing import Any
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.io.files.staging import Outputs
-from pfb_faceted.io.images.sky_model import SLOPE_CUBE
 from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.pipeline.catalogue import SOURCE_TABLE
 from pfb_faceted.pipeline.image_writer import (
@@ -20,6 +19,7 @@ from pfb_faceted.pipeline.image_writer import (
     LINE_KINDS,
     image_suffixes,
     line_suffix,
+    slope_suffix,
 )
 from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY, read_summary
 from pfb_faceted.settings import Checkpointing
@@ -50,7 +50,8 @@ def image_kinds(command: str, *, has_beam: bool) -> tuple[str, ...]:
 def run_suffixes(command: str, nband: int, settings: dict[str, Any]) -> list[str]:
     """Return the endings of all that an imaging command writes. The summary's is the last."""
     kinds = image_kinds(command, has_beam=bool(settings.get("beam")))
-    suffixes = image_suffixes(nband, kinds)
+    pol = settings.get("pol", "I")
+    suffixes = image_suffixes(nband, kinds, pol)
     # A summary without the option is from a release that always solved the whole cube.
     is_whole = settings.get("whole_cube", True) or settings.get("solver") != "primal-dual"
     if command == "muffin" and not is_whole:
@@ -59,7 +60,7 @@ def run_suffixes(command: str, nband: int, settings: dict[str, Any]) -> list[str
     if settings.get("mds"):
         suffixes.append(".mds")
     if command in ("hypersara", "sara", "calibrate"):
-        suffixes += [SLOPE_CUBE, SOURCE_LIST, SOURCE_TABLE]
+        suffixes += [*(slope_suffix(stokes, pol) for stokes in pol), SOURCE_LIST, SOURCE_TABLE]
     if command == "calibrate":
         suffixes.append(GAINS)
     return [*suffixes, SUMMARY]

@@ -12,10 +12,10 @@ from pfb_faceted.core.channels import TOLERATED_SHIFT
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import ARCSEC, Float32Array, thin_bands
 from pfb_faceted.core.planes import add_scaled
+from pfb_faceted.core.stokes import label_of
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES, add_beam, add_weight
 from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
-from pfb_faceted.io.images.sky_model import SLOPE_CUBE
 from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, convolve, fit_beam
 from pfb_faceted.pipeline.band_images import BLOCK_COLUMNS, BandFacts, BandImages
@@ -28,16 +28,33 @@ log = logging.getLogger(__name__)
 DIRTY_KINDS = ("dirty", "psf")
 # The kinds of which a line cube has a second cube, without the continuum.
 LINE_KINDS = ("model", "image", "image-pb")
+_SHARED = ("psf", "beam")
 ALL_KINDS = ("model", "image", "residual", *DIRTY_KINDS)
 
 
-def image_suffixes(nband: int, kinds: tuple[str, ...]) -> list[str]:
+def image_suffixes(nband: int, kinds: tuple[str, ...], pol: str = "I") -> list[str]:
     """Return the endings of a run's FITS files, which follow WSClean's."""
+    names = [name for stokes in pol for name in _names(kinds, stokes, pol).values()]
     labels = [_label(band, nband) for band in range(nband)]
     if nband > 1:
         labels.append("-MFS")
     labels.append("-cube")
-    return [f"{label}-{kind}.fits" for label in labels for kind in kinds]
+    return [f"{label}{name}.fits" for label in labels for name in names]
+
+
+def _names(kinds: Iterable[str], stokes: str, pol: str) -> dict[str, str]:
+    """Return how each kind's files end, in one of the parameters `pol`.
+
+    Only the first parameter writes the PSF and the primary beam, whose names have no letter.
+    """
+    names = {kind: f"{label_of(stokes, pol)}-{kind}" for kind in kinds if kind not in _SHARED}
+    shared = {kind: f"-{kind}" for kind in kinds if kind in _SHARED and stokes == pol[0]}
+    return {kind: (names | shared)[kind] for kind in kinds if kind in names | shared}
+
+
+def slope_suffix(stokes: str, pol: str) -> str:
+    """Return the ending of the cube of slopes, in one of the parameters `pol`."""
+    return f"-cube{label_of(stokes, pol)}-slope.fits"
 
 
 def line_suffix(kind: str) -> str:
@@ -105,6 +122,7 @@ class ImageWriter:
         kinds: the kinds of image to write, such as "dirty" and "psf".
         comm: the communicator of all ranks.
         beam_cut: restored images are blank where the primary beam is below this.
+        stokes, pol: the Stokes parameter, and all those of the run.
     """
 
     def __init__(
@@ -114,7 +132,12 @@ class ImageWriter:
         kinds: tuple[str, ...],
         comm: Communicator,
         beam_cut: float,
+        stokes: str = "I",
+        pol: str = "I",
     ) -> None:
+        self.stokes = stokes
+        self._names = _names(kinds, stokes, pol)
+        self._is_first = stokes == pol[0]
         self.plan = plan
         self.outputs = outputs
         self.kinds = kinds
@@ -122,7 +145,7 @@ class ImageWriter:
         self.coordinates = plan.coordinates
         self._beam_cut = beam_cut
         system = self.coordinates.centre.frame
-        if system not in CELESTIAL_FRAMES:
+        if self._is_first and system not in CELESTIAL_FRAMES:
             log.warning("The phase centre is in %s, which FITS cannot name.", system)
         self.facts = [BandFacts() for _ in range(len(plan.bands))]
         # Restored images are not summed: the MFS ones are restored from the summed model and
@@ -139,12 +162,12 @@ class ImageWriter:
         self._lock = threading.Lock()
         self._cubes = {
             kind: CubeFile(
-                outputs.staged(f"-cube-{kind}.fits"), self.coordinates, plan.bands, _unit(kind)
+                outputs.staged(f"-cube{name}.fits"), self.coordinates, plan.bands, _unit(kind)
             )
-            for kind in kinds
+            for kind, name in self._names.items()
         }
-        if SLOPE_CUBE in outputs.suffixes:
-            path = outputs.staged(SLOPE_CUBE)
+        if slope_suffix(stokes, pol) in outputs.suffixes:
+            path = outputs.staged(slope_suffix(stokes, pol))
             self._cubes["slope"] = CubeFile(path, self.coordinates, plan.bands, _unit("model"))
         self._line_kinds = [kind for kind in LINE_KINDS if line_suffix(kind) in outputs.suffixes]
         for kind in self._line_kinds:
@@ -197,15 +220,19 @@ class ImageWriter:
         self.facts = [BandFacts(*row) for row in rows]
         own = np.vstack(self._blocks)
         self._blocks = [self.comm.concatenate(own.ravel()).reshape(-1, own.shape[1])]
+        data = "data" if self.stokes == "I" else f"data in {self.stokes}"
         for band in [band for band, facts in enumerate(self.facts) if not facts.weight]:
-            log.warning("Band %d has no usable data; its model is zero and its images blank.", band)
-        if thin := thin_bands([facts.weight for facts in self.facts]):
+            log.warning(
+                "Band %d has no usable %s; its model is zero and its images blank.", band, data
+            )
+        if self._is_first and (thin := thin_bands([facts.weight for facts in self.facts])):
             log.warning(
                 "Band %s has under a fifth of the usual weight, so its images are noisier and its"
                 " beam may differ.",
                 as_ranges(thin),
             )
-        if (errors := self.plan.bands.axis_errors()).max() > TOLERATED_SHIFT:
+        errors = self.plan.bands.axis_errors()
+        if self._is_first and errors.max() > TOLERATED_SHIFT:
             log.warning(
                 "The bands are unevenly spaced, so the cubes' FREQ axis misstates band %d by %.2g"
                 " of its width; their FREQUENCIES table and the bands' own files are right.",
@@ -298,8 +325,8 @@ class ImageWriter:
         label = _label(band, len(bands))
         weight = self.facts[band].weight
         self._write_planes(label, planes, beam, bands.centre[band], bands.width[band], weight)
-        for kind, plane in planes.items():
-            self._cubes[kind].write(band, plane)
+        for kind in self._names:
+            self._cubes[kind].write(band, planes[kind])
 
     def _write_planes(
         self,
@@ -313,11 +340,13 @@ class ImageWriter:
         header = self.coordinates.header("Jy/beam", frequency, width)
         add_weight(header, weight)
         # Making a header takes longer than writing a small image, so one serves all the kinds.
-        for kind in sorted(planes, key=lambda each: _unit(each) == "Jy/beam"):
+        for kind in sorted(self._names, key=lambda each: _unit(each) == "Jy/beam"):
             header["BUNIT"] = _unit(kind)
             if _unit(kind) == "Jy/beam" and "BMAJ" not in header:
                 add_beam(header, beam)
-            write_plane(self.outputs.staged(f"{label}-{kind}.fits"), planes[kind], header)
+            write_plane(
+                self.outputs.staged(f"{label}{self._names[kind]}.fits"), planes[kind], header
+            )
 
 
 def describe_beam(beam: RestoringBeam) -> dict[str, float]:

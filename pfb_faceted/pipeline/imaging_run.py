@@ -1,5 +1,6 @@
 """A run whose outputs are images."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -8,6 +9,7 @@ from typing import Any
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import ARCSEC
 from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 from pfb_faceted.operators.restoration.weighting import Weighting
 from pfb_faceted.pipeline.band_images import grid_band, residual_of
 from pfb_faceted.pipeline.earlier_run import image_kinds, run_suffixes, superseded_by
@@ -17,6 +19,8 @@ from pfb_faceted.pipeline.run import Run
 from pfb_faceted.pipeline.suspects import Suspects
 from pfb_faceted.settings import Deconvolving, DirtySettings
 from pfb_faceted.solvers.problem import BandResult
+
+log = logging.getLogger(__name__)
 
 
 class ImagingRun(Run):
@@ -29,12 +33,15 @@ class ImagingRun(Run):
     Attributes:
         kinds: the kinds of image to write, such as "dirty" and "psf".
         weighting: the imaging weights' scheme, robustness and taper.
+        pol: the Stokes parameters to write.
+        plans, writers: those of each. The writers exist within `imaging`.
     """
 
     def __init__(
         self, command: str, settings: DirtySettings, world: Communicator, task: str
     ) -> None:
         self.command = command
+        self.pol = settings.pol
         self.kinds = image_kinds(command, has_beam=bool(settings.beam))
         self._beam_cut = settings.beam_cut
         taper = settings.taper * ARCSEC if settings.taper else None
@@ -44,13 +51,27 @@ class ImagingRun(Run):
             settings, world, task, lambda nband: run_suffixes(command, nband, asdict(settings))
         )
         self.outputs.superseded = superseded_by(self.outputs, settings)
-        self._suspects = Suspects(self.plan.data_source)
+        with self.timing("planning"):
+            self.plans = {stokes: self.plan.in_stokes(stokes, world) for stokes in self.pol}
+        self.writers: dict[str, ImageWriter] = {}
+        self._suspects = {
+            stokes: Suspects(plan.data_source, stokes) for stokes, plan in self.plans.items()
+        }
 
     @contextmanager
     def imaging(self) -> Iterator[ImageWriter]:
-        """Yield the images' writer; the files appear when the block succeeds."""
+        """Yield the first parameter's writer; the files appear when the block succeeds."""
         with self.writing():
-            yield ImageWriter(self.plan, self.outputs, self.kinds, self.world, self._beam_cut)
+            for stokes, plan in self.plans.items():
+                self.writers[stokes] = ImageWriter(
+                    plan, self.outputs, self.kinds, self.world, self._beam_cut, stokes, self.pol
+                )
+            if self.pol != "I" and "beam" in self.kinds:
+                log.warning(
+                    "The primary beam is that of Stokes I, so leakage off the axis is not"
+                    " corrected; distrust weak polarisation far from the pointing."
+                )
+            yield self.writers[self.pol[0]]
 
     def add_band(
         self,
@@ -68,7 +89,7 @@ class ImagingRun(Run):
         if visibilities.count:
             if fit:
                 residual = residual_of(self.plan.grid, visibilities, fit, nthreads)
-                self._suspects.add(band, visibilities, fit, residual)
+                self._suspects[writer.stokes].add(band, visibilities, fit, residual)
                 fit = replace(fit, residual=residual)
             images = grid_band(self.plan.grid, visibilities, fit, self.weighting, nthreads)
             if visibilities.band_comm.is_root:
@@ -77,14 +98,22 @@ class ImagingRun(Run):
     def finish(self, writer: ImageWriter, facts: Callable[[], dict[str, Any]] = dict) -> Result:
         """Write the last images and then the summary, which gains `facts()`."""
         with self.timing("imaging"):
-            beam = writer.finish()
+            beams = {stokes: each.finish() for stokes, each in self.writers.items()}
         if self._has_mds and self.world.is_root:
             from pfb_faceted.io.images.mds import write_mds
             from pfb_faceted.io.images.plane_search import find_planes
 
             planes = find_planes(str(self.outputs.staged("-cube-model.fits")), "model")
             write_mds(self.outputs.staged(".mds"), self.plan.coordinates, planes)
-        bands = [writer.describe(band) for band in range(len(self.plan.bands))]
-        of_fit = {"suspects": self._suspects.tell(self.world)} if "model" in self.kinds else {}
-        summary = facts() | of_fit | self.describe() | {"beam": describe_beam(beam), "bands": bands}
+        described = {stokes: self._describe(stokes, beam) for stokes, beam in beams.items()}
+        summary = facts() | self.describe() | described[writer.stokes]
+        if self.pol != "I":
+            summary["stokes"] = described
         return self.close(self.command, summary)
+
+    def _describe(self, stokes: str, beam: RestoringBeam) -> dict[str, Any]:
+        bands = [self.writers[stokes].describe(band) for band in range(len(self.plan.bands))]
+        entries = {"beam": describe_beam(beam), "bands": bands}
+        if "model" in self.kinds:
+            return entries | {"suspects": self._suspects[stokes].tell(self.world)}
+        return entries

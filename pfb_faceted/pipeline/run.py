@@ -19,7 +19,7 @@ from pfb_faceted.pipeline.result import Result
 from pfb_faceted.pipeline.run_summary import RunSummary
 from pfb_faceted.planning import machine
 from pfb_faceted.planning.memory_estimate import budget_of, check_memory, load_of
-from pfb_faceted.planning.plan import make_plan
+from pfb_faceted.planning.plan import Plan, make_plan
 from pfb_faceted.report.text import plan_line
 from pfb_faceted.settings import RunSettings
 
@@ -88,15 +88,19 @@ class Run:
             yield
         log.info("Wrote %s* in %.0f s.", self.outputs.prefix, self.run_summary.elapsed)
 
-    def read(self) -> dict[int, Visibilities]:
-        """Return this rank's visibilities, by the index of their band."""
+    def read(self, plan: Plan | None = None) -> dict[int, Visibilities]:
+        """Return this rank's visibilities, by the index of their band.
+
+        Args:
+            plan: that of another Stokes parameter.
+        """
         band_comms = {
             subcube_comms.assignment.bands[i]: subcube_comms.band_comm
             for subcube_comms in self.own_subcubes
             for i in subcube_comms.own_bands
         }
         with self.timing("reading"):
-            return self.plan.data_source.read(band_comms, self.new_storage, self.world)
+            return (plan or self.plan).data_source.read(band_comms, self.new_storage, self.world)
 
     def new_storage(self) -> ColumnStorage:
         """Return the storage for one band's visibilities."""

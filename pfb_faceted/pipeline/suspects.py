@@ -63,7 +63,8 @@ class Suspect:
 class Suspects:
     """Collects them band by band. Threads may add different bands at once."""
 
-    def __init__(self, source: DataSource) -> None:
+    def __init__(self, source: DataSource, stokes: str = "I") -> None:
+        self._prefix = "" if stokes == "I" else f"In {stokes}: "
         self._source = source
         self._found: list[Suspect] = []
         # Each band's typical weight · |residual|², in the Measurement Sets' units.
@@ -195,7 +196,7 @@ class Suspects:
             alike[each.set, each.kind, each.cause * (each.kind != "baseline")].append(each)
         for group in alike.values():
             level = logging.INFO if _is_slight(group) else logging.WARNING
-            log.log(level, "%s", _warning(group, len(self._powers)))
+            log.log(level, "%s%s", self._prefix, _warning(group, len(self._powers)))
         self._tell_of_bands(world.sum(self._powers))
         return [asdict(each) for group in alike.values() for each in _worst(group)]
 
@@ -210,8 +211,9 @@ class Suspects:
         ):
             if chosen.any():
                 log.warning(
-                    "Band %s is %s than its weights say, beside the other bands; check the flux"
+                    "%sBand %s is %s than its weights say, beside the other bands; check the flux"
                     " scale and the weights of its channels.",
+                    self._prefix,
                     as_ranges(bands[chosen].tolist()),
                     word,
                 )

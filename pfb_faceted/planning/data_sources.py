@@ -16,6 +16,7 @@ from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import ARCSEC, Bands, ImageGrid, IndexArray
+from pfb_faceted.core.stokes import STOKES
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.files.staging import MANIFEST
 from pfb_faceted.io.images.fits_header import ImageCoordinates
@@ -102,9 +103,11 @@ class MsSource(DataSource):
         self.losses: dict[str, int] = {}
         self.gain_lookup: GainLookup | None = None
         self._keeps_zeros = False
+        # What holds for every Stokes parameter is logged for the first alone.
+        self._is_first = True
 
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
-        warn_of_metadata(self.observation.parts if world.is_root else ())
+        warn_of_metadata(self.observation.parts if world.is_root and self._is_first else ())
         reader = self._reader()
         outcome = work(partial(self._read, reader))
         if not world.sum(reader.kept) and world.sum(reader.losses["zero"]):
@@ -117,7 +120,8 @@ class MsSource(DataSource):
         losses = world.sum([reader.losses[cause] for cause in LOSSES])
         self.losses = dict(zip(LOSSES, map(int, losses), strict=True))
         self._report_losses(int(world.sum(reader.kept)))
-        self._report_reading(reader, world)
+        if self._is_first:
+            self._report_reading(reader, world)
         return outcome
 
     def read_again(
@@ -131,6 +135,15 @@ class MsSource(DataSource):
         source.observation = self.observation.only_in(self.bands, is_used)
         source.bands = bands
         source.counts = band_counts(source.observation, bands)
+        return source
+
+    def in_stokes(self, stokes: str, comm: Communicator) -> "MsSource":
+        """Return the data of another Stokes parameter. Collective."""
+        source = copy(self)
+        source.observation = self.observation.in_stokes(stokes, comm)
+        source.coordinates = replace(self.coordinates, product=stokes)
+        source.counts = band_counts(source.observation, self.bands)
+        source._is_first = False
         return source
 
     def resampled(self, axis: ChannelAxis) -> "MsSource":
@@ -168,7 +181,7 @@ class MsSource(DataSource):
         for name, column in columns.items():
             weights = " or, where it has no cell, ".join(kinds[is_used[names == name].any(axis=0)])
             log.info("Read %s and %s of %s.", column, weights or "no weights", name)
-        if (correlations := self.observation.correlations) != ["I"]:
+        if set(correlations := self.observation.correlations) - set(STOKES):
             log.warning(
                 "Where the data have one parallel hand, that is imaged in place of Stokes I: %s.",
                 ", ".join(name for name in correlations if name != "I"),
@@ -192,12 +205,16 @@ class MsSource(DataSource):
             "beyond_grid": f"lie beyond the uv grid; --cell-size {cell:g} would keep them",
             "zero": "are exactly zero in a parallel hand; flag them",
         }
+        if not self.observation.selection.gain_tables and not self.gain_lookup:
+            causes["flagged_gain"] = "need a flagged correlation for --parallactic; check the flags"
         if not kept:
             commonest = max(LOSSES, key=self.losses.__getitem__)
             raise InputError(f"The unflagged visibilities all {causes[commonest]}.")
+        stokes = self.observation.parts[0].stokes
+        which = "visibilities" if stokes == "I" else f"visibilities of {stokes}"
         for reason, count in self.losses.items():
             if count:
-                log.warning("Left out %d unflagged visibilities that %s.", count, causes[reason])
+                log.warning("Left out %d unflagged %s that %s.", count, which, causes[reason])
 
     def describe(self) -> dict[str, Any]:
         observation = self.observation
@@ -256,6 +273,7 @@ class ReducedSource(DataSource):
             raise OptionError(
                 "Reduced data take no --beam or --dde-table; give the Measurement Sets."
             )
+        settings.refuse_polarisation("A reduced store", "give the Measurement Sets")
         self.store = ReducedStore(settings.ms[0])
         self.coordinates = _with_line(self.store.coordinates, settings.rest_frequency)
         self.bands = self.store.bands

@@ -32,6 +32,8 @@ _SPARSE_BUSY_PER_PIXEL = 36
 _BUSY_PER_VISIBILITY = 14
 _PER_BATCHED_VISIBILITY = 70
 _CELLS_PER_PIXEL = 2
+# What is kept of Stokes I and of the finished images, as a share of its solve.
+_OF_GUIDE = 0.3
 # MUFFIN: the copies of the iterates, and the bytes of each in an own band and in a tile. The
 # data, their weights and their probe are there once.
 _COPIES = {"muffin": 1, "ada-pt": 6}
@@ -60,6 +62,7 @@ class Job:
 
     `task` is image, predict, reduce, fast, pdfb, lines, or for a whole cube muffin or ada-pt. With
     `is_sparse`, the diffuse cube is on patches, or the line in regions, and those are small.
+    `pol` names the Stokes parameters.
     """
 
     task: str
@@ -67,6 +70,7 @@ class Job:
     counts: IndexArray
     is_reduced: bool = False
     is_sparse: bool = False
+    pol: str = "I"
 
     @property
     def can_stream(self) -> bool:
@@ -104,11 +108,15 @@ def load_of(rank: int, job: Job, nthreads: int, budget: float = np.inf) -> Load:
         _Share(assignment, rank, job) for assignment in job.assignments if rank in assignment.ranks
     ]
     visibilities = sum(share.visibilities.sum() for share in shares)
+    # A solve holds the visibilities of I and of all the other parameters, and `dirty` those of one.
+    visibilities *= len({"I", *job.pol}) if job.task == "fast" else 1
     largest = max(shares, key=lambda share: share.working(nthreads) + share.cubes())
-    cubes = largest.cubes()
+    # Q and U are solved together, beside the model of I.
+    planes = 1 + (job.task == "fast") * (("QU" in job.pol) + _OF_GUIDE * (job.pol != "I"))
+    cubes = planes * largest.cubes()
     busy = min(nthreads, len(largest.bands))
     most = largest.visibilities.max(initial=0)
-    fixed = _INTERPRETER + largest.working(nthreads) + cubes
+    fixed = _INTERPRETER + planes * largest.working(nthreads) + cubes
     batch = None
     held = _PER_PREDICTED_VISIBILITY if job.task == "predict" else _PER_VISIBILITY
     memory = fixed + (held + _PER_REDUCED_CELL * job.is_reduced) * visibilities

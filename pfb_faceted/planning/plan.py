@@ -91,7 +91,7 @@ class Plan:
             ranks = Ranks.chosen(count, settings.facet_workers, settings.data_workers)
         assignments = assign(self.subcubes, self.counts, self.grid.shape, ranks)
         is_sparse = task == "fast" and self.is_sparse(settings)
-        return Job(task, assignments, self.counts, is_reduced, is_sparse)
+        return Job(task, assignments, self.counts, is_reduced, is_sparse, settings.pol)
 
     def _fullest_runs(self, count: int) -> list[SubcubeAssignment]:
         """Give each of `count` ranks the largest run of a line cube. It holds one at a time."""
@@ -101,6 +101,13 @@ class Plan:
             SubcubeAssignment(rank, bands, [rank], [self.grid.box], [range(1)] * len(bands))
             for rank in range(count)
         ]
+
+    def in_stokes(self, stokes: str, comm: Communicator) -> "Plan":
+        """Return the plan of another parameter, on the same grid and bands. Collective."""
+        source = self.data_source
+        if not isinstance(source, MsSource) or source.observation.parts[0].stokes == stokes:
+            return self
+        return replace(self, data_source=source.in_stokes(stokes, comm))
 
     def outside_reach(self) -> float:
         """Return the direction cosine at which the widest primary beam's first sidelobe ends."""
@@ -169,6 +176,9 @@ def selection_of(settings: Reading, frame: str | None = None) -> Selection:
         velocity_range=settings.velocity_range,
         convention=settings.velocity_convention,
         rest_frequency=settings.rest_frequency,
+        # The other parameters are solved with the help of I, whether or not that is wanted.
+        pol="I" + settings.pol.lstrip("I") if isinstance(settings, SaraSettings) else settings.pol,
+        is_in_feed_frame=settings.parallactic,
     )
 
 

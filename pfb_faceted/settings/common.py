@@ -12,6 +12,7 @@ from pfb_faceted.settings.kinds import (
     POSITIVE_FREQUENCY,
     PREFIX,
     SIZE,
+    STOKES,
     VELOCITY,
 )
 from pfb_faceted.settings.options import (
@@ -51,7 +52,19 @@ class Writing(Threaded):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Selecting(Threaded):
+class Polarising(Settings):
+    """The Stokes parameters, in the order IQUV."""
+
+    pol: str = option(STOKES, "I", "The Stokes parameters, as in IQUV, IQU, QU or V.")
+
+    def refuse_polarisation(self, subject: str, remedy: str) -> None:
+        """Raise unless they are I alone."""
+        if self.pol != "I":
+            raise OptionError(f"{subject} takes Stokes I alone; {remedy}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selecting(Polarising, Threaded):
     """Which rows and channels of the Measurement Sets are used. `freq_range` is in Hz."""
 
     ms: tuple[str, ...] = option(
@@ -66,6 +79,9 @@ class Selecting(Threaded):
     scans: tuple[int, ...] = option(NUMBERS, (), "Scan numbers, as in 1,4~7. Default: all.")
     freq_range: tuple[float, float] | None = option(
         pair(FREQUENCY, "LOW HIGH", ordered=True), None, "Channels to use, in Hz or with a unit."
+    )
+    parallactic: bool = option(
+        SWITCH, False, "The data are in the feeds' frame: allow for the parallactic angle."
     )
 
 

@@ -101,6 +101,7 @@ class MuffinSettings(Deconvolving):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.refuse_polarisation("muffin", "leave out --pol, or run hypersara")
         if not self.ms and not (self.dirty and self.psf):
             raise OptionError("The data are missing; give --ms, or both --dirty and --psf.")
         for_images = {"dirty", "psf", "noise_colour", "edges"}

@@ -50,6 +50,11 @@ class DirtySettings(Directional, RunSettings):
         "Blank the restored images where the primary beam is weaker.",
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.dde_table:
+            self.refuse_polarisation("--dde-table", "leave out --pol, or give --gain-table")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Deconvolving(Roles, Checkpointing, DirtySettings):
@@ -145,6 +150,10 @@ class SaraSettings(Deconvolving):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.solver == "pdfb":
+            self.refuse_polarisation("--solver pdfb", "leave it out, or --pol")
+        if self.mds:
+            self.refuse_polarisation("--mds", "leave it out, or --pol")
         if self.bounds == "model" and not self.initial_model:
             raise OptionError("--bounds model needs a model; give --initial-model.")
         has_pdfb_options = (
@@ -184,6 +193,7 @@ class CalibrateSettings(HyperSaraSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.refuse_polarisation("calibrate", "solve with QuartiCal, and give hypersara its gains")
         if self.solver != "fast" or self.dde_table:
             raise OptionError(
                 "calibrate takes no --dde-table and no --solver pdfb; give those to hypersara"

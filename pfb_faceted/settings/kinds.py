@@ -5,6 +5,7 @@ from pfb_faceted.settings.options import (
     ARCSECONDS,
     QUARTER_TURN_ARCSEC,
     WAVELENGTHS,
+    Kind,
     integer,
     number,
     several,
@@ -22,6 +23,16 @@ ANGLE = number(
 FREQUENCY = number("HZ", "a frequency, as in 1.4e9 or 1.4GHz", lambda x: x >= 0, HERTZ)
 DISTANCE = number("", "in wavelengths, as in 500 or 2klambda", lambda x: x >= 0, WAVELENGTHS)
 SPECTRUM = text("X|FITS", "a number, or a FITS map the size of the sky", "Union[float, str]")
+
+
+def _stokes(value: object) -> str:
+    letters = str(value).upper().replace(",", "").replace(" ", "")
+    if not letters or len(set(letters)) < len(letters) or not set(letters) <= set("IQUV"):
+        raise ValueError
+    return "".join(letter for letter in "IQUV" if letter in letters)
+
+
+STOKES = Kind("IQUV", "some of the Stokes parameters, as in IQUV, QU or V", _stokes, "str")
 MEASUREMENT_SETS = several(text("PATH", "the path of a Measurement Set", "MS"))
 RUN = text("PREFIX", "the prefix of a run")
 MODEL = text(

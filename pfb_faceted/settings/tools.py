@@ -8,6 +8,7 @@ from pfb_faceted.settings.common import (
     Budget,
     Directional,
     Faceting,
+    Polarising,
     Reading,
     Roles,
     RunSettings,
@@ -54,9 +55,13 @@ class ReduceSettings(RunSettings):
         "The paper's P: keep the heaviest uv cells that hold this share of the weight.",
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.refuse_polarisation("reduce", "leave out --pol, or image the Measurement Sets")
+
 
 @dataclass(frozen=True, kw_only=True)
-class RestoreSettings(Writing):
+class RestoreSettings(Polarising, Writing):
     """Settings of `restore`."""
 
     model: str = option(
@@ -116,7 +121,7 @@ class ReportSettings(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SimulateSettings(Writing):
+class SimulateSettings(Polarising, Writing):
     """Settings of `simulate`.
 
     Once parsed, `cell_size` is in arcseconds, `freq_range` in Hz, and `ra` and `dec` in degrees.
@@ -148,6 +153,10 @@ class SimulateSettings(Writing):
         SPECTRUM, "-0.7", "An image's index about the first channel: a number or a FITS map."
     )
     curvature: str = option(SPECTRUM, "0", "An image's spectral curvature, likewise.")
+    rotation_measure: str = option(
+        SPECTRUM, "0", "Turns an image's Q and U from the first channel on, in rad/m²; likewise."
+    )
+    feeds: str = option(choice("circular", "linear"), "circular", "RR and LL, or XX and YY.")
     isnr: float = option(
         number("DB", "a number from -100 to 140", lambda x: -100 <= x <= 140),
         40.0,

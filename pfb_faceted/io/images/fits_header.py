@@ -9,6 +9,7 @@ from astropy.io import fits
 
 from pfb_faceted import __version__
 from pfb_faceted.core.geometry import LIGHT_SPEED, ImageGrid, PhaseCentre
+from pfb_faceted.core.stokes import STOKES
 from pfb_faceted.io.images.fits_axes import is_turned
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 
@@ -19,7 +20,8 @@ CELESTIAL_FRAMES = {
     "B1950": ("FK4", 1950.0),
     "B1950_VLA": ("FK4", 1950.0),
 }
-STOKES_CODES = {"I": 1, "RR": -1, "LL": -2, "XX": -5, "YY": -6}
+STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "RR": -1, "LL": -2, "XX": -5, "YY": -6}
+_STOKES_NAMES = dict(enumerate(STOKES, 1))
 # The keyword for the sum of a band's natural weights.
 BAND_WEIGHT = "BANDWGT"
 _LONGEST_TEXT = 68
@@ -42,7 +44,7 @@ class ImageCoordinates:
 
     Attributes:
         start: in seconds since MJD 0.
-        product: I, or the parallel hands that have stood in for it, joined by plus signs.
+        product: the Stokes parameter, or the parallel hands that stand in for I, joined by +.
         rest_frequency: that of the spectral line, in Hz.
         is_resampled: whether the bands hold spectra that were resampled onto them.
     """
@@ -79,7 +81,7 @@ class ImageCoordinates:
             start=start,
             target=header.get("OBJECT", ""),
             telescope=header.get("TELESCOP", ""),
-            product=header.get("POLPROD", "I"),
+            product=header.get("POLPROD", _STOKES_NAMES.get(header.get("CRVAL4"), "I")),
             rest_frequency=rest_frequency_of(header),
             is_resampled=header.get("RESAMPLE") is True,
         )
@@ -122,7 +124,7 @@ class ImageCoordinates:
             **self._dates(),
             "OBJECT": _plain(self.target),
             "TELESCOP": _plain(self.telescope),
-            "POLPROD": self.product if self.product != "I" else None,
+            "POLPROD": self.product if self.product not in tuple(STOKES) else None,
             "ORIGIN": f"pfb-faceted {__version__}",
         }
         header.update({key: value for key, value in optional.items() if value})

@@ -10,18 +10,12 @@ from numpy.typing import NDArray
 
 from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import Float64Array, IndexArray
+from pfb_faceted.core.stokes import JONES_ENTRIES
 from pfb_faceted.io.files.zarr_stores import open_group, reading
 from pfb_faceted.io.ms.measurement_set import RowGroup
 from pfb_faceted.io.ms.selection import SelectedWindow
 
 _REMEDY = "give a term of QuartiCal's gains, as in gains.qc/G-net"
-# The row and column of each correlation in a Jones matrix.
-_JONES_ENTRIES = {
-    first + second: (feeds.index(first), feeds.index(second))
-    for feeds in ("RL", "XY")
-    for first in feeds
-    for second in feeds
-}
 
 Matrices = NDArray[np.complex64]
 
@@ -56,7 +50,7 @@ class Solutions:
         gains = np.zeros((*values.shape[:-1], 2, 2), np.complex64)
         gains[...] = np.eye(2)
         for index, name in enumerate(self.group["correlation"][:]):
-            row, column = _JONES_ENTRIES[str(name)]
+            row, column = JONES_ENTRIES[str(name)]
             gains[..., row, column] = values[..., index]
         gains[self.group["gain_flags"][span] != 0] = np.nan
         absent = np.full_like(gains[:, :, :1], np.nan)
@@ -138,7 +132,7 @@ class GainTable:
         """The rows of a Jones matrix that the parallel hands use."""
         window = self.part.window
         names = [window.correlations[index] for index in window.parallel_hands]
-        entries = [_JONES_ENTRIES.get(name, (0, 0)) for name in names]
+        entries = [JONES_ENTRIES.get(name, (0, 0)) for name in names]
         return [row for row, _ in entries]
 
     def rows_of(self, chunk: dict[str, Any]) -> Iterator[tuple[IndexArray, Solutions]]:
@@ -165,13 +159,16 @@ class GainTable:
             bins = solutions.bins[channels]
             yield rows, gains, [(intervals[:, None], bins, each[:, None]) for each in antennas]
 
-    def stokes_factors(self, chunk: dict[str, Any], channels: IndexArray) -> Matrices:
-        """Return the (row, channel, correlation) factors whose sum with the data is Stokes I.
+    def stokes_factors(
+        self, chunk: dict[str, Any], channels: IndexArray, wanted: Matrices
+    ) -> Matrices:
+        """Return the (row, channel, correlation) factors on the data; NaN where a gain is flagged.
 
-        That is the mean of the parallel hands of G₁⁻¹ V G₂⁻ᴴ. They are NaN where a gain is flagged.
+        Args:
+            wanted: the (row, 2, 2) factors on the elements of G₁⁻¹ V G₂⁻ᴴ.
         """
         window = self.part.window
-        entries = [_JONES_ENTRIES.get(name, (0, 0)) for name in window.correlations]
+        entries = [JONES_ENTRIES.get(name, (0, 0)) for name in window.correlations]
         factors = np.zeros((len(chunk["TIME"]), len(channels), len(entries)), np.complex64)
         for rows, gains, (at_first, at_second) in self.pairs(chunk, channels):
             inverse = _inverse(gains[:, :, :, 0])
@@ -184,9 +181,10 @@ class GainTable:
             first = inverse[at_first]
             second = inverse[at_second].conj()
             for index, (row, column) in enumerate(entries):
-                for feed in self.feeds:
-                    factors[rows, :, index] += first[..., feed, row] * second[..., feed, column]
-        return factors / len(window.parallel_hands)
+                for one, other in np.argwhere(wanted.any(axis=0)):
+                    term = first[..., one, row] * second[..., other, column]
+                    factors[rows, :, index] += wanted[rows, one, other, None] * term
+        return factors
 
 
 def _term(path: str) -> Path:

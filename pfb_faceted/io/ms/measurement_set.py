@@ -14,6 +14,7 @@ from daskms import xds_from_table
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array, IndexArray, PhaseCentre
+from pfb_faceted.core.stokes import factors_for
 from pfb_faceted.io.ms import field_directions
 from pfb_faceted.io.ms.scans import Scans
 from pfb_faceted.io.ms.source_table import rest_frequency_in
@@ -71,6 +72,12 @@ class SpectralWindow:
             if set(names) <= set(self.correlations):
                 return [self.correlations.index(name) for name in names]
         return []
+
+    def factors(self, stokes: str) -> dict[int, complex]:
+        """Return those on the correlations whose sum is a Stokes parameter, if any give it."""
+        if stokes == "I":
+            return dict.fromkeys(self.parallel_hands, 1 / max(len(self.parallel_hands), 1))
+        return factors_for(self.correlations, stokes)
 
 
 @dataclass(frozen=True)

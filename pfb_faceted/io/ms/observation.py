@@ -30,7 +30,7 @@ class Coverage:
         longest: the largest uv distance in wavelengths.
         deepest: the largest |w| in wavelengths.
         start: the earliest time in seconds since MJD 0.
-        by_hand: for each parallel hand, a count that is zero only if it is wholly flagged.
+        by_hand: for each of `part.hands`, a count that is zero only if it is wholly flagged.
     """
 
     part: SelectedWindow
@@ -48,10 +48,9 @@ class Coverage:
     @property
     def flagged_hand(self) -> str | None:
         """The name of a parallel hand that is wholly flagged, while the other is not."""
-        window = self.part.window
         if self.by_hand.all() or not self.by_hand.any():
             return None
-        return window.correlations[window.parallel_hands[int(self.by_hand.argmin())]]
+        return self.part.window.correlations[self.part.hands[int(self.by_hand.argmin())]]
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,9 @@ class Observation:
 
     @property
     def correlations(self) -> list[str]:
-        """What each spectral window with data gives: I, or the name of its only parallel hand."""
+        """What each spectral window with data gives: the parameter, or its only parallel hand."""
+        if self.parts[0].stokes != "I":
+            return [self.parts[0].stokes]
         windows = [each.part.window for each in self.coverage if each.counts.any()]
         names = [[each.correlations[hand] for hand in each.parallel_hands] for each in windows]
         return sorted({own[0] if len(own) == 1 else "I" for own in names})
@@ -111,6 +112,18 @@ class Observation:
         """Leave out the channels of each part's (channel,) mask, and any part that has no other."""
         coverage = [each.only(~mask) for each, mask in zip(self.coverage, masks, strict=True)]
         return replace(self, coverage=tuple(each for each in coverage if each.part.chosen.any()))
+
+    def in_stokes(self, stokes: str, comm: Communicator) -> "Observation":
+        """Count the visibilities of another parameter, which has its own flags. Collective."""
+        parts = [replace(part, stokes=stokes) for part in self.parts]
+        other = replace(self, coverage=tuple(_coverage(parts, self.selection, self.centre, comm)))
+        if not other.visibilities:
+            names = ", ".join(dict.fromkeys(part.ms.name for part in parts))
+            raise InputError(
+                f"The correlations for Stokes {stokes} are wholly flagged in {names}; leave it out"
+                " of --pol."
+            )
+        return other
 
     def within_line_range(self) -> "Observation":
         """Leave out the channels that are in their part's `line_range` only now and then."""
@@ -146,7 +159,7 @@ def survey(
     coverage = _coverage(parts, selection, centre, comm)
     usable = [each for each in coverage if each.counts.any()]
     for each in coverage:
-        if hand := each.flagged_hand:
+        if each.part.stokes == "I" and (hand := each.flagged_hand):
             text = (
                 f"{hand} is wholly flagged in spectral window {each.part.window.index} of"
                 f" {each.part.ms.name}, and Stokes I needs both parallel hands; split the other"
@@ -198,7 +211,7 @@ def usable_mask(
         channels: (channel,) indices of the chunk's channels in the spectral window.
     """
     mask = _unflagged_rows(chunk)[:, None] & part.chosen[channels]
-    for hand in part.window.parallel_hands:
+    for hand in part.hands:
         mask &= ~chunk["FLAG"][..., hand]
     if selection.uv_range:
         metres = np.hypot(chunk["UVW"][:, 0], chunk["UVW"][:, 1])
@@ -249,7 +262,7 @@ def _cover(
     channels = np.flatnonzero(part.chosen)
     per_metre = part.window.frequency[channels] / LIGHT_SPEED
     counts = np.zeros(len(part.chosen), np.intp)
-    by_hand = np.zeros(len(part.window.parallel_hands), np.intp)
+    by_hand = np.zeros(len(part.hands), np.intp)
     longest = 0.0
     deepest = 0.0
     start = np.inf
@@ -262,7 +275,7 @@ def _cover(
         if rows.any():
             by_hand += mask.sum()
         else:
-            flags = chunk["FLAG"][_unflagged_rows(chunk)][..., part.window.parallel_hands]
+            flags = chunk["FLAG"][_unflagged_rows(chunk)][..., part.hands]
             by_hand += np.sum(~flags, axis=(0, 1))
         if rows.any():
             u, v, w = chunk["UVW"][rows].T

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from pfb_faceted.core.doppler import frequency_at
 from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.core.stokes import feeds_of, needed_for
+from pfb_faceted.io.ms.feed_rotation import FeedRotation
 from pfb_faceted.io.ms.measurement_set import MeasurementSet, RowGroup, SpectralWindow
 from pfb_faceted.io.ms.spectral_frames import FrameConversion
 from pfb_faceted.io.ms.unfinished import Unfinished
@@ -34,6 +36,8 @@ class Selection:
         frame_range: the lowest and highest frequency in that frame, in Hz.
         velocity_range: likewise in km/s, under the `convention` radio or optical.
         rest_frequency: in Hz; it replaces the SOURCE table's.
+        pol: the Stokes parameters that every spectral window must give. The first is read.
+        is_in_feed_frame: whether the data have yet to be turned by the parallactic angle.
     """
 
     fields: tuple[str, ...] = ()
@@ -51,6 +55,8 @@ class Selection:
     velocity_range: tuple[float, float] | None = None
     convention: str = "radio"
     rest_frequency: float | None = None
+    pol: str = "I"
+    is_in_feed_frame: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,8 @@ class SelectedWindow:
         frame: the spectral frame in which it is imaged, if that is known.
         conversion: takes its frequencies to that frame, unless they are in it.
         line_range: the frequencies in that frame that are wanted, in Hz.
+        stokes: the parameter that is read.
+        feed_rotation: set if the data are in the feeds' frame.
     """
 
     ms: MeasurementSet
@@ -74,6 +82,20 @@ class SelectedWindow:
     frame: str | None = None
     conversion: FrameConversion | None = None
     line_range: tuple[float, float] = (0.0, np.inf)
+    stokes: str = "I"
+    feed_rotation: FeedRotation | None = None
+
+    @property
+    def factors(self) -> dict[int, complex]:
+        """Those on the correlations whose sum is the parameter, in the sky's frame."""
+        return self.window.factors(self.stokes)
+
+    @property
+    def hands(self) -> list[int]:
+        """The correlations without which there is no visibility."""
+        if self.feed_rotation and self.stokes in "QU" and "XX" in self.window.correlations:
+            return [*self.window.factors("Q"), *self.window.factors("U")]
+        return list(self.factors)
 
     @property
     def frame_factor(self) -> float:
@@ -168,13 +190,13 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
         window = ms.window(description)
         chosen = (window.frequency >= low) & (window.frequency <= high) & (window.frequency > 0)
         if chosen.any() and (not selection.windows or window.index in selection.windows):
-            if not window.parallel_hands:
-                raise InputError(
-                    f"Spectral window {window.index} of {ms.name}"
-                    f" holds {' '.join(window.correlations)},"
-                    " which do not give Stokes I; leave it out with --spws."
-                )
-            part = SelectedWindow(ms, tuple(members), window, chosen, _data_columns(ms, selection))
+            _check_correlations(ms, window, selection)
+            columns = _data_columns(ms, selection)
+            part = SelectedWindow(
+                ms, tuple(members), window, chosen, columns, stokes=selection.pol[0]
+            )
+            if selection.is_in_feed_frame and (feeds := feeds_of(window.correlations)):
+                part = replace(part, feed_rotation=FeedRotation(ms, part.groups, feeds))
             parts.append(part)
     may_have_several = selection.fields or selection.has_beam
     selected_fields = {ms.field_number(group.field) for part in parts for group in part.groups}
@@ -184,6 +206,22 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
         )
     parts = [in_frame(part, selection) for part in parts]
     return [part for part in parts if part.chosen.any()]
+
+
+def _check_correlations(ms: MeasurementSet, window: SpectralWindow, selection: Selection) -> None:
+    feeds = feeds_of(window.correlations)
+    wanted = selection.pol
+    if selection.is_in_feed_frame and feeds == "XY" and set(wanted) & set("QU"):
+        wanted += "QU"
+    for stokes in (each for each in wanted if not window.factors(each)):
+        held = f"Spectral window {window.index} of {ms.name} holds {' '.join(window.correlations)}"
+        if stokes == "I":
+            raise InputError(f"{held}, which do not give Stokes I; leave it out with --spws.")
+        needs = f"needs {' and '.join(needed_for(feeds, stokes))}" if feeds else "is not among them"
+        mixed = ", which --parallactic mixes in," * (stokes not in selection.pol)
+        raise InputError(f"{held}, and Stokes {stokes}{mixed} {needs}; change --pol or --spws.")
+    if selection.is_in_feed_frame and not feeds:
+        raise OptionError(f"{ms.name} holds no feeds' correlations; leave out --parallactic.")
 
 
 def in_frame(part: SelectedWindow, selection: Selection) -> SelectedWindow:

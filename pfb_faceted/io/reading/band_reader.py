@@ -1,4 +1,4 @@
-"""Reading Stokes I visibilities from Measurement Sets into bands."""
+"""Reading the visibilities of one Stokes parameter from Measurement Sets into bands."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
@@ -24,6 +24,7 @@ from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.instrument.pointings import Pointings
 from pfb_faceted.io.instrument.quartical_gains import GainTable
 from pfb_faceted.io.instrument.solution_intervals import GainLookup
+from pfb_faceted.io.ms.feed_rotation import ROTATION_COLUMNS
 from pfb_faceted.io.ms.observation import MASK_COLUMNS, Observation, require, shares_of, usable_mask
 from pfb_faceted.io.ms.rephasing import Rephaser
 from pfb_faceted.io.ms.selection import SelectedWindow
@@ -32,6 +33,7 @@ from pfb_faceted.io.ms.weight_columns import WeightColumns
 from pfb_faceted.io.reading.blocks import Blocking
 from pfb_faceted.io.reading.channel_maps import Picks, channel_maps
 from pfb_faceted.io.reading.collector import Collector
+from pfb_faceted.io.reading.stokes_factors import varying_factors
 from pfb_faceted.operators.measurement.gain_basis import pair_keys
 
 LOSSES = ("flagged_gain", "not_finite", "bad_weight", "beyond_grid", "zero")
@@ -133,6 +135,8 @@ class BandReader:
         required = [*MASK_COLUMNS, *part.ms.scans.columns, *part.columns]
         if part.conversion:
             required = list(dict.fromkeys([*required, *FRAME_COLUMNS]))
+        if part.feed_rotation:
+            required = list(dict.fromkeys([*required, *ROTATION_COLUMNS]))
         gains = self._gains[index]
         rephaser = Rephaser(part, self.observation.centre)
         weights = self.weights[index]
@@ -150,8 +154,10 @@ class BandReader:
             if not self.keeps_zeros:
                 self._leave_out_zeros(chunk, part, mask)
             baseline_scans = self.blocking.baseline_scan_keys(part.ms, chunk)
-            if gains:
-                self._correct(chunk, gains.stokes_factors(chunk, channels), mask)
+            if gains or part.feed_rotation:
+                self._correct(chunk, varying_factors(part, gains, chunk, channels), mask)
+            if part.feed_rotation and len(part.columns) > 1:
+                chunk["plain_factors"] = varying_factors(part, None, chunk, channels)
             extras = self._extra_keys(part, chunk, channels, mask)
             for band in bands:
                 picks = channel_map.picks(band, chunk, channels, mask)
@@ -219,7 +225,7 @@ class BandReader:
     def _correct(
         self, chunk: dict[str, Any], factors: Complex64Array, mask: NDArray[np.bool_]
     ) -> None:
-        """Put the Stokes I factors in the chunk, and clear `mask` where they cannot be used.
+        """Put the factors in the chunk, and clear `mask` where they cannot be used.
 
         A visibility is left out if its gain is flagged, or if its correction needs a correlation
         that is flagged.
@@ -284,7 +290,7 @@ def _visibilities(
     """
 
     def rephased(rows: IndexArray, columns: IndexArray) -> tuple[Complex64Array, Float32Array]:
-        vis, weight = _stokes_i(chunk, part, rows, columns)
+        vis, weight = _stokes(chunk, part, rows, columns)
         if delay is not None:
             vis *= np.exp(2j * np.pi / LIGHT_SPEED * delay[rows] * frequency[columns])
         return vis, weight
@@ -303,29 +309,35 @@ def _visibilities(
         return total, (1 / variance).astype(np.float32), observed
 
 
-def _stokes_i(
+def _stokes(
     chunk: dict[str, Any], part: SelectedWindow, rows: IndexArray, columns: IndexArray
 ) -> tuple[Complex64Array, Float32Array]:
-    """Return Stokes I and its inverse variance, which is NaN if a correlation has a bad weight.
+    """Return the parameter and its inverse variance, which is NaN if any weight in it is bad.
 
     The first of `part.columns` holds the data, and any others are subtracted from it.
     """
     data, *subtracted = (chunk[name] for name in part.columns)
-    parallel_hands = part.window.parallel_hands
+    factors = {
+        hand: np.complex64(e) if e.imag else np.float32(e.real) for hand, e in part.factors.items()
+    }
     has_gains = "factors" in chunk
-    correlations = range(data.shape[2]) if has_gains else parallel_hands
+    correlations = range(data.shape[2]) if has_gains else factors
     weights = np.broadcast_to(chunk["weights"], data.shape)
     total = np.zeros(len(rows), np.complex64)
     variance = np.zeros(len(rows))
     with np.errstate(all="ignore"):
         for correlation in correlations:
             at = (rows, columns, correlation)
-            factor = chunk["factors"][at] if has_gains else np.float32(1 / len(parallel_hands))
+            factor = chunk["factors"][at] if has_gains else factors[correlation]
             weight = weights[at].astype(np.float64)
             is_valid = np.isfinite(weight) & (weight > 0)
             added_variance = np.where(is_valid, np.abs(factor) ** 2 / weight, np.nan)
             np.add(total, factor * data[at], out=total, where=factor != 0)
             np.add(variance, added_variance, out=variance, where=factor != 0)
-        for other, correlation in product(subtracted, parallel_hands):
-            total -= other[rows, columns, correlation] / len(parallel_hands)
+        for other, correlation in product(subtracted, range(data.shape[2])):
+            at = (rows, columns, correlation)
+            factor = (
+                chunk["plain_factors"][at] if part.feed_rotation else factors.get(correlation, 0)
+            )
+            np.subtract(total, factor * other[at], out=total, where=factor != 0)
         return total, (1 / variance).astype(np.float32)

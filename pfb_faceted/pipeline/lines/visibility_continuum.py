@@ -76,7 +76,10 @@ def fit_continuum(
         stored = [BandResult(each.model, each.weight, each.report) for each in solution.bands]
         catalogue = Catalogue(replace(plan, subcubes=[assignment.bands]))
         result_of = completed(problem, state, stored)
-        catalogue.add(problem, measured(problem, state))
+        means = np.array(
+            problem.every_band({i: e.mean_frequency for i, e in problem.bands.items()})
+        )
+        catalogue.add(partition, means.tolist(), measured(problem, state))
         planes = np.zeros((len(groups), *plan.grid.shape), np.float32)
         residuals = {}
         for index, band in problem.bands.items():
@@ -87,7 +90,6 @@ def fit_continuum(
                 at = partition.own_bands[index]
                 planes[at] = true_sky(np.float32(problem.unit) * result.model, band.effects)
                 residuals[at] = cells
-    means = np.array(problem.every_band({i: e.mean_frequency for i, e in problem.bands.items()}))
     used = np.flatnonzero(means)
     outside = [
         replace(each, fluxes=problem.unit * each.fluxes[used], slopes=each.slopes[used])

@@ -53,6 +53,7 @@ class BandView(ABC):
 
     Attributes:
         briggs_factors: (cell,) Briggs's weights over the natural ones, in all the band's cells.
+        factors: likewise for the weights of `image`, up to a common factor.
         probes: (2, probe) spatial frequencies down and across, in cycles per pixel, drawn in
             proportion to the weights.
         probe_variances: (probe,) their shares in the noise of `image`, which average to one.
@@ -86,7 +87,8 @@ class BandView(ABC):
         weight = briggs * (1e-9 - np.expm1(-np.square(ratios * ratios)))
         weight /= weight.sum()
         self._given = cells.weight[cells.own]
-        self._factors = (weight / given)[cells.own].astype(np.float32)
+        self.factors = (weight / given).astype(np.float32)
+        self._factors = self.factors[cells.own]
         steps = (np.arange(_PROBES) + 0.5) / _PROBES
         probes = np.searchsorted(np.cumsum(weight), steps)
         self.probes = grid.cell * np.stack([cells.uvw[probes, 1], -cells.uvw[probes, 0]])

@@ -1,7 +1,7 @@
 """The diffuse cube of the default solver: on the whole image, or only where the sky has any."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,9 @@ from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 # What a patch costs whatever its size, and for each of a band's cells, as a number of its pixels.
 _OVERHEAD = 100**2
 _OVERHEAD_PER_CELL = 0.01
+
+
+NewPatch = Callable[[Problem, HyperSaraOptions, Mapping[int, CellFit], MajorCycleState], Patch]
 
 
 class MeasuredSky(NamedTuple):
@@ -99,10 +102,11 @@ class WholeImage(DiffuseSky):
         options: HyperSaraOptions,
         bands: Mapping[int, Band],
         state: MajorCycleState,
+        new_patch: NewPatch = Patch,
     ) -> None:
         super().__init__(problem, options, bands, state)
         fits = {index: band.cell_fit for index, band in bands.items() if band.cell_fit}
-        self._patch = Patch(problem, options, fits, state)
+        self._patch = new_patch(problem, options, fits, state)
         self.patches = [self._patch]
 
     def planes(self) -> Float32Array:
@@ -138,6 +142,9 @@ class Patches(DiffuseSky):
     """Boxes that appear, grow and merge as the residual asks. The sky between them is zero.
 
     Each fits the residual of the whole model, so they see each other only in the major cycles.
+
+    Args:
+        asked: returns the squares that need a patch, in place of those that Stokes I would ask for.
     """
 
     def __init__(
@@ -146,8 +153,12 @@ class Patches(DiffuseSky):
         options: HyperSaraOptions,
         bands: Mapping[int, Band],
         state: MajorCycleState,
+        new_patch: NewPatch = Patch,
+        asked: Callable[[CompactSky], waking.Flags] | None = None,
     ) -> None:
         super().__init__(problem, options, bands, state)
+        self._patch_of = new_patch
+        self._wanted = asked or self._asked
         count = len(problem.partition.own_bands)
         self._planes = problem.partition.zeros(count, *problem.grid.shape, is_sparse=True)
         self.patches = [self._new_patch(each.box) for each in self._patch_states()]
@@ -165,7 +176,7 @@ class Patches(DiffuseSky):
         for plane in planes:
             has_flux += occupancy(plane, waking.SQUARE)
         if may_grow and len(planes):
-            has_flux += self._asked(compact)
+            has_flux += self._wanted(compact)
         self._grow(planes, self._problem.partition.comm.sum(has_flux) > 0)
         for patch in self.patches:
             own = patch.box.view(planes, self._problem.grid.box)
@@ -240,7 +251,7 @@ class Patches(DiffuseSky):
             cells = FacetCells(problem.grid, box, self._bands[index].cells)
             return CellFit(part.grid, cells, problem.nthreads)
 
-        return Patch(part, self._options, problem.per_band(fit), self._state)
+        return self._patch_of(part, self._options, problem.per_band(fit), self._state)
 
     def _patch_states(self) -> list[PatchState]:
         return [PatchState(*row) for row in self._state.patches]

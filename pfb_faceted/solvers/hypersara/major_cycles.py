@@ -11,7 +11,7 @@ from pfb_faceted.solvers import constants
 from pfb_faceted.solvers.components.rendering import sum_of
 from pfb_faceted.solvers.hypersara.band_fit import band_of
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky
-from pfb_faceted.solvers.hypersara.diffuse_sky import Patches, WholeImage
+from pfb_faceted.solvers.hypersara.diffuse_sky import DiffuseSky, Patches, WholeImage
 from pfb_faceted.solvers.hypersara.divergence import DivergenceGuard
 from pfb_faceted.solvers.hypersara.learning import (
     learn_damping,
@@ -59,15 +59,24 @@ class MajorCycleSolver:
         if not state.iterations:
             state.is_sparse = self._may_be_sparse()
         self.bands = problem.per_band(lambda i: band_of(problem, i, is_sparse=state.is_sparse))
-        kind = Patches if state.is_sparse else WholeImage
-        self.diffuse = kind(problem, options, self.bands, state)
+        self.diffuse = self._new_diffuse()
         self._of_data = problem.of_data_workers()
-        self.compact = CompactSky(self._of_data, self.bands, state, options)
+        self.compact = self._new_compact()
         self._divergence_guard = DivergenceGuard(
             state, self.diffuse.model_slices(), constants.DIVERGENCE, problem.partition.storage
         )
         if state.steps:
             self._prepare_to_resume()
+
+    def _new_diffuse(self) -> DiffuseSky:
+        kind = Patches if self.state.is_sparse else WholeImage
+        return kind(self.problem, self.options, self.bands, self.state)
+
+    def _new_compact(self) -> CompactSky:
+        return CompactSky(self._of_data, self.bands, self.state, self.options)
+
+    def _is_large(self) -> bool:
+        return is_large(self.problem.grid.shape)
 
     def _may_be_sparse(self) -> bool:
         """A patch's cells know nothing of pointings, screens, reduced data or exact gradients."""
@@ -77,7 +86,7 @@ class MajorCycleSolver:
             for band in problem.bands.values()
         )
         is_tight = self._tolerance < constants.EXACT_GRADIENT_BELOW
-        return is_large(problem.grid.shape) and not (unsuited or is_tight)
+        return self._is_large() and not (unsuited or is_tight)
 
     @property
     def loop(self) -> PrimalDual:
@@ -263,13 +272,16 @@ class MajorCycleSolver:
             self._compute_residuals(planes)
         self.state.has_first_model = bool(problem.total([float(planes.any())]))
 
+    @property
+    def _may_grow(self) -> bool:
+        cycles = self.state.cycles
+        has_time = cycles + constants.FIRST_REWEIGHTING < self._most_cycles
+        return cycles == 0 or (cycles <= self._settling and has_time)
+
     def _adopt(self, planes: Float32Array) -> None:
         """Take (own band, y, x) planes as the diffuse model, with more patches if it needs them."""
-        cycles = self.state.cycles
         before = list(self.diffuse.patches)
-        has_time = cycles + constants.FIRST_REWEIGHTING < self._most_cycles
-        may_grow = cycles == 0 or (cycles <= self._settling and has_time)
-        self.diffuse.adopt(planes, self.compact, may_grow=may_grow)
+        self.diffuse.adopt(planes, self.compact, may_grow=self._may_grow)
         if self.diffuse.patches != before:
             self._divergence_guard.watch(self.diffuse.model_slices())
             self.compact.keep_as_best()
@@ -292,20 +304,22 @@ class MajorCycleSolver:
     def _measure(self, planes: Float32Array) -> None:
         state = self.state
         outlying = OUTLYING if self.options.learn_weights else np.inf
-        # A slope costs a pass of the gridder, so a band without one is not tried in every cycle.
-        is_trial = state.cycles % 2 == 0 and state.cycles <= self._settling
         state.slopes = compute_residuals(
             self._of_data,
             self.bands,
             self.compact,
             planes,
-            ResidualOptions(outlying, self._is_exact, state.slopes, is_trial),
+            ResidualOptions(outlying, self._is_exact, state.slopes, self._tries_slopes()),
         )
         self.diffuse.note_residual(planes, self.compact.inside.renderer)
         self.compact.inside.drift = 0.0
         state.is_residual_due = False
         state.residuals += 1
         self.problem.on_progress()
+
+    def _tries_slopes(self) -> bool:
+        """A slope costs a pass of the gridder, so a band without one is not tried in each cycle."""
+        return self.state.cycles % 2 == 0 and self.state.cycles <= self._settling
 
     def _has_diverged(self, *, is_last: bool) -> bool:
         """Judge the last residuals, and go back to the best model if they have diverged."""

@@ -52,10 +52,18 @@ class Patch:
         self.priors = Priors(partition, options)
         self._empty_sky = EmptySkyPenalty(problem, problem.per_band(lambda i: fits[i].median_uv()))
         data = DataTerm(partition, {index: fit.term for index, fit in fits.items()})
-        constraint = Constraint(partition, problem.allowed_planes(), options.lower_bound)
+        constraint = self._new_constraint()
         shares = [data.step_share, *(term.step_share for term in self.priors.terms)]
         self.loop = PrimalDual(data, self.priors.terms, constraint, shares, primal_step=1.0)
         self._before = partition.new_planes()
+
+    def _new_constraint(self) -> Constraint:
+        problem = self.problem
+        return Constraint(problem.partition, problem.allowed_planes(), self._options.lower_bound)
+
+    def _magnitudes(self, planes: Float32Array) -> Float32Array:
+        """Return the brightness of (own band, y, x) planes, by which the empty sky is told."""
+        return np.abs(planes) if self.problem.signed else planes
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.loop.state_slices()
@@ -154,6 +162,5 @@ class Patch:
             shares = {
                 i: fit.term.scale / damping * fit.total_weight for i, fit in self.fits.items()
             }
-            sky = np.abs(planes) if self.problem.signed else planes
-            l1_weight = self._empty_sky.l1_weight(sky, shares, noise)
+            l1_weight = self._empty_sky.l1_weight(self._magnitudes(planes), shares, noise)
             self.loop.constraint.l1_weight[...] = options.regularisation * l1_weight

@@ -90,4 +90,7 @@ def measured(problem: Problem, state: MajorCycleState) -> MeasuredComponents:
         fluxes=to_jansky * components.fluxes,
         flux_errors=to_jansky * errors[:, SHAPE_ERRORS:],
         slopes=to_jansky * slopes,
+        gains=np.where(gains > 0, gains, np.nan),
+        rotation=np.full((len(components), 2), np.nan),
+        polarised=np.full((len(components), 2, 3, nband), np.nan),
     )

@@ -51,72 +51,91 @@ def asked_at_larger_scales(
         variances: each band's thermal noise, as the mean of weight · |noise|².
         beam: the deviation of the views' beam, in pixels.
     """
-    grid = problem.grid
-    zoom = max(CONTRAST * beam, 1)
-    scales = 2.0 ** np.arange(max(np.log2(min(grid.shape) / zoom / 8), 1))
-    ny, nx = (2 * int(size / zoom / 2 + 1) for size in grid.shape)
-    # Without a margin, the widest Gaussian would see the edge cut through the finest fringes.
-    margin = int(4 * scales[-1]) + 16
-    coarse = ImageGrid(ny + 2 * margin, nx + 2 * margin, zoom * grid.cell)
-
-    def see(index: int) -> tuple[Float32Array, np.ndarray]:
-        return _coarse_image(views[index], coarse, scales, 2 / variances[index])
-
-    image = np.zeros(coarse.shape, np.float32)
-    sums = np.zeros((len(scales), 3))
-    for own_image, own_sums in problem.per_band(see).values():
+    ladder = Ladder(problem.grid, beam)
+    image = np.zeros(ladder.coarse.shape, np.float32)
+    sums = np.zeros((len(ladder.scales), 3))
+    images = problem.per_band(lambda index: ladder.coarse_image(views[index], 2 / variances[index]))
+    for own_image, own_sums in images.values():
         image += own_image
         sums += own_sums
     image = problem.partition.comm.sum_image(image)
     sums = problem.partition.comm.sum(sums)
 
-    asked = np.zeros([-(-size // SQUARE) for size in grid.shape], bool)
-    finer = np.zeros((ny, nx), np.float32)
-    for scale, (total, squares, moment) in zip(scales, sums, strict=True):
+    finer = np.zeros(ladder.shape, np.float32)
+    asked = ladder.squares(finer > 0)
+    for scale, (total, squares, moment) in zip(ladder.scales, sums, strict=True):
         if not total > 1e-6 * sums[0, 0]:
             break
-        seen = _blurred(image, np.sqrt(scale**2 - 1))[margin:-margin, margin:-margin] / np.float32(
-            total
-        )
+        seen = ladder.seen(image, scale) / np.float32(total)
         seen = np.abs(seen) if is_signed else seen
         thermal_noise = np.sqrt(squares) / total
-        deviation = min(np.sqrt(total / (2 * np.pi**2 * moment + 1e-300)), max(coarse.shape))
+        deviation = min(np.sqrt(total / (2 * np.pi**2 * moment + 1e-300)), max(image.shape))
         threshold = _threshold(seen, robust_rms(seen), thermal_noise)
         nearby = ndimage.maximum_filter(finer, 2 * int(2 * deviation) + 1)
-        places = np.argwhere((seen > threshold) & (seen > STEADY * nearby))
-        pixels = (places - [ny // 2, nx // 2]) * zoom + np.divide(grid.shape, 2)
-        flags = np.zeros_like(asked)
-        flags[tuple(np.clip(pixels // SQUARE, 0, np.subtract(asked.shape, 1)).astype(int).T)] = True
-        asked |= widened(flags, zoom * deviation)
+        flags = ladder.squares((seen > threshold) & (seen > STEADY * nearby))
+        asked |= widened(flags, ladder.zoom * deviation)
         finer = seen
     return asked
 
 
-def _coarse_image(
-    view: BandView, coarse: ImageGrid, scales: np.ndarray, precision: float
-) -> tuple[Float32Array, np.ndarray]:
-    """Return the sums of this rank's cells through a Gaussian whose deviation is a coarse pixel.
+class Ladder:
+    """Coarse images of a residual, through ever wider Gaussians.
 
-    Returns:
-        The (y, x) image, and (scale, 3) sums of the weights times: the taper of that scale, its
-        square, and the taper times the squared spatial frequency.
+    Args:
+        beam: the deviation of the views' beam, in pixels.
+
+    Attributes:
+        zoom: the side of a coarse pixel, in the image's.
+        scales: the Gaussians' deviations, in coarse pixels.
+        shape: that of the image in those.
+        coarse: their grid, with a margin.
     """
-    squares = (view.uvw[:, 0] ** 2 + view.uvw[:, 1] ** 2) * coarse.cell**2
-    chosen = np.flatnonzero(squares < 0.25)
-    squares = squares[chosen].astype(np.float32)
-    weight = np.float32(precision) * view.natural[chosen]
-    sums = np.zeros((len(scales), 3))
-    for row, scale in zip(sums, scales, strict=True):
-        taper = np.exp(np.maximum(np.float32(-2 * (np.pi * scale) ** 2) * squares, -30))
-        row[:] = [np.sum(weight * taper * each, dtype=float) for each in (1, taper, squares)]
-    values = weight * np.exp(np.float32(-2 * np.pi**2) * squares) * view.residual[chosen]
-    return Gridder(coarse, view.uvw[chosen], COARSEST).image(values.__getitem__), sums
 
+    def __init__(self, grid: ImageGrid, beam: float) -> None:
+        self._grid = grid
+        self.zoom = max(CONTRAST * beam, 1)
+        self.scales = 2.0 ** np.arange(max(np.log2(min(grid.shape) / self.zoom / 8), 1))
+        ny, nx = (2 * int(size / self.zoom / 2 + 1) for size in grid.shape)
+        self.shape = ny, nx
+        # Without a margin, the widest Gaussian would see the edge cut through the finest fringes.
+        self._margin = int(4 * self.scales[-1]) + 16
+        self.coarse = ImageGrid(ny + 2 * self._margin, nx + 2 * self._margin, self.zoom * grid.cell)
 
-def _blurred(image: Float32Array, deviation: float) -> Float32Array:
-    shape = [fft.next_fast_len(size, True) for size in image.shape]
-    spectrum = ndimage.fourier_gaussian(fft.rfft2(image, shape), deviation, shape[1])
-    return fft.irfft2(spectrum, shape)[: image.shape[0], : image.shape[1]]
+    def coarse_image(self, view: BandView, precision: float) -> tuple[Float32Array, np.ndarray]:
+        """Return the sums of this rank's cells through the first Gaussian.
+
+        Returns:
+            The (y, x) image, and (scale, 3) sums of the weights times: the taper of that scale, its
+            square, and the taper times the squared spatial frequency.
+        """
+        squares = (view.uvw[:, 0] ** 2 + view.uvw[:, 1] ** 2) * self.coarse.cell**2
+        chosen = np.flatnonzero(squares < 0.25)
+        squares = squares[chosen].astype(np.float32)
+        weight = np.float32(precision) * view.natural[chosen]
+        sums = np.zeros((len(self.scales), 3))
+        for row, scale in zip(sums, self.scales, strict=True):
+            taper = np.exp(np.maximum(np.float32(-2 * (np.pi * scale) ** 2) * squares, -30))
+            row[:] = [np.sum(weight * taper * each, dtype=float) for each in (1, taper, squares)]
+        values = weight * np.exp(np.float32(-2 * np.pi**2) * squares) * view.residual[chosen]
+        return Gridder(self.coarse, view.uvw[chosen], COARSEST).image(values.__getitem__), sums
+
+    def seen(self, image: Float32Array, scale: float) -> Float32Array:
+        """Return a `coarse_image` at one of the scales, without its margin."""
+        shape = [fft.next_fast_len(size, True) for size in image.shape]
+        spectrum = fft.rfft2(image, shape)
+        spectrum = ndimage.fourier_gaussian(spectrum, np.sqrt(scale**2 - 1), shape[1])
+        inner = tuple(slice(self._margin, self._margin + size) for size in self.shape)
+        return fft.irfft2(spectrum, shape)[inner]
+
+    def squares(self, mask: Flags) -> Flags:
+        """Return the squares that hold the centres of some coarse pixels."""
+        shape = self._grid.shape
+        pixels = (np.argwhere(mask) - np.floor_divide(self.shape, 2)) * self.zoom + np.divide(
+            shape, 2
+        )
+        flags = np.zeros([-(-size // SQUARE) for size in shape], bool)
+        flags[tuple(np.clip(pixels // SQUARE, 0, np.subtract(flags.shape, 1)).astype(int).T)] = True
+        return flags
 
 
 def _threshold(pixels: Float32Array, rms: float, thermal_noise: float) -> float:

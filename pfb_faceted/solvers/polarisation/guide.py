@@ -1,0 +1,63 @@
+"""What Stokes I tells the other parameters."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.solvers.components.catalogue import Components
+from pfb_faceted.solvers.hypersara.states import MajorCycleState
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A sub-cube's model of I, as the array sees it, in Jy.
+
+    Attributes:
+        components: with a flux in each band.
+        indices: their (component,) spectral indices.
+        outside: the (source, 5) shapes of the sources beyond the image.
+        diffuse: the (own band, y, x) rest.
+        index: the spectral index of the whole.
+        is_bound: whether the polarised intensity must stay at or below I.
+    """
+
+    components: Components
+    indices: Float64Array
+    outside: Float64Array
+    diffuse: Float32Array
+    index: float
+    is_bound: bool
+
+    def less(self, fluxes: Float64Array, diffuse: Float32Array, unit: float) -> "Guide":
+        """Return the room that Q and U leave for V. The diffuse cube is changed in place.
+
+        Args:
+            fluxes: their (component, plane) model, in Jy.
+            diffuse: their (own plane, y, x) one, in `unit` Jy.
+        """
+        own = self.components
+        squares = np.sum(fluxes.reshape(*own.fluxes.shape, -1 if len(own) else 1) ** 2, axis=2)
+        left = Components(own.shapes, np.sqrt(np.maximum(own.fluxes**2 - squares, 0)))
+        count = len(diffuse) // max(len(self.diffuse), 1)
+        for band, plane in enumerate(self.diffuse):
+            is_filled = plane != 0
+            used = diffuse[count * band : count * (band + 1), is_filled].astype(float) * unit
+            left_squares = np.square(plane[is_filled], dtype=float) - np.sum(used**2, axis=0)
+            plane[is_filled] = np.sqrt(np.maximum(left_squares, 0))
+        return Guide(left, self.indices, self.outside, self.diffuse, self.index, self.is_bound)
+
+
+@dataclass
+class PolarisedState(MajorCycleState):
+    """The state of one such solve. Its `components` are those of I, with a flux in each plane.
+
+    Attributes:
+        spectra: for each component, the (plane, order) coefficients of `SubBands` from order one.
+        rotation: for each, the rotation measure and its error in rad/m², or nothing.
+        awake: the flat indices of the squares in which the diffuse cube may have flux.
+    """
+
+    spectra: list[list[float]] = field(default_factory=list)
+    rotation: list[list[float]] = field(default_factory=list)
+    awake: list[int] = field(default_factory=list)
