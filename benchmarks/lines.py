@@ -1,10 +1,11 @@
 """`muffin` beside WSClean on line cubes: a real galaxy, and a simulated one of many channels.
 
-python benchmarks/lines.py [ngc5921] [disc] [long]
+python benchmarks/lines.py [long] [ngc5921] [disc]
 """
 
 import shutil
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,6 @@ from harness import (
     kept,
     measure,
     print_row,
-    summary_of,
     unpack,
 )
 from matplotlib.figure import Figure
@@ -217,7 +217,9 @@ class Disc:
 def solved(disc: Disc) -> tuple[Path, Cost]:
     folder, is_new = fresh(f"disc{disc.nchan}")
     if is_new:
-        disc.observe(folder)
+        # A child's peak of memory starts from its parent's, so the parent must stay small.
+        with ProcessPoolExecutor(1) as pool:
+            pool.submit(disc.observe, folder).result()
     grid = "--nx", disc.size, "--cell-size", disc.cell, "--channels-per-band", 1
     data = "--ms", folder / "sim.ms", "--spectral-frame", "none"
     return folder, image(folder, "ours", *data, *grid, command="muffin")
@@ -258,14 +260,14 @@ def long() -> None:
     for sky in (Disc(512), Disc(5120)):
         folder, cost = solved(sky)
         true_flux = 30 * sky.nchan / 1400 + sky.absorption.sum()
-        flux = fits.getdata(folder / "ours-cube-line-model.fits").sum(dtype=float) / true_flux
-        # The system's figure for a child would include this process's simulation.
-        memory = summary_of(folder, "ours")["peak_memory"] / 2**20
-        print_row([sky.nchan, f"{flux:.3f}", f"{cost.cpu:.0f}", f"{memory:.0f}"])
+        with fits.open(folder / "ours-cube-line-model.fits", memmap=False) as units:
+            planes = (units[0].section[0, band] for band in range(sky.nchan))
+            flux = sum(plane.sum(dtype=float) for plane in planes) / true_flux
+        print_row([sky.nchan, f"{flux:.3f}", f"{cost.cpu:.0f}", f"{cost.memory:.0f}"])
 
 
 if __name__ == "__main__":
     compile_kernels()
-    for name in sys.argv[1:] or ("ngc5921", "disc", "long"):
+    for name in sys.argv[1:] or ("long", "ngc5921", "disc"):
         {"ngc5921": ngc5921, "disc": disc, "long": long}[name]()
         print()

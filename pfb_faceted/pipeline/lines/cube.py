@@ -81,7 +81,7 @@ class LineCube(ABC):
         """Fit one plane to each group of bands, or save and return False.
 
         Args:
-            number: that of the first of the two checkpoints that this may use.
+            number: that of its checkpoint.
             peak: the continuum's, over its noise.
         """
 

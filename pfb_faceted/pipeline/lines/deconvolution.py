@@ -26,9 +26,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# The numbers of the checkpoints. Each of the two fits of the continuum may use two.
+# The numbers of the checkpoints.
 _CONTINUUM = 0
-_CONTINUUM_AGAIN = 2
+_CONTINUUM_AGAIN = 1
 _TUNING = 4
 _FIRST_RUN = 5
 # The shares of the progress display that are done before the tuning, and before the runs.

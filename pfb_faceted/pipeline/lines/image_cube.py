@@ -22,7 +22,7 @@ from pfb_faceted.pipeline.lines.cube import (
     Outcome,
     own_partition,
 )
-from pfb_faceted.pipeline.lines.solves import Solves, with_tuning
+from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.pipeline.start_and_mask import Mask, common_mask
 from pfb_faceted.planning.data_sources import DirtyCubeSource
@@ -30,12 +30,15 @@ from pfb_faceted.settings import MuffinSettings
 from pfb_faceted.solvers.lines.continuum import Continuum, combination
 from pfb_faceted.solvers.lines.image_channel import ImageChannel, ImageKind
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, chosen_kinds, digest_of
-from pfb_faceted.solvers.muffin.solver import MuffinOptions
+from pfb_faceted.solvers.muffin.solver import FIRST_WEIGHTS, MuffinOptions
 
 log = logging.getLogger(__name__)
 
 # The bands from which the kinds of edge and of noise are told.
 _SAMPLE = 16
+# A continuum's spectrum is smooth, so its spectral weight is this many times a line's first one.
+# It is not tuned: the predicted risk cannot see what one band's coverage tells another.
+_SMOOTHNESS = 4
 
 
 class ImageCube(LineCube):
@@ -173,20 +176,17 @@ class ImageCube(LineCube):
         mask = common_mask(self._mask, list(means))
         digests = list(map(digest_of, planes))
 
-        def hold(number: int) -> HeldBands:
-            channels = {at: self._channel(plane, at) for at, plane in enumerate(planes)}
-            partition = own_partition(self._run, number, list(channels))
-            return HeldBands(partition, channels, self._unit, mask, digests)
-
+        channels = {at: self._channel(plane, at) for at, plane in enumerate(planes)}
+        partition = own_partition(self._run, number, list(channels))
+        held = HeldBands(partition, channels, self._unit, mask, digests)
         given = self._solves.options
-        muffin = MuffinOptions(basis=given.muffin.basis, iterations=given.muffin.iterations)
-        options = replace(given, muffin=muffin)
+        muffin = MuffinOptions(
+            basis=given.muffin.basis,
+            first_weights=(FIRST_WEIGHTS[0], _SMOOTHNESS * FIRST_WEIGHTS[1]),
+            iterations=given.muffin.iterations,
+        )
         with self._run.timing("solving"):
-            tuned = self._solves.tune(hold(number), options, progress)
-            if tuned is None:
-                return None
-            held = hold(number + 1)
-            solver = self._solves.solve(held, with_tuning(options, tuned), progress)
+            solver = self._solves.solve(held, replace(given, muffin=muffin), progress)
         if solver is None:
             return None
         unit = np.float32(self._unit)

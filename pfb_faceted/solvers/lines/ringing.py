@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from pfb_faceted.core.geometry import Float32Array
-from pfb_faceted.solvers.constants import MARGINAL
+from pfb_faceted.solvers.constants import MARGINAL, SIGNIFICANCE
 from pfb_faceted.solvers.lines.scales import Mask
 
 # The pixels on either side of a point that its interpolating kernel needs.
@@ -28,7 +28,7 @@ def ringing_pixels(model: Float32Array, residual: Float32Array) -> Mask:
     around = side**2 * ndimage.uniform_filter(np.maximum(model, 0), side, mode="constant")
     is_point = (model == ndimage.maximum_filter(model, side)) & (cores > _BRIGHT)
     is_point &= cores > _COMPACT * around
-    is_point &= ndimage.minimum_filter(np.minimum(residual, model), side) < -MARGINAL
+    is_point &= ndimage.maximum_filter((residual < -SIGNIFICANCE) | (model < -MARGINAL), side)
     # Halfway between two pixels the misfit is greatest, and on a pixel there is none.
     for row, column in np.argwhere(is_point).tolist():
         core = np.pad(model, 1)[row : row + 3, column : column + 3]

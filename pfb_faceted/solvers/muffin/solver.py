@@ -55,6 +55,7 @@ class MuffinOptions:
         weights: the spatial and spectral l1 weights, μ and γ. None is tuned by ADA-PT.
         tune_given: whether positive `weights` are only the starting point of the tuning.
         tunes: whether ADA-PT runs at all. Without it, a missing weight keeps its first value.
+        first_weights: those first values, as in `FIRST_WEIGHTS`.
         least_constant: that of the Wiener filter, as a share of A†WA's largest eigenvalue.
         flat: whether every α_n and β_l is one.
         tikhonov: ε, the weight of ½ ‖X‖².
@@ -68,6 +69,7 @@ class MuffinOptions:
     weights: tuple[float | None, float | None] = (None, None)
     tune_given: bool = False
     tunes: bool = True
+    first_weights: tuple[float, float] = FIRST_WEIGHTS
     least_constant: float = 0.0
     flat: bool = False
     tikhonov: float | None = None
@@ -126,7 +128,7 @@ class MuffinSolver:
         wiener = Wiener(self.partition, data.fits, noise, options.least_constant)
         self._scale = wiener.noise * wiener.constant**-0.5
         self._threshold = wiener.noise * wiener.constant**0.5
-        self._defaults = np.multiply(FIRST_WEIGHTS, self._threshold)
+        self._defaults = np.multiply(options.first_weights, self._threshold)
         self.objective = replace(self._objective(wiener, allowed), signed=signed)
         if not state.iterations:
             self._begin(wiener)
