@@ -9,6 +9,7 @@ _include:
 - reduce.yml
 - restore.yml
 - moments.yml
+- polarisation.yml
 - spi.yml
 - unmix.yml
 - compare.yml

@@ -15,6 +15,9 @@ cabs:
         info: The start of every output's path. Required.
         dtype: str
         required: true
+      pol:
+        info: 'The Stokes parameters, as in IQUV, IQU, QU or V. Default: I.'
+        dtype: str
       fields:
         info: The field's name or number; needed when an MS holds several. With --beam, a list.
         dtype: List[Union[int, str]]
@@ -35,6 +38,9 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: list
+      parallactic:
+        info: 'The data are in the feeds'' frame: allow for the parallactic angle.'
+        dtype: bool
       rest-frequency:
         info: 'That of the spectral line. Default: the data''s own.'
         dtype: Union[float, str]

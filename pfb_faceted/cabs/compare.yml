@@ -8,6 +8,9 @@ cabs:
         info: The start of every output's path. Required.
         dtype: str
         required: true
+      pol:
+        info: 'The Stokes parameters, as in IQUV, IQU, QU or V. Default: I.'
+        dtype: str
       ms:
         info: A Measurement Set; with --run, only if it has moved.
         dtype: List[MS]
@@ -34,6 +37,9 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: list
+      parallactic:
+        info: 'The data are in the feeds'' frame: allow for the parallactic angle.'
+        dtype: bool
       rest-frequency:
         info: 'That of the spectral line. Default: the data''s own.'
         dtype: Union[float, str]

@@ -14,6 +14,9 @@ cabs:
         info: The start of every output's path. Required.
         dtype: str
         required: true
+      pol:
+        info: 'The Stokes parameters, as in IQUV, IQU, QU or V. Default: I.'
+        dtype: str
       fields:
         info: The field's name or number; needed when an MS holds several. With --beam, a list.
         dtype: List[Union[int, str]]
@@ -34,6 +37,9 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: list
+      parallactic:
+        info: 'The data are in the feeds'' frame: allow for the parallactic angle.'
+        dtype: bool
       rest-frequency:
         info: 'That of the spectral line. Default: the data''s own.'
         dtype: Union[float, str]
@@ -147,6 +153,7 @@ cabs:
         implicit: '{current.output-filename}-cube-dirty.fits'
         policies:
           skip: true
+        must_exist: false
       psf-cube:
         dtype: File
         implicit: '{current.output-filename}-cube-psf.fits'
@@ -157,6 +164,30 @@ cabs:
         implicit: '{current.output-filename}-summary.json'
         policies:
           skip: true
+      i-dirty-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-I-dirty.fits'
+        policies:
+          skip: true
+        must_exist: false
+      q-dirty-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-Q-dirty.fits'
+        policies:
+          skip: true
+        must_exist: false
+      u-dirty-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-U-dirty.fits'
+        policies:
+          skip: true
+        must_exist: false
+      v-dirty-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-V-dirty.fits'
+        policies:
+          skip: true
+        must_exist: false
   pfb-faceted-dirty-mpi:
     _use: cabs.pfb-faceted-dirty
     command: mpiexec -n {current.nranks} pfb-faceted dirty

@@ -12,6 +12,9 @@ cabs:
         info: The run whose model and residual images are restored. Required.
         dtype: str
         required: true
+      pol:
+        info: 'The Stokes parameters, as in IQUV, IQU, QU or V. Default: I.'
+        dtype: str
       beam:
         info: 'FWHMs in arcsec and an angle in degrees. Default: each band''s fitted beam.'
         dtype: List[Union[float, str]]
@@ -35,3 +38,28 @@ cabs:
         implicit: '{current.output-filename}-cube-image.fits'
         policies:
           skip: true
+        must_exist: false
+      i-image-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-I-image.fits'
+        policies:
+          skip: true
+        must_exist: false
+      q-image-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-Q-image.fits'
+        policies:
+          skip: true
+        must_exist: false
+      u-image-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-U-image.fits'
+        policies:
+          skip: true
+        must_exist: false
+      v-image-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-V-image.fits'
+        policies:
+          skip: true
+        must_exist: false

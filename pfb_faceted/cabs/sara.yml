@@ -15,6 +15,9 @@ cabs:
         info: The start of every output's path. Required.
         dtype: str
         required: true
+      pol:
+        info: 'The Stokes parameters, as in IQUV, IQU, QU or V. Default: I.'
+        dtype: str
       fields:
         info: The field's name or number; needed when an MS holds several. With --beam, a list.
         dtype: List[Union[int, str]]
@@ -35,6 +38,9 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: list
+      parallactic:
+        info: 'The data are in the feeds'' frame: allow for the parallactic angle.'
+        dtype: bool
       rest-frequency:
         info: 'That of the spectral line. Default: the data''s own.'
         dtype: Union[float, str]
@@ -262,21 +268,25 @@ cabs:
         implicit: '{current.output-filename}-cube-model.fits'
         policies:
           skip: true
+        must_exist: false
       image-cube:
         dtype: File
         implicit: '{current.output-filename}-cube-image.fits'
         policies:
           skip: true
+        must_exist: false
       residual-cube:
         dtype: File
         implicit: '{current.output-filename}-cube-residual.fits'
         policies:
           skip: true
+        must_exist: false
       dirty-cube:
         dtype: File
         implicit: '{current.output-filename}-cube-dirty.fits'
         policies:
           skip: true
+        must_exist: false
       psf-cube:
         dtype: File
         implicit: '{current.output-filename}-cube-psf.fits'
@@ -297,6 +307,102 @@ cabs:
         implicit: '{current.output-filename}-sources.fits'
         policies:
           skip: true
+      i-model-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-I-model.fits'
+        policies:
+          skip: true
+        must_exist: false
+      q-model-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-Q-model.fits'
+        policies:
+          skip: true
+        must_exist: false
+      u-model-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-U-model.fits'
+        policies:
+          skip: true
+        must_exist: false
+      v-model-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-V-model.fits'
+        policies:
+          skip: true
+        must_exist: false
+      i-image-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-I-image.fits'
+        policies:
+          skip: true
+        must_exist: false
+      q-image-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-Q-image.fits'
+        policies:
+          skip: true
+        must_exist: false
+      u-image-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-U-image.fits'
+        policies:
+          skip: true
+        must_exist: false
+      v-image-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-V-image.fits'
+        policies:
+          skip: true
+        must_exist: false
+      i-residual-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-I-residual.fits'
+        policies:
+          skip: true
+        must_exist: false
+      q-residual-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-Q-residual.fits'
+        policies:
+          skip: true
+        must_exist: false
+      u-residual-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-U-residual.fits'
+        policies:
+          skip: true
+        must_exist: false
+      v-residual-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-V-residual.fits'
+        policies:
+          skip: true
+        must_exist: false
+      i-dirty-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-I-dirty.fits'
+        policies:
+          skip: true
+        must_exist: false
+      q-dirty-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-Q-dirty.fits'
+        policies:
+          skip: true
+        must_exist: false
+      u-dirty-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-U-dirty.fits'
+        policies:
+          skip: true
+        must_exist: false
+      v-dirty-cube:
+        dtype: File
+        implicit: '{current.output-filename}-cube-V-dirty.fits'
+        policies:
+          skip: true
+        must_exist: false
   pfb-faceted-sara-mpi:
     _use: cabs.pfb-faceted-sara
     command: mpiexec -n {current.nranks} pfb-faceted sara

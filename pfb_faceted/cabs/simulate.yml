@@ -12,6 +12,9 @@ cabs:
         info: A FITS image in Jy/pixel, or a cube with a plane for each channel. Required.
         dtype: File
         required: true
+      pol:
+        info: 'The Stokes parameters, as in IQUV, IQU, QU or V. Default: I.'
+        dtype: str
       array:
         info: 'An idealised vla-a, vla-b, vla-c or vla-d, or a table of ITRF X Y Z in metres. Default:
           vla-a.'
@@ -34,6 +37,15 @@ cabs:
       curvature:
         info: 'An image''s spectral curvature, likewise. Default: 0.'
         dtype: Union[float, str]
+      rotation-measure:
+        info: "Turns an image's Q and U from the first channel on, in rad/m\xB2; likewise. Default: 0."
+        dtype: Union[float, str]
+      feeds:
+        info: 'RR and LL, or XX and YY. Default: circular.'
+        dtype: str
+        choices:
+        - circular
+        - linear
       isnr:
         info: 'Input SNR: the visibilities'' rms over the noise''s, in dB. Default: 40.'
         dtype: float

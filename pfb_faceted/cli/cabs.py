@@ -34,6 +34,9 @@ _OUTPUTS = {
     "muffin": _IMAGES,
     "moments": _maps("moments", "flux", "flux-error", "velocity", "width")
     | {"mask-cube": ("-moments-mask.fits", "File")},
+    "polarisation": _maps("polarisation", "intensity", "fraction", "angle", "rm", "rm-error")
+    | {f"{stokes.lower()}-cube": (f"-polarisation-{stokes}.fits", "File") for stokes in "QU"}
+    | {"frequencies": ("-polarisation-frequencies.txt", "File")},
     "spi": _maps("spi", "intensity", "index", "index-error", "curvature", "curvature-error"),
     "unmix": _maps("unmix", "abundance", "residual"),
     "dirty": _cubes("dirty", "psf") | _SUMMARY,
@@ -46,6 +49,9 @@ _OUTPUTS = {
     "simulate": {"set": (".ms", "MS"), "truth-cube": ("-truth.fits", "File")},
     "demo": {"picture": (".png", "File")},
 }
+
+
+_POLARISED = ("hypersara", "sara", "dirty", "restore")
 
 
 def cab_files() -> Iterator[tuple[str, str]]:
@@ -76,6 +82,8 @@ def _variants(subcommand: Subcommand) -> dict[str, Any]:
         }
         for key, (ending, dtype) in _OUTPUTS[subcommand.name].items()
     }
+    if subcommand.name in _POLARISED:
+        _add_parameters(outputs)
     cabs: dict[str, Any] = {
         name: {"info": subcommand.help, "command": command, "inputs": inputs, "outputs": outputs}
     }
@@ -90,6 +98,16 @@ def _variants(subcommand: Subcommand) -> dict[str, Any]:
         # Stimela puts srun in front, which then starts the ranks.
         cabs[f"{name}-slurm"] = base | {"backend": {"slurm": {"enable": True}}}
     return cabs
+
+
+def _add_parameters(outputs: dict[str, dict[str, Any]]) -> None:
+    """Add each cube's twin for each Stokes parameter. Which of them exist depends on --pol."""
+    for key in [key for key in outputs if key.endswith("-cube") and key != "psf-cube"]:
+        outputs[key]["must_exist"] = False
+        for stokes in "IQUV":
+            path = outputs[key]["implicit"].replace("-cube-", f"-cube-{stokes}-")
+            twin = {"implicit": path, "policies": {"skip": True}}
+            outputs[f"{stokes.lower()}-{key}"] = outputs[key] | twin
 
 
 def _input(subcommand: Subcommand, setting: Field[Any]) -> dict[str, Any]:

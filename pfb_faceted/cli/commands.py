@@ -63,6 +63,11 @@ SUBCOMMANDS = (
     ),
     Subcommand("restore", settings.RestoreSettings, "Restore a run's model with another beam."),
     Subcommand("moments", settings.MomentsSettings, "Map a line's flux, velocity and width."),
+    Subcommand(
+        "polarisation",
+        settings.PolarisationSettings,
+        "Map the polarised intensity, angle and rotation measure.",
+    ),
     Subcommand("spi", settings.SpiSettings, "Map the spectral index and curvature."),
     Subcommand("unmix", settings.UnmixSettings, "Map the abundances of given spectra."),
     Subcommand("compare", settings.CompareSettings, "Compare a run with WSClean's."),

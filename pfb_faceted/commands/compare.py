@@ -46,10 +46,10 @@ def compare(settings: CompareSettings, progress: Progress = no_progress) -> Resu
     if settings.truth:
         find_model(settings.truth, "--truth")
     if settings.wsclean:
-        find_planes(theirs, "model")
+        find_planes(theirs, "model", imaging.pol[-1])
     wsclean = None if settings.wsclean else WsClean(imaging, settings.wsclean_options)
     if wsclean:
-        images = Outputs(theirs, image_suffixes(len(wsclean.plan.bands), ALL_KINDS))
+        images = Outputs(theirs, image_suffixes(len(wsclean.plan.bands), ALL_KINDS, imaging.pol))
         images.check(overwrite=settings.overwrite)
         images.superseded = _earlier_images(outputs).copy
     if summary is None:
@@ -64,7 +64,10 @@ def compare(settings: CompareSettings, progress: Progress = no_progress) -> Resu
             imagers[THEIRS] = wsclean.run(images.staged(""))
             images.suffixes = [end for end in images.suffixes if images.staged(end).exists()]
         files = images.files + files
-    all_scores = _scores(ours, theirs, settings.truth)
+    by_stokes = {stokes: _scores(ours, theirs, settings.truth, stokes) for stokes in imaging.pol}
+    all_scores = by_stokes[imaging.pol[0]]
+    for at, facts in enumerate(imagers.values()) if imaging.pol != "I" else ():
+        facts["stokes"] = {stokes: scores[at] for stokes, scores in by_stokes.items()}
     folder = outputs.prefix.parent.resolve()
     for facts, prefix, scores in zip(imagers.values(), (ours, theirs), all_scores, strict=True):
         facts |= scores | {"prefix": os.path.relpath(Path(prefix).resolve(), folder)}
@@ -79,9 +82,10 @@ def _earlier_images(outputs: Outputs) -> list[str]:
     try:
         words = read_summary(str(outputs.prefix), COMPARISON)["imagers"][THEIRS]["command"]
         nband = int(words[words.index("-channels-out") + 1]) if "-channels-out" in words else 1
+        pol = words[words.index("-pol") + 1].replace(",", "") if "-pol" in words else "I"
     except (InputError, LookupError, TypeError, ValueError):
         return []
-    return image_suffixes(nband, ALL_KINDS)
+    return image_suffixes(nband, ALL_KINDS, pol)
 
 
 def _imaging_settings(
@@ -109,22 +113,23 @@ def _imaging_settings(
     )
 
 
-def _scores(ours: str, theirs: str, truth: str | None) -> list[dict[str, Any]]:
+def _scores(ours: str, theirs: str, truth: str | None, stokes: str) -> list[dict[str, Any]]:
     """Return the image statistics and model scores of our run, and then of WSClean's.
 
-    Both models are smoothed by our restoring beam, so that the two beam fits play no part.
+    Both models are smoothed by our restoring beam, so that the two beam fits play no part. The
+    truth is that of Stokes I.
     """
-    our_model = find_planes(ours, "model")
-    their_model = find_planes(theirs, "model")
+    our_model = find_planes(ours, "model", stokes)
+    their_model = find_planes(theirs, "model", stokes)
     coordinates = grid_of(our_model, "--run")
     grid = coordinates.grid
     other = grid_of(their_model, "--wsclean").grid
-    beam = find_mean(ours, "image").beam
+    beam = find_mean(ours, "image", stokes).beam
     is_same = grid.shape == other.shape and np.isclose(grid.cell, other.cell, rtol=1e-6, atol=0)
     if not is_same or len(our_model) != len(their_model) or beam is None:
         raise InputError(f"{theirs} has another grid or other bands than {ours}; make them alike.")
     sky = None
-    if truth:
+    if truth and stokes == "I":
         sky = model_in_bands(truth, "--truth", coordinates, bands_of(our_model, "--run"))
 
     def smooth(image: Float32Array) -> Float32Array:
@@ -133,7 +138,9 @@ def _scores(ours: str, theirs: str, truth: str | None) -> list[dict[str, Any]]:
     our_sum = smooth(reduce(np.add, map(Plane.read, our_model)))
     their_sum = smooth(reduce(np.add, map(Plane.read, their_model)))
     similarity = max(_snr_db(our_sum, their_sum), _snr_db(their_sum, our_sum))
-    scores = [_statistics(prefix) | {"similarity_db": similarity} for prefix in (ours, theirs)]
+    scores = [
+        _statistics(prefix, stokes) | {"similarity_db": similarity} for prefix in (ours, theirs)
+    ]
     views: dict[str, Callable[[Float32Array], Float32Array]] = {
         "model_db": np.nan_to_num,
         "smoothed_db": smooth,
@@ -150,10 +157,10 @@ def _scores(ours: str, theirs: str, truth: str | None) -> list[dict[str, Any]]:
     return scores
 
 
-def _statistics(prefix: str) -> dict[str, Any]:
-    residual: Float64Array = find_mean(prefix, "residual").read().astype(float)
+def _statistics(prefix: str, stokes: str) -> dict[str, Any]:
+    residual: Float64Array = find_mean(prefix, "residual", stokes).read().astype(float)
     spread = np.nanstd(residual)
-    peak = np.nanmax(find_mean(prefix, "image").read())
+    peak = np.nanmax(np.abs(find_mean(prefix, "image", stokes).read()))
     fourth_moment = np.nanmean((residual - np.nanmean(residual)) ** 4)
     return {
         "residual_rms": float(np.sqrt(np.nanmean(residual**2))),

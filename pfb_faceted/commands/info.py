@@ -26,6 +26,9 @@ _TASKS = {
     "predict": "predict",
 }
 _ON_STORES = ("hypersara", "sara", "dirty")
+_POLARISED = (*_ON_STORES, "predict")
+# The time of solving Q, U or V, as a share of that of I.
+_OF_I = 0.5
 
 
 def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
@@ -38,6 +41,8 @@ def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
     is_narrowed = settings.fields or settings.scans or settings.spws or settings.beam
     if is_narrowed or all(len(each["fields"]) < 2 for each in summary["sets"]):
         plan = make_plan(settings, SerialCommunicator(), measurement_sets)
+        for stokes in settings.pol:
+            plan.in_stokes(stokes, SerialCommunicator())
         summary["plan"] = _describe_plan(plan, settings)
     return Result((), summary)
 
@@ -110,12 +115,19 @@ def _describe_commands(plan: Plan, settings: InfoSettings, nthreads: int) -> dic
     for command, task in _TASKS.items():
         own = replace(plan, subcubes=subcubes.get(command, plan.subcubes))
         job = own.job(task, settings, settings.ranks)
+        factor = 1.0
+        if settings.pol != "I":
+            if command not in _POLARISED:
+                continue
+            factor = (
+                len(settings.pol) if task != "fast" else 1 + _OF_I * len(settings.pol.lstrip("I"))
+            )
         if command in _ON_STORES or not job.is_reduced:
             commands[command] = {
                 "memory": memory(job),
-                "cpu": times.seconds(command, is_sparse=job.is_sparse),
+                "cpu": factor * times.seconds(command, is_sparse=job.is_sparse),
                 "memory_if_full": memory(replace(job, is_sparse=False)),
-                "cpu_if_full": times.seconds(command, is_sparse=False),
+                "cpu_if_full": factor * times.seconds(command, is_sparse=False),
             }
     return commands
 

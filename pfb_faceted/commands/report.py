@@ -10,7 +10,7 @@ import numpy as np
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import ARCSEC
 from pfb_faceted.io.files.staging import Outputs
-from pfb_faceted.io.images.fits_reader import Plane
+from pfb_faceted.io.images.fits_reader import Plane, planes_of
 from pfb_faceted.io.images.plane_search import find_mean, find_planes
 from pfb_faceted.io.instrument.dde_store import read_store
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
@@ -19,7 +19,9 @@ from pfb_faceted.report import charts, lines
 from pfb_faceted.report.page import Page, picture
 from pfb_faceted.report.sky import sky_figure
 from pfb_faceted.report.text import band_rows, comparison_rows, plan_line, setting_rows
+from pfb_faceted.report.vectors import vector_figure
 from pfb_faceted.settings import ReportSettings
+from pfb_faceted.solvers.constants import SIGNIFICANCE
 
 log = logging.getLogger(__name__)
 
@@ -64,20 +66,30 @@ def _page(prefix: str, progress: Progress) -> Page:
         page.tables = {"Settings": setting_rows(summary)}
         _add_moments(page, ours, summary)
         return page
+    if summary["command"] == "polarisation":
+        page.title = f"{page.title}: polarisation"
+        page.slider = "Map"
+        page.tables = {"Settings": setting_rows(summary)}
+        _add_polarisation(page, ours, summary)
+        return page
+    pol = summary["settings"].get("pol", "I")
     kinds = _image_kinds(summary, is_comparison=len(runs) != 1)
     planes = {
-        imager: {kind: find_planes(run, kind) for kind in kinds} for imager, run in runs.items()
+        imager: {kind: find_planes(run, kind, _of(kind, pol[0])) for kind in kinds}
+        for imager, run in runs.items()
     }
     first_cube = planes[next(iter(runs))][kinds[0]]
     page.title = f"{first_cube[0].header.get('OBJECT') or page.title}: {summary['command']}"
     page.notes = list(_notes(summary))
     if len(first_cube) > 1:
         means = {
-            imager: {kind: find_mean(run, kind) for kind in kinds} for imager, run in runs.items()
+            imager: {kind: find_mean(run, kind, _of(kind, pol[0])) for kind in kinds}
+            for imager, run in runs.items()
         }
         page.views["MFS"] = picture(sky_figure(means))
-    if len(runs) == 1 and (moments := _moments_of(ours)):
+    if len(runs) == 1 and (moments := _later_summary(ours, "moments")):
         _add_moments(page, f"{ours}-moments", moments)
+    _add_parameters(page, runs, pol, kinds)
     shown_bands = np.unique(np.linspace(0, len(first_cube) - 1, _MOST_VIEWS).round().astype(int))
     for band in shown_bands:
         progress(band / len(first_cube), "drawing")
@@ -87,7 +99,7 @@ def _page(prefix: str, progress: Progress) -> Page:
         page.views[f"{band}: {_frequency_label(first_cube[band])}"] = picture(sky_figure(rows))
     if "model" in kinds:
         page.charts["Convergence"] = picture(charts.convergence(summary))
-        page.charts |= _spectra(planes, find_mean(ours, "image"))
+        page.charts |= _spectra(planes, find_mean(ours, "image", pol[0]))
         if "muffin" not in summary:
             page.charts["Facets"] = picture(charts.facet_layout(summary))
         elif summary["muffin"]["tuning"]:
@@ -137,12 +149,57 @@ def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
     return page
 
 
-def _moments_of(prefix: str) -> dict[str, Any] | None:
-    """Return the summary of `moments` with a run's prefix, unless it is older than the run."""
-    own, moments = Path(prefix + SUMMARY), Path(f"{prefix}-moments{SUMMARY}")
-    if not moments.exists() or moments.stat().st_mtime < own.stat().st_mtime:
+def _of(kind: str, stokes: str) -> str:
+    """Return the parameter under which a kind of image is found."""
+    return "I" if kind in ("psf", "beam") else stokes
+
+
+def _later_summary(prefix: str, command: str) -> dict[str, Any] | None:
+    """Return that of a command which has made maps with a run's prefix, unless it is older."""
+    own, later = Path(prefix + SUMMARY), Path(f"{prefix}-{command}{SUMMARY}")
+    if not later.exists() or later.stat().st_mtime < own.stat().st_mtime:
         return None
-    return read_summary(f"{prefix}-moments")
+    return read_summary(f"{prefix}-{command}")
+
+
+def _add_parameters(page: Page, runs: Mapping[str, str], pol: str, kinds: tuple[str, ...]) -> None:
+    """Add the middle band of each further parameter, whose mean may cancel, and the vectors."""
+    middle = {}
+    for stokes in pol:
+        cubes = {
+            imager: {kind: find_planes(run, kind, _of(kind, stokes)) for kind in kinds}
+            for imager, run in runs.items()
+        }
+        rows = {name: {k: e[len(e) // 2] for k, e in own.items()} for name, own in cubes.items()}
+        middle[stokes] = next(iter(rows.values()))["image" if "image" in kinds else "dirty"]
+        if stokes != pol[0]:
+            page.views[f"{stokes}: {_frequency_label(middle[stokes])}"] = picture(sky_figure(rows))
+    if "QU" not in pol:
+        return
+    ours = next(iter(runs.values()))
+    if summary := _later_summary(ours, "polarisation"):
+        _add_polarisation(page, f"{ours}-polarisation", summary)
+        return
+    linear = middle["Q"].read() + 1j * middle["U"].read()
+    # The median of a Rayleigh distribution is 1.18 deviations.
+    is_seen = np.abs(linear) > SIGNIFICANCE * np.nanmedian(np.abs(linear)) / 1.18
+    angles = np.where(is_seen, np.angle(linear, True) / 2, np.nan)
+    image = middle["I"].read() if "I" in middle else np.abs(linear)
+    page.views[f"Vectors: {_frequency_label(middle['Q'])}"] = picture(vector_figure(image, angles))
+
+
+def _add_polarisation(page: Page, prefix: str, summary: Mapping[str, Any]) -> None:
+    """Add the maps of `polarisation`, and its vectors on the mean of I."""
+    kinds = {"Polarised intensity": "intensity", "Fraction": "fraction", "Rotation measure": "rm"}
+    row = {title: planes_of(f"{prefix}-{kind}.fits")[0] for title, kind in kinds.items()}
+    image = row["Polarised intensity"].read()
+    page.views["Polarisation"] = picture(sky_figure({"": row}, lines.frame_around(image)))
+    if summary["has_fraction"]:
+        cube = planes_of(f"{prefix}-I.fits")
+        image = sum(np.nan_to_num(plane.read()) for plane in cube) / np.float32(len(cube))
+    angles = planes_of(f"{prefix}-angle.fits")[0].read()
+    label = f"Vectors: {summary['reference_frequency'] / 1e6:.3f} MHz"
+    page.views[label] = picture(vector_figure(image, angles))
 
 
 def _add_moments(page: Page, prefix: str, summary: Mapping[str, Any]) -> None:

@@ -1,12 +1,14 @@
 """`restore`: a run's model and residual, with another restoring beam."""
 
 import logging
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import ARCSEC, Float32Array, thin_bands
+from pfb_faceted.core.stokes import STOKES, label_of
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam, add_weight
 from pfb_faceted.io.images.fits_reader import Plane, bands_of, grid_of
@@ -31,65 +33,85 @@ log = logging.getLogger(__name__)
 def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Result:
     """Write the restored image of each band, their MFS image and their cube."""
     cut = beam_cut_of(settings.model)
-    run = _RunImages(settings.model, cut)
-    coordinates = grid_of(run.models, "--model")
-    bands = bands_of(run.models, "--model")
-    kinds = ("image", "image-pb") if run.primaries else ("image",)
-    outputs = Outputs(settings.output_filename, image_suffixes(len(bands), kinds))
+    runs = {stokes: _RunImages(settings.model, cut, stokes) for stokes in settings.pol}
+    first = runs[settings.pol[0]]
+    kinds = ("image", "image-pb") if first.primaries else ("image",)
+    suffixes = image_suffixes(len(first.models), kinds, settings.pol)
+    outputs = Outputs(settings.output_filename, suffixes)
     outputs.check(overwrite=settings.overwrite)
     outputs.superseded = lambda: _earlier_images(outputs)
-    weights = [plane.weight or 0 for plane in run.models]
+    weights = [plane.weight or 0 for plane in first.models]
     thin = thin_bands(weights) if settings.common_beam else []
-    usual = [own for band, own in enumerate(run.fitted) if band not in thin]
+    usual = [own for run in runs.values() for at, own in enumerate(run.fitted) if at not in thin]
     chosen = _chosen_beam(settings, usual)
+    with outputs.writing():
+        facts = [_restore(settings, outputs, run, chosen, thin, progress) for run in runs.values()]
+    log.info("Wrote %s*-image.fits.", outputs.prefix)
+    return Result(outputs.files, facts[0])
+
+
+def _restore(
+    settings: RestoreSettings,
+    outputs: Outputs,
+    run: "_RunImages",
+    chosen: RestoringBeam | None,
+    thin: list[int],
+    progress: Progress,
+) -> dict[str, Any]:
+    """Stage one Stokes parameter's files, and return its beams.
+
+    Args:
+        thin: the bands that keep their own beam if it is wider than the chosen one.
+    """
+    coordinates = grid_of(run.models, "--model")
+    bands = bands_of(run.models, "--model")
+    label = label_of(run.stokes, settings.pol)
+    kinds = ("image", "image-pb") if run.primaries else ("image",)
     beams = [chosen or own for own in run.fitted]
     for band in thin:
         if not beams[band].holds(run.fitted[band]):
             log.warning("Band %d has little data and a wider beam, which it keeps.", band)
             beams[band] = run.fitted[band]
 
-    def write(source: _RunImages, band: int, position: int) -> list[Float32Array]:
-        """Restore a plane of `source`; among the outputs, the MFS `position` follows the bands'."""
-        beam = beams[band] if source is run else chosen or source.fitted[band]
+    def write(source: _RunImages, band: int, beam: RestoringBeam, name: str) -> list[Float32Array]:
         plane = source.models[band]
         images = source.restored(band, beam)
         header = coordinates.header("Jy/beam", plane.frequency or 0, plane.width or 0)
         add_beam(header, beam)
         if plane.weight:
             add_weight(header, plane.weight)
-        first = position * len(kinds)
-        suffixes = outputs.suffixes[first : first + len(kinds)]
-        for suffix, image in zip(suffixes, images, strict=False):
-            write_image(outputs.staged(suffix), image, header)
+        for kind, image in zip(kinds, images, strict=False):
+            write_image(outputs.staged(f"{name}{label}-{kind}.fits"), image, header)
         return images
 
-    with outputs.writing():
-        paths = (outputs.staged(f"-cube-{kind}.fits") for kind in kinds)
-        cubes = [CubeFile(path, coordinates, bands, "Jy/beam") for path in paths]
-        for cube in cubes:
-            cube.create()
-        for band in range(len(bands)):
-            for cube, image in zip(cubes, write(run, band, band), strict=True):
-                cube.write(band, image)
-            progress((band + 1) / len(bands), "restoring")
-        overall = beams[0]
-        if len(bands) > 1:
-            mfs = _RunImages(f"{settings.model}-MFS", cut)
-            write(mfs, 0, len(bands))
-            overall = chosen or mfs.fitted[0]
-        for cube in cubes:
-            cube.finish(beams, overall, weights)
-    log.info("Wrote %s*-image.fits.", outputs.prefix)
-    facts = {"beam": describe_beam(overall), "beams": list(map(describe_beam, beams))}
-    return Result(outputs.files, facts)
+    paths = (outputs.staged(f"-cube{label}-{kind}.fits") for kind in kinds)
+    cubes = [CubeFile(path, coordinates, bands, "Jy/beam") for path in paths]
+    for cube in cubes:
+        cube.create()
+    for band, beam in enumerate(beams):
+        images = write(run, band, beam, f"-{band:04}" * (len(bands) > 1))
+        for cube, image in zip(cubes, images, strict=True):
+            cube.write(band, image)
+        done = settings.pol.index(run.stokes) + (band + 1) / len(bands)
+        progress(done / len(settings.pol), "restoring")
+    overall = beams[0]
+    if len(bands) > 1:
+        mfs = _RunImages(f"{settings.model}-MFS", beam_cut_of(settings.model), run.stokes)
+        overall = chosen or mfs.fitted[0]
+        write(mfs, 0, overall, "-MFS")
+    for cube in cubes:
+        cube.finish(beams, overall, [plane.weight or 0 for plane in run.models])
+    return {"beam": describe_beam(overall), "beams": list(map(describe_beam, beams))}
 
 
 def _earlier_images(outputs: Outputs) -> list[str]:
     """Return the endings of the images that an earlier `restore` wrote under this prefix."""
-    cube = outputs.final("-cube-image.fits")
-    if outputs.final(SUMMARY).exists() or not is_ours(cube):
-        return []
-    suffixes = image_suffixes(fits.getheader(cube)["NAXIS3"], ("image", "image-pb"))
+    suffixes = []
+    for pol in () if outputs.final(SUMMARY).exists() else ("I", STOKES):
+        for stokes in pol:
+            if is_ours(cube := outputs.final(f"-cube{label_of(stokes, pol)}-image.fits")):
+                nband = fits.getheader(cube)["NAXIS3"]
+                suffixes += image_suffixes(nband, ("image", "image-pb"), pol)
     return [suffix for suffix in suffixes if is_ours(outputs.final(suffix))]
 
 
@@ -102,10 +124,11 @@ class _RunImages:
         fitted: each band's own restoring beam.
     """
 
-    def __init__(self, name: str, cut: float | None) -> None:
+    def __init__(self, name: str, cut: float | None, stokes: str) -> None:
+        self.stokes = stokes
         self._cut = cut or 0
-        self.models = find_planes(name, "model")
-        self._residuals = find_beside(name, "residual", self.models)
+        self.models = find_planes(name, "model", stokes)
+        self._residuals = find_beside(name, "residual", self.models, stokes)
         if not self._residuals:
             raise InputError(f"{name} has no residual for each model; give --model a run's prefix.")
         self._cell = grid_of(self.models, "--model").grid.cell

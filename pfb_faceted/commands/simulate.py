@@ -17,6 +17,7 @@ from pfb_faceted.core.geometry import (
     ImageGrid,
     PhaseCentre,
 )
+from pfb_faceted.core.stokes import JONES_ENTRIES, coherency, label_of
 from pfb_faceted.core.threads import strips
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import ImageCoordinates
@@ -45,16 +46,16 @@ _ROWS_AT_ONCE = 50_000
 
 def simulate(settings: SimulateSettings, progress: Progress = no_progress) -> Result:
     """Write PREFIX.ms, and PREFIX-truth.fits with the sky in each of its channels."""
-    sky = read_sky(settings.sky)
-    if sky.frequency is not None and sky.frequency[0] > sky.frequency[-1]:
-        sky = replace(sky, planes=sky.planes[::-1], frequency=sky.frequency[::-1])
+    skies = {stokes: _ascending(read_sky(settings.sky, stokes=stokes)) for stokes in settings.pol}
+    sky = skies[settings.pol[0]]
     schedule = _schedule(settings, sky)
-    spectrum = _Spectrum(settings, sky, schedule.frequency)
+    spectrum = _Spectrum(settings, skies, schedule.frequency)
     uvw = _uvw(schedule)
     longest_baseline = np.hypot(uvw[:, 0], uvw[:, 1]).max()
     finest_fringe = LIGHT_SPEED / schedule.frequency[-1] / longest_baseline
     grid = ImageGrid(*spectrum.shape, _cell(settings, sky, finest_fringe))
-    outputs = Outputs(settings.output_filename, SUFFIXES)
+    truths = {each: label_of(each, settings.pol) + _TRUTH for each in settings.pol}
+    outputs = Outputs(settings.output_filename, [_MS, *truths.values()])
     outputs.check(overwrite=settings.overwrite)
     with outputs.writing():
         widths = np.full(len(schedule.frequency), schedule.channel_width)
@@ -62,50 +63,73 @@ def simulate(settings: SimulateSettings, progress: Progress = no_progress) -> Re
         coordinates = ImageCoordinates(
             grid, schedule.centre, "TOPOCENT", schedule.times[0], "simulated"
         )
-        truth = CubeFile(outputs.staged(_TRUTH), coordinates, bands, "Jy/pixel")
-        truth.create()
-        signal = np.empty((len(uvw), len(bands)), np.complex64)
-        for channel, plane in enumerate(spectrum.planes()):
-            truth.write(channel, plane)
-            wavelengths = uvw * (schedule.frequency[channel] / LIGHT_SPEED)
-            gridder = Gridder(grid, wavelengths, 1e-6, settings.nthreads or machine.cores())
-            signal[:, channel] = gridder.forward(plane)
-            progress((channel + 1) / len(bands), "simulating")
-        truth.finish()
-        sigma = _write_ms(outputs, schedule, uvw, signal, settings)
+        signals = {}
+        for stokes, suffix in truths.items():
+            own = replace(coordinates, product=stokes)
+            truth = CubeFile(outputs.staged(suffix), own, bands, "Jy/pixel")
+            truth.create()
+            signals[stokes] = signal = np.empty((len(uvw), len(bands)), np.complex64)
+            for channel, plane in enumerate(spectrum.planes(stokes)):
+                truth.write(channel, plane)
+                wavelengths = uvw * (schedule.frequency[channel] / LIGHT_SPEED)
+                gridder = Gridder(grid, wavelengths, 1e-6, settings.nthreads or machine.cores())
+                signal[:, channel] = gridder.forward(plane)
+                progress(
+                    (len(signals) - 1 + (channel + 1) / len(bands)) / len(truths), "simulating"
+                )
+            truth.finish()
+        sigma = _write_ms(outputs, schedule, uvw, signals, settings)
     facts = {"nx": grid.nx, "ny": grid.ny, "cell_size": float(f"{grid.cell / ARCSEC:.12g}")}
-    log.info("Wrote %s and %s. To image the same grid:", *outputs.files)
+    log.info("Wrote %s and %s. To image the same grid:", *outputs.files[:2])
     log.info("  --nx %(nx)d --ny %(ny)d --cell-size %(cell_size).12g", facts)
     return Result(outputs.files, facts | {"nchan": len(bands), "rows": len(uvw), "noise": sigma})
+
+
+def _ascending(sky: Sky) -> Sky:
+    if sky.frequency is not None and sky.frequency[0] > sky.frequency[-1]:
+        return replace(sky, planes=sky.planes[::-1], frequency=sky.frequency[::-1])
+    return sky
 
 
 class _Spectrum:
     """The sky in each channel: a cube's planes, or an image times a curved power law."""
 
-    def __init__(self, settings: SimulateSettings, sky: Sky, frequency: Float64Array) -> None:
-        if not sky.planes.any():
+    def __init__(
+        self, settings: SimulateSettings, skies: dict[str, Sky], frequency: Float64Array
+    ) -> None:
+        sky = next(iter(skies.values()))
+        if not any(each.planes.any() for each in skies.values()):
             raise InputError(f"{settings.sky} is blank, so it has no SNR; give a sky with flux.")
         self.sky = sky
+        self._skies = skies
+        self._squares = (LIGHT_SPEED / frequency) ** 2 - (LIGHT_SPEED / frequency[0]) ** 2
+        self._measure = self._map(settings.rotation_measure, "--rotation-measure", 1e6)
+        if self._measure.any() and ("QU" not in settings.pol or len(sky.planes) > 1):
+            raise OptionError(
+                "--rotation-measure turns Q and U of one image; give such a --sky and --pol."
+            )
         self.log_ratios = np.log(frequency / frequency[0])
         self.index = self._map(settings.spectral_index, "--spectral-index")
         self.curvature = self._map(settings.curvature, "--curvature")
         ny, nx = (max(size + size % 2, 16) for size in sky.planes.shape[1:])
         self.shape = ny, nx
 
-    def _map(self, source: str, flag: str) -> Float32Array:
+    def _map(self, source: str, flag: str, most: float = 100) -> Float32Array:
         """Return the number that `source` spells, or the (y, x) map in the FITS file it names."""
         try:
             values = np.array(float(source), np.float32)
         except ValueError:
             values = read_sky(source, is_flux=False).planes[0]
-        if values.shape not in ((), self.sky.planes.shape[1:]) or not np.all(np.abs(values) <= 100):
+        if values.shape not in ((), self.sky.planes.shape[1:]) or not np.all(
+            np.abs(values) <= most
+        ):
             raise OptionError(
-                f"{flag} {source} does not fit; give a number from -100 to 100, or a map of those"
-                " with the sky's size."
+                f"{flag} {source} does not fit; give a number from -{most:g} to {most:g}, or a"
+                " map of those with the sky's size."
             )
         return values
 
-    def planes(self) -> Iterator[Float32Array]:
+    def planes(self, stokes: str) -> Iterator[Float32Array]:
         """Yield each channel's (y, x) Jy/pixel plane, padded about its centre pixel to `shape`."""
         padding = []
         for new, old in zip(self.shape, self.sky.planes.shape[1:], strict=True):
@@ -113,11 +137,19 @@ class _Spectrum:
             padding.append((before, new - old - before))
         for channel, log_ratio in enumerate(self.log_ratios):
             if len(self.sky.planes) > 1:
-                plane = self.sky.planes[channel]
+                plane = self._skies[stokes].planes[channel]
             else:
                 exponent = self.index + self.curvature * log_ratio
-                plane = self.sky.planes[0] * np.exp(exponent * log_ratio)
+                plane = self._turned(stokes, channel) * np.exp(exponent * log_ratio)
             yield np.pad(plane.astype(np.float32), padding)
+
+    def _turned(self, stokes: str, channel: int) -> Float32Array:
+        """Return a parameter's image, with the Faraday rotation from the first channel to one."""
+        if stokes not in "QU" or not self._measure.any():
+            return self._skies[stokes].planes[0]
+        linear = self._skies["Q"].planes[0] + 1j * self._skies["U"].planes[0]
+        linear *= np.exp(2j * self._measure * self._squares[channel])
+        return linear.real if stokes == "Q" else linear.imag
 
 
 def _channels(settings: SimulateSettings, sky: Sky) -> Float64Array:
@@ -148,14 +180,17 @@ def _schedule(settings: SimulateSettings, sky: Sky) -> ObservingSchedule:
     frequency = _channels(settings, sky)
     rows = settings.ntime * len(antennas.names) * (len(antennas.names) - 1) // 2
     # Bytes for a row's uvw and the gridder's copies of it, and for a visibility in each channel.
-    needed = rows * (150 + 8 * len(frequency))
+    needed = rows * (150 + 8 * len(frequency) * len(settings.pol))
     if needed > machine.memory():
         raise OptionError(f"The simulation needs {needed / 1e9:.0f} GB; lower --ntime or --nchan.")
     interval = settings.hours * 3600 / settings.ntime
     offsets = (np.arange(settings.ntime) - (settings.ntime - 1) / 2) * interval
     width = frequency[1] - frequency[0] if len(frequency) > 1 else frequency[0] / 100
     times = transit_time(centre, longitude) + offsets
-    return ObservingSchedule(antennas, centre, times, interval, frequency, width)
+    feeds = "XY" if settings.feeds == "linear" else "RL"
+    names = [first + second for first in feeds for second in feeds]
+    correlations = tuple(names[::3] if settings.pol == "I" else names)
+    return ObservingSchedule(antennas, centre, times, interval, frequency, width, correlations)
 
 
 def _uvw(schedule: ObservingSchedule) -> Float64Array:
@@ -186,16 +221,19 @@ def _write_ms(
     outputs: Outputs,
     schedule: ObservingSchedule,
     uvw: Float64Array,
-    signal: Complex64Array,
+    signals: dict[str, Complex64Array],
     settings: SimulateSettings,
 ) -> float:
     """Add noise and write the rows; return the rms of the complex noise in Stokes I, in Jy.
 
     Args:
         uvw: (row, 3) float64, in metres.
-        signal: the (row, channel) complex64 noiseless visibilities, in Jy.
+        signals: each Stokes parameter's (row, channel) complex64 noiseless visibilities, in Jy.
     """
+    signal = max(signals.values(), key=lambda each: np.abs(each[:: len(each) // 1000 + 1]).sum())
     power = np.mean([np.mean(np.abs(channel.astype(complex)) ** 2) for channel in signal.T])
+    names = schedule.correlations
+    feeds = names[0][0] + names[-1][0]
     sigma = float(np.sqrt(power) * 10 ** (-settings.isnr / 20))
     generator = np.random.default_rng(settings.seed)
     nbaseline = len(schedule.baselines[0])
@@ -205,7 +243,10 @@ def _write_ms(
             rows = slice(first * nbaseline, last * nbaseline)
             # The real and imaginary parts of both parallel hands each get an rms of sigma, so
             # their mean, Stokes I, has a complex rms of sigma.
-            noise = sigma * generator.standard_normal((*signal[rows].shape, 4)).view(complex)
-            data = (signal[rows, :, None] + noise).astype(np.complex64)
-            writer.append(schedule.times[first:last], uvw[rows], data, sigma)
+            shape = *signal[rows].shape, 2 * len(names)
+            data = sigma * generator.standard_normal(shape).view(complex)
+            for stokes, own in signals.items():
+                matrix = coherency(feeds, stokes)
+                data += own[rows, :, None] * [matrix[JONES_ENTRIES[name]] for name in names]
+            writer.append(schedule.times[first:last], uvw[rows], data.astype(np.complex64), sigma)
     return sigma

@@ -60,6 +60,8 @@ class WsClean:
             yield "read a store"
         if self.settings.gain_table or self.settings.dde_table or self.settings.beam:
             yield "apply --gain-table, --dde-table or --beam"
+        if self.settings.parallactic:
+            yield "allow for the parallactic angle"
         if (
             len({selection.columns for selection in selections}) > 1
             or len(selections[0].columns) > 1
@@ -118,6 +120,9 @@ class WsClean:
             yield settings.robustness
         field_ids = {str(group.field) for selection in selections for group in selection.groups}
         yield from ("-field", ",".join(sorted(field_ids)))
+        if settings.pol != "I":
+            yield from ("-pol", ",".join(settings.pol))
+            yield from ["-join-polarizations"] * (len(settings.pol) > 1)
         if settings.spws:
             yield from ("-spws", ",".join(map(str, settings.spws)))
         if settings.taper:

@@ -11,7 +11,7 @@ from pfb_faceted.io.images.dirty_cubes import planes_named
 from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.foreign_wcs import coordinates_like, warn_of_odd_pixels
 from pfb_faceted.io.images.plane_search import find_beside
-from pfb_faceted.operators.restoration.restoring_beam import common_beam, widen
+from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, common_beam, widen
 from pfb_faceted.pipeline.run_summary import beam_cut_of
 
 log = logging.getLogger(__name__)
@@ -32,8 +32,10 @@ class CommonCube:
         beam: the common one, if the planes name theirs.
     """
 
-    def __init__(self, names: Sequence[str], kind: str = "image", tolerance: float = 0.0) -> None:
-        planes = [plane.per("beam").per("sr") for plane in planes_named(names, kind)]
+    def __init__(
+        self, names: Sequence[str], kind: str = "image", tolerance: float = 0.0, stokes: str = "I"
+    ) -> None:
+        planes = [plane.per("beam").per("sr") for plane in planes_named(names, kind, stokes)]
         self._planes = planes
         if not all(plane.frequency for plane in planes):
             raise InputError(f"{planes[0].path} has no frequencies; give --cube a FREQ axis.")
@@ -61,9 +63,14 @@ class CommonCube:
         if not beams and "beam" in self.unit.lower():
             log.warning("%s names no beam; its bands are taken to have the same.", planes[0].path)
         # The noise is measured on a run's residuals, since the sky may fill its images.
-        self._residuals = find_beside(names[0], "residual", planes)
+        self._residuals = find_beside(names[0], "residual", planes, stokes)
         has_beam = beam_cut_of(names[0]) is not None
         self._primaries = find_beside(names[0], "beam", planes) if has_beam else []
+
+    def widen_to(self, beam: RestoringBeam) -> None:
+        """Take another common beam, which holds the present one."""
+        self.beam = beam
+        self._is_alike = False
 
     def primary(self, band: int) -> Float32Array:
         """Return a band's (y, x) primary beam, or ones if the run had none."""

@@ -32,7 +32,7 @@ _MOST_IN_MEMORY = 2**30
 
 @dataclass(frozen=True)
 class ModelVisibilities:
-    """Predicts Stokes I.
+    """Predicts one Stokes parameter.
 
     Attributes:
         outside: the sources that the model's run has found outside its image.

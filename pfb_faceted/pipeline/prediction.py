@@ -3,9 +3,10 @@
 import gc
 import logging
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import Complex64Array
 from pfb_faceted.core.source_list import SourceList
-from pfb_faceted.io.images.sky_model import SLOPE_CUBE, SkyModel
+from pfb_faceted.core.stokes import JONES_ENTRIES, STOKES, coherency, feeds_of
+from pfb_faceted.io.images.sky_model import SkyModel
 from pfb_faceted.io.images.source_list import (
     SOURCE_LIST,
     check_spectra,
@@ -24,6 +26,7 @@ from pfb_faceted.io.images.source_list import (
 )
 from pfb_faceted.io.instrument.primary_beams import pattern_named
 from pfb_faceted.io.ms.column_writer import ColumnWriter
+from pfb_faceted.io.ms.feed_rotation import ROTATION_COLUMNS
 from pfb_faceted.io.ms.journal import Journal
 from pfb_faceted.io.ms.measurement_set import CHUNK_BYTES, MeasurementSet
 from pfb_faceted.io.ms.observation import require
@@ -31,6 +34,7 @@ from pfb_faceted.io.ms.pfb_store import open_ms
 from pfb_faceted.io.ms.rephasing import check_centres
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
 from pfb_faceted.io.ms.unfinished import Change, Unfinished, journal_path
+from pfb_faceted.pipeline.image_writer import slope_suffix
 from pfb_faceted.pipeline.model_visibilities import ModelVisibilities, centre_for
 from pfb_faceted.pipeline.result import Progress, Result
 from pfb_faceted.planning import machine
@@ -43,7 +47,7 @@ _OBSERVED = ("DATA", "CORRECTED_DATA", "FLOAT_DATA")
 
 
 class Prediction:
-    """Predicts a model's Stokes I into the parallel hands. One rank writes each MS.
+    """Predicts a model's Stokes parameters into the correlations. One rank writes each MS.
 
     Construction refuses what cannot be written. It needs no model yet, and changes nothing.
 
@@ -82,6 +86,8 @@ class Prediction:
             data_column=self._source if self._sign else None,
             has_beam=bool(settings.beam),
             changed_column=column,
+            pol=settings.pol,
+            is_in_feed_frame=settings.parallactic,
         )
         self.parts = select(measurement_sets, self._selection)
         if settings.beam:
@@ -107,18 +113,22 @@ class Prediction:
     def run(self, progress: Progress) -> Result:
         """Read the model and write its visibilities. Every rank must call this."""
         settings = self.settings
-        model = self._read_model()
-        self._outside = self._read_outside()
+        models = {stokes: self._read_model(stokes) for stokes in settings.pol}
+        self._outside = self._read_outside() if "I" in models else None
         first = self.parts[0]
-        predictor = ModelVisibilities(
-            model,
-            self._outside,
-            first.ms.phase_centre(first.groups[0].field),
-            settings.beam,
-            settings.interpolate,
-            settings.nthreads or machine.cores(self.ranks.on_node()),
-        )
-        task = self._journal_task(model) if self._is_in_place else ""
+        nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
+        predictors = {
+            stokes: ModelVisibilities(
+                model,
+                self._outside if stokes == "I" else None,
+                first.ms.phase_centre(first.groups[0].field),
+                settings.beam,
+                settings.interpolate,
+                nthreads,
+            )
+            for stokes, model in models.items()
+        }
+        task = self._journal_task(list(models.values())) if self._is_in_place else ""
         for writer in self._writers:
             self._notes(writer).check(self._change(writer.ms, task))
         journals = [
@@ -138,7 +148,8 @@ class Prediction:
                 for done, part in enumerate(own):
                     if part.ms is writer.ms:
                         progress(done / len(own), "predicting")
-                        self._write(part, predictor.of(part), writer, journal)
+                        values = {stokes: each.of(part) for stokes, each in predictors.items()}
+                        self._write(part, values, writer, journal)
                 self._close(writer.ms, journal)
             self.ranks.barrier()
         log.info(
@@ -180,19 +191,21 @@ class Prediction:
             raise
         notes.remove()
 
-    def _read_model(self) -> SkyModel | SourceList:
-        """Return the model, having refused one that does not fit the data."""
+    def _read_model(self, stokes: str) -> SkyModel | SourceList:
+        """Return one parameter's model, having refused one that does not fit the data."""
         name = self.settings.model
         if is_source_list(name):
+            self.settings.refuse_polarisation("A source list", "leave out --pol, or give images")
             sources = read_source_list(name)
             check_spectra(sources, np.concatenate([part.frequency for part in self.parts]), name)
             return sources
-        model = SkyModel(name)
+        model = SkyModel(name, stokes)
         # A run's own column is the sky that it fitted. A single band has no others to follow.
-        slopes = f"{self._prefix}{SLOPE_CUBE}"
+        endings = (slope_suffix(stokes, pol) for pol in (stokes, STOKES))
+        slopes = [path for end in endings if Path(path := f"{self._prefix}{end}").is_file()]
         needs_slopes = self._is_own_run or (self.settings.interpolate and len(model) == 1)
-        if self._prefix and needs_slopes and Path(slopes).is_file():
-            model.add_slopes(slopes)
+        if self._prefix and needs_slopes and slopes:
+            model.add_slopes(slopes[0])
         if not self.settings.beam:
             check_centres(self.parts, centre_for(model, self.parts[0]), is_chosen=True)
         return model
@@ -210,7 +223,7 @@ class Prediction:
         log.info("Sources outside the image, from %s: %d.", path, len(sources))
         return sources
 
-    def _journal_task(self, model: SkyModel | SourceList) -> str:
+    def _journal_task(self, models: Sequence[SkyModel | SourceList]) -> str:
         """Return the text by which a journal tells this change of the column from any other.
 
         The text is a stored format. If one character of it changes, journals on disk no longer
@@ -225,6 +238,7 @@ class Prediction:
             f" centre={selection.centre!r}, gain_tables={selection.gain_tables!r},"
             f" has_beam={selection.has_beam!r})"
         )
+        model = models[0]
         if isinstance(model, SourceList):
             model_text = f"SourceList({checksum_of(model)})"
             # A list's spectra are smooth already, so --interpolate makes no other change.
@@ -234,6 +248,9 @@ class Prediction:
             if self._outside:
                 model_text += f" + SourceList({checksum_of(self._outside)})"
             interpolate = self.settings.interpolate
+        if selection.pol != "I" or selection.is_in_feed_frame:
+            others = [each.checksum for each in models[1:] if isinstance(each, SkyModel)]
+            model_text += f" + {selection.pol}({others}, {selection.is_in_feed_frame})"
         return (
             f"({model_text}, {self._sign}, {interpolate!r},"
             f" {self.settings.beam!r}, {selection_text}, {CHUNK_BYTES})"
@@ -250,24 +267,39 @@ class Prediction:
     def _write(
         self,
         part: SelectedWindow,
-        values: Complex64Array,
+        values: Mapping[str, Complex64Array],
         writer: ColumnWriter,
         journal: Journal | None,
     ) -> None:
         channels = np.arange(len(part.chosen))
         first = 0
         columns = list(dict.fromkeys([writer.column, self._source]))
-        for chunk in part.ms.chunks(part.groups, ["ROWID", *columns], channels):
+        more = ROTATION_COLUMNS if part.feed_rotation else ()
+        for chunk in part.ms.chunks(part.groups, ["ROWID", *columns, *more], channels):
             require(chunk, columns, part)
             old = np.ascontiguousarray(chunk[writer.column], np.complex64)
             rows = chunk["ROWID"]
             cells = chunk[self._source][:, part.chosen]
             cells = cells if self._sign else np.zeros_like(cells)
-            for hand in part.window.parallel_hands:
-                cells[..., hand] += (self._sign or 1) * values[:, first : first + len(rows)].T
+            for stokes, own in values.items():
+                predicted = (self._sign or 1) * own[:, first : first + len(rows)].T
+                for hand, factor in _responses(part, stokes, chunk).items():
+                    cells[..., hand] += factor * predicted
             first += len(rows)
             new = old.copy()
             new[:, part.chosen] = cells
             result = journal.change(old, new) if journal else new
             if result is not None:
                 writer.write(rows, result)
+
+
+def _responses(part: SelectedWindow, stokes: str, chunk: dict[str, Any]) -> dict[int, Any]:
+    """Return each correlation's value for one unit of a parameter: a number, or (row, 1)."""
+    names = part.window.correlations
+    feeds = feeds_of(names)
+    if not (part.feed_rotation and feeds):
+        factors = part.window.factors(stokes)
+        return {hand: np.complex64(len(factors) * np.conj(each)) for hand, each in factors.items()}
+    first, second = part.feed_rotation.matrices(chunk)
+    matrices = (first @ coherency(feeds, stokes) @ second.conj().mT).astype(np.complex64)
+    return {hand: matrices[:, None, *JONES_ENTRIES[name]] for hand, name in enumerate(names)}

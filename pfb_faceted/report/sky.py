@@ -47,7 +47,8 @@ def sky_figure(rows: Mapping[str, Row], box: Box | None = None) -> Figure:
     cells = figure.add_gridspec(len(rows), columns, wspace=0.38, hspace=0.3, **margins)
     for column, kind in enumerate(kinds):
         images = [row[kind].read() for row in rows.values()]
-        norm, colours = _scale(kind, images)
+        header = next(iter(rows.values()))[kind].header
+        norm, colours = _scale(kind, images, is_signed=header.get("CRVAL4") in (2, 3, 4))
         title = TITLES.get(kind, kind)
         for line, (label, row) in enumerate(rows.items()):
             image = images[line]
@@ -63,13 +64,15 @@ def sky_figure(rows: Mapping[str, Row], box: Box | None = None) -> Figure:
     return figure
 
 
-def _scale(kind: str, images: list[Float32Array]) -> tuple[Normalize, str]:
+def _scale(kind: str, images: list[Float32Array], *, is_signed: bool) -> tuple[Normalize, str]:
     """Return the colour scale and the colour map's name for (y, x) images of one kind."""
     # The leading zero gives images that are all NaN a maximum.
     values = np.concatenate([[0], *(image[np.isfinite(image)] for image in images)])
     peak = float(np.abs(values).max()) or 1.0
     if kind == "residual":
         return Normalize(-peak, peak), "RdBu_r"
+    if kind in ("model", "image", "image-pb", "dirty") and is_signed:
+        return AsinhNorm(peak / 50, -peak, peak), "RdBu_r"
     if kind not in TITLES:
         low, high = np.percentile(values[1:] if len(values) > 1 else [0, 1], [1, 99])
         return Normalize(low, high), "Spectral_r" if kind == "Velocity" else "viridis"

@@ -1,6 +1,7 @@
 """Plans, inventories and results as lines and tables."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 from pfb_faceted.io.ms.selection import as_ranges
@@ -154,6 +155,10 @@ def comparison_rows(comparison: Mapping[str, Any]) -> list[list[str]]:
         values = [each.get(key) for each in comparison["imagers"].values()]
         if any(value is not None for value in values):
             rows.append([quantity.label, *map(quantity.cell, values)])
+    imagers = [each.get("stokes", {}) for each in comparison["imagers"].values()]
+    for stokes, key in product(list(imagers[0])[1:], ("flux", "residual_rms", "residual_peak")):
+        cells = (_MEASURES[key].cell(each[stokes][key]) for each in imagers)
+        rows.append([f"{stokes}: {_MEASURES[key].label}", *cells])
     return rows
 
 

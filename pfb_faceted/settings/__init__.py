@@ -11,7 +11,13 @@ from pfb_faceted.settings.common import (
     Selecting,
     Writing,
 )
-from pfb_faceted.settings.cubes import MomentsSettings, MuffinSettings, SpiSettings, UnmixSettings
+from pfb_faceted.settings.cubes import (
+    MomentsSettings,
+    MuffinSettings,
+    PolarisationSettings,
+    SpiSettings,
+    UnmixSettings,
+)
 from pfb_faceted.settings.imaging import (
     CalibrateSettings,
     CompareSettings,
@@ -44,6 +50,7 @@ __all__ = [
     "InfoSettings",
     "MomentsSettings",
     "MuffinSettings",
+    "PolarisationSettings",
     "PredictSettings",
     "Reading",
     "ReduceSettings",

@@ -146,6 +146,22 @@ class MomentsSettings(SpectralLine, Writing):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PolarisationSettings(Writing):
+    """Settings of `polarisation`."""
+
+    cube: str = option(
+        text("PREFIX|FITS", "the prefix of a run with Q and U, or a cube with a STOKES axis"),
+        MISSING,
+        "A run of ours or of WSClean's with Q and U, or one cube that holds them.",
+    )
+    threshold: float = option(
+        number("SNR", "a number above 0", lambda x: x > 0),
+        6.0,
+        "Map the pixels whose polarised intensity is this many times its error.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class SpiSettings(Writing):
     """Settings of `spi`. `reference_frequency` is in Hz."""
 

@@ -2,10 +2,13 @@
 
 import json
 
+import numpy as np
 import pytest
+from astropy.io import fits
 from conftest import ROOT, needs_wsclean
 from gains import corrupt, simulated_set
 from oracles import cube_of, snr_db
+from polarised_data import simulated_polarised
 from tools import UNOPTIMISED, call, compiles_quartical, needs_toolchain
 
 pytestmark = needs_toolchain
@@ -28,6 +31,14 @@ def test_imaging_gives_the_same_model_with_and_without_mpi(tmp_path):
     run(tmp_path, "image-mpi.yml", "nranks=2")
     assert len(summary(tmp_path / "out/run-summary.json")["ranks"]) == 2
     assert snr_db(alone, cube_of(tmp_path / "out/run", "model")) > 60
+
+
+def test_all_four_parameters_are_imaged_and_mapped(tmp_path):
+    simulated_polarised(tmp_path)
+    run(tmp_path, "polarisation.yml")
+    fractions = fits.getdata(tmp_path / "out/run-polarisation-fraction.fits")
+    assert np.nanmedian(fractions) == pytest.approx(0.3, abs=0.02)
+    assert (tmp_path / "out/run.html").exists()
 
 
 @compiles_quartical

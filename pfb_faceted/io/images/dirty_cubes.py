@@ -19,13 +19,13 @@ _OFF_CENTRE = 2
 _SMALLEST = 8
 
 
-def planes_named(names: Sequence[str], kind: str) -> list[Plane]:
+def planes_named(names: Sequence[str], kind: str, stokes: str = "I") -> list[Plane]:
     """Return the planes of files, patterns or prefixes: by frequency, or else in that order."""
     paths = []
     for name in names:
         matches = [] if Path(name).exists() else sorted(glob.glob(name))
         paths += matches or [name]
-    planes = [plane for path in paths for plane in find_planes(path, kind)]
+    planes = [plane for path in paths for plane in find_planes(path, kind, stokes)]
     for plane in planes:
         if plane.shape != planes[0].shape:
             raise InputError(

@@ -13,7 +13,8 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from pfb_faceted.core.errors import InputError
-from pfb_faceted.core.geometry import Bands, Float32Array
+from pfb_faceted.core.geometry import Bands, Float32Array, Float64Array
+from pfb_faceted.core.stokes import STOKES
 from pfb_faceted.core.units import HERTZ
 from pfb_faceted.io.images.brightness_units import jansky_per_steradian, without_prefix
 from pfb_faceted.io.images.fits_axes import (
@@ -24,7 +25,12 @@ from pfb_faceted.io.images.fits_axes import (
     in_standard_form,
     pixel_matrix,
 )
-from pfb_faceted.io.images.fits_header import BAND_WEIGHT, ImageCoordinates, rest_frequency_of
+from pfb_faceted.io.images.fits_header import (
+    BAND_WEIGHT,
+    STOKES_CODES,
+    ImageCoordinates,
+    rest_frequency_of,
+)
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 
 if TYPE_CHECKING:
@@ -38,7 +44,7 @@ _POLARISED = {2: "Q", 3: "U", 4: "V", -3: "RL", -4: "LR", -7: "XY", -8: "YX"}
 
 @dataclass(frozen=True)
 class Plane:
-    """One (y, x) plane of a file's Stokes I, which is read when asked for.
+    """One (y, x) plane of a file, which is read when asked for.
 
     Attributes:
         unit: the number of its HDU.
@@ -112,6 +118,23 @@ def _wcs_of(header: fits.Header) -> "WCS":
     return WCS(header)
 
 
+def stokes_in(path: str) -> str:
+    """Return the Stokes parameters in a file's first image; I if it does not say."""
+    with _opened(path) as units:
+        image = next(each for each in units if each.is_image and len(each.shape) > 1)
+        header = in_standard_form(image.header)
+        axis = _axis_number(header, ("STOKES",))
+        codes = _stokes_codes(header, axis).round() if axis else [1]
+        return "".join(stokes for stokes in STOKES if STOKES_CODES[stokes] in codes)
+
+
+def _stokes_codes(header: fits.Header, axis: int) -> Float64Array:
+    offsets = np.arange(header.get(f"NAXIS{axis}", 1)) + 1 - header.get(f"CRPIX{axis}", 1)
+    return np.asarray(
+        header.get(f"CRVAL{axis}", 1) + offsets * header.get(f"CDELT{axis}", 1), float
+    )
+
+
 def grid_of(planes: list[Plane], flag: str) -> ImageCoordinates:
     """Return the first plane's coordinates. `flag` is the option to name in an error."""
     coordinates = ImageCoordinates.from_header(planes[0].header)
@@ -149,8 +172,8 @@ def _opened(path: str, memmap: bool | None = False) -> Iterator[fits.HDUList]:
         yield units
 
 
-def planes_of(path: str) -> list[Plane]:
-    """Return the planes of a file's first image, in the file's order, without their pixels."""
+def planes_of(path: str, stokes: str = "I") -> list[Plane]:
+    """Return one Stokes parameter's planes in a file's first image, in order, without pixels."""
     with _opened(path) as units:
         images = [n for n, each in enumerate(units) if each.is_image and len(each.shape) > 1]
         unit = images[0]
@@ -159,7 +182,7 @@ def planes_of(path: str) -> list[Plane]:
         scale = 1.0
         if "BUNIT" in header:
             scale, header["BUNIT"] = without_prefix(str(header["BUNIT"]))
-        places = _places(header, path)
+        places = _places(header, path, stokes)
         spectral = _axis_number(header, _spectral_kinds(header))
         channels = [place.get(spectral, 0) if spectral else n for n, place in enumerate(places)]
         polarisation = places[0].get(_axis_number(header, ("STOKES",)), 0)
@@ -191,17 +214,19 @@ def _spectral_kinds(header: fits.Header) -> tuple[str, ...]:
     return ("FREQ", "WAVE", "AWAV", *(VELOCITIES if rest_frequency_of(header) else ()))
 
 
-def _places(header: fits.Header, path: str) -> list[dict[int, int]]:
+def _places(header: fits.Header, path: str, wanted: str) -> list[dict[int, int]]:
     """Return each plane's position on each axis that is not on the sky, by the axis's number."""
     ranges = {n: range(header[f"NAXIS{n}"]) for n in range(header["NAXIS"], 2, -1)}
     if stokes := _axis_number(header, ("STOKES",)):
-        offsets = np.array(ranges.get(stokes, [0])) + 1 - header.get(f"CRPIX{stokes}", 1)
-        codes = header.get(f"CRVAL{stokes}", 1) + offsets * header.get(f"CDELT{stokes}", 1)
-        chosen = int(np.argmax(codes.round() == 1))
-        if name := _POLARISED.get(round(codes[chosen])):
+        codes = _stokes_codes(header, stokes)
+        chosen = int(np.argmax(codes.round() == STOKES_CODES[wanted]))
+        name = _POLARISED.get(round(codes[chosen]), "I")
+        if wanted == "I" and name != "I":
             log.warning("%s holds %s, which is used as if it were Stokes I.", path, name)
         if stokes in ranges:
             ranges[stokes] = range(chosen, chosen + 1)
+    if wanted != "I" and (not stokes or name != wanted):
+        raise InputError(f"{path} has no plane of Stokes {wanted}; give one that has, or a prefix.")
     return [dict(zip(ranges, place, strict=True)) for place in product(*ranges.values())]
 
 

@@ -28,13 +28,13 @@ class Sky:
     frequency: Float64Array | None
 
 
-def read_sky(path: str, *, is_flux: bool = True) -> Sky:
-    """Read Stokes I of a file's first image, with east on the left and north up.
+def read_sky(path: str, *, is_flux: bool = True, stokes: str = "I") -> Sky:
+    """Read one Stokes parameter of a file's first image, with east on the left and north up.
 
     Args:
         is_flux: whether it is a model, to be returned in Jy/pixel, or is to keep its own unit.
     """
-    planes = in_jansky(planes_of(path), "pixel") if is_flux else planes_of(path)
+    planes = in_jansky(planes_of(path, stokes), "pixel") if is_flux else planes_of(path)
     header = planes[0].header
     values = np.nan_to_num([plane.read() for plane in planes], nan=0, posinf=0, neginf=0)
     degrees = header.get("CDELT2") if is_celestial(str(header.get("CTYPE2", ""))) else None

@@ -15,9 +15,6 @@ from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.plane_search import find_model, find_planes
 from pfb_faceted.operators.restoration.power_law import smooth_shares
 
-# The ending of a run's cube of the model's derivatives by ln ν within its bands.
-SLOPE_CUBE = "-cube-slope.fits"
-
 
 def _checksum_text(coordinates: ImageCoordinates, frequencies: list[float | None]) -> str:
     """Return a model's grid, phase centre and frequencies as the text that starts its checksum.
@@ -49,8 +46,9 @@ class SkyModel:
         checksum: of the pixels, their coordinates and their frequencies.
     """
 
-    def __init__(self, name: str) -> None:
-        planes = find_model(name, "--model")
+    def __init__(self, name: str, stokes: str = "I") -> None:
+        planes = find_model(name, "--model", stokes)
+        self._stokes = stokes
         self._planes = planes
         self._slopes: list[Plane] = []
         per_plane = [ImageCoordinates.from_header(plane.header) for plane in planes]
@@ -94,7 +92,7 @@ class SkyModel:
 
     def add_slopes(self, path: str) -> None:
         """Give each plane the slope within its band that a run has written beside it."""
-        slopes = find_planes(path, "slope")
+        slopes = find_planes(path, "slope", self._stokes)
         if [(each.shape, each.frequency) for each in slopes] != [
             (each.shape, each.frequency) for each in self._planes
         ]:
@@ -139,7 +137,8 @@ class SkyModel:
             knots = centres[filled]
             half_widths = widths[filled] / 2
             clipped = np.clip(frequency, knots[0] - half_widths[0], knots[-1] + half_widths[-1])
-            fluxes = np.array(self._fluxes)[filled]
+            # A sum of Q, U or V may pass through zero, and follows no power law.
+            fluxes = np.array(self._fluxes)[filled] * (self._stokes == "I")
             shares[filled] = smooth_shares(np.log(knots), fluxes, np.log(clipped))
         elif planes[0].lowest is not None:
             edges = np.array([plane.lowest for plane in planes[1:]])

@@ -1,4 +1,4 @@
-"""Creating a Measurement Set of one field and one spectral window, with RR and LL."""
+"""Creating a Measurement Set of one field and one spectral window."""
 
 import tempfile
 from collections.abc import Iterator
@@ -11,12 +11,14 @@ import numpy as np
 from casacore import tables
 
 from pfb_faceted.core.geometry import Complex64Array, Float64Array, PhaseCentre
+from pfb_faceted.core.stokes import JONES_ENTRIES
 from pfb_faceted.io.ms.antennas import Antennas
 
-# casacore's codes for a frequency frame and for two correlations.
+# casacore's codes for a frequency frame and for the correlations.
 _TOPOCENTRIC = 5
-_RR = 5
-_LL = 8
+_CODES = {
+    name: code for code, name in enumerate(("RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 5)
+}
 _SCAN_SECONDS = 600
 
 
@@ -37,6 +39,7 @@ class ObservingSchedule:
     interval: float
     frequency: Float64Array
     channel_width: float
+    correlations: tuple[str, ...] = ("RR", "LL")
 
     @property
     def baselines(self) -> tuple[Any, Any]:
@@ -60,7 +63,7 @@ class MsWriter:
         Args:
             times: (integration,) in seconds since MJD 0.
             uvw: (row, 3) in metres, with the baseline varying fastest.
-            data: (row, channel, 2) complex64 RR and LL visibilities in Jy.
+            data: (row, channel, correlation) complex64 visibilities in Jy.
             sigma: the noise in Jy of each real and each imaginary part.
         """
         first, second = self.schedule.baselines
@@ -71,8 +74,8 @@ class MsWriter:
             UVW=uvw,
             DATA=data,
             FLAG=np.zeros(data.shape, bool),
-            WEIGHT=np.full((rows, 2), sigma**-2),
-            SIGMA=np.full((rows, 2), sigma),
+            WEIGHT=np.full(data.shape[::2], sigma**-2),
+            SIGMA=np.full(data.shape[::2], sigma),
             TIME=stamps,
             TIME_CENTROID=stamps,
             INTERVAL=np.full(rows, self.schedule.interval),
@@ -88,7 +91,7 @@ class MsWriter:
 @contextmanager
 def new_set(path: Path, schedule: ObservingSchedule) -> Iterator[MsWriter]:
     """Create an MS with its subtables filled, and yield the writer of its rows."""
-    shape = [len(schedule.frequency), 2]
+    shape = [len(schedule.frequency), len(schedule.correlations)]
     columns = [
         tables.makearrcoldesc("DATA", 0j, shape=shape, valuetype="complex"),
         tables.makearrcoldesc("FLAG", False, shape=shape),
@@ -128,6 +131,7 @@ def _subtables(schedule: ObservingSchedule) -> dict[str, dict[str, Any]]:
     antennas = schedule.antennas
     times = schedule.times
     frequency = schedule.frequency
+    names = schedule.correlations
     count = len(antennas.names)
     widths = np.full((1, len(frequency)), schedule.channel_width)
     direction = [[[schedule.centre.ra, schedule.centre.dec]]]
@@ -148,7 +152,7 @@ def _subtables(schedule: ObservingSchedule) -> dict[str, dict[str, Any]]:
             "TIME": [np.mean(span)] * count,
             "INTERVAL": [np.ptp(span)] * count,
             "NUM_RECEPTORS": [2] * count,
-            "POLARIZATION_TYPE": [["R", "L"]] * count,
+            "POLARIZATION_TYPE": [[names[0][0], names[-1][0]]] * count,
             "POL_RESPONSE": [np.eye(2, dtype=complex)] * count,
             "RECEPTOR_ANGLE": np.zeros((count, 2)),
             "BEAM_OFFSET": np.zeros((count, 2, 2)),
@@ -163,9 +167,9 @@ def _subtables(schedule: ObservingSchedule) -> dict[str, dict[str, Any]]:
             "NET_SIDEBAND": [1],
         },
         "POLARIZATION": {
-            "NUM_CORR": [2],
-            "CORR_TYPE": [[_RR, _LL]],
-            "CORR_PRODUCT": [[[0, 0], [1, 1]]],
+            "NUM_CORR": [len(names)],
+            "CORR_TYPE": [[_CODES[name] for name in names]],
+            "CORR_PRODUCT": [[JONES_ENTRIES[name] for name in names]],
         },
         "DATA_DESCRIPTION": {"SPECTRAL_WINDOW_ID": [0], "POLARIZATION_ID": [0]},
         "FIELD": {
