@@ -134,7 +134,7 @@ def unpack(name: str, folder: Path) -> Path:
 
 def compile_kernels() -> None:
     """Fill numba's cache, so that the runs that follow are not first runs."""
-    for module in ("hypersara.major_cycles", "noise.agreement"):
+    for module in ("polarisation.solver", "lines.solver", "noise.agreement"):
         measure(sys.executable, "-c", f"import pfb_faceted.solvers.{module}")
 
 

@@ -188,7 +188,7 @@ def _prediction(settings: Deconvolving, run: ImagingRun) -> "Prediction | None":
     if selection.frame_range or selection.velocity_range:
         frequency = np.concatenate([part.frequency for part in data_source.observation.parts])
         chosen["freq_range"] = frequency.min(), frequency.max()
-    model = str(run.outputs.final("-cube-model.fits"))
+    model = str(run.outputs.final("-cube-model.fits" if settings.pol == "I" else ""))
     predicting = PredictSettings(model=model, model_column=settings.model_column, **chosen)
     has_list = SOURCE_LIST in run.outputs.suffixes
     words = command_line(run.command, replace(settings, resume=True, overwrite=False))

@@ -109,7 +109,7 @@ def test_turning_every_angle_turns_the_result(command, tmp_path):
         path = write_set(tmp_path / name, rows.change(DATA=rows["DATA"] * factors))
         run = command("hypersara", "--ms", path, *GRID, *BANDS, "--pol", "IQU")
         cubes.append(cube_of(run.prefix, "Q-model") + 1j * cube_of(run.prefix, "U-model"))
-    assert snr_db(turn * cubes[0], cubes[1]) > 50
+    assert snr_db(*(each.astype(complex).view(float) for each in (turn * cubes[0], cubes[1]))) > 50
 
 
 def test_an_unpolarised_sky_is_empty(command, tmp_path):

@@ -55,7 +55,7 @@ class PolarisedCompactSky(CompactSky):
         self._load_spectra()
 
     def _load_spectra(self) -> None:
-        if self._state.spectra:
+        if self._state.spectra and self._problem.partition.own_bands:
             self.inside.spectra = np.reshape(self._state.spectra, self.inside.spectra.shape)
 
     def clear(self) -> None:

@@ -82,6 +82,8 @@ def completed(
     """
     problem = problem.of_data_workers()
     planes, renderer = diffuse_of(problem, state, results)
+    if not problem.partition.own_bands:
+        return results.__getitem__, planes
     sub_bands = SubBands(problem, count)
     shapes = guide.components.shapes
     stamps = Stamps(shapes, problem.grid.shape, highest_frequency(problem))

@@ -37,10 +37,11 @@ class SubBands:
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         self.spreads = np.sqrt(np.sum(weights * self._offsets**2, axis=1))
         self._ranges = np.maximum(np.abs(self._offsets).max(axis=1), 1e-300)
-        means = np.where(frequencies[:, :1] > 0, frequencies[:, :1], frequencies.max())
+        # A rank that is only a facet worker knows of no data.
+        means = np.where(frequencies[:, :1] > 0, frequencies[:, :1], frequencies.max() or 1)
         self._squares = (LIGHT_SPEED / (means * (1 + self._offsets))) ** 2
         self._is_used = weights > 0
-        self.reference = float(self._squares[self._is_used].mean())
+        self.reference = float(self._squares[self._is_used].sum() / max(self._is_used.sum(), 1))
         orders = min(weights.shape[1], _ORDERS)
         self.has_order = np.arange(orders) < self._is_used.sum(axis=1, keepdims=True)
         # The (plane, Legendre term, order) coefficients, and the (plane, order, bin) projections.
