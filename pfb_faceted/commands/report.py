@@ -196,7 +196,7 @@ def _add_polarisation(page: Page, prefix: str, summary: Mapping[str, Any]) -> No
     page.views["Polarisation"] = picture(sky_figure({"": row}, lines.frame_around(image)))
     if summary["has_fraction"]:
         cube = planes_of(f"{prefix}-I.fits")
-        image = sum(np.nan_to_num(plane.read()) for plane in cube) / np.float32(len(cube))
+        image = np.asarray(sum(np.nan_to_num(plane.read()) / len(cube) for plane in cube))
     angles = planes_of(f"{prefix}-angle.fits")[0].read()
     label = f"Vectors: {summary['reference_frequency'] / 1e6:.3f} MHz"
     page.views[label] = picture(vector_figure(image, angles))

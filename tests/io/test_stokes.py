@@ -83,10 +83,9 @@ def test_images_names_and_predictions_are_wscleans(feeds, command, tmp_path, mon
     path = simulated_polarised(tmp_path, feeds=feeds, rotation_measure=15)
     line = (
         "wsclean -size 64 64 -scale 4asec -channels-out 2 -weight natural -use-wgridder -pol IQUV"
+        " -wgridder-accuracy 1e-6 -no-small-inversion -padding 1"
     )
-    cleaning = (
-        "-no-mf-weighting -weighting-rank-filter 0 -niter 50 -no-update-model-required -name ws"
-    )
+    cleaning = "-weighting-rank-filter 0 -niter 50 -no-update-model-required -name ws"
     subprocess.run(
         [*f"{line} {cleaning}".split(), path], cwd=tmp_path, check=True, capture_output=True
     )

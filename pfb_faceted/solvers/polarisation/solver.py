@@ -10,6 +10,8 @@ from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.planes import occupancy
 from pfb_faceted.solvers.components.rendering import highest_frequency
 from pfb_faceted.solvers.components.stamps import Stamps
+from pfb_faceted.solvers.constants import SIGNIFICANCE
+from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.cell_fit import CellFit
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky
 from pfb_faceted.solvers.hypersara.diffuse_sky import DiffuseSky, Patches, WholeImage
@@ -112,6 +114,23 @@ class PolarisedPatch(Patch):
         self._room.fill(self, self._constraint.bound)
 
 
+def _share_noise(of_q: Band, of_u: Band) -> None:
+    """Give Q and U of a band one thermal noise, unless their data say that it differs.
+
+    Two estimates would differ by chance, and then the result would depend on the zero of the angle.
+    """
+    pair = of_q, of_u
+    variances = np.array([band.misfit.band_variance for band in pair])
+    freedom = np.array([band.misfit.degrees_of_freedom.sum() for band in pair]) + 1e-9
+    if abs(np.log(variances[0] / variances[1])) > SIGNIFICANCE * np.sqrt(np.sum(1 / freedom)):
+        return
+    pooled = float(np.average(variances, weights=freedom))
+    for band, variance in zip(pair, variances, strict=True):
+        scaled = band.misfit.thermal_variance * pooled / variance
+        band.misfit = replace(band.misfit, thermal_variance=scaled)
+        band.view.weigh(pooled)
+
+
 class PolarisedSolver(MajorCycleSolver):
     """Minimises the objective of `MajorCycleSolver`, with signed planes that I bounds.
 
@@ -153,6 +172,10 @@ class PolarisedSolver(MajorCycleSolver):
     def _measure(self, planes: Float32Array) -> None:
         self.compact.prepare_residual(planes)
         super()._measure(planes)
+        if self._room.count == 2:
+            for index, band in self.bands.items():
+                if index % 2 == 0 and index + 1 in self.bands:
+                    _share_noise(band, self.bands[index + 1])
 
     def _tries_slopes(self) -> bool:
         return False
