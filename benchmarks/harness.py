@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tarfile
+import tempfile
 import time
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -33,20 +34,26 @@ class Cost:
     memory: float
 
 
+# A child's peak of memory starts from its parent's, so a small process stands between them.
+_LAUNCHER = """
+import os, sys
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ), 0)
+open(sys.argv[1], "w").write(f"{usage.ru_utime + usage.ru_stime} {usage.ru_maxrss / 1024}")
+sys.exit(status != 0)
+"""
+
+
 def measure(*command: object, env: Mapping[str, str] | None = None) -> Cost:
     """Run a command to its end, with its output in work/last.log."""
     WORK.mkdir(exist_ok=True)
     began = time.perf_counter()
-    with (WORK / "last.log").open("w") as log:
-        process = subprocess.Popen(
-            list(map(str, command)), stdout=log, stderr=log, env=os.environ | dict(env or {})
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{command} failed:\n{(WORK / 'last.log').read_text()[-2000:]}")
-    return Cost(
-        time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
-    )
+    with (WORK / "last.log").open("w") as log, tempfile.NamedTemporaryFile("r") as usage:
+        words = [sys.executable, "-S", "-c", _LAUNCHER, usage.name, *map(str, command)]
+        environment = os.environ | dict(env or {})
+        if subprocess.run(words, stdout=log, stderr=log, env=environment, check=False).returncode:
+            sys.exit(f"{command} failed:\n{(WORK / 'last.log').read_text()[-2000:]}")
+        cpu, memory = map(float, usage.read().split())
+    return Cost(time.perf_counter() - began, cpu, memory)
 
 
 def yardstick(*arguments: object) -> dict[str, Any]:

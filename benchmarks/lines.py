@@ -5,7 +5,6 @@ python benchmarks/lines.py [long] [ngc5921] [disc]
 
 import shutil
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -217,9 +216,7 @@ class Disc:
 def solved(disc: Disc) -> tuple[Path, Cost]:
     folder, is_new = fresh(f"disc{disc.nchan}")
     if is_new:
-        # A child's peak of memory starts from its parent's, so the parent must stay small.
-        with ProcessPoolExecutor(1) as pool:
-            pool.submit(disc.observe, folder).result()
+        disc.observe(folder)
     grid = "--nx", disc.size, "--cell-size", disc.cell, "--channels-per-band", 1
     data = "--ms", folder / "sim.ms", "--spectral-frame", "none"
     return folder, image(folder, "ours", *data, *grid, command="muffin")

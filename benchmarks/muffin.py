@@ -1,6 +1,8 @@
 """MUFFIN: its tuning against a search with the truth, and the paper's Galaxy-HI.
 
 python benchmarks/muffin.py [tuning] [galaxy]
+
+`default` is `galaxy` without its long rows.
 """
 
 import shutil
@@ -93,7 +95,7 @@ def searches(truth: Array, dirty: Array, psf: Array) -> list[str]:
     ]
 
 
-def galaxy() -> None:
+def galaxy(*, is_full: bool = True) -> None:
     """The PSFs are MeerKAT's over eight hours. Both imagers get the same dirty images."""
     folder, frequency = fresh("galaxy"), 950e6 + 2e6 * np.arange(256)
     truth, line = galaxy_cube(frequency)
@@ -122,9 +124,12 @@ def galaxy() -> None:
         print_row([name, *scores, f"{cost.cpu:.0f}", f"{cost.wall:.0f}", f"{cost.memory:.0f}"])
 
     options = "--dirty", folder / "in", "--psf", folder / "in"
-    for name, more in (("`muffin`", ()), ("`muffin --whole-cube`", ("--whole-cube",))):
-        cost = image(folder, "ours", *options, *more, command="muffin")
-        row(name, cube_of(folder / "ours", "model"), cost)
+    cost = image(folder, "ours", *options, command="muffin")
+    row("`muffin`", cube_of(folder / "ours", "model"), cost)
+    if not is_full:
+        return
+    cost = image(folder, "ours", *options, "--whole-cube", command="muffin")
+    row("`muffin --whole-cube`", cube_of(folder / "ours", "model"), cost)
     model, cost = polynomial_clean(folder)
     row("WSClean", model, cost)
     blurred = (ndimage.gaussian_filter(model, width, axes=(1, 2)) for width in (0.7, 1, 1.4, 2))
@@ -149,5 +154,5 @@ def polynomial_clean(folder: Path) -> tuple[Array, Any]:
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or ("tuning", "galaxy"):
-        {"tuning": tuning, "galaxy": galaxy}[name]()
+        {"tuning": tuning, "galaxy": galaxy, "default": lambda: galaxy(is_full=False)}[name]()
         print()
