@@ -12,7 +12,7 @@ from pfb_faceted.core.stokes import STOKES, label_of
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam, add_weight
 from pfb_faceted.io.images.fits_reader import Plane, bands_of, grid_of
-from pfb_faceted.io.images.fits_writer import CubeFile, write_image
+from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
 from pfb_faceted.io.images.plane_search import find_beside, find_planes
 from pfb_faceted.operators.restoration.restoring_beam import (
     RestoringBeam,
@@ -81,7 +81,7 @@ def _restore(
         if plane.weight:
             add_weight(header, plane.weight)
         for kind, image in zip(kinds, images, strict=False):
-            write_image(outputs.staged(f"{name}{label}-{kind}.fits"), image, header)
+            write_plane(outputs.staged(f"{name}{label}-{kind}.fits"), image, header)
         return images
 
     paths = (outputs.staged(f"-cube{label}-{kind}.fits") for kind in kinds)

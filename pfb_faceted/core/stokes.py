@@ -64,4 +64,4 @@ def rotation(feeds: str, angles: NDArray[np.float64]) -> NDArray[np.complex128]:
 
 def label_of(stokes: str, pol: str) -> str:
     """Return what a file's name has for one of the parameters `pol`, as WSClean writes it."""
-    return "" if pol == "I" else f"-{stokes}"
+    return "" if len(pol) == 1 else f"-{stokes}"

@@ -25,10 +25,11 @@ from pfb_faceted.io.images.source_list import (
     read_source_list,
 )
 from pfb_faceted.io.instrument.primary_beams import pattern_named
+from pfb_faceted.io.ms import measurement_set
 from pfb_faceted.io.ms.column_writer import ColumnWriter
 from pfb_faceted.io.ms.feed_rotation import ROTATION_COLUMNS
 from pfb_faceted.io.ms.journal import Journal
-from pfb_faceted.io.ms.measurement_set import CHUNK_BYTES, MeasurementSet
+from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.observation import require
 from pfb_faceted.io.ms.pfb_store import open_ms
 from pfb_faceted.io.ms.rephasing import check_centres
@@ -201,7 +202,8 @@ class Prediction:
             return sources
         model = SkyModel(name, stokes)
         # A run's own column is the sky that it fitted. A single band has no others to follow.
-        endings = (slope_suffix(stokes, pol) for pol in (stokes, STOKES))
+        endings = [slope_suffix(stokes, pol) for pol in (stokes, STOKES)]
+        endings = endings if stokes == "I" else endings[::-1]
         slopes = [path for end in endings if Path(path := f"{self._prefix}{end}").is_file()]
         needs_slopes = self._is_own_run or (self.settings.interpolate and len(model) == 1)
         if self._prefix and needs_slopes and slopes:
@@ -253,7 +255,7 @@ class Prediction:
             model_text += f" + {selection.pol}({others}, {selection.is_in_feed_frame})"
         return (
             f"({model_text}, {self._sign}, {interpolate!r},"
-            f" {self.settings.beam!r}, {selection_text}, {CHUNK_BYTES})"
+            f" {self.settings.beam!r}, {selection_text}, {measurement_set.CHUNK_BYTES})"
         )
 
     def _close(self, ms: MeasurementSet, journal: Journal | None) -> None:

@@ -172,6 +172,11 @@ def test_two_correlations_give_what_they_can(command, refusal, tmp_path):
         "I",
         "Q",
     }
+    alone = command("hypersara", "--ms", path, *GRID, "--pol", "Q").prefix
+    assert fits.getval(f"{alone}-cube-model.fits", "CRVAL4") == 2
+    command("predict", "--ms", path, "--model", alone, "--pol", "Q", "--interpolate")
+    command("restore", "--model", alone, "--pol", "Q")
+    command("report", "--run", alone)
     for name in ("dirty", "hypersara", "info"):
         assert "Stokes U needs XY and YX" in refusal(name, "--ms", path, *GRID, "--pol", "QU")
     assert "--parallactic" in refusal("dirty", "--ms", path, *GRID, "--pol", "Q", "--parallactic")

@@ -143,14 +143,14 @@ def test_a_flagged_band_keeps_its_index(name, command, tmp_path):
 def test_a_failed_run_leaves_the_earlier_outputs(command, clean_set, monkeypatch):
     first = command("dirty", "--ms", clean_set, *GRID)
     before = {path: path.read_bytes() for path in first.prefix.parent.iterdir()}
-    write_image = image_writer.write_image
+    write_image = image_writer.write_plane
 
     def fill_the_disk(path, *rest):
         write_image(path, *rest)
         if "MFS" in path.name:
             raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(image_writer, "write_image", fill_the_disk)
+    monkeypatch.setattr(image_writer, "write_plane", fill_the_disk)
     again = command(
         "dirty",
         "--ms",

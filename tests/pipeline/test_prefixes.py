@@ -78,7 +78,7 @@ def test_the_remedy_fits_the_cause(number, remedy, refusal, given, monkeypatch):
     def fail(*_):
         raise OSError(number, os.strerror(number))
 
-    monkeypatch.setattr(image_writer, "write_image", fail)
+    monkeypatch.setattr(image_writer, "write_plane", fail)
     line = refusal("dirty", *given)
     assert remedy in line.split(";")[1]
     assert ("space" in line) == (number == errno.ENOSPC)

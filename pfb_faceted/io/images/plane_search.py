@@ -32,10 +32,11 @@ def find_planes(name: str, kind: str, stokes: str = "I") -> list[Plane]:
 
 
 def _paths(prefix: str, kind: str, stokes: str) -> list[str]:
-    """Return a run's cube, or else its bands' files. Those of I have a letter only among others."""
-    labels = ["", "-I"] if stokes == "I" else [f"-{stokes}"]
+    """Return a run's cube, or else its bands' files. A parameter has a letter only among others."""
+    labels = ["", "-I"] if stokes == "I" else [f"-{stokes}", ""]
     for label, band in product(labels, ("-cube", "-[0-9][0-9][0-9][0-9]", "")):
-        if paths := sorted(glob.glob(f"{glob.escape(prefix)}{band}{label}-{kind}.fits")):
+        paths = sorted(glob.glob(f"{glob.escape(prefix)}{band}{label}-{kind}.fits"))
+        if paths and (label or stokes == "I" or stokes in stokes_in(paths[0])):
             return paths
     return []
 
