@@ -116,7 +116,7 @@ def test_an_empty_model_beside_a_source_has_not_converged(command, tmp_path):
     image = np.zeros((SIZE, SIZE))
     image[20, 30] = -1
     path = write_set(tmp_path / "a.ms", observe(image, frequency=[1e9]))
-    run = command("sara", "--ms", path, *GRID, "--regularisation", 1000)
+    run = command("sara", "--ms", path, *GRID, "--regularisation", 1000, "--positivity", "on")
     assert not cube_of(run.prefix, "model").any()
     assert not run.summary["converged"]
     assert "did not converge" in run.err

@@ -105,7 +105,7 @@ def test_a_time_limit_saves_and_every_attempt_gets_further(command, target, tmp_
     for attempt, limit in enumerate(("0.001s", "0:00:00.001"), 1):
         command(*JOINT, *target, "--resume", "--time-limit", limit, code=75)
         manifest = json.loads((tmp_path / "run.checkpoint/0000.json").read_text())
-        assert (manifest["format_version"], manifest["place"]["iterations"]) == (3, attempt)
+        assert (manifest["format_version"], manifest["place"]["iterations"]) == (4, attempt)
     command(*JOINT, *target, "--resume", "--time-limit", "2h")
 
 
