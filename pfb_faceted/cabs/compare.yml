@@ -23,7 +23,7 @@ cabs:
         policies:
           repeat: repeat
       spws:
-        info: 'Spectral windows, as in 0,2~5. Default: all.'
+        info: 'Spectral windows and their channels, as in 0,2~5 or 0:5~60. Default: all.'
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat
@@ -32,6 +32,15 @@ cabs:
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat
+      timerange:
+        info: Times in CASA's syntax, as in 09:10~09:40 or >2024/01/31/09:10:00.
+        dtype: str
+      timesteps:
+        info: Integrations of each MS, counted from 0, as in 0~99; *^2 is the even.
+        dtype: Union[int, str]
+      antennas:
+        info: Antennas and baselines in CASA's syntax, as in !ea05, 0~9& or >200m.
+        dtype: Union[int, str]
       freq-range:
         info: Channels to use, in Hz or with a unit.
         dtype: List[Union[float, str]]
@@ -124,9 +133,20 @@ cabs:
       taper:
         info: Taper the weighting by a Gaussian with this FWHM on the sky.
         dtype: Union[float, str]
+      intervals-out:
+        info: 'Snapshots in time, with the prefixes PREFIX-t0000 and so on. Default: 1.'
+        dtype: int
       beam-cut:
         info: 'Blank the restored images where the primary beam is weaker. Default: 0.1.'
         dtype: float
+      restoring-beam:
+        info: 'FWHMs in arcsec and an angle in degrees. Default: fitted to each PSF.'
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
+      circular-beam:
+        info: Fit a round restoring beam.
+        dtype: bool
       resume:
         info: Continue from PREFIX.checkpoint, on any number of ranks, if it exists.
         dtype: bool
@@ -134,8 +154,9 @@ cabs:
         info: Save a checkpoint and exit before this much time has passed.
         dtype: Union[float, str]
       mask:
-        info: Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.
-        dtype: File
+        info: Keep the model within the non-zero pixels of a FITS or CASA image, or within DS9 or CRTF
+          regions.
+        dtype: Union[File, Directory]
       positivity:
         info: 'Keep the model from going negative. auto lifts that where the data clearly demand it. Default:
           auto.'
@@ -157,6 +178,9 @@ cabs:
       initial-model:
         info: Start from a model in Jy/pixel, on any grid and bands, or a WSClean source list.
         dtype: str
+      full-source-list:
+        info: Put the diffuse emission into PREFIX-sources.txt too, as small Gaussians.
+        dtype: bool
       run:
         info: 'Take this run of ours, and its settings. Default: make one.'
         dtype: str
@@ -182,6 +206,32 @@ cabs:
       scratch:
         info: 'Where visibilities and cubes that do not fit are kept. Default: beside the outputs.'
         dtype: str
+        category: Obscure
+      like-wsclean:
+        info: Make the imaging weights, the uv range, the beams and the MFS images by WSClean's rules.
+        dtype: bool
+        category: Obscure
+      mf-weighting:
+        info: 'With --like-wsclean: count the weights of all bands together.'
+        dtype: bool
+        category: Obscure
+      weighting-grid:
+        info: 'With --like-wsclean: the size of its grid. Default: 1.2 times the image''s.'
+        dtype: List[int]
+        policies:
+          repeat: list
+        category: Obscure
+      rank-filter:
+        info: 'With --like-wsclean: its weighting rank filter. Default: 3 16.'
+        dtype: List[float]
+        policies:
+          repeat: list
+        category: Obscure
+      tukey-tapers:
+        info: 'With --like-wsclean: the widths of the transitions at the ends of --uv-range.'
+        dtype: List[Union[float, str]]
+        policies:
+          repeat: list
         category: Obscure
       checkpoint-every:
         info: 'Major cycles or reweightings between checkpoints. Default: about ten minutes'' worth.'

@@ -5,7 +5,7 @@ cabs:
     command: pfb-faceted reduce
     inputs:
       ms:
-        info: A Measurement Set, or a store of reduce or of pfb-imaging. Repeat it for several. Required.
+        info: Measurement Sets, a quoted pattern, or a store of reduce or of pfb-imaging. Required.
         dtype: List[MS]
         required: true
         policies:
@@ -23,7 +23,7 @@ cabs:
         policies:
           repeat: repeat
       spws:
-        info: 'Spectral windows, as in 0,2~5. Default: all.'
+        info: 'Spectral windows and their channels, as in 0,2~5 or 0:5~60. Default: all.'
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat
@@ -32,6 +32,15 @@ cabs:
         dtype: List[Union[int, str]]
         policies:
           repeat: repeat
+      timerange:
+        info: Times in CASA's syntax, as in 09:10~09:40 or >2024/01/31/09:10:00.
+        dtype: str
+      timesteps:
+        info: Integrations of each MS, counted from 0, as in 0~99; *^2 is the even.
+        dtype: Union[int, str]
+      antennas:
+        info: Antennas and baselines in CASA's syntax, as in !ea05, 0~9& or >200m.
+        dtype: Union[int, str]
       freq-range:
         info: Channels to use, in Hz or with a unit.
         dtype: List[Union[float, str]]

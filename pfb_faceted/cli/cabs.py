@@ -74,7 +74,7 @@ def _variants(subcommand: Subcommand) -> dict[str, Any]:
         for each in subcommand.options
     }
     inputs["config"] = {"info": "Options from a file; those given here win.", "dtype": "File"}
-    outputs = {
+    outputs: dict[str, dict[str, Any]] = {
         key: {
             "dtype": dtype,
             "implicit": "{current.output-filename}" + ending,
@@ -82,6 +82,9 @@ def _variants(subcommand: Subcommand) -> dict[str, Any]:
         }
         for key, (ending, dtype) in _OUTPUTS[subcommand.name].items()
     }
+    if subcommand.name != "compare" and "intervals-out" in inputs:
+        # Intervals have prefixes of their own.
+        outputs = {key: output | {"must_exist": False} for key, output in outputs.items()}
     if subcommand.name in _POLARISED:
         _add_parameters(outputs)
     cabs: dict[str, Any] = {

@@ -112,6 +112,23 @@ class _Command(click.Command):
         )
         self.expert = {each.name for each in subcommand.options if each.metadata["expert"]}
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Repeat a repeatable option for each further word after it, as in `--ms a.ms b.ms`."""
+        options = {each.opts[0]: each for each in self.params if isinstance(each, click.Option)}
+        words: list[str] = []
+        latest = None
+        awaited = 0
+        for word in args:
+            if awaited:
+                awaited -= 1
+            elif word.startswith("-"):
+                latest = options.get(word.partition("=")[0])
+                awaited = latest.nargs - ("=" in word) if latest and not latest.is_flag else 0
+            elif latest and latest.multiple:
+                words.append(latest.opts[0])
+            words.append(word)
+        return super().parse_args(ctx, words)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, is_expert in (("Options", False), ("Expert options", True)):
             chosen = [p for p in self.get_params(ctx) if (p.name in self.expert) == is_expert]
@@ -138,8 +155,8 @@ def _option(setting: Field[Any]) -> click.Option:
 
 def _run(subcommand: Subcommand, given: dict[str, Any]) -> None:
     """Run a subcommand with the options `given` on the command line, over those of `--config`."""
+    from pfb_faceted.cli.config import settings_in
     from pfb_faceted.cli.display import showing_progress
-    from pfb_faceted.io.files.config import read_config
     from pfb_faceted.report.text import aligned, comparison_rows, info_lines
 
     rank, _ = launched_as()
@@ -147,11 +164,12 @@ def _run(subcommand: Subcommand, given: dict[str, Any]) -> None:
         return
     values: dict[str, Any] = dict.fromkeys(each.name for each in subcommand.options)
     config_path = given.pop("config")
-    if config_path is not None:
-        values |= read_config(config_path, values.keys())
-    values |= {name: value for name, value in given.items() if value not in (None, False, ())}
-    chosen = subcommand.settings(**values)
+    given = {name: value for name, value in given.items() if value not in (None, False, ())}
     with showing_progress() as progress:
+        if config_path is not None:
+            every = {each.name: each.settings for each in SUBCOMMANDS}
+            values |= settings_in(config_path, subcommand.name, every, given)
+        chosen = subcommand.settings(**values | given)
         function = getattr(pfb_faceted, subcommand.function)
         result = function(chosen, progress)
     if subcommand.name == "info":

@@ -3,9 +3,9 @@
 import logging
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from pfb_faceted.core.errors import printable
 from pfb_faceted.parallel.launch import launched_as
@@ -16,13 +16,28 @@ log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 5
 
 
+class Manner(NamedTuple):
+    """How the log is shown: only its warnings, with the time, and with warnings `reworded`."""
+
+    is_quiet: bool = False
+    has_time: bool = False
+    reworded: Callable[[str], str] = str
+
+
 class _Lines(logging.Handler):
     """Prints warnings to standard error, and other messages to standard output."""
 
+    def __init__(self, manner: Manner) -> None:
+        super().__init__(logging.WARNING if manner.is_quiet else logging.INFO)
+        self._manner = manner
+
     def emit(self, record: logging.LogRecord) -> None:
         is_warning = record.levelno >= logging.WARNING
-        prefix = "Warning: " if is_warning else ""
-        line = prefix + printable(record.getMessage())
+        line = printable(record.getMessage())
+        if is_warning:
+            line = f"Warning: {self._manner.reworded(line)}"
+        if self._manner.has_time:
+            line = time.strftime("%Y-%m-%d %H:%M:%S ") + line
         # A log that cannot be written is no reason to lose the run.
         with suppress(OSError):
             print(line, file=sys.stderr if is_warning else sys.stdout, flush=True)
@@ -48,17 +63,18 @@ class _Clock:
 
 
 @contextmanager
-def showing_progress() -> Iterator[Progress]:
+def showing_progress(manner: Manner | None = None) -> Iterator[Progress]:
     """Show the package's log, and yield the callback that shows progress; on the root rank only."""
+    manner = manner or Manner()
     rank, _ = launched_as()
     is_root = rank == 0
     logger = logging.getLogger("pfb_faceted")
-    handler = _Lines() if is_root else logging.NullHandler()
+    handler = _Lines(manner) if is_root else logging.NullHandler()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        display = _bar if is_root and sys.stdout.isatty() else _plain_lines
+        display = _bar if is_root and sys.stdout.isatty() and not manner.is_quiet else _plain_lines
         with display() if is_root else nullcontext(no_progress) as progress:
             yield progress
     finally:

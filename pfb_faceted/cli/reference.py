@@ -12,13 +12,16 @@ _INTRODUCTION = """\
 `make docs` generates this page from the settings' declarations.
 
 Every subcommand also takes `--config FILE.yml`: a flat YAML mapping of the names below, without
-their dashes, of at most 1 MiB. Options on the command line win.
+their dashes, of at most 1 MiB. Options on the command line win. One file serves all the
+subcommands: each takes the names that it has, and then those under its own name.
 
 ```yaml
 ms: [a.ms, c.ms]
 output-filename: out/obs
 cell-size: 0.3asec
 facets: [2, 2]
+dirty:
+  weighting: natural
 ```
 
 | Subcommand | Does |

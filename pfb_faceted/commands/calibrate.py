@@ -17,6 +17,7 @@ from pfb_faceted.parallel.launch import world
 from pfb_faceted.pipeline.earlier_run import GAINS
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.intervals import in_intervals
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.resuming import SubcubeCheckpoint, as_begun
 from pfb_faceted.pipeline.solve_loop import Method, Solution, solve
@@ -34,9 +35,14 @@ _ENOUGH_SNR = 20
 
 def calibrate(settings: CalibrateSettings, progress: Progress = no_progress) -> Result:
     """Write the outputs of `hypersara`, and the gains as PREFIX.dde."""
-    with (ranks := world()).guard():
-        settings = as_begun(settings)
-        return _Calibration(ImagingRun("calibrate", settings, ranks, "fast"), settings).go(progress)
+    ranks = world()
+
+    def run(own: CalibrateSettings, tell: Progress) -> Result:
+        own = as_begun(own)
+        return _Calibration(ImagingRun("calibrate", own, ranks, "fast"), own).go(tell)
+
+    with ranks.guard():
+        return in_intervals("calibrate", settings, ranks, run, progress)
 
 
 class _Calibration(SubcubeDeconvolution):

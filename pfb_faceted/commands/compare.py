@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.commands.hypersara import deconvolve
-from pfb_faceted.commands.wsclean import WsClean
+from pfb_faceted.commands.wsclean_run import WsClean
 from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import Float32Array, Float64Array
@@ -20,7 +20,7 @@ from pfb_faceted.io.images.fits_reader import Plane, bands_of, grid_of
 from pfb_faceted.io.images.plane_search import find_mean, find_model, find_planes
 from pfb_faceted.operators.restoration.restoring_beam import convolve
 from pfb_faceted.pipeline.earlier_run import REPORT_PAGE, is_ours
-from pfb_faceted.pipeline.image_writer import ALL_KINDS, image_suffixes
+from pfb_faceted.pipeline.image_names import ALL_KINDS, image_suffixes
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY_VERSION, read_summary
 from pfb_faceted.pipeline.start_and_mask import model_in_bands

@@ -14,7 +14,7 @@ from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.geometry import Float64Array
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_sky import read_sky
-from pfb_faceted.pipeline.image_writer import ALL_KINDS, image_suffixes
+from pfb_faceted.pipeline.image_names import ALL_KINDS, image_suffixes
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import SUMMARY
 from pfb_faceted.report.panels import draw_comparison

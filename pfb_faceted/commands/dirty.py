@@ -1,7 +1,11 @@
 """`dirty`: dirty images and PSFs."""
 
+from functools import partial
+
+from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.intervals import in_intervals
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.settings import DirtySettings
 
@@ -10,13 +14,20 @@ def dirty(settings: DirtySettings, progress: Progress = no_progress) -> Result:
     """Write the dirty image and PSF of each band, their MFS means and their cubes."""
     ranks = world()
     with ranks.guard():
-        run = ImagingRun("dirty", settings, ranks, "image")
-        run.outputs.check(overwrite=settings.overwrite)
-        with run.imaging() as writer:
-            for number, stokes in enumerate(run.pol):
-                progress(number / len(run.pol), "reading")
-                _image(run, stokes, progress)
-            return run.finish(writer)
+        return in_intervals("dirty", settings, ranks, partial(make_dirty, ranks=ranks), progress)
+
+
+def make_dirty(
+    settings: DirtySettings, progress: Progress, ranks: Communicator, history: str | None = None
+) -> Result:
+    """Do `dirty` for one interval. `history` is that of `ImagingRun`."""
+    run = ImagingRun("dirty", settings, ranks, "image", history)
+    run.outputs.check(overwrite=settings.overwrite)
+    with run.imaging() as writer:
+        for number, stokes in enumerate(run.pol):
+            progress(number / len(run.pol), "reading")
+            _image(run, stokes, progress)
+        return run.finish(writer)
 
 
 def _image(run: ImagingRun, stokes: str, progress: Progress) -> None:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from pfb_faceted.pipeline.catalogue import Catalogue
 from pfb_faceted.pipeline.deconvolution import Deconvolution, tell_of_signs, warn_of_ending
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.intervals import in_intervals
 from pfb_faceted.pipeline.polarised import PolarisedSolves
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.resuming import SubcubeCheckpoint, as_begun
@@ -59,9 +61,21 @@ def deconvolve(
 ) -> Result:
     """Run `hypersara` or `sara` on the ranks of a communicator."""
     with ranks.guard():
-        settings = as_begun(_with_stored_model(settings))
-        run = ImagingRun(command, settings, ranks, settings.solver)
-        return SubcubeDeconvolution(run, settings).go(progress)
+        one = partial(deconvolve_interval, command, ranks=ranks)
+        return in_intervals(command, settings, ranks, one, progress)
+
+
+def deconvolve_interval(
+    command: str,
+    settings: SaraSettings,
+    progress: Progress,
+    ranks: Communicator,
+    history: str | None = None,
+) -> Result:
+    """Do `deconvolve` for one interval. `history` is that of `ImagingRun`."""
+    settings = as_begun(_with_stored_model(settings))
+    run = ImagingRun(command, settings, ranks, settings.solver, history)
+    return SubcubeDeconvolution(run, settings).go(progress)
 
 
 class SubcubeDeconvolution(Deconvolution):
@@ -71,6 +85,7 @@ class SubcubeDeconvolution(Deconvolution):
         super().__init__(run, settings)
         self.options = _options(settings, run.plan)
         self._catalogue = Catalogue(run.plan, run.pol)
+        self._lists_all = settings.full_source_list
         self._solver = settings.solver
         self.endings = np.zeros((len(run.plan.subcubes), len(_ENDING)))
         self.diffuse_shares = np.zeros(len(run.plan.subcubes))
@@ -118,7 +133,7 @@ class SubcubeDeconvolution(Deconvolution):
     def _solve_all(self, comms: SubcubeComms, tell: Progress, tell_others: Progress) -> bool:
         """Solve and image each Stokes parameter of a sub-cube, or save and return False."""
         # Imported only here, after the input's checks, because that loads kernels.
-        from pfb_faceted.solvers.hypersara.results import completed, measured
+        from pfb_faceted.solvers.hypersara.results import completed, diffuse_planes, measured
 
         run = self.run
         bands = comms.assignment.bands
@@ -135,6 +150,9 @@ class SubcubeDeconvolution(Deconvolution):
             if isinstance(state, MajorCycleState):
                 result_of = completed(problem, state, solution.bands)
                 components = measured(problem, state)
+                if self._lists_all:
+                    for band, plane in diffuse_planes(problem, state, solution.bands):
+                        self._catalogue.diffuse.add(bands[band], plane)
         if "I" in run.pol:
             self.add_images(run.writers["I"], own, result_of)
         self._note_ending(problem, state)
@@ -210,7 +228,8 @@ class SubcubeDeconvolution(Deconvolution):
         signed = [(self.run.plan.subcubes[index], Box(*box)) for index, *box in boxes]
         ending["signed"] = tell_of_signs(signed)
         ending["exact_passes"] = passes / max(with_data, 1)
-        return ending | self._catalogue.write(self.run.outputs, world)
+        mfs_noise = float(np.sum(noise[noise > 0] ** -2.0) ** -0.5) if self._lists_all else None
+        return ending | self._catalogue.write(self.run.outputs, world, mfs_noise)
 
     def _excess(self, ending: dict[str, Any]) -> float:
         """Return the rms of a solve's errors over the noise, or zero unless that is far above one.

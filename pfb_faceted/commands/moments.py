@@ -18,12 +18,14 @@ from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam
 from pfb_faceted.io.images.fits_writer import CubeFile, write_image
 from pfb_faceted.pipeline.common_cube import CommonCube
-from pfb_faceted.pipeline.image_writer import describe_beam, line_suffix
+from pfb_faceted.pipeline.image_names import line_suffix
+from pfb_faceted.pipeline.image_writer import describe_beam
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import SUMMARY, RunSummary
 from pfb_faceted.planning import machine
 from pfb_faceted.planning.line_runs import runs_of
 from pfb_faceted.settings import MomentsSettings
+from pfb_faceted.settings.command_line import command_text
 from pfb_faceted.solvers.constants import MARGINAL, NOISY
 from pfb_faceted.solvers.lines.detection import emission_in
 from pfb_faceted.solvers.lines.scales import Mask
@@ -44,7 +46,8 @@ def moments(settings: MomentsSettings, progress: Progress = no_progress) -> Resu
     threads = Threads(settings.nthreads or machine.cores())
     has_line_cube = Path(settings.cube[0] + line_suffix("image")).exists()
     kind = "line-image" if has_line_cube else "image"
-    line = _Line(CommonCube(settings.cube, kind, _ALIKE), settings)
+    history = command_text("moments", settings)
+    line = _Line(CommonCube(settings.cube, kind, _ALIKE, history=history), settings)
     suffixes = [f"-moments-{name}.fits" for name in (*MAPS, "mask", "channels")]
     outputs = Outputs(settings.output_filename, [*suffixes, "-moments" + SUMMARY])
     outputs.check(overwrite=settings.overwrite)

@@ -22,6 +22,7 @@ from pfb_faceted.pipeline.image_writer import describe_beam
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import SUMMARY, RunSummary
 from pfb_faceted.settings import PolarisationSettings
+from pfb_faceted.settings.command_line import command_text
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,7 @@ _KNOWN_INDEX = 0.3
 def polarisation(settings: PolarisationSettings, progress: Progress = no_progress) -> Result:
     """Write PREFIX-polarisation-NAME.fits for each of MAPS, cubes, two lists and a summary."""
     run_summary = RunSummary(settings, SerialCommunicator())
-    cubes = _open(settings.cube)
+    cubes = _open(settings.cube, command_text("polarisation", settings))
     names = [*(f"{name}.fits" for name in (*MAPS, *cubes)), "frequencies.txt", "noise.txt"]
     suffixes = [f"-polarisation-{name}" for name in names] + ["-polarisation" + SUMMARY]
     outputs = Outputs(settings.output_filename, suffixes)
@@ -85,11 +86,11 @@ def polarisation(settings: PolarisationSettings, progress: Progress = no_progres
         return run_summary.close("polarisation", facts, outputs, nthreads=1)
 
 
-def _open(name: str) -> dict[str, CommonCube]:
+def _open(name: str, history: str) -> dict[str, CommonCube]:
     """Return Q, U and any I, with one beam."""
-    cubes = {stokes: CommonCube([name], stokes=stokes) for stokes in "QU"}
+    cubes = {stokes: CommonCube([name], stokes=stokes, history=history) for stokes in "QU"}
     if has_planes(name, "image", "I"):
-        cubes["I"] = CommonCube([name])
+        cubes["I"] = CommonCube([name], history=history)
     first = cubes["Q"]
     for stokes, cube in cubes.items():
         is_alike = cube.coordinates.grid == first.coordinates.grid and len(cube.bands) == len(

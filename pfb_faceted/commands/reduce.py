@@ -64,7 +64,9 @@ def reduce(settings: ReduceSettings, progress: Progress = no_progress) -> Result
                 run.threads.map(work, visibilities)
             own = np.vstack([np.zeros((0, _BLOCK_COLUMNS)), *done])
             gathered = ranks.concatenate(own.ravel()).reshape(-1, _BLOCK_COLUMNS)
-            return _finish(run, [_BlockRow(*row) for row in gathered.tolist()])
+            result = _finish(run, [_BlockRow(*row) for row in gathered.tolist()])
+        log.info("Wrote %s in %.0f s.", run.outputs.final(STORE), run.run_summary.elapsed)
+        return result
 
 
 def _write_band(run: Run, band: int, visibilities: Visibilities, share: float) -> Float64Array:

@@ -1,6 +1,7 @@
 """`restore`: a run's model and residual, with another restoring beam."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,12 @@ from pfb_faceted.operators.restoration.restoring_beam import (
     widen,
 )
 from pfb_faceted.pipeline.earlier_run import is_ours
-from pfb_faceted.pipeline.image_writer import beam_corrected, describe_beam, image_suffixes
+from pfb_faceted.pipeline.image_names import image_suffixes
+from pfb_faceted.pipeline.image_writer import beam_corrected, describe_beam
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import SUMMARY, beam_cut_of
 from pfb_faceted.settings import RestoreSettings
+from pfb_faceted.settings.command_line import command_text
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +67,7 @@ def _restore(
         thin: the bands that keep their own beam if it is wider than the chosen one.
     """
     coordinates = grid_of(run.models, "--model")
+    coordinates = replace(coordinates, history=command_text("restore", settings))
     bands = bands_of(run.models, "--model")
     label = label_of(run.stokes, settings.pol)
     kinds = ("image", "image-pb") if run.primaries else ("image",)

@@ -31,6 +31,7 @@ from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.planning import machine
 from pfb_faceted.planning.default_grid import PIXELS_PER_FRINGE, round_down
 from pfb_faceted.settings import SimulateSettings
+from pfb_faceted.settings.command_line import command_text
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +66,7 @@ def simulate(settings: SimulateSettings, progress: Progress = no_progress) -> Re
         )
         signals = {}
         for stokes, suffix in truths.items():
-            own = replace(coordinates, product=stokes)
+            own = replace(coordinates, product=stokes, history=command_text("simulate", settings))
             truth = CubeFile(outputs.staged(suffix), own, bands, "Jy/pixel")
             truth.create()
             signals[stokes] = signal = np.empty((len(uvw), len(bands)), np.complex64)

@@ -19,6 +19,7 @@ from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import SUMMARY, RunSummary
 from pfb_faceted.planning import machine
 from pfb_faceted.settings import SpiSettings
+from pfb_faceted.settings.command_line import command_text
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ def spi(settings: SpiSettings, progress: Progress = no_progress) -> Result:
     """Write PREFIX-spi-NAME.fits for each of MAPS, and PREFIX-spi-summary.json."""
     run_summary = RunSummary(settings, SerialCommunicator())
     threads = Threads(settings.nthreads or machine.cores())
-    cube = CommonCube(settings.cube)
+    cube = CommonCube(settings.cube, history=command_text("spi", settings))
     suffixes = [f"-spi-{name}.fits" for name in MAPS]
     outputs = Outputs(settings.output_filename, [*suffixes, "-spi" + SUMMARY])
     outputs.check(overwrite=settings.overwrite)

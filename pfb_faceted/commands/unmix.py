@@ -19,6 +19,7 @@ from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import SUMMARY, RunSummary
 from pfb_faceted.planning import machine
 from pfb_faceted.settings import UnmixSettings
+from pfb_faceted.settings.command_line import command_text
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ def unmix(settings: UnmixSettings, progress: Progress = no_progress) -> Result:
     """Write a plane of non-negative abundances for each spectrum, and the rms residual."""
     run_summary = RunSummary(settings, SerialCommunicator())
     planes = planes_named(settings.cube, "model")
-    coordinates, bands = coordinates_like(planes)
+    coordinates, bands = coordinates_like(planes, command_text("unmix", settings))
     outputs = Outputs(settings.output_filename, _SUFFIXES)
     outputs.check(overwrite=settings.overwrite)
     if settings.spectra:

@@ -194,8 +194,22 @@ class Bands:
             band_width[band] = single.width[0]
         return cls(centre, band_width, edges[:-1])
 
+    def centred(self, frequency: Float64Array, width: Float64Array) -> "Bands":
+        """Return them centred, as WSClean's are, midway between their (channel,) outer edges."""
+        lowest = np.full(len(self), np.inf)
+        np.minimum.at(lowest, self.index_of(frequency), frequency - width / 2)
+        centre = np.where(np.isfinite(lowest), lowest + self.width / 2, self.centre)
+        return Bands(centre, self.width, self.lowest_channel)
+
     def __len__(self) -> int:
         return len(self.centre)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The middle and the width of the range that they all cover, in Hz."""
+        low = float(np.min(self.centre - self.width / 2))
+        high = float(np.max(self.centre + self.width / 2))
+        return (low + high) / 2, high - low
 
     @property
     def step(self) -> float:

@@ -1,6 +1,7 @@
 """A sky of point and Gaussian components with smooth spectra."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -40,6 +41,17 @@ class SourceList:
     major: Float64Array
     minor: Float64Array
     orientation: Float64Array
+
+    @classmethod
+    def joined(cls, lists: Sequence["SourceList"]) -> "SourceList":
+        """Return the components of several lists, end to end."""
+        columns = {e.name: [getattr(own, e.name) for own in lists] for e in fields(cls)}
+        count = max(terms.shape[1] for terms in columns["spectral_terms"])
+        columns["spectral_terms"] = [
+            np.pad(terms, ((0, 0), (0, count - terms.shape[1])))
+            for terms in columns["spectral_terms"]
+        ]
+        return cls(**{name: np.concatenate(values) for name, values in columns.items()})
 
     def __len__(self) -> int:
         return len(self.flux)

@@ -27,12 +27,14 @@ class BandFacts:
 
     Attributes:
         visibilities: their number.
-        weight: the sum of the natural weights, which is the band's weight in the MFS images.
+        weight: the sum of the natural weights.
         flux: the sum of the model, in Jy.
         reduced_chi_square: the residual's χ² per real value, with the Measurement Sets' weights.
         residual_rms, residual_peak: those of the residual image, in Jy/beam.
         source_left: the residual's highest peak that the model should hold, over its rms, or zero.
         major, minor, angle: the restoring beam's FWHMs and position angle, in radians.
+        imaging_weight: the sum of WSClean's imaging weights, if those are used.
+        noise: the rms that thermal noise gives the images, in Jy/beam, if it was measured.
     """
 
     visibilities: float = 0.0
@@ -45,6 +47,13 @@ class BandFacts:
     major: float = 0.0
     minor: float = 0.0
     angle: float = 0.0
+    imaging_weight: float = 0.0
+    noise: float = 0.0
+
+    @property
+    def mfs_weight(self) -> float:
+        """The band's weight in the MFS images."""
+        return self.imaging_weight or self.weight
 
     @property
     def beam(self) -> RestoringBeam | None:
@@ -92,10 +101,13 @@ def grid_band(
     unit = np.float32(visibilities.unit)
     accuracy = _IMAGE_ACCURACY if fit else ACCURACY
     gridder = Gridder(grid, visibilities.uvw, accuracy, nthreads, visibilities.storage)
-    natural = fit.weight if fit else visibilities.weight
+    natural = fit.weight if fit and not weighting.cells else visibilities.weight
     weights = imaging_weights(visibilities, natural, grid, weighting)
     total_weight = visibilities.weight_unit * visibilities.total(natural.__getitem__)
     facts = BandFacts(visibilities=visibilities.count, weight=total_weight)
+    if cells := weighting.cells:
+        total = visibilities.total(lambda at: natural[at] * cells.factors(visibilities.uvw[at]))
+        facts.imaging_weight = visibilities.weight_unit * total
     planes = {"psf": band_comm.sum_image(gridder.image(weights.__getitem__))}
     if visibilities.effects:
         gridder = gridder_of(grid, visibilities, nthreads)
@@ -117,6 +129,7 @@ def grid_band(
     facts.reduced_chi_square = scale * visibilities.chi_square(residual)
     # The noise and the errors go back to Jy; the weight factor has no unit.
     report = fit.report * [visibilities.unit, visibilities.unit, 1]
+    facts.noise = _image_noise(visibilities, weights, report[:, 0])
     blocks = np.column_stack([visibilities.blocks.keys, visibilities.blocks.counts, report])
     slope = None if fit.slope is None else true_sky(unit * fit.slope, visibilities.effects)
     line = None
@@ -127,6 +140,19 @@ def grid_band(
             line["residual"] = unit * gridder.image(lambda at: weights[at] * left[at])
         line = _with_beam(line, visibilities.effects)
     return BandImages(_with_beam(planes, visibilities.effects), facts, blocks, slope, line)
+
+
+def _image_noise(visibilities: Visibilities, weights: Float32Array, rms: Float64Array) -> float:
+    """Return the rms in Jy/beam of an image of noise alone. Collective.
+
+    Args:
+        weights: the (visibility,) imaging weights, which sum to one.
+        rms: (block,) that of the real part of a visibility with the block's mean weight, in Jy.
+    """
+    blocks = visibilities.blocks
+    natural = visibilities.weight
+    spread = blocks.sum(lambda at: np.square(weights[at], dtype=float) / natural[at])
+    return float(np.sqrt(np.sum(rms**2 * blocks.sum(natural) / blocks.counts * spread)))
 
 
 def residual_of(

@@ -21,6 +21,7 @@ from pfb_faceted.io.images.catalogue_writer import (
 from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.operators.restoration.power_law import fit_power_laws
 from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.pipeline.diffuse_sources import DiffusePixels
 from pfb_faceted.planning.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -31,11 +32,12 @@ _HIGHEST_DEGREE = 3
 
 
 class Catalogue:
-    """Collects the components of each sub-cube."""
+    """Collects the components of each sub-cube, and in `diffuse` any other emission to list."""
 
     def __init__(self, plan: Plan, pol: str = "I") -> None:
         self._pol = pol
         self._plan = plan
+        self.diffuse = DiffusePixels(plan.grid)
         self._flat = [np.zeros(0)]
         self._frequencies = np.zeros(len(plan.bands))
 
@@ -46,8 +48,14 @@ class Catalogue:
             self._flat.append(components.flat(bands, len(self._frequencies)))
             self._frequencies[bands] = means
 
-    def write(self, outputs: Outputs, world: Communicator) -> dict[str, Any]:
-        """Stage both files, and return the summary's entries. All ranks must call this."""
+    def write(
+        self, outputs: Outputs, world: Communicator, noise: float | None = None
+    ) -> dict[str, Any]:
+        """Stage both files, and return the summary's entries. All ranks must call this.
+
+        Args:
+            noise: that of the image of all bands in Jy/beam, if the diffuse emission is listed.
+        """
         plan = self._plan
         means = world.sum(self._frequencies)
         frequencies = np.where(means > 0, means, plan.bands.centre)
@@ -58,8 +66,14 @@ class Catalogue:
         reference = float(np.exp(np.log(plan.bands.centre).mean()))
         components = components.take(np.argsort(-np.nansum(components.fluxes, 1), kind="stable"))
         sources = _as_sources(components, plan, frequencies, reference)
+        lists = [sources]
+        if noise is not None:
+            offsets = frequencies / reference - 1
+            shapes, terms = self.diffuse.gaussians(offsets, _HIGHEST_DEGREE, noise, world)
+            names = [f"d{number + 1}" for number in range(len(shapes))]
+            lists.append(_placed(names, shapes, terms, plan, reference))
         if world.is_root:
-            write_source_list(outputs.staged(SOURCE_LIST), sources, reference)
+            write_source_list(outputs.staged(SOURCE_LIST), SourceList.joined(lists), reference)
             columns = _columns(components, sources, plan, np.log(frequencies / reference))
             columns += _polarised_columns(components, self._pol, frequencies, reference)
             path = outputs.staged(SOURCE_TABLE)
@@ -146,32 +160,41 @@ def _matched(components: MeasuredComponents) -> MeasuredComponents:
 def _as_sources(
     components: MeasuredComponents, plan: Plan, frequencies: Float64Array, reference: float
 ) -> SourceList:
-    grid = plan.grid
-    rows, columns = components.shapes[:, :2].T
     is_outside = components.outside[:, 0] > 0.5
     numbers = np.where(is_outside, np.cumsum(is_outside), np.cumsum(~is_outside))
     kinds = np.where(is_outside, OUTSIDE, "c")
+    names = [f"{kind}{number}" for kind, number in zip(kinds, numbers, strict=True)]
+    terms = np.zeros((len(components), _HIGHEST_DEGREE + 1))
+    for number, row in enumerate(terms):
+        fitted = _spectrum(components, number, frequencies, plan.bands.width, reference)
+        row[: len(fitted)] = fitted
+    return _placed(names, components.shapes, terms, plan, reference)
+
+
+def _placed(
+    names: list[str], shapes: Float64Array, terms: Float64Array, plan: Plan, reference: float
+) -> SourceList:
+    """Return the list of (component, 5) shapes in pixels, with (component, term) polynomials."""
+    grid = plan.grid
+    rows, columns = shapes[:, :2].T
+    terms = np.pad(terms, ((0, 0), (0, 1)))
     # From rows and columns to l and m.
     turn = grid.cell * np.array([[0, -1], [1, 0]])
     cosines = np.column_stack([rows - grid.ny // 2, columns - grid.nx // 2]) @ turn.T
-    covariances = turn @ components.shapes[:, [2, 4, 4, 3]].reshape(-1, 2, 2) @ turn.T
+    covariances = turn @ shapes[:, [2, 4, 4, 3]].reshape(-1, 2, 2) @ turn.T
     ra, dec, on_sky = sky_coordinates(cosines, plan.coordinates.centre)
     variances, axes = np.linalg.eigh(on_sky @ covariances @ on_sky.mT)
     minor, major = FWHM_PER_SIGMA * np.sqrt(np.maximum(variances, 0)).T
     # Narrower than this, a Gaussian changes no visibility in single precision.
     is_point = major < 1e-3 * grid.cell
-    terms = np.zeros((len(components), _HIGHEST_DEGREE + 1))
-    for number, row in enumerate(terms):
-        fitted = _spectrum(components, number, frequencies, plan.bands.width, reference)
-        row[: len(fitted)] = fitted
     return SourceList(
-        name=np.array([f"{kind}{n}" for kind, n in zip(kinds, numbers, strict=True)], str),
+        name=np.array(names, str),
         ra=ra,
         dec=dec,
         flux=terms[:, 0],
         spectral_terms=terms[:, 1 : max(2, np.count_nonzero(terms.any(axis=0)))],
-        is_logarithmic=np.zeros(len(components), bool),
-        reference_frequency=np.full(len(components), reference),
+        is_logarithmic=np.zeros(len(names), bool),
+        reference_frequency=np.full(len(names), reference),
         major=major * ~is_point,
         minor=minor * ~is_point,
         orientation=np.arctan2(axes[:, 0, 1], axes[:, 1, 1]) % np.pi * ~is_point,

@@ -26,6 +26,7 @@ class CommonCube:
     Args:
         kind: the cube to take of a run that `names` gives by its prefix.
         tolerance: the beams count as one if their areas are within this share of the common one.
+        history: the command line, for the outputs' headers.
 
     Attributes:
         unit: that of its values.
@@ -33,13 +34,18 @@ class CommonCube:
     """
 
     def __init__(
-        self, names: Sequence[str], kind: str = "image", tolerance: float = 0.0, stokes: str = "I"
+        self,
+        names: Sequence[str],
+        kind: str = "image",
+        tolerance: float = 0.0,
+        stokes: str = "I",
+        history: str = "",
     ) -> None:
         planes = [plane.per("beam").per("sr") for plane in planes_named(names, kind, stokes)]
         self._planes = planes
         if not all(plane.frequency for plane in planes):
             raise InputError(f"{planes[0].path} has no frequencies; give --cube a FREQ axis.")
-        self.coordinates, self.bands = coordinates_like(planes)
+        self.coordinates, self.bands = coordinates_like(planes, history)
         self.unit = planes[0].brightness_unit
         thin = thin_bands([plane.weight for plane in planes])
         usual = [plane for band, plane in enumerate(planes) if band not in thin]

@@ -10,70 +10,46 @@ import numpy as np
 
 from pfb_faceted.core.channels import TOLERATED_SHIFT
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.geometry import ARCSEC, Float32Array, thin_bands
+from pfb_faceted.core.geometry import ARCSEC, Float32Array, Float64Array, thin_bands
 from pfb_faceted.core.planes import add_scaled
-from pfb_faceted.core.stokes import label_of
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES, add_beam, add_weight
 from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
 from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, convolve, fit_beam
 from pfb_faceted.pipeline.band_images import BLOCK_COLUMNS, BandFacts, BandImages
+from pfb_faceted.pipeline.image_names import (
+    LINE_KINDS,
+    band_label,
+    line_suffix,
+    names_of,
+    slope_suffix,
+    unit_of,
+)
 from pfb_faceted.planning.plan import Plan
+from pfb_faceted.settings import DirtySettings
 from pfb_faceted.solvers.constants import WAKING
 from pfb_faceted.solvers.problem import REPORT, is_large
 
 log = logging.getLogger(__name__)
 
-DIRTY_KINDS = ("dirty", "psf")
-# The kinds of which a line cube has a second cube, without the continuum.
-LINE_KINDS = ("model", "image", "image-pb")
-_SHARED = ("psf", "beam")
-ALL_KINDS = ("model", "image", "residual", *DIRTY_KINDS)
-
-
-def image_suffixes(nband: int, kinds: tuple[str, ...], pol: str = "I") -> list[str]:
-    """Return the endings of a run's FITS files, which follow WSClean's."""
-    names = [name for stokes in pol for name in _names(kinds, stokes, pol).values()]
-    labels = [_label(band, nband) for band in range(nband)]
-    if nband > 1:
-        labels.append("-MFS")
-    labels.append("-cube")
-    return [f"{label}{name}.fits" for label in labels for name in names]
-
-
-def _names(kinds: Iterable[str], stokes: str, pol: str) -> dict[str, str]:
-    """Return how each kind's files end, in one of the parameters `pol`.
-
-    Only the first parameter writes the PSF and the primary beam, whose names have no letter.
-    """
-    names = {kind: f"{label_of(stokes, pol)}-{kind}" for kind in kinds if kind not in _SHARED}
-    shared = {kind: f"-{kind}" for kind in kinds if kind in _SHARED and stokes == pol[0]}
-    return {kind: (names | shared)[kind] for kind in kinds if kind in names | shared}
-
-
-def slope_suffix(stokes: str, pol: str) -> str:
-    """Return the ending of the cube of slopes, in one of the parameters `pol`."""
-    return f"-cube{label_of(stokes, pol)}-slope.fits"
-
-
-def line_suffix(kind: str) -> str:
-    """Return the ending of a cube of the line alone."""
-    return f"-cube-line-{kind}.fits"
-
-
-def _label(band: int, nband: int) -> str:
-    return f"-{band:04}" if nband > 1 else ""
-
-
-def _unit(kind: str) -> str:
-    return {"model": "Jy/pixel", "beam": ""}.get(kind, "Jy/beam")
+_FIGURES = ("frequency", "peak", "rms", "flux")
 
 
 def _rms(plane: Float32Array) -> float:
     """Return that of the pixels of a (y, x) plane that are not blank."""
     squares = sum(np.nansum(np.square(row, dtype=float)) for row in np.array_split(plane, 64))
     return float(np.sqrt(squares / np.count_nonzero(~np.isnan(plane))))
+
+
+def _figures(planes: dict[str, Float32Array], frequency: float) -> Float64Array:
+    """Return the `_FIGURES` of some restored planes or, without a model, of the dirty image."""
+    image = planes.get("image", planes["dirty"])
+    lowest = np.fmin.reduce(image, axis=None, initial=0)
+    highest = np.fmax.reduce(image, axis=None, initial=0)
+    flux = planes["model"].sum(dtype=np.float64) if "model" in planes else 0.0
+    rms = _rms(planes.get("residual", image))
+    return np.array([frequency, max(highest, lowest, key=abs), rms, flux], float)
 
 
 def _source_left(planes: dict[str, Float32Array]) -> float:
@@ -112,7 +88,7 @@ def beam_corrected(
 class ImageWriter:
     """Writes each band's images as it is added, and sums them for the MFS images.
 
-    The MFS images weigh a band by the sum of its natural weights. The root rank of a band
+    The MFS images weigh a band by its `mfs_weight`. The root rank of a band
     communicator writes that band's files and its planes of the cubes, and the first of those ranks
     writes all else.
 
@@ -121,8 +97,8 @@ class ImageWriter:
         outputs: where the files are staged.
         kinds: the kinds of image to write, such as "dirty" and "psf".
         comm: the communicator of all ranks.
-        beam_cut: restored images are blank where the primary beam is below this.
-        stokes, pol: the Stokes parameter, and all those of the run.
+        settings: give the restoring beam, the cut in the primary beam and all the parameters.
+        stokes: the Stokes parameter.
     """
 
     def __init__(
@@ -131,19 +107,19 @@ class ImageWriter:
         outputs: Outputs,
         kinds: tuple[str, ...],
         comm: Communicator,
-        beam_cut: float,
-        stokes: str = "I",
-        pol: str = "I",
+        settings: DirtySettings,
+        stokes: str,
     ) -> None:
+        pol = settings.pol
         self.stokes = stokes
-        self._names = _names(kinds, stokes, pol)
+        self._names = names_of(kinds, stokes, pol)
         self._is_first = stokes == pol[0]
         self.plan = plan
         self.outputs = outputs
         self.kinds = kinds
         self.comm = comm
         self.coordinates = plan.coordinates
-        self._beam_cut = beam_cut
+        self._settings = settings
         system = self.coordinates.centre.frame
         if self._is_first and system not in CELESTIAL_FRAMES:
             log.warning("The phase centre is in %s, which FITS cannot name.", system)
@@ -157,22 +133,26 @@ class ImageWriter:
         # The weight of this rank's first band, in units of which the sums stay within range.
         self._weight_unit = 0.0
         self._left_in_mfs = 0.0
+        # The `_FIGURES` of the MFS image, on the rank that has written it.
+        self._figures = np.zeros(len(_FIGURES))
         # The rows of `BandImages.blocks`, each preceded by the index of its band.
         self._blocks = [np.zeros((0, 1 + BLOCK_COLUMNS))]
         self._lock = threading.Lock()
         self._cubes = {
             kind: CubeFile(
-                outputs.staged(f"-cube{name}.fits"), self.coordinates, plan.bands, _unit(kind)
+                outputs.staged(f"-cube{name}.fits"), self.coordinates, plan.bands, unit_of(kind)
             )
             for kind, name in self._names.items()
         }
         if slope_suffix(stokes, pol) in outputs.suffixes:
             path = outputs.staged(slope_suffix(stokes, pol))
-            self._cubes["slope"] = CubeFile(path, self.coordinates, plan.bands, _unit("model"))
+            self._cubes["slope"] = CubeFile(path, self.coordinates, plan.bands, unit_of("model"))
         self._line_kinds = [kind for kind in LINE_KINDS if line_suffix(kind) in outputs.suffixes]
         for kind in self._line_kinds:
             path = outputs.staged(line_suffix(kind))
-            self._cubes[f"line-{kind}"] = CubeFile(path, self.coordinates, plan.bands, _unit(kind))
+            self._cubes[f"line-{kind}"] = CubeFile(
+                path, self.coordinates, plan.bands, unit_of(kind)
+            )
         if comm.is_root:
             for cube in self._cubes.values():
                 cube.create()
@@ -183,7 +163,7 @@ class ImageWriter:
         planes = images.planes
         facts = images.facts
         self.facts[band] = facts
-        beam = fit_beam(planes["psf"], self.plan.grid.cell)
+        beam = self._beam_of(planes["psf"])
         facts.major = beam.major
         facts.minor = beam.minor
         facts.angle = beam.angle
@@ -194,11 +174,13 @@ class ImageWriter:
             facts.residual_peak = float(max(np.nanmax(residual), -np.nanmin(residual)))
             self._blocks.append(np.insert(images.blocks, 0, band, axis=1))
         with self._lock:
-            self._weight_unit = self._weight_unit or facts.weight
+            self._weight_unit = self._weight_unit or facts.mfs_weight
             for kind, plane in planes.items():
-                add_scaled(self._sums[kind], facts.weight / self._weight_unit, plane)
+                add_scaled(self._sums[kind], facts.mfs_weight / self._weight_unit, plane)
         restored = self._restored(planes, beam)
         facts.source_left = _source_left(restored)
+        if len(self.facts) == 1:
+            self._figures = _figures(restored, self.plan.bands.centre[0])
         self._write_band(band, restored, beam)
         if images.slope is not None:
             self._cubes["slope"].write(band, images.slope)
@@ -250,9 +232,10 @@ class ImageWriter:
                 writers.barrier()
             planes = {kind: writers.sum_image(self._mean_of(kind)) for kind in list(self._sums)}
             if writers.is_root:
-                beam[:] = astuple(fit_beam(planes["psf"], self.plan.grid.cell))
+                beam[:] = astuple(self._beam_of(planes["psf"]))
                 self._write_rest(planes, RestoringBeam(*beam.tolist()))
         self._left_in_mfs = float(self.comm.sum(self._left_in_mfs))
+        self._figures = self.comm.sum(self._figures)
         return RestoringBeam(*self.comm.sum(beam).tolist())
 
     def source_left(self, bands: Iterable[int]) -> float:
@@ -262,7 +245,7 @@ class ImageWriter:
     def _mean_of(self, kind: str) -> Float32Array:
         """Give up a sum, as this rank's (y, x) share of the MFS image."""
         total = self._sums.pop(kind)
-        total *= self._weight_unit / sum(facts.weight for facts in self.facts)
+        total *= self._weight_unit / sum(facts.mfs_weight for facts in self.facts)
         return total.astype(np.float32, copy=False)
 
     def _write_rest(self, planes: dict[str, Float32Array], beam: RestoringBeam) -> None:
@@ -271,10 +254,13 @@ class ImageWriter:
         weights = np.array([facts.weight for facts in self.facts])
         if len(bands) > 1:
             span = np.ptp([bands.centre - bands.width / 2, bands.centre + bands.width / 2])
-            centre = np.average(bands.centre, weights=weights)
+            centre = float(np.average(bands.centre, weights=weights))
+            if self._settings.like_wsclean:
+                centre = bands.span[0]
             restored = self._restored(planes, beam)
             self._left_in_mfs = _source_left(restored)
-            self._write_planes("-MFS", restored, beam, float(centre), float(span), weights.sum())
+            self._figures = _figures(restored, centre)
+            self._write_planes("-MFS", restored, beam, centre, float(span), self.facts)
         for band in np.flatnonzero(weights == 0).tolist():
             blanks = {
                 kind: np.full(grid.shape, 0 if kind == "model" else np.nan, np.float32)
@@ -308,6 +294,24 @@ class ImageWriter:
             ]
         return entry
 
+    def describe_image(self) -> dict[str, Any]:
+        """Return the summary's entry for the MFS image, after `finish`."""
+        entry: dict[str, Any] = dict(zip(_FIGURES, self._figures.tolist(), strict=True))
+        if "model" not in self.kinds:
+            del entry["flux"]
+            return entry
+        weights, noises = np.transpose([(each.mfs_weight, each.noise) for each in self.facts])
+        noise = float(np.linalg.norm(weights / weights.sum() * noises))
+        return entry | {"expected_noise": noise or None}
+
+    def _beam_of(self, psf: Float32Array) -> RestoringBeam:
+        settings = self._settings
+        if not settings.restoring_beam:
+            rules = {"is_circular": settings.circular_beam, "with_sidelobes": settings.like_wsclean}
+            return fit_beam(psf, self.plan.grid.cell, **rules)
+        major, minor, degrees = settings.restoring_beam
+        return RestoringBeam(major * ARCSEC, minor * ARCSEC, float(np.radians(degrees)))
+
     def _restored(
         self, planes: dict[str, Float32Array], beam: RestoringBeam
     ) -> dict[str, Float32Array]:
@@ -317,14 +321,14 @@ class ImageWriter:
         image += planes["residual"]
         if "beam" not in planes:
             return planes | {"image": image}
-        planes = planes | beam_corrected(image, planes["beam"], self._beam_cut)
+        planes = planes | beam_corrected(image, planes["beam"], self._settings.beam_cut)
         return {kind: planes[kind] for kind in self.kinds}
 
     def _write_band(self, band: int, planes: dict[str, Float32Array], beam: RestoringBeam) -> None:
         bands = self.plan.bands
-        label = _label(band, len(bands))
-        weight = self.facts[band].weight
-        self._write_planes(label, planes, beam, bands.centre[band], bands.width[band], weight)
+        label = band_label(band, len(bands))
+        facts = [self.facts[band]]
+        self._write_planes(label, planes, beam, bands.centre[band], bands.width[band], facts)
         for kind in self._names:
             self._cubes[kind].write(band, planes[kind])
 
@@ -335,14 +339,19 @@ class ImageWriter:
         beam: RestoringBeam,
         frequency: float,
         width: float,
-        weight: float,
+        facts: list[BandFacts],
     ) -> None:
         header = self.coordinates.header("Jy/beam", frequency, width)
-        add_weight(header, weight)
+        add_weight(header, sum(each.weight for each in facts))
+        if self._settings.like_wsclean:
+            add_beam(header, beam)
+            header["WSCIMGWG"] = header["WSCNORMF"] = sum(each.imaging_weight for each in facts)
+            header["WSCVWSUM"] = sum(each.weight for each in facts)
+            header["WSCNVIS"] = float(sum(each.visibilities for each in facts))
         # Making a header takes longer than writing a small image, so one serves all the kinds.
-        for kind in sorted(self._names, key=lambda each: _unit(each) == "Jy/beam"):
-            header["BUNIT"] = _unit(kind)
-            if _unit(kind) == "Jy/beam" and "BMAJ" not in header:
+        for kind in sorted(self._names, key=lambda each: unit_of(each) == "Jy/beam"):
+            header["BUNIT"] = unit_of(kind)
+            if unit_of(kind) == "Jy/beam" and "BMAJ" not in header:
                 add_beam(header, beam)
             write_plane(
                 self.outputs.staged(f"{label}{self._names[kind]}.fits"), planes[kind], header

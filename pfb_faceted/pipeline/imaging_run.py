@@ -10,6 +10,7 @@ from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import ARCSEC
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
+from pfb_faceted.operators.restoration.weight_grid import WeightGrid
 from pfb_faceted.operators.restoration.weighting import Weighting
 from pfb_faceted.pipeline.band_images import grid_band, residual_of
 from pfb_faceted.pipeline.earlier_run import image_kinds, run_suffixes, superseded_by
@@ -17,7 +18,9 @@ from pfb_faceted.pipeline.image_writer import ImageWriter, describe_beam
 from pfb_faceted.pipeline.result import Result
 from pfb_faceted.pipeline.run import Run
 from pfb_faceted.pipeline.suspects import Suspects
+from pfb_faceted.pipeline.wsclean_weights import weight_grids
 from pfb_faceted.settings import Deconvolving, DirtySettings
+from pfb_faceted.settings.command_line import command_text
 from pfb_faceted.solvers.problem import BandResult
 
 log = logging.getLogger(__name__)
@@ -29,6 +32,7 @@ class ImagingRun(Run):
     Args:
         command: the name of the subcommand.
         task: as for `Run`; "image" makes no model, residual or restored image.
+        history: the command line for the images' headers, if not that of the settings.
 
     Attributes:
         kinds: the kinds of image to write, such as "dirty" and "psf".
@@ -38,12 +42,17 @@ class ImagingRun(Run):
     """
 
     def __init__(
-        self, command: str, settings: DirtySettings, world: Communicator, task: str
+        self,
+        command: str,
+        settings: DirtySettings,
+        world: Communicator,
+        task: str,
+        history: str | None = None,
     ) -> None:
         self.command = command
         self.pol = settings.pol
         self.kinds = image_kinds(command, has_beam=bool(settings.beam))
-        self._beam_cut = settings.beam_cut
+        self._imaging = settings
         taper = settings.taper * ARCSEC if settings.taper else None
         self.weighting = Weighting(settings.weighting, settings.robustness, taper)
         self._has_mds = isinstance(settings, Deconvolving) and settings.mds
@@ -51,8 +60,15 @@ class ImagingRun(Run):
             settings, world, task, lambda nband: run_suffixes(command, nband, asdict(settings))
         )
         self.outputs.superseded = superseded_by(self.outputs, settings)
+        source = self.plan.data_source
+        history = history or command_text(command, settings)
+        source.coordinates = replace(source.coordinates, history=history)
+        self._weight_grids: dict[int, WeightGrid] = {}
         with self.timing("planning"):
             self.plans = {stokes: self.plan.in_stokes(stokes, world) for stokes in self.pol}
+            if settings.like_wsclean:
+                own = [e.assignment.bands[at] for e in self.own_subcubes for at in e.own_bands]
+                self._weight_grids = weight_grids(settings, self.plans[self.pol[0]], own, world)
         self.writers: dict[str, ImageWriter] = {}
         self._suspects = {
             stokes: Suspects(plan.data_source, stokes) for stokes, plan in self.plans.items()
@@ -64,7 +80,7 @@ class ImagingRun(Run):
         with self.writing():
             for stokes, plan in self.plans.items():
                 self.writers[stokes] = ImageWriter(
-                    plan, self.outputs, self.kinds, self.world, self._beam_cut, stokes, self.pol
+                    plan, self.outputs, self.kinds, self.world, self._imaging, stokes
                 )
             if self.pol != "I" and "beam" in self.kinds:
                 log.warning(
@@ -91,7 +107,8 @@ class ImagingRun(Run):
                 residual = residual_of(self.plan.grid, visibilities, fit, nthreads)
                 self._suspects[writer.stokes].add(band, visibilities, fit, residual)
                 fit = replace(fit, residual=residual)
-            images = grid_band(self.plan.grid, visibilities, fit, self.weighting, nthreads)
+            weighting = replace(self.weighting, cells=self._weight_grids.get(band))
+            images = grid_band(self.plan.grid, visibilities, fit, weighting, nthreads)
             if visibilities.band_comm.is_root:
                 writer.add(band, images)
 
@@ -113,7 +130,8 @@ class ImagingRun(Run):
 
     def _describe(self, stokes: str, beam: RestoringBeam) -> dict[str, Any]:
         bands = [self.writers[stokes].describe(band) for band in range(len(self.plan.bands))]
-        entries = {"beam": describe_beam(beam), "bands": bands}
+        entries: dict[str, Any] = {"beam": describe_beam(beam), "bands": bands}
+        entries["image"] = self.writers[stokes].describe_image()
         if "model" in self.kinds:
             return entries | {"suspects": self._suspects[stokes].tell(self.world)}
         return entries

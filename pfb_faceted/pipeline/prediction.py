@@ -33,9 +33,10 @@ from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.observation import require
 from pfb_faceted.io.ms.pfb_store import open_ms
 from pfb_faceted.io.ms.rephasing import check_centres
+from pfb_faceted.io.ms.row_selection import RowSelection
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
 from pfb_faceted.io.ms.unfinished import Change, Unfinished, journal_path
-from pfb_faceted.pipeline.image_writer import slope_suffix
+from pfb_faceted.pipeline.image_names import slope_suffix
 from pfb_faceted.pipeline.model_visibilities import ModelVisibilities, centre_for
 from pfb_faceted.pipeline.result import Progress, Result
 from pfb_faceted.planning import machine
@@ -55,7 +56,13 @@ class Prediction:
     Args:
         prefix: that of the run which is writing its own model into a column.
         words: that run's command line, with --resume.
+
+    Attributes:
+        keeps_other_parameters: whether replacing leaves the Stokes parameters that are not
+            predicted, as WSClean does. I still replaces both parallel hands.
     """
+
+    keeps_other_parameters = False
 
     def __init__(
         self,
@@ -79,7 +86,7 @@ class Prediction:
         self._sign = {"replace": 0, "add": 1, "subtract": -1}[settings.mode]
         self._source = (settings.data_column or column) if self._sign else column
         measurement_sets = list(map(open_ms, settings.ms))
-        self._selection = Selection(
+        self.selection = Selection(
             fields=settings.fields,
             windows=settings.spws,
             scans=settings.scans,
@@ -89,8 +96,9 @@ class Prediction:
             changed_column=column,
             pol=settings.pol,
             is_in_feed_frame=settings.parallactic,
+            rows=RowSelection(settings.timerange, settings.timesteps, settings.antennas),
         )
-        self.parts = select(measurement_sets, self._selection)
+        self.parts = select(measurement_sets, self.selection)
         if settings.beam:
             pattern_named(settings.beam)
         self.measurement_sets = [
@@ -161,6 +169,14 @@ class Prediction:
         facts = {"model_column": settings.model_column, "rows": sum(p.rows for p in self.parts)}
         return Result(tuple(ms.identity for ms in self.measurement_sets), facts)
 
+    def has_rows(self, interval: PredictSettings) -> bool:
+        """Tell whether any of the selected rows lie in the times of an interval's settings."""
+        rows = RowSelection(interval.timerange, interval.timesteps)
+        return any(
+            np.isin(part.ms.timesteps[rows.time_mask(part.ms)], part.ms.times(part.groups)).any()
+            for part in self.parts
+        )
+
     def is_unfinished(self) -> bool:
         """Tell whether the column is missing or half changed in any MS. Collective."""
         own = (e.column not in e.ms.columns or self._notes(e).read() for e in self._writers)
@@ -173,9 +189,14 @@ class Prediction:
         own = [part for part in self.parts if part.ms is ms]
         is_whole = sum(part.rows for part in own) == sum(group.rows for group in ms.groups)
         is_whole = is_whole and all(part.chosen.all() for part in own)
-        selection = self._selection
+        selection = self.selection
         chosen = repr((selection.fields, selection.windows, selection.scans, selection.freq_range))
+        chosen += self._rows_text()
         return Change(self._command, "" if is_whole else chosen, task)
+
+    def _rows_text(self) -> str:
+        rows = self.selection.rows
+        return f" + {(rows.timerange, rows.timesteps, rows.antennas)!r}" if rows else ""
 
     @contextmanager
     def _changing(self, writer: ColumnWriter, task: str) -> Iterator[None]:
@@ -232,13 +253,13 @@ class Prediction:
         match, and a rerun adds or subtracts the model twice. So a new option that affects the
         result may appear in it only when that option is not at its default.
         """
-        selection = self._selection
+        selection = self.selection
         selection_text = (
             f"Selection(fields={selection.fields!r}, windows={selection.windows!r},"
             f" scans={selection.scans!r}, freq_range={selection.freq_range!r},"
             f" uv_range={selection.uv_range!r}, data_column={selection.data_column!r},"
             f" centre={selection.centre!r}, gain_tables={selection.gain_tables!r},"
-            f" has_beam={selection.has_beam!r})"
+            f" has_beam={selection.has_beam!r}){self._rows_text()}"
         )
         model = models[0]
         if isinstance(model, SourceList):
@@ -282,7 +303,10 @@ class Prediction:
             old = np.ascontiguousarray(chunk[writer.column], np.complex64)
             rows = chunk["ROWID"]
             cells = chunk[self._source][:, part.chosen]
-            cells = cells if self._sign else np.zeros_like(cells)
+            if self.keeps_other_parameters:
+                _remove(cells, part, self.settings.pol)
+            elif not self._sign:
+                cells = np.zeros_like(cells)
             for stokes, own in values.items():
                 predicted = (self._sign or 1) * own[:, first : first + len(rows)].T
                 for hand, factor in _responses(part, stokes, chunk).items():
@@ -293,6 +317,16 @@ class Prediction:
             result = journal.change(old, new) if journal else new
             if result is not None:
                 writer.write(rows, result)
+
+
+def _remove(cells: Complex64Array, part: SelectedWindow, pol: str) -> None:
+    """Take some Stokes parameters out of (row, channel, correlation) visibilities, in place."""
+    np.nan_to_num(cells, copy=False, posinf=0, neginf=0)
+    for stokes in pol:
+        factors = part.window.factors(stokes)
+        held = sum(factor * cells[..., hand] for hand, factor in factors.items())
+        for hand, response in _responses(part, stokes, {}).items():
+            cells[..., hand] = 0 if stokes == "I" else cells[..., hand] - response * held
 
 
 def _responses(part: SelectedWindow, stokes: str, chunk: dict[str, Any]) -> dict[int, Any]:

@@ -86,7 +86,6 @@ class Run:
                     "The cube does not fit in memory, and a part is kept in %s.", self._scratch
                 )
             yield
-        log.info("Wrote %s* in %.0f s.", self.outputs.prefix, self.run_summary.elapsed)
 
     def read(self, plan: Plan | None = None) -> dict[int, Visibilities]:
         """Return this rank's visibilities, by the index of their band.

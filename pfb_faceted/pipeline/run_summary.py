@@ -16,6 +16,7 @@ from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.pipeline.result import Result
+from pfb_faceted.pipeline.warning_log import WARNINGS
 from pfb_faceted.planning import machine
 from pfb_faceted.settings import Writing
 
@@ -67,6 +68,7 @@ class RunSummary:
         self._traffic_before = replace(world.traffic)
         self._timings: dict[str, float] = defaultdict(float)
         world.stop.clear()
+        WARNINGS.begin()
 
     @property
     def elapsed(self) -> float:
@@ -104,6 +106,7 @@ class RunSummary:
             "command": command,
             "settings": asdict(self.settings),
             **facts,
+            "warnings": WARNINGS.end(),
             "timings": {
                 **self._timings,
                 "wall": self.elapsed,

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, reduce
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +29,14 @@ def start_and_mask_of(settings: Deconvolving, plan: Plan) -> StartAndMask:
     name = settings.initial_model if isinstance(settings, SaraSettings) else None
     mask = _mask(settings.mask, plan) if settings.mask else None
     start = _start(name, plan) if name else None
+    if mask and start and settings.like_wsclean:
+        mask = _widened(mask, start)
     return StartAndMask(start, _within_beams(mask, plan))
+
+
+def _widened(mask: Mask, start: Callable[[int], Float32Array]) -> Mask:
+    """WSClean's -continue keeps the earlier model where the new mask does not reach."""
+    return lru_cache(2)(lambda band: mask(band) | (start(band) != 0))
 
 
 def common_mask(mask: Mask | None, groups: Sequence[Sequence[int]]) -> Mask | None:
@@ -132,18 +140,23 @@ def model_in_bands(
 
 def _mask(path: str, plan: Plan) -> Mask:
     """A band takes the plane that is nearest in frequency."""
+    from pfb_faceted.io.images.casa_images import casa_planes
     from pfb_faceted.io.images.plane_search import find_planes
-    from pfb_faceted.io.images.regridding import mask_on, regions_on
+    from pfb_faceted.io.images.region_masks import RegionMask
+    from pfb_faceted.io.images.regridding import mask_on
 
     coordinates = plan.coordinates
-    if _is_fits(path):
-        planes = find_planes(path, "mask")
+    is_casa = Path(path).is_dir()
+    if is_casa or _is_fits(path):
+        planes = casa_planes(path) if is_casa else find_planes(path, "mask")
         positions = _plane_positions([plane.frequency for plane in planes], plan.bands, path)
         nearest = np.rint(positions).astype(int)
         read = lru_cache(2)(lambda index: mask_on(coordinates, planes[index]))
     else:
-        nearest = np.zeros(len(plan.bands), int)
-        read = lru_cache(1)(lambda _: regions_on(coordinates, path))
+        regions = RegionMask(coordinates, path)
+        choices, nearest = np.unique(regions.in_bands(plan.bands), axis=0, return_inverse=True)
+        nearest = nearest.ravel()
+        read = lru_cache(2)(lambda index: regions.mask(choices[index]))
     if not any(read(index).any() for index in set(nearest.tolist())):
         raise InputError(f"{path} leaves no pixel of the image; check --mask and the field.")
     return lambda band: read(int(nearest[band]))

@@ -16,6 +16,7 @@ from pfb_faceted.io.instrument.pointings import Pointings
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.observation import Observation, survey
 from pfb_faceted.io.ms.pfb_store import open_ms
+from pfb_faceted.io.ms.row_selection import RowSelection
 from pfb_faceted.io.ms.selection import Selection, in_frame
 from pfb_faceted.io.reading.blocks import Blocking
 from pfb_faceted.parallel.assignment import Ranks, SubcubeAssignment, assign
@@ -36,12 +37,14 @@ from pfb_faceted.settings import (
     CalibrateSettings,
     Deconvolving,
     Directional,
+    DirtySettings,
     Faceting,
     MuffinSettings,
     Reading,
     Roles,
     SaraSettings,
 )
+from pfb_faceted.settings.wsclean_flags import weighting_side
 from pfb_faceted.solvers.constants import EXACT_GRADIENT_BELOW, OUTSIDE_REACH
 from pfb_faceted.solvers.problem import is_large
 
@@ -179,7 +182,17 @@ def selection_of(settings: Reading, frame: str | None = None) -> Selection:
         # The other parameters are solved with the help of I, whether or not that is wanted.
         pol="I" + settings.pol.lstrip("I") if isinstance(settings, SaraSettings) else settings.pol,
         is_in_feed_frame=settings.parallactic,
+        rows=RowSelection(settings.timerange, settings.timesteps, settings.antennas),
+        weighting_grid=_weighting_grid(settings),
     )
+
+
+def _weighting_grid(settings: Reading) -> ImageGrid | None:
+    if not (isinstance(settings, DirtySettings) and settings.like_wsclean):
+        return None
+    sides = settings.nx or settings.ny or 0, settings.ny or settings.nx or 0
+    nx, ny = settings.weighting_grid or map(weighting_side, sides)
+    return ImageGrid(ny + ny % 2, nx + nx % 2, (settings.cell_size or 0) * ARCSEC)
 
 
 def make_plan(
@@ -224,6 +237,8 @@ def _survey(
         open_ms(path, has_old_rules=has_old_rules) for path in settings.ms
     ]
     observation, bands = with_bands(settings, _observe(settings, comm, measurement_sets))
+    if observation.selection.weighting_grid and not observation.axis:
+        bands = bands.centred(*observation.channels())
     blocking = Blocking(observation)
     if isinstance(settings, SaraSettings):
         blocking = Blocking(observation, settings.blocks, settings.snapshot, settings.uv_tiles)

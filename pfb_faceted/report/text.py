@@ -1,10 +1,12 @@
 """Plans, inventories and results as lines and tables."""
 
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
 from pfb_faceted.io.ms.selection import as_ranges
+from pfb_faceted.report.result import beam_text, flux_text
 
 
 class _Quantity(NamedTuple):
@@ -57,14 +59,16 @@ def info_lines(summary: Mapping[str, Any]) -> Iterator[str]:
     for ms in summary["sets"]:
         facts = [ms["telescope"], _count(ms["rows"], "row"), *ms["columns"]]
         yield f"{ms['path']}: {', '.join(filter(None, facts))}"
+        yield from _array_lines(ms)
         for field in ms["fields"]:
             yield (
-                f"  field {field['id']} ({field['name']}): {field['centre']},"
+                f"  field {field['id']} ({field['name']}): {field['position']},"
                 f" {_count(field['rows'], 'row')}, scans {field['scans']}"
             )
         for window in ms["windows"]:
             yield (
-                f"  spectral window {window['id']}: {_count(window['channels'], 'channel')},"
+                f"  spectral window {window['id']}: {_count(window['channels'], 'channel')}"
+                f" of {window['width'] / 1e3:.6g} kHz,"
                 f" {window['first'] / 1e6:.3f} to {window['last'] / 1e6:.3f} MHz,"
                 f" {' '.join(window['correlations'])}"
             )
@@ -72,6 +76,18 @@ def info_lines(summary: Mapping[str, Any]) -> Iterator[str]:
         yield from _plan_lines(summary["plan"])
     else:
         yield "Plan: there are several fields; choose one with --fields."
+
+
+def _array_lines(ms: Mapping[str, Any]) -> Iterator[str]:
+    if "antennas" not in ms:
+        return
+    dates = f"{ms['timerange']} UTC, " if "timerange" in ms else ""
+    step = f", usually {ms['timestep']:.4g} s apart" if ms["timestep"] else ""
+    yield f"  {dates}{_count(ms['timesteps'], 'timestep')}{step}"
+    size = f" of {ms['dish_diameter']:.3g} m" if ms["dish_diameter"] else ""
+    names = " ".join(f"{number}={name}".rstrip("=") for number, name in ms["antennas"].items())
+    line = f"{_count(len(ms['antennas']), 'antenna')}{size}: {names}"
+    yield from textwrap.wrap(line, 100, initial_indent="  ", subsequent_indent="    ")
 
 
 def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
@@ -86,6 +102,11 @@ def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
     yield f"  unflagged cross-correlations: {plan['usable_share']:.1%} of the selection"
     yield f"  longest baseline: {plan['longest_baseline']:,.0f} wavelengths"
     yield f"  w-term at the corner: {plan['w_phase']:.2g} rad"
+    if plan.get("expected_beam"):
+        yield f"  expected beam ({plan['weighting']}): {beam_text(plan['expected_beam'])}"
+    if plan.get("expected_noise"):
+        noise = flux_text(plan["expected_noise"], "Jy/beam")
+        yield f"  expected noise ({plan['weighting']}): {noise}, from the scatter of the data"
     for index, band in enumerate(plan["bands"]):
         yield (
             f"  band {index}: {band['frequency'] / 1e6:.3f} MHz,"

@@ -32,6 +32,7 @@ from pfb_faceted.settings.options import (
     several,
     text,
 )
+from pfb_faceted.settings.selection_kinds import ANTENNAS, TIMERANGE, TIMESTEPS, WINDOWS, paths
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,20 +69,57 @@ class Selecting(Polarising, Threaded):
     """Which rows and channels of the Measurement Sets are used. `freq_range` is in Hz."""
 
     ms: tuple[str, ...] = option(
-        MEASUREMENT_SETS, MISSING, "A Measurement Set. Repeat it for several."
+        MEASUREMENT_SETS, MISSING, "Measurement Sets, or a quoted pattern."
     )
     fields: tuple[str, ...] = option(
         several(text("FIELD", "a field's name or number", "Union[int, str]")),
         (),
         "The field's name or number; needed when an MS holds several. With --beam, a list.",
     )
-    spws: tuple[int, ...] = option(NUMBERS, (), "Spectral windows, as in 0,2~5. Default: all.")
+    spws: tuple[int | str, ...] = option(
+        WINDOWS, (), "Spectral windows and their channels, as in 0,2~5 or 0:5~60. Default: all."
+    )
     scans: tuple[int, ...] = option(NUMBERS, (), "Scan numbers, as in 1,4~7. Default: all.")
+    timerange: str | None = option(
+        TIMERANGE, None, "Times in CASA's syntax, as in 09:10~09:40 or >2024/01/31/09:10:00."
+    )
+    timesteps: str | None = option(
+        TIMESTEPS, None, "Integrations of each MS, counted from 0, as in 0~99; *^2 is the even."
+    )
+    antennas: str | None = option(
+        ANTENNAS, None, "Antennas and baselines in CASA's syntax, as in !ea05, 0~9& or >200m."
+    )
     freq_range: tuple[float, float] | None = option(
         pair(FREQUENCY, "LOW HIGH", ordered=True), None, "Channels to use, in Hz or with a unit."
     )
     parallactic: bool = option(
         SWITCH, False, "The data are in the feeds' frame: allow for the parallactic angle."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Snapshots(Settings):
+    """The intervals of time that are taken apart."""
+
+    intervals_out: int = option(
+        integer(1, 10_000), 1, "Snapshots in time, with the prefixes PREFIX-t0000 and so on."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weighted(Settings):
+    """The imaging weights. `taper` is in arcseconds."""
+
+    weighting: str = option(
+        choice("natural", "uniform", "briggs"),
+        "briggs",
+        "Shapes the dirty, PSF, residual and restored images, never the model.",
+    )
+    robustness: float = option(
+        number("R", "a number from -5 to 5", lambda x: abs(x) <= 5), 0.0, "Briggs's parameter."
+    )
+    taper: float | None = option(
+        ANGLE, None, "Taper the weighting by a Gaussian with this FWHM on the sky."
     )
 
 
@@ -111,7 +149,7 @@ class Reading(SpectralLine, Selecting):
     ms: tuple[str, ...] = option(
         MEASUREMENT_SETS,
         MISSING,
-        "A Measurement Set, or a store of reduce or of pfb-imaging. Repeat it for several.",
+        "Measurement Sets, a quoted pattern, or a store of reduce or of pfb-imaging.",
     )
     nx: int | None = option(
         SIZE, None, "Image width in pixels. Default: --ny, or the primary beam within a limit."
@@ -145,7 +183,7 @@ class Reading(SpectralLine, Selecting):
         " and no gains are given, else DATA.",
     )
     gain_table: tuple[str, ...] = option(
-        several(text("PATH", "the path of QuartiCal's gains, as in gains.qc/G-net")),
+        paths("the path of QuartiCal's gains, as in gains.qc/G-net"),
         (),
         "QuartiCal's gains, to apply while reading: one table for every MS, or one for each.",
     )

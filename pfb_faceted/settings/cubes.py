@@ -102,13 +102,15 @@ class MuffinSettings(Deconvolving):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.refuse_polarisation("muffin", "leave out --pol, or run hypersara")
+        if self.like_wsclean:
+            raise OptionError("muffin has no --like-wsclean; leave it out, or run sara.")
         if not self.ms and not (self.dirty and self.psf):
             raise OptionError("The data are missing; give --ms, or both --dirty and --psf.")
         for_images = {"dirty", "psf", "noise_colour", "edges"}
         for_visibilities = {each.name for each in fields(DirtySettings)} | {"model_column", "mds"}
         for_visibilities.add("trust_weights")
         for_visibilities -= {each.name for kind in (Writing, Budget) for each in fields(kind)}
-        for_visibilities.remove("rest_frequency")
+        for_visibilities -= {"rest_frequency", "restoring_beam", "circular_beam"}
         unused = for_images if self.ms else for_visibilities
         for each in fields(self):
             if each.name in unused and getattr(self, each.name) != each.default:

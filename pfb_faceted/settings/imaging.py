@@ -9,49 +9,80 @@ from pfb_faceted.settings.common import (
     Faceting,
     Roles,
     RunSettings,
+    Snapshots,
+    Weighted,
 )
 from pfb_faceted.settings.kinds import (
-    ANGLE,
     COUNT,
+    DISTANCE,
     MEASUREMENT_SETS,
     MODEL,
     RUN,
+    WEIGHT,
 )
 from pfb_faceted.settings.options import (
+    BEAM,
     COLUMN,
     DURATION,
     SWITCH,
     choice,
+    flag_of,
     integer,
     number,
     option,
+    pair,
     text,
 )
 
 
 @dataclass(frozen=True, kw_only=True)
-class DirtySettings(Directional, RunSettings):
-    """Settings of `dirty`. `taper` is in arcseconds."""
+class DirtySettings(Snapshots, Weighted, Directional, RunSettings):
+    """Settings of `dirty`. `taper` is in arcseconds, and `tukey_tapers` in wavelengths."""
 
-    weighting: str = option(
-        choice("natural", "uniform", "briggs"),
-        "briggs",
-        "Shapes the dirty, PSF, residual and restored images, never the model.",
-    )
-    robustness: float = option(
-        number("R", "a number from -5 to 5", lambda x: abs(x) <= 5), 0.0, "Briggs's parameter."
-    )
-    taper: float | None = option(
-        ANGLE, None, "Taper the weighting by a Gaussian with this FWHM on the sky."
-    )
     beam_cut: float = option(
         number("SHARE", "a number from 0 to 1", lambda x: 0 <= x <= 1),
         0.1,
         "Blank the restored images where the primary beam is weaker.",
     )
+    restoring_beam: tuple[float, float, float] | None = option(
+        BEAM, None, "FWHMs in arcsec and an angle in degrees. Default: fitted to each PSF."
+    )
+    circular_beam: bool = option(SWITCH, False, "Fit a round restoring beam.")
+    like_wsclean: bool = option(
+        SWITCH,
+        False,
+        "Make the imaging weights, the uv range, the beams and the MFS images by WSClean's rules.",
+        expert=True,
+    )
+    mf_weighting: bool = option(
+        SWITCH, False, "With --like-wsclean: count the weights of all bands together.", expert=True
+    )
+    weighting_grid: tuple[int, int] | None = option(
+        pair(integer(2, 2**18), "NX NY"),
+        None,
+        "With --like-wsclean: the size of its grid. Default: 1.2 times the image's.",
+        expert=True,
+    )
+    rank_filter: tuple[float, float] | None = option(
+        pair(WEIGHT, "LEVEL SIZE"),
+        None,
+        "With --like-wsclean: its weighting rank filter. Default: 3 16.",
+        expert=True,
+    )
+    tukey_tapers: tuple[float, float] | None = option(
+        pair(DISTANCE, "INNER OUTER"),
+        None,
+        "With --like-wsclean: the widths of the transitions at the ends of --uv-range.",
+        expert=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name in ("mf_weighting", "weighting_grid", "rank_filter", "tukey_tapers"):
+            if getattr(self, name) and not self.like_wsclean:
+                raise OptionError(f"{flag_of(name)} is one of WSClean's rules; add --like-wsclean.")
+        if self.like_wsclean and not ((self.nx or self.ny) and self.cell_size):
+            raise OptionError("--like-wsclean needs the grid; give --nx and --cell-size.")
         if self.dde_table:
             self.refuse_polarisation("--dde-table", "leave out --pol, or give --gain-table")
 
@@ -61,9 +92,10 @@ class Deconvolving(Roles, Checkpointing, DirtySettings):
     """The settings common to the subcommands that solve for a model."""
 
     mask: str | None = option(
-        text("FITS|REG", "the path of a FITS image or cube, or of a DS9 region file", "File"),
+        text("IMAGE|REG", "the path of an image or of a region file", "Union[File, Directory]"),
         None,
-        "Keep the model within the non-zero pixels of a FITS image or cube, or within DS9 regions.",
+        "Keep the model within the non-zero pixels of a FITS or CASA image, or within DS9 or CRTF"
+        " regions.",
     )
     positivity: str = option(
         choice("auto", "on", "off"),
@@ -89,6 +121,9 @@ class SaraSettings(Deconvolving):
         MODEL,
         None,
         "Start from a model in Jy/pixel, on any grid and bands, or a WSClean source list.",
+    )
+    full_source_list: bool = option(
+        SWITCH, False, "Put the diffuse emission into PREFIX-sources.txt too, as small Gaussians."
     )
     blocks: str = option(
         choice("scan", "set", "snapshot", "uv"),
@@ -152,6 +187,8 @@ class SaraSettings(Deconvolving):
         super().__post_init__()
         if self.solver == "pdfb":
             self.refuse_polarisation("--solver pdfb", "leave it out, or --pol")
+            if self.full_source_list:
+                raise OptionError("--solver pdfb writes no sources; leave out --full-source-list.")
         if self.mds:
             self.refuse_polarisation("--mds", "leave it out, or --pol")
         if self.bounds == "model" and not self.initial_model:
@@ -224,5 +261,7 @@ class CompareSettings(HyperSaraSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.intervals_out > 1:
+            raise OptionError("compare takes one interval; choose it with --timerange.")
         if not self.ms and not self.run:
             raise OptionError("--ms is missing; give a Measurement Set, or --run a run's prefix.")

@@ -11,6 +11,7 @@ from pfb_faceted.settings.options import (
     several,
     text,
 )
+from pfb_faceted.settings.selection_kinds import paths
 
 SIZE = integer(16, 65536)
 COUNT = integer(1, 65536)
@@ -33,7 +34,7 @@ def _stokes(value: object) -> str:
 
 
 STOKES = Kind("IQUV", "some of the Stokes parameters, as in IQUV, QU or V", _stokes, "str")
-MEASUREMENT_SETS = several(text("PATH", "the path of a Measurement Set", "MS"))
+MEASUREMENT_SETS = paths("the path of a Measurement Set", "MS")
 RUN = text("PREFIX", "the prefix of a run")
 MODEL = text(
     "PREFIX|FILE", "the prefix of a run of ours or WSClean's, a FITS model, a source list or a .mds"

@@ -243,12 +243,18 @@ def _edges(value: Any) -> tuple[float, ...]:
 
 
 def _seconds(value: Any) -> float:
-    """Return a positive time in seconds, given a number with any unit or H:MM:SS."""
-    *larger, last = str(value).split(":")
-    if len(larger) not in (0, 2):
-        raise ValueError
-    seconds = _quantity(last, {} if larger else _SECONDS)
-    seconds += sum(int(part) * unit for part, unit in zip(larger, (3600, 60), strict=False))
+    """Return a positive time in seconds, given a number with any unit or one of Slurm's forms.
+
+    Those are M:SS, H:MM:SS, D-H, D-H:MM and D-H:MM:SS. A bare number is in seconds.
+    """
+    found = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2}(?:\.\d*)?)", str(value).strip())
+    if found and (found[1] or ":" in found[2]):
+        parts = found[2].split(":")
+        units = (3600, 60, 1) if found[1] or len(parts) == 3 else (60, 1)
+        seconds = 86400.0 * int(found[1] or 0)
+        seconds += sum(float(part) * unit for part, unit in zip(parts, units, strict=False))
+    else:
+        seconds = _quantity(str(value), _SECONDS)
     if not 0 < seconds < math.inf:
         raise ValueError
     return seconds
@@ -274,7 +280,7 @@ def _pixel(value: Any) -> tuple[int, int]:
 PIXEL = Kind("X,Y", "a pixel's column and row, counted from zero, as in 120,88", _pixel, "str")
 _QUANTITIES = f"List[{_QUANTITY}]"
 COLUMN = Kind("NAME", "a column's name of letters, digits and underscores", _column, "str")
-DURATION = Kind("TIME", "a positive time, as in 3600, 90m, 2h or 1:30:00", _seconds, _QUANTITY)
+DURATION = Kind("TIME", "a positive time, as in 3600, 90m, 1:30:00 or 2-12", _seconds, _QUANTITY)
 BEAM = Kind(
     "MAJOR MINOR PA", "two widths, the larger first, and an angle", _beam, _QUANTITIES, words=3
 )

@@ -13,6 +13,8 @@ from pfb_faceted.settings.common import (
     Roles,
     RunSettings,
     Selecting,
+    Snapshots,
+    Weighted,
     Writing,
 )
 from pfb_faceted.settings.kinds import (
@@ -39,7 +41,7 @@ from pfb_faceted.settings.options import (
 
 
 @dataclass(frozen=True, kw_only=True)
-class InfoSettings(Budget, Directional, Roles, Faceting, Reading):
+class InfoSettings(Weighted, Budget, Directional, Roles, Faceting, Reading):
     """Settings of `info`."""
 
     ranks: int = option(COUNT, 1, "Show the tiles, memory and traffic of this many MPI ranks.")
@@ -81,7 +83,7 @@ class RestoreSettings(Polarising, Writing):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PredictSettings(Beamed, Selecting):
+class PredictSettings(Snapshots, Beamed, Selecting):
     """Settings of `predict`."""
 
     model: str = option(

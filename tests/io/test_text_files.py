@@ -43,7 +43,7 @@ def test_config_files(cell, encoding, tmp_path):
     text = f"# Réglages\nCell-Size:\N{NO-BREAK SPACE}{cell}\n"
     text += "freq_range: [1.4GHz, 1500 MHz]\nfields: 0137\n"
     (tmp_path / "a.yml").write_text(text, encoding, newline="\r\n")
-    values = read_config(str(tmp_path / "a.yml"), ["cell_size", "freq_range", "fields"])
+    values, _ = read_config(str(tmp_path / "a.yml"), {"a": ["cell_size", "freq_range", "fields"]})
     clean = InfoSettings(ms="a", cell_size=0.001, freq_range=(1.4e9, 1.5e9), fields="0137")
     assert InfoSettings(ms="a", **values) == clean
 

@@ -49,7 +49,7 @@ def alone(sets, tmp_path_factory):
 def test_any_number_of_ranks_gives_the_same_model(ranks, roles, sets, alone, tmp_path):
     out, _ = finish(launch(ranks, *JOINT, *sets, *roles, "--output-filename", tmp_path / "run"))
     assert_same_images(tmp_path / "run", alone)
-    assert out.count("Wrote ") == 1
+    assert out.count("Result, ") == 1
     ours, theirs = (
         json.loads(Path(f"{p}-summary.json").read_text()) for p in (tmp_path / "run", alone)
     )

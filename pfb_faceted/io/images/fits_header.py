@@ -1,6 +1,6 @@
 """FITS headers that CASA, CARTA, astropy and WSClean read alike."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ _STOKES_NAMES = dict(enumerate(STOKES, 1))
 # The keyword for the sum of a band's natural weights.
 BAND_WEIGHT = "BANDWGT"
 _LONGEST_TEXT = 68
+_HISTORY_WIDTH = 72
 
 
 class _Axis(NamedTuple):
@@ -47,6 +48,7 @@ class ImageCoordinates:
         product: the Stokes parameter, or the parallel hands that stand in for I, joined by +.
         rest_frequency: that of the spectral line, in Hz.
         is_resampled: whether the bands hold spectra that were resampled onto them.
+        history: the command line that makes the images.
     """
 
     grid: ImageGrid
@@ -58,6 +60,7 @@ class ImageCoordinates:
     product: str = "I"
     rest_frequency: float | None = None
     is_resampled: bool = False
+    history: str = field(default="", compare=False)
 
     @classmethod
     def from_header(cls, header: fits.Header) -> "ImageCoordinates | None":
@@ -128,6 +131,7 @@ class ImageCoordinates:
             "ORIGIN": f"pfb-faceted {__version__}",
         }
         header.update({key: value for key, value in optional.items() if value})
+        add_history(header, self.history)
         return header
 
     def _dates(self) -> dict[str, str | float]:
@@ -158,6 +162,13 @@ def add_beam(header: fits.Header, beam: RestoringBeam) -> None:
     """Set BMAJ, BMIN and BPA, in degrees."""
     for key, radians in (("BMAJ", beam.major), ("BMIN", beam.minor), ("BPA", beam.angle)):
         header[key] = float(np.degrees(radians))
+
+
+def add_history(header: fits.Header, command: str) -> None:
+    """Add a command line as HISTORY cards, which hold only printable ASCII."""
+    text = "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in command)
+    for start in range(0, len(text), _HISTORY_WIDTH):
+        header.append(("HISTORY", text[start : start + _HISTORY_WIDTH]), end=True)
 
 
 def add_weight(header: fits.Header, weight: float) -> None:

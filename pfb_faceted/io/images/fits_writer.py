@@ -46,11 +46,19 @@ class CubeFile:
     back what shares a page with another plane, and the ranks call `write_ends` in turn.
     """
 
-    def __init__(self, path: Path, coordinates: ImageCoordinates, bands: Bands, unit: str) -> None:
+    def __init__(
+        self,
+        path: Path,
+        coordinates: ImageCoordinates,
+        bands: Bands,
+        unit: str,
+        *,
+        has_beams: bool = True,
+    ) -> None:
         self.path = path
         self.bands = bands
         self.header = coordinates.header(unit, bands.centre[0], bands.step, len(bands))
-        if unit == "Jy/beam":
+        if unit == "Jy/beam" and has_beams:
             # Room for the beam, which is known last.
             self.header["CASAMBM"] = True
             add_beam(self.header, RestoringBeam(0, 0, 0))

@@ -49,7 +49,7 @@ def warn_of_odd_pixels(plane: Plane) -> None:
         )
 
 
-def coordinates_like(planes: Sequence[Plane]) -> tuple[ForeignWcs, Bands]:
+def coordinates_like(planes: Sequence[Plane], history: str = "") -> tuple[ForeignWcs, Bands]:
     """Return the coordinates and bands for outputs on the same pixels as `planes`.
 
     Without a WCS a pixel is an arcsecond; without frequencies the bands are numbered from zero.
@@ -75,6 +75,7 @@ def coordinates_like(planes: Sequence[Plane]) -> tuple[ForeignWcs, Bands]:
         target=str(first.header.get("OBJECT", "")),
         telescope=str(first.header.get("TELESCOP", "")),
         rest_frequency=rest_frequency_of(first.header),
+        history=history,
         cards=tuple(cards.items()),
     )
     return coordinates, bands

@@ -11,7 +11,6 @@ from scipy import ndimage
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array, Float64Array
-from pfb_faceted.io.files.text import read_text
 from pfb_faceted.io.images.fits_axes import is_turned
 from pfb_faceted.io.images.fits_header import ImageCoordinates, is_slanted
 from pfb_faceted.io.images.fits_reader import Plane
@@ -104,31 +103,3 @@ def _own_wcs(plane: Plane, coordinates: ImageCoordinates) -> WCS | None:
         if np.all(np.abs(gaps) < 1e-3 * np.repeat([cell, 1, cell / max(ny, nx)], 2)):
             return None
     return source
-
-
-def regions_on(coordinates: ImageCoordinates, path: str) -> NDArray[np.bool_]:
-    """Return a (y, x) mask of the regions of a DS9 file, less those that it excludes."""
-    from regions import PixCoord, Regions, SkyRegion
-
-    wanted = "--mask a FITS image or a DS9 region file"
-    pixels = PixCoord(*np.indices(coordinates.grid.shape)[::-1])
-    masks: dict[bool, NDArray[np.bool_]] = {}
-    try:
-        with warnings.catch_warnings():
-            # A region that the parser skips would be missing from the mask.
-            warnings.simplefilter("error")
-            regions = Regions.parse(read_text(path, wanted), format="ds9")
-        for region in regions:
-            is_included = bool(region.meta.pop("include", True))
-            shape = (
-                region.to_pixel(wcs_of(coordinates)) if isinstance(region, SkyRegion) else region
-            )
-            masks[is_included] = masks.get(is_included, False) | shape.contains(pixels)
-    except (Warning, ValueError, TypeError, LookupError) as error:
-        cause = " ".join(str(error).split())[:120].rstrip(".")
-        raise InputError(f"Cannot use the regions of {path} ({cause}); give {wanted}.") from error
-    if not masks:
-        raise InputError(f"{path} holds no regions; give {wanted}.")
-    included = masks.get(True, True)
-    excluded = np.asarray(masks.get(False, False))
-    return np.ones(coordinates.grid.shape, bool) & included & ~excluded

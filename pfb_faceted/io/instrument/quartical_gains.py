@@ -12,7 +12,7 @@ from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import Float64Array, IndexArray
 from pfb_faceted.core.stokes import JONES_ENTRIES
 from pfb_faceted.io.files.zarr_stores import open_group, reading
-from pfb_faceted.io.ms.measurement_set import RowGroup
+from pfb_faceted.io.ms.row_groups import RowGroup
 from pfb_faceted.io.ms.selection import SelectedWindow
 
 _REMEDY = "give a term of QuartiCal's gains, as in gains.qc/G-net"

@@ -7,8 +7,9 @@ import numpy as np
 from casacore import tables
 
 from pfb_faceted.io.ms.field_directions import ephemeris_number, ephemeris_path
-from pfb_faceted.io.ms.measurement_set import MeasurementSet, where
+from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.pfb_store import PfbStore
+from pfb_faceted.io.ms.row_groups import where
 from pfb_faceted.io.ms.selection import SelectedWindow, as_ranges
 
 log = logging.getLogger(__name__)

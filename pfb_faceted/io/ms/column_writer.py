@@ -17,8 +17,9 @@ from daskms import Dataset, xds_to_table
 
 from pfb_faceted.core.errors import OptionError, OutputError, remedy_for
 from pfb_faceted.core.geometry import Complex64Array, IndexArray
-from pfb_faceted.io.ms.measurement_set import CHUNK_BYTES, MeasurementSet, quoted
+from pfb_faceted.io.ms.measurement_set import CHUNK_BYTES, MeasurementSet
 from pfb_faceted.io.ms.pfb_store import PfbStore
+from pfb_faceted.io.ms.row_groups import quoted
 from pfb_faceted.io.ms.table_folder import cause_of
 
 # A new column has this name until all its cells are defined.

@@ -16,6 +16,7 @@ from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array, IndexArray, PhaseCentre
 from pfb_faceted.core.stokes import factors_for
 from pfb_faceted.io.ms import field_directions
+from pfb_faceted.io.ms.row_groups import RowGroup, quoted, row_groups, where
 from pfb_faceted.io.ms.scans import Scans
 from pfb_faceted.io.ms.source_table import rest_frequency_in
 from pfb_faceted.io.ms.table_folder import TableFolder, in_si
@@ -80,16 +81,6 @@ class SpectralWindow:
         return factors_for(self.correlations, stokes)
 
 
-@dataclass(frozen=True)
-class RowGroup:
-    """The rows of one field, DATA_DESC_ID (`description`) and scan; `rows` counts them."""
-
-    field: int
-    description: int
-    scan: int
-    rows: int
-
-
 class MeasurementSet(TableFolder):
     """A Measurement Set that is only ever read.
 
@@ -108,7 +99,7 @@ class MeasurementSet(TableFolder):
             missing = [name for name in ("FLAG", *_REQUIRED) if name not in self.columns]
             if missing:
                 raise InputError(f"{self.name} has no {missing[0]} column; restore it from a copy.")
-            self.groups = _row_groups(table)
+            self.groups = row_groups(table)
         self._centres: dict[tuple[str, int], PhaseCentre] = {}
 
     def window(self, description: int) -> SpectralWindow:
@@ -215,6 +206,13 @@ class MeasurementSet(TableFolder):
             return Scans()
         with self.table() as table:
             return Scans(table)
+
+    @cached_property
+    def timesteps(self) -> Float64Array:
+        """The sorted, distinct times of all the rows, in seconds since MJD 0."""
+        query = "SELECT DISTINCT TIME FROM $1"
+        with self.table() as table, tables.taql(query, tables=[table]) as result:
+            return np.sort(result.getcol("TIME")) if result.nrows() else np.zeros(0)
 
     @cached_property
     def telescope(self) -> str:
@@ -370,30 +368,3 @@ class MeasurementSet(TableFolder):
 
 def _lengths(edges: Sequence[int]) -> tuple[int, ...]:
     return tuple(np.diff(edges).tolist())
-
-
-def where(groups: Sequence[RowGroup]) -> str:
-    """Return TaQL for the rows of `groups`. Only integers read from the MS go into it."""
-    fields = sorted({group.field for group in groups})
-    scans = sorted({group.scan for group in groups})
-    return (
-        f"DATA_DESC_ID == {groups[0].description:d}"
-        f" AND FIELD_ID IN {fields} AND SCAN_NUMBER IN {scans}"
-    )
-
-
-def quoted(column: str) -> str:
-    """Return a column's name for TaQL, in which a backslash makes a keyword a plain name."""
-    return "".join(f"\\{character}" for character in column)
-
-
-def _row_groups(table: Any) -> list[RowGroup]:
-    query = (
-        "SELECT FIELD_ID, DATA_DESC_ID, SCAN_NUMBER, GCOUNT() AS ROWCOUNT FROM $1"
-        " GROUPBY FIELD_ID, DATA_DESC_ID, SCAN_NUMBER"
-    )
-    if not table.nrows():
-        return []
-    with tables.taql(query, tables=[table]) as result:
-        columns = [result.getcol(name).tolist() for name in result.colnames()]
-    return [RowGroup(*values) for values in sorted(zip(*columns, strict=True))]

@@ -15,6 +15,7 @@ from pfb_faceted.core.geometry import LIGHT_SPEED, Bands, Float64Array, IndexArr
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.rephasing import Rephaser, centre_for, check_centres
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
+from pfb_faceted.operators.restoration.weight_grid import corner_distances
 
 log = logging.getLogger(__name__)
 
@@ -214,8 +215,12 @@ def usable_mask(
     for hand in part.hands:
         mask &= ~chunk["FLAG"][..., hand]
     if selection.uv_range:
-        metres = np.hypot(chunk["UVW"][:, 0], chunk["UVW"][:, 1])
-        distance = metres[:, None] * (part.window.frequency[channels] / LIGHT_SPEED)
+        per_metre = part.window.frequency[channels] / LIGHT_SPEED
+        if selection.weighting_grid:
+            uv = chunk["UVW"][:, None, :2] * per_metre[:, None]
+            distance = corner_distances(selection.weighting_grid, uv)
+        else:
+            distance = np.hypot(chunk["UVW"][:, 0], chunk["UVW"][:, 1])[:, None] * per_metre
         shortest, longest = selection.uv_range
         mask &= (distance >= shortest) & (distance <= longest)
     return mask

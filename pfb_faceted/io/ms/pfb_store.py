@@ -12,7 +12,8 @@ import numpy as np
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array, IndexArray, PhaseCentre
 from pfb_faceted.io.files.zarr_stores import open_group, reading
-from pfb_faceted.io.ms.measurement_set import CHUNK_BYTES, MeasurementSet, RowGroup, SpectralWindow
+from pfb_faceted.io.ms.measurement_set import CHUNK_BYTES, MeasurementSet, SpectralWindow
+from pfb_faceted.io.ms.row_groups import RowGroup
 from pfb_faceted.io.ms.scans import Scans
 
 log = logging.getLogger(__name__)

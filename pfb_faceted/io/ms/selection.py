@@ -1,5 +1,6 @@
 """Choosing fields, spectral windows, scans and channels, from the MS metadata alone."""
 
+import dataclasses
 import logging
 import re
 from collections.abc import Iterable, Sequence
@@ -9,12 +10,15 @@ from itertools import cycle, groupby
 import numpy as np
 from numpy.typing import NDArray
 
+from pfb_faceted.core.casa_syntax import Channels
 from pfb_faceted.core.doppler import frequency_at
 from pfb_faceted.core.errors import InputError, OptionError
-from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.core.geometry import Float64Array, ImageGrid
 from pfb_faceted.core.stokes import feeds_of, needed_for
 from pfb_faceted.io.ms.feed_rotation import FeedRotation
-from pfb_faceted.io.ms.measurement_set import MeasurementSet, RowGroup, SpectralWindow
+from pfb_faceted.io.ms.measurement_set import MeasurementSet, SpectralWindow
+from pfb_faceted.io.ms.row_groups import RowGroup
+from pfb_faceted.io.ms.row_selection import RowSelection, times_of
 from pfb_faceted.io.ms.spectral_frames import FrameConversion
 from pfb_faceted.io.ms.unfinished import Unfinished
 
@@ -26,7 +30,7 @@ class Selection:
     """What to read; an empty tuple or None takes everything.
 
     Attributes:
-        windows: spectral window numbers.
+        windows: spectral window numbers, or texts for `Channels`.
         freq_range: the lowest and highest channel frequency in Hz.
         uv_range: the shortest and longest uv distance in wavelengths.
         centre: the RA and Dec, in degrees, to rephase to.
@@ -38,10 +42,12 @@ class Selection:
         rest_frequency: in Hz; it replaces the SOURCE table's.
         pol: the Stokes parameters that every spectral window must give. The first is read.
         is_in_feed_frame: whether the data have yet to be turned by the parallactic angle.
+        rows: narrows them by time and baseline.
+        weighting_grid: WSClean's, if its rules hold. Its cells are then within `uv_range` or not.
     """
 
     fields: tuple[str, ...] = ()
-    windows: tuple[int, ...] = ()
+    windows: tuple[int | str, ...] = ()
     scans: tuple[int, ...] = ()
     freq_range: tuple[float, float] | None = None
     uv_range: tuple[float, float] | None = None
@@ -57,6 +63,8 @@ class Selection:
     rest_frequency: float | None = None
     pol: str = "I"
     is_in_feed_frame: bool = False
+    rows: RowSelection = dataclasses.field(default_factory=RowSelection)
+    weighting_grid: ImageGrid | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,8 @@ class SelectedWindow:
         line_range: the frequencies in that frame that are wanted, in Hz.
         stokes: the parameter that is read.
         feed_rotation: set if the data are in the feeds' frame.
+        has_wsclean_weights: whether each correlation has the least of their weights, and never
+            one from SIGMA.
     """
 
     ms: MeasurementSet
@@ -84,6 +94,7 @@ class SelectedWindow:
     line_range: tuple[float, float] = (0.0, np.inf)
     stokes: str = "I"
     feed_rotation: FeedRotation | None = None
+    has_wsclean_weights: bool = False
 
     @property
     def factors(self) -> dict[int, complex]:
@@ -128,6 +139,7 @@ def select(
     """Return the selected spectral windows of each MS, or say what there is to choose from."""
     _check_distinct(measurement_sets)
     _check_names(measurement_sets, selection)
+    selection.rows.check(measurement_sets)
     parts: list[SelectedWindow] = []
     if len(selection.gain_tables) not in (0, 1, len(measurement_sets)):
         raise OptionError("--gain-table does not match --ms; give it once, or once for each MS.")
@@ -137,8 +149,9 @@ def select(
             log.warning("%s has nothing in the selection; going on without it.", ms.name)
         parts += found
     if not parts:
+        times = f"; {times_of(measurement_sets)}" if selection.rows else ""
         raise OptionError(
-            f"The selection matches no data; choose from {_inventory(measurement_sets)}."
+            f"The selection matches no data; choose from {_inventory(measurement_sets)}{times}."
         )
     return parts
 
@@ -180,7 +193,7 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
     fields = set().union(*(_fields_named(ms, name) for name in selection.fields))
     groups = [
         group
-        for group in sorted(ms.groups, key=lambda group: group.description)
+        for group in sorted(selection.rows.groups(ms), key=lambda group: group.description)
         if (not selection.fields or group.field in fields)
         and (not selection.scans or group.scan in selection.scans)
     ]
@@ -189,12 +202,14 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
     for description, members in groupby(groups, lambda group: group.description):
         window = ms.window(description)
         chosen = (window.frequency >= low) & (window.frequency <= high) & (window.frequency > 0)
-        if chosen.any() and (not selection.windows or window.index in selection.windows):
+        chosen &= _channels_of(ms, window, selection.windows)
+        if chosen.any():
             _check_correlations(ms, window, selection)
             columns = _data_columns(ms, selection)
             part = SelectedWindow(
                 ms, tuple(members), window, chosen, columns, stokes=selection.pol[0]
             )
+            part = replace(part, has_wsclean_weights=bool(selection.weighting_grid))
             if selection.is_in_feed_frame and (feeds := feeds_of(window.correlations)):
                 part = replace(part, feed_rotation=FeedRotation(ms, part.groups, feeds))
             parts.append(part)
@@ -206,6 +221,25 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
         )
     parts = [in_frame(part, selection) for part in parts]
     return [part for part in parts if part.chosen.any()]
+
+
+def _channels_of(
+    ms: MeasurementSet, window: SpectralWindow, items: Sequence[int | str]
+) -> NDArray[np.bool_]:
+    """Return the (channel,) mask that the items of --spws select."""
+    count = len(window.frequency)
+    mask = np.full(count, not items or window.index in items)
+    for text in (item for item in items if isinstance(item, str)):
+        channels = Channels.parse(text)
+        if not channels.has_window(window.index):
+            continue
+        if text[0] != "*" and any(each.start >= count for each in channels.indices):
+            raise OptionError(
+                f"Spectral window {window.index} of {ms.name} has only the channels 0~{count - 1};"
+                f" change {text} in --spws."
+            )
+        mask |= channels.mask(window.frequency)
+    return mask
 
 
 def _check_correlations(ms: MeasurementSet, window: SpectralWindow, selection: Selection) -> None:

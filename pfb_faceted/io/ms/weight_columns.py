@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from casacore import tables
 
-from pfb_faceted.io.ms.measurement_set import MeasurementSet, where
+from pfb_faceted.io.ms.measurement_set import MeasurementSet
+from pfb_faceted.io.ms.row_groups import where
 from pfb_faceted.io.ms.selection import SelectedWindow
 
 # The rows on which SIGMA is judged.
@@ -26,7 +27,8 @@ class WeightColumns:
     def __init__(self, part: SelectedWindow) -> None:
         ms = part.ms
         is_raw = part.columns[0] == "DATA" and {"CORRECTED_DATA", "SIGMA"} <= set(ms.columns)
-        self._base = "SIGMA" if is_raw and not ms.has_old_rules and _has_sigma(part) else "WEIGHT"
+        may_use_sigma = is_raw and not (ms.has_old_rules or part.has_wsclean_weights)
+        self._base = "SIGMA" if may_use_sigma and _has_sigma(part) else "WEIGHT"
         self.names = [name for name in (f"{self._base}_SPECTRUM", self._base) if name in ms.columns]
         self.used: set[str] = set()
 

@@ -148,6 +148,8 @@ class BandReader:
             if chunk["weights"] is None:
                 require(chunk, ["WEIGHT"], part)
             require(chunk, required, part)
+            if part.has_wsclean_weights:
+                chunk["weights"] = chunk["weights"][..., part.hands].min(axis=2, keepdims=True)
             chunk["scan"] = part.ms.scans.keys(chunk)
             delay = rephaser.turn(chunk)
             mask = usable_mask(chunk, part, channels, self.observation.selection)

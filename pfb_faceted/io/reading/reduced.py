@@ -36,7 +36,7 @@ def write_manifest(folder: Path, coordinates: ImageCoordinates, facts: dict[str,
     manifest = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "frame": asdict(coordinates),
+        "frame": {name: value for name, value in asdict(coordinates).items() if name != "history"},
     } | facts
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
     sync(folder / MANIFEST)

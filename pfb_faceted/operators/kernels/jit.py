@@ -1,6 +1,7 @@
 """Compiling kernels with numba, once per machine and version of the source."""
 
 import hashlib
+import logging
 import os
 import tempfile
 from collections.abc import Callable, Iterator
@@ -9,6 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
+
+log = logging.getLogger(__name__)
 
 Kernel = Callable[..., Any]
 
@@ -22,6 +26,23 @@ _HELPER: dict[str, Any] = {
 }
 
 
+class _Notice(event.Listener):
+    """Says once that the wait is for the compiler. A kernel from the cache raises no event."""
+
+    _is_given = False
+
+    def on_start(self, event: event.Event) -> None:
+        if not self._is_given:
+            self._is_given = True
+            log.info("Compiling the kernels, once for this machine; it takes up to a minute.")
+
+    def on_end(self, event: event.Event) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+
+
 def kernel(signature: str) -> Callable[[Kernel], Kernel]:
     """Compile a function for one signature, without the GIL, and keep it on disk."""
 
@@ -30,10 +51,10 @@ def kernel(signature: str) -> Callable[[Kernel], Kernel]:
         config: Any = numba.config
         previous = config.CACHE_DIR
         config.CACHE_DIR = str(folder)
+        options: dict[str, Any] = {"fastmath": _FASTMATH, "error_model": "numpy"}
         try:
-            return numba.njit(
-                signature, nogil=True, cache=bool(folder), fastmath=_FASTMATH, error_model="numpy"
-            )(function)
+            with event.install_listener("numba:compile", _NOTICE):
+                return numba.njit(signature, nogil=True, cache=bool(folder), **options)(function)
         finally:
             config.CACHE_DIR = previous
 

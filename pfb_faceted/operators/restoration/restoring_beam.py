@@ -55,12 +55,16 @@ class RestoringBeam:
         )
 
 
-def fit_beam(psf: Float32Array, cell: float) -> RestoringBeam:
+def fit_beam(
+    psf: Float32Array, cell: float, *, is_circular: bool = False, with_sidelobes: bool = False
+) -> RestoringBeam:
     """Return the least-squares Gaussian of the main lobe of a PSF.
 
     Args:
         psf: (y, x) float32, with a peak of one at its middle pixel.
         cell: the pixel size in radians.
+        with_sidelobes: whether to fit all the pixels nearby, as WSClean does. Negative sidelobes
+            then narrow the beam.
     """
     centre_y = psf.shape[0] // 2
     centre_x = psf.shape[1] // 2
@@ -69,10 +73,15 @@ def fit_beam(psf: Float32Array, cell: float) -> RestoringBeam:
     # An undersampled lobe may be one pixel; its neighbours then give the width.
     lobe[centre_y - 1 : centre_y + 2, centre_x - 1 : centre_x + 2] = True
     rows, columns = np.nonzero(lobe)
+    spreads, axes = np.linalg.eigh(np.cov(rows, -columns))
+    if with_sidelobes:
+        reach = int(min(8 * spreads[1] ** 0.5 + 2, centre_y - 1, centre_x - 1))
+        offsets = np.indices((2 * reach + 1,) * 2).reshape(2, -1) - reach
+        rows = centre_y + offsets[0]
+        columns = centre_x + offsets[1]
     north = (rows - centre_y).astype(float)
     east = (centre_x - columns).astype(float)
-    values = psf[lobe]
-    spreads, axes = np.linalg.eigh(np.cov(north, east))
+    values = psf[rows, columns]
     limit = np.log(2 * max(psf.shape))
 
     def beam_of(parameters: Float64Array) -> RestoringBeam:
@@ -81,6 +90,12 @@ def fit_beam(psf: Float32Array, cell: float) -> RestoringBeam:
         return RestoringBeam(first, second, parameters[2])
 
     guess = [*np.log(3 * np.sqrt(spreads[::-1])), np.arctan2(axes[1, 1], axes[0, 1])]
+    if is_circular:
+        (width,) = optimize.least_squares(
+            lambda x: beam_of(np.r_[x, x, 0]).at(north, east) - values, np.mean(guess[:2])
+        ).x
+        size = float(beam_of(np.array([width, width, 0])).major) * cell
+        return RestoringBeam(size, size, 0.0)
     solution = optimize.least_squares(lambda x: beam_of(x).at(north, east) - values, guess)
     best = beam_of(solution.x)
     angle = best.angle + (np.pi / 2 if best.minor > best.major else 0)

@@ -7,6 +7,7 @@ import numpy as np
 from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.uv_cells import by_pointing, cell_of
+from pfb_faceted.operators.restoration.weight_grid import WeightGrid
 
 
 @dataclass(frozen=True)
@@ -17,11 +18,13 @@ class Weighting:
         scheme: natural, uniform or briggs.
         robustness: Briggs's robust parameter.
         taper: the FWHM in the image plane of a Gaussian taper, in radians.
+        cells: WSClean's factors for one band, which then take the place of all the above.
     """
 
     scheme: str = "briggs"
     robustness: float = 0.0
     taper: float | None = None
+    cells: WeightGrid | None = None
 
 
 def imaging_weights(
@@ -35,7 +38,10 @@ def imaging_weights(
         natural: (visibility,) float32 natural weights, in any unit.
     """
     weight = visibilities.column(natural.__getitem__, np.float32)
-    if weighting.scheme != "natural":
+    if weighting.cells:
+        for at in visibilities.spans():
+            weight[at] *= weighting.cells.factors(visibilities.uvw[at])
+    elif weighting.scheme != "natural":
         # These are WSClean's cells.
         cells = visibilities.grouped(
             lambda at: cell_of(grid, visibilities.uvw[at], 1, centred=False)
@@ -48,7 +54,7 @@ def imaging_weights(
         for at in visibilities.spans():
             weight[at] /= cells.spread(divisor, at)
     taper = weighting.taper
-    if taper:
+    if taper and not weighting.cells:
 
         def exponent(at: slice) -> Float64Array:
             u, v, _ = visibilities.uvw[at].T

@@ -1,11 +1,12 @@
 """What the default solver's final state adds to its model planes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
+from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.measured_components import MeasuredComponents
 from pfb_faceted.solvers.components.catalogue import Components
 from pfb_faceted.solvers.components.direct import DirectComponent, as_components
@@ -55,6 +56,26 @@ def completed(
         return replace(result, direct=sum_of(at_edge, direct_column(problem, index, outside)))
 
     return complete
+
+
+def diffuse_planes(
+    problem: Problem, state: MajorCycleState, results: Sequence[BandResult]
+) -> Iterator[tuple[int, Float32Array]]:
+    """Yield the sub-cube's bands that this rank writes, with their (y, x) diffuse sky in Jy/pixel.
+
+    The arguments are those of `completed`. Collective.
+    """
+    problem = problem.of_data_workers()
+    inside = Components.from_rows(state.components, problem.partition.nband)
+    renderer = Renderer(problem, inside, highest_frequency(problem), state.component_noise)
+    for index, band in problem.bands.items() if problem.partition.band_comm.is_root else ():
+        written = renderer.written(index)
+        plane = results[index].model - written
+        # The subtraction leaves rounding errors under the components.
+        plane[np.abs(plane) < 1e-6 * np.abs(written)] = 0
+        if band.effects and band.effects.sensitivity is not None:
+            plane /= np.where(band.effects.sensitivity > 0, band.effects.sensitivity, np.inf)
+        yield problem.partition.own_bands[index], plane * np.float32(problem.unit)
 
 
 def measured(problem: Problem, state: MajorCycleState) -> MeasuredComponents:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -21,10 +22,9 @@ from pfb_faceted.planning import machine
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import make_plan
 from pfb_faceted.settings import DirtySettings
+from pfb_faceted.settings.wsclean_flags import wsclean_words
 
-_ALWAYS = (
-    "-use-wgridder -no-mf-weighting -weighting-rank-filter 0 -reorder -no-update-model-required"
-)
+_ALWAYS = ("-use-wgridder", "-reorder")
 _REMEDY = "run it yourself, and give its prefix as --wsclean"
 
 
@@ -73,6 +73,12 @@ class WsClean:
             yield "convert or resample the frequencies, which --spectral-frame none leaves out"
         if self.settings.channels_per_band and self.plan.bands.axis_errors().max() > 1e-3:
             yield "make bands of unequal numbers of channels"
+        if self.settings.weighting_grid:
+            yield "be given --weighting-grid"
+        if any(isinstance(item, str) for item in self.settings.spws):
+            start, stop = self._channel_range()
+            if stop - start > len(np.unique(np.hstack([each.frequency for each in selections]))):
+                yield "leave out channels in the middle of the range"
         fields = {
             (selection.ms, group.field) for selection in selections for group in selection.groups
         }
@@ -90,7 +96,7 @@ class WsClean:
                 self._view(selections, Path(folder, f"{n}.ms"))
                 for n, selections in enumerate(self._by_ms())
             ]
-            words = ["wsclean", *map(str, self._options()), *self._extra]
+            words = ["wsclean", *_ALWAYS, *wsclean_words(self._values()), *self._extra]
             line = [*words, "-name", str(prefix.absolute()), "-temp-dir", folder, *measurement_sets]
             return {"command": words} | _run_and_measure(line, Path(folder, "log"))
 
@@ -102,42 +108,53 @@ class WsClean:
         ]
 
     def _view(self, selections: Sequence[SelectedWindow], path: Path) -> str:
-        """WSClean cannot choose scans, so it gets a table that refers to their rows."""
-        if not self.settings.scans:
+        """WSClean cannot choose scans, times or antennas, so it gets a table of their rows."""
+        if not (self.settings.scans or selections[0].groups[0].condition):
             return str(selections[0].ms.location)
         selections[0].ms.write_view([selection.groups for selection in selections], path)
         return str(path)
 
-    def _options(self) -> Iterator[object]:
+    def _values(self) -> dict[str, Any]:
+        """Return what its flags are to set, by the names in their table."""
         settings = self.settings
-        plan = self.plan.describe()
         selections = self._selections
-        yield from _ALWAYS.split()
-        yield from ("-j", settings.nthreads or machine.cores())
-        yield from ("-size", plan["nx"], plan["ny"], "-scale", f"{plan['cell_size']}asec")
-        yield from ("-data-column", selections[0].columns[0], "-weight", settings.weighting)
-        if settings.weighting == "briggs":
-            yield settings.robustness
-        field_ids = {str(group.field) for selection in selections for group in selection.groups}
-        yield from ("-field", ",".join(sorted(field_ids)))
-        if settings.pol != "I":
-            yield from ("-pol", ",".join(settings.pol))
-            yield from ["-join-polarizations"] * (len(settings.pol) > 1)
-        if settings.spws:
-            yield from ("-spws", ",".join(map(str, settings.spws)))
-        if settings.taper:
-            yield from ("-taper-gaussian", f"{settings.taper}asec")
-        if settings.uv_range:
-            shortest, longest = settings.uv_range
-            yield from ("-minuv-l", shortest, "-maxuv-l", longest)
-        if settings.freq_range or settings.band_edges or settings.velocity_range:
-            yield from ("-channel-range", *self._channel_range())
+        plan = self.plan.describe()
         nband = len(self.plan.bands)
+        values: dict[str, Any] = {name: plan[name] for name in ("nx", "ny", "cell_size")}
+        same = ("weighting", "robustness", "taper", "mf_weighting")
+        values |= {name: getattr(settings, name) for name in same}
+        values |= {
+            "updates_model": False,
+            "nthreads": settings.nthreads or machine.cores(),
+            "data_column": selections[0].columns[0],
+            "fields": sorted({group.field for each in selections for group in each.groups}),
+            "spws": self._spws(),
+            "circular_beam": settings.circular_beam or None,
+        }
+        ranges = {
+            ("shortest", "longest"): settings.uv_range,
+            ("major", "minor", "angle"): settings.restoring_beam,
+            ("inner_tukey", "outer_tukey"): settings.tukey_tapers,
+            ("rank_level", "rank_size"): settings.rank_filter,
+        }
+        for names, own in ranges.items():
+            values |= zip(names, own or (), strict=False)
+        if not settings.like_wsclean:
+            values["rank_level"] = 0
+        if settings.pol != "I":
+            values |= {"pol": settings.pol, "joins_pol": len(settings.pol) > 1}
+        has_channels = any(isinstance(item, str) for item in settings.spws)
+        if settings.freq_range or settings.band_edges or settings.velocity_range or has_channels:
+            values["first_channel"], values["end_channel"] = self._channel_range()
         if nband > 1:
-            yield from ("-channels-out", nband, "-join-channels")
-            if settings.band_edges:
-                yield "-channel-division-frequencies"
-                yield ",".join(map(str, settings.band_edges[1:-1]))
+            values |= {"nband": nband, "joins_channels": True}
+            values["divisions"] = settings.band_edges[1:-1]
+        return values
+
+    def _spws(self) -> tuple[int, ...]:
+        """Return the selected spectral windows' numbers, or none if all are taken."""
+        chosen = sorted({selection.window.index for selection in self._selections})
+        return tuple(chosen) if self.settings.spws else ()
 
     def _channel_range(self) -> list[int]:
         """Return the first chosen channel and one past the last.
@@ -150,7 +167,7 @@ class WsClean:
             for group in selection.ms.groups
         }
         windows = [ms.window(description) for ms, description in descriptions]
-        spws = self.settings.spws
+        spws = self._spws()
         frequencies = [window.frequency for window in windows if window.index in spws or not spws]
         offered = np.unique(np.concatenate(frequencies))
         chosen = np.concatenate([selection.frequency for selection in self._selections])

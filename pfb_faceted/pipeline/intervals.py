@@ -1,0 +1,171 @@
+"""`--intervals-out`: a run for each interval of time, on one grid and one set of bands."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pfb_faceted.core.casa_syntax import ranges_text, time_text
+from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
+from pfb_faceted.io.ms.observation import MASK_COLUMNS, Observation, usable_mask
+from pfb_faceted.io.ms.selection import SelectedWindow, Selection
+from pfb_faceted.pipeline.closing_lines import tell_result
+from pfb_faceted.pipeline.earlier_run import image_kinds
+from pfb_faceted.pipeline.image_names import (
+    ALL_KINDS,
+    band_label,
+    image_suffixes,
+    names_of,
+    unit_of,
+)
+from pfb_faceted.pipeline.result import Progress, Result
+from pfb_faceted.planning.data_sources import MsSource
+from pfb_faceted.planning.plan import Plan, make_plan
+from pfb_faceted.settings import Checkpointing, DirtySettings, Selecting
+
+log = logging.getLogger(__name__)
+
+Chosen = TypeVar("Chosen", bound=Selecting)
+Imaging = TypeVar("Imaging", bound=DirtySettings)
+
+
+def interval_label(number: int, count: int) -> str:
+    """Return what an interval adds to a prefix, as WSClean writes it."""
+    return f"-t{number:04}" if count > 1 else ""
+
+
+def divided(
+    settings: Chosen, count: int, parts: Sequence[SelectedWindow], selection: Selection
+) -> list[Chosen]:
+    """Return the settings that select each of `count` intervals, with equal numbers of timesteps.
+
+    Those of --timesteps are divided as WSClean divides them, whatever fields they hold. Otherwise
+    the times of the selected rows are.
+    """
+    rows = selection.rows
+    if count == 1:
+        return [settings]
+    replace(rows, timesteps="*", antennas=None).check([part.ms for part in parts])
+    if settings.timesteps:
+        longest = max((part.ms for part in parts), key=lambda ms: len(ms.timesteps))
+        steps = np.flatnonzero(rows.time_mask(longest))
+        return [replace(settings, timesteps=ranges_text(e)) for e in _shares(steps, count)]
+    every = np.unique(np.concatenate([part.ms.timesteps for part in parts]))
+    chosen = np.concatenate([part.ms.times(part.groups) for part in parts])
+    intervals = []
+    for share in _shares(np.flatnonzero(np.isin(every, chosen)), count):
+        runs = np.split(every[share], np.flatnonzero(np.diff(share) > 1) + 1)
+        text = ",".join(f"{time_text(run[0], 6)}~{time_text(run[-1], 6)}" for run in runs)
+        intervals.append(replace(settings, timerange=text))
+    return intervals
+
+
+def _shares(steps: np.ndarray, count: int) -> list[np.ndarray]:
+    if count > len(steps):
+        raise OptionError(
+            f"The selection has only {len(steps)} timesteps; lower --intervals-out to that."
+        )
+    return np.split(steps, np.arange(1, count) * len(steps) // count)
+
+
+def in_intervals(
+    command: str,
+    settings: Imaging,
+    ranks: Communicator,
+    run: Callable[[Imaging, Progress], Result],
+    progress: Progress,
+    suffixes: Sequence[str] = (),
+) -> Result:
+    """Call `run` once, or for each interval, and log its result. Collective.
+
+    An interval without data gets blank images: those with the `suffixes`, or all of the command's.
+    """
+    count = settings.intervals_out
+    if count == 1:
+        result = run(settings, progress)
+        tell_result(result)
+        return result
+    began = time.perf_counter()
+    # A path that is no prefix is refused before a label would make it one.
+    Outputs(settings.output_filename, [])
+    plan = make_plan(settings, ranks)
+    if not isinstance(plan.data_source, MsSource):
+        raise OptionError("These data have no times; give --intervals-out Measurement Sets.")
+    observation = plan.data_source.observation
+    facts: dict[str, Any] = plan.describe()
+    shared: dict[str, Any] = {name: facts[name] for name in ("nx", "ny", "cell_size")}
+    if not settings.channels_per_band:
+        shared["nband"] = facts["nband"]
+    whole = replace(settings, intervals_out=1, **shared)
+    usable = _usable_times(observation, ranks)
+    results = []
+    for number, own in enumerate(divided(whole, count, observation.parts, observation.selection)):
+        own = replace(own, output_filename=own.output_filename + interval_label(number, count))
+        rows = replace(observation.selection.rows, timerange=own.timerange, timesteps=own.timesteps)
+        pairs = zip(observation.parts, usable, strict=True)
+        if not any(np.isin(e.ms.timesteps[rows.time_mask(e.ms)], at).any() for e, at in pairs):
+            log.warning("Interval %d has no usable data; its images are blank.", number)
+            results.append(_write_blanks(command, own, plan, ranks, suffixes))
+            continue
+        log.info("Interval %d of %d.", number + 1, count)
+        if isinstance(own, Checkpointing) and own.time_limit:
+            spent = float(ranks.gather(time.perf_counter() - began).max())
+            own = replace(own, time_limit=max(own.time_limit - spent, 1e-3))
+
+        def tell(share: float, status: str, number: int = number) -> None:
+            progress((number + share) / count, status)
+
+        results.append(in_intervals(command, own, ranks, run, tell))
+    files = tuple(path for result in results for path in result.files)
+    return Result(files, {"intervals": [result.summary for result in results]})
+
+
+def _usable_times(observation: Observation, ranks: Communicator) -> list[Float64Array]:
+    """Return the times at which each part has unflagged data."""
+    share = ranks.rank / ranks.size, (ranks.rank + 1) / ranks.size
+    found = []
+    for part in observation.parts:
+        channels = np.flatnonzero(part.chosen)
+        times = [np.zeros(0)]
+        for chunk in part.ms.chunks(part.groups, (*MASK_COLUMNS, "TIME"), channels, share):
+            mask = usable_mask(chunk, part, channels, observation.selection)
+            times.append(np.unique(chunk["TIME"][mask.any(axis=1)]))
+        found.append(ranks.concatenate(np.concatenate(times)))
+    return found
+
+
+def _write_blanks(
+    command: str, settings: DirtySettings, plan: Plan, ranks: Communicator, suffixes: Sequence[str]
+) -> Result:
+    """Write the images of an interval without data: zero models, and NaN in all the others."""
+    kinds = ALL_KINDS if suffixes else image_kinds(command, has_beam=bool(settings.beam))
+    bands = plan.bands
+    suffixes = suffixes or image_suffixes(len(bands), kinds, settings.pol)
+    outputs = Outputs(settings.output_filename, suffixes)
+    resumes = isinstance(settings, Checkpointing) and settings.resume
+    outputs.check(overwrite=settings.overwrite or resumes)
+    places = {"-MFS": bands.span} if len(bands) > 1 else {}
+    for band in range(len(bands)):
+        places[band_label(band, len(bands))] = bands.centre[band], bands.width[band]
+    with outputs.writing(ranks):
+        for stokes in settings.pol if ranks.is_root else ():
+            coordinates = replace(plan.coordinates, product=stokes)
+            for kind, name in names_of(kinds, stokes, settings.pol).items():
+                plane = np.full(plan.grid.shape, 0 if kind == "model" else np.nan, np.float32)
+                for label, place in places.items():
+                    header = coordinates.header(unit_of(kind), *place)
+                    write_plane(outputs.staged(f"{label}{name}.fits"), plane, header)
+                path = outputs.staged(f"-cube{name}.fits")
+                cube = CubeFile(path, coordinates, bands, unit_of(kind), has_beams=False)
+                cube.create()
+                for band in range(len(bands)):
+                    cube.write(band, plane)
+                cube.finish()
+    return Result(outputs.files, {})

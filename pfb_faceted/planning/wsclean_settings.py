@@ -1,0 +1,188 @@
+"""Our settings for what a command line of WSClean's asks."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pfb_faceted.core.casa_syntax import ranges_text
+from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.geometry import Float64Array, IndexArray
+from pfb_faceted.io.ms.measurement_set import MeasurementSet
+from pfb_faceted.planning import machine
+from pfb_faceted.settings import DirtySettings, HyperSaraSettings, PredictSettings, SaraSettings
+from pfb_faceted.settings.kinds import MEASUREMENT_SETS
+from pfb_faceted.settings.wsclean_flags import weighting_side
+from pfb_faceted.settings.wsclean_line import WscleanLine
+
+# In wavelengths or metres, longer than any baseline.
+_FAR = 1e15
+_SETTINGS: dict[str, type[DirtySettings | PredictSettings]] = {
+    "predict": PredictSettings,
+    "dirty": DirtySettings,
+    "sara": SaraSettings,
+    "hypersara": HyperSaraSettings,
+}
+
+
+def settings_for(line: WscleanLine) -> tuple[str, DirtySettings | PredictSettings]:
+    """Return our subcommand and its settings. This reads the Measurement Sets' subtables."""
+    command = _command(line)
+    if not line.ms:
+        raise OptionError("There is no Measurement Set; give one or more after the flags.")
+    paths = MEASUREMENT_SETS.read(line.ms)
+    measurement_sets = list(map(MeasurementSet, paths))
+    values = line.values | {"ms": paths} | _rows(line, measurement_sets)
+    values |= _channels(line, measurement_sets, values["fields"])
+    if command == "predict":
+        edges = values.get("band_edges")
+        values |= {"model": line["output_filename"], "data_column": None}
+        values["freq_range"] = (edges[0], edges[-1]) if edges and line["end_channel"] else None
+    else:
+        values |= _imaging(line, measurement_sets[0]) | _weights(line)
+    kind = _SETTINGS[command]
+    return command, kind(**{e.name: values[e.name] for e in fields(kind) if e.name in values})
+
+
+def _command(line: WscleanLine) -> str:
+    """Return the subcommand, having refused what none of them does."""
+    if line["predicts"]:
+        return "predict"
+    if not line["nx"]:
+        raise OptionError("-size is missing; give the image's width and height in pixels.")
+    if line["makes_only_psf"] or not line["niter"]:
+        if line["continues"]:
+            raise OptionError(
+                "pfb-wsclean lacks -continue with -niter 0; raise -niter, or run pfb-faceted"
+                " restore."
+            )
+        return "dirty"
+    if not (line["fits_beam"] or line["major"]):
+        raise OptionError("pfb-wsclean lacks -no-fit-beam by itself; add -beam-size.")
+    if line["subtracts_model"] and line["mgain"] < 1:
+        raise OptionError(
+            "pfb-wsclean lacks -subtract-model with major cycles, in which WSClean brings that"
+            " model back; leave out -mgain, or give -continue."
+        )
+    return "hypersara" if line["joins_channels"] or line["nband"] == 1 else "sara"
+
+
+def _rows(line: WscleanLine, measurement_sets: Sequence[MeasurementSet]) -> dict[str, Any]:
+    values: dict[str, Any] = {"fields": line["fields"]}
+    if "all" in line["fields"]:
+        values["fields"] = sorted({group.field for ms in measurement_sets for group in ms.groups})
+    if line["shortest_metres"] or line["longest_metres"]:
+        ends = line["shortest_metres"] or 0, line["longest_metres"] or _FAR
+        values["antennas"] = "~".join(f"{end:.3f}m" for end in ends)
+    if line["end_timestep"] or line["parity"] is not None or (line["intervals_out"] or 1) > 1:
+        first = line["first_timestep"] or 0
+        end = line["end_timestep"] or max(len(ms.timesteps) for ms in measurement_sets)
+        if (line["intervals_out"] or 1) > 1 and line["parity"] is not None:
+            raise OptionError(
+                "pfb-wsclean lacks -intervals-out of even or odd timesteps; give each -interval."
+            )
+        steps = np.arange(first, min(end, first + 2**24))
+        if line["parity"] is not None:
+            steps = steps[steps % 2 == line["parity"]]
+        if not len(steps):
+            raise OptionError(
+                "-interval selects no timestep; give the first, and one past the last."
+            )
+        values["timesteps"] = ranges_text(steps)
+    return values
+
+
+def _channels(
+    line: WscleanLine, measurement_sets: Sequence[MeasurementSet], chosen_fields: Sequence[int]
+) -> dict[str, Any]:
+    """Return the bands' edges, unless an equal share of the selected channels gives those bands.
+
+    WSClean counts along the sorted channels of all its spectral windows, whatever their fields.
+    """
+    offered = [np.zeros(0)]
+    used = [np.zeros(0)]
+    for ms in measurement_sets:
+        for description in {group.description for group in ms.groups}:
+            window = ms.window(description)
+            if not line["spws"] or window.index in line["spws"]:
+                offered.append(window.frequency)
+                own = {group.field for group in ms.groups if group.description == description}
+                used += [window.frequency] * bool(own & set(chosen_fields))
+    frequency = np.unique(np.concatenate(offered))
+    is_plain = not (line["end_channel"] or line["divisions"] or line["divides_at_gaps"])
+    if not len(frequency) or (is_plain and len(np.unique(np.concatenate(used))) == len(frequency)):
+        return {}
+    first = line["first_channel"] or 0
+    end = line["end_channel"] or len(frequency)
+    if not first < end <= len(frequency):
+        raise OptionError(
+            f"-channel-range cannot be {first} {end}; give the first and one past the last of the"
+            f" {len(frequency)} channels."
+        )
+    starts = first + _band_starts(line, frequency[first:end])
+    between = np.r_[frequency[0] - 1, (frequency[1:] + frequency[:-1]) / 2, frequency[-1] + 1]
+    return {"band_edges": tuple(between[[*starts, end]].tolist()), "nband": None}
+
+
+def _band_starts(line: WscleanLine, frequency: Float64Array) -> IndexArray:
+    """Return each band's first channel: the bands are shared between the divisions, then cut."""
+    cuts = [0, *frequency.searchsorted(sorted(line["divisions"] or ())), len(frequency)]
+    counts = np.diff(np.arange(len(cuts)) * line["nband"] // (len(cuts) - 1))
+    starts: list[int] = []
+    for (first, end), count in zip(pairwise(cuts), counts.tolist(), strict=True):
+        if not 0 < count <= end - first:
+            raise OptionError(
+                f"{count} bands cannot share {end - first} channels; change -channels-out or"
+                " -channel-division-frequencies."
+            )
+        own = np.arange(count) * (end - first) // count
+        if line["divides_at_gaps"]:
+            widest = np.argsort(np.diff(frequency[first:end]), kind="stable")[::-1]
+            own = np.r_[0, np.sort(widest[: count - 1]) + 1]
+        starts += (first + own).tolist()
+    return np.array(starts)
+
+
+def _imaging(line: WscleanLine, first: MeasurementSet) -> dict[str, Any]:
+    values: dict[str, Any] = {"like_wsclean": True, "spectral_frame": "none", "overwrite": True}
+    column = line["data_column"]
+    column = column or ("CORRECTED_DATA" if "CORRECTED_DATA" in first.columns else "DATA")
+    values["data_column"] = column + f"-{line['model_column']}" * bool(line["subtracts_model"])
+    if not (line["updates_model"] and line["mgain"] < 1):
+        values["model_column"] = None
+    if line["continues"]:
+        values["initial_model"] = line["output_filename"]
+    if line["major"]:
+        is_swapped = line["minor"] > line["major"]
+        minor, major = sorted([line["major"], line["minor"]])
+        values["restoring_beam"] = major, minor, line["angle"] + 90 * is_swapped
+    values["max_memory"] = line["max_memory"] or None
+    if (line["memory_percentage"] or 100) < 100:
+        share = machine.memory() * line["memory_percentage"] / 100 / 1e9
+        values["max_memory"] = round(min(share, line["max_memory"] or share), 3)
+    return values
+
+
+def _weights(line: WscleanLine) -> dict[str, Any]:
+    is_joined = bool(line["joins_channels"])
+    values: dict[str, Any] = {
+        "taper": line["taper"] or None,
+        "mf_weighting": is_joined if line["mf_weighting"] is None else line["mf_weighting"],
+    }
+    if line["shortest"] or line["longest"]:
+        values["uv_range"] = line["shortest"] or 0, line["longest"] or _FAR
+    if line["outer_tukey"] and not line["longest"]:
+        raise OptionError("-taper-tukey ends at the longest baseline; add -maxuv-l.")
+    if line["inner_tukey"] or line["outer_tukey"]:
+        values["tukey_tapers"] = line["inner_tukey"] or 0, line["outer_tukey"] or 0
+    if (line["rank_level"], line["rank_size"]) != (3, 16):
+        values["rank_filter"] = line["rank_level"], line["rank_size"]
+    if line["padding"] < 1 or not line["super_weight"]:
+        raise OptionError("-padding is under 1 or -super-weight is 0; raise it.")
+    if (line["padding"], line["super_weight"]) != (1.2, 1):
+        sides = line["nx"], line["ny"]
+        factors = line["padding"], line["super_weight"]
+        values["weighting_grid"] = [weighting_side(side, *factors) for side in sides]
+    return values

@@ -1,0 +1,282 @@
+"""`pfb-wsclean` beside WSClean, on the same command lines."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from casacore import tables
+from conftest import needs_wsclean
+from oracles import snr_db
+from polarised_data import simulated_polarised
+
+from pfb_faceted.cli.main import run
+from pfb_faceted.cli.wsclean import dispatch
+from pfb_faceted.settings.wsclean_flags import FLAGS
+
+GRID = "-size 64 64 -scale 4asec"
+# Without these, WSClean's own errors are a percent.
+EXACT = "-use-wgridder -wgridder-accuracy 1e-6 -no-small-inversion"
+AXES = [f"{key}{n}" for key in ("NAXIS", "CTYPE", "CRPIX", "CRVAL", "CDELT") for n in range(1, 5)]
+PIPELINES = {
+    "oxkat": "-log-time -abs-mem 20 -parallel-reordering 8 -field 0 -save-source-list"
+    " -no-update-model-required -weight briggs -0.3 -no-mf-weighting -data-column DATA"
+    " -parallel-deconvolution 32 -niter 80000 -gain 0.15 -mgain 0.9 -channels-out 8"
+    " -fit-spectral-pol 4 -join-channels -circular-beam -auto-mask 4 -auto-threshold 1 -local-rms",
+    "CARACal": "-mem 100 -j 1 -weight briggs 0 -padding 1.3 -channels-out 3 -join-channels -pol I"
+    " -fit-spectral-pol 2 -niter 1000000 -mgain 0.9 -gain 0.1 -auto-mask 10 -auto-threshold 0.5"
+    " -nmiter 0 -minuvw-m 0 -taper-gaussian 0 -data-column DATA -save-source-list",
+    "Rapthor": "-no-update-model-required -local-rms -join-channels -log-time -multiscale"
+    " -parallel-deconvolution 2048 -multiscale-scale-bias 0.8 -auto-threshold 1.0"
+    " -weight briggs -0.65 -niter 1000000 -nmiter 8 -minuv-l 800 -maxuv-l 1e6 -mgain 0.8 -pol I"
+    " -channels-out 8 -deconvolution-channels 4 -fit-spectral-pol 3 -taper-gaussian 0.0"
+    " -local-rms-window 50 -local-rms-method rms-with-min -auto-mask 3 -save-source-list"
+    " -deconvolution-threads 1",
+}
+# The flags of Rapthor that came after WSClean 3.1.
+NEWER = (
+    "-gridder wgridder -local-rms-strength 0.8 -dd-psf-grid 1 1 -mgain-boosting 1.3"
+    " -auto-mask-nmiter 2 -skip-final-iteration -major-iteration-mode single"
+)
+
+
+@pytest.fixture(scope="module")
+def master(tmp_path_factory):
+    """A polarised observation with uneven weights and flags, and a gap in its channels."""
+    path = simulated_polarised(
+        tmp_path_factory.mktemp("master"), nchan=16, ntime=12, feeds="linear"
+    )
+    generator = np.random.default_rng(0)
+    with tables.table(str(path), readonly=False, ack=False) as table:
+        weight = table.getcol("WEIGHT")
+        table.putcol("WEIGHT", weight * generator.uniform(0.5, 1, weight.shape))
+        flags = table.getcol("FLAG")
+        flags[generator.random(flags.shape[:2]) < 0.1] = True
+        flags[::2, :3] = True
+        table.putcol("FLAG", flags)
+    return path
+
+
+@pytest.fixture
+def both(master, tmp_path, monkeypatch, capsys):
+    """Run a line in `ours/` and in `theirs/`, each of which has its own a.ms."""
+    for name in ("ours", "theirs"):
+        shutil.copytree(master, tmp_path / name / "a.ms")
+    monkeypatch.chdir(tmp_path / "ours")
+
+    def call(line, more=""):
+        words = [*EXACT.split(), *line.split(), "a.ms"]
+        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        subprocess.run(
+            ["wsclean", *words], cwd="../theirs", env=environment, check=True, capture_output=True
+        )
+        assert run([*more.split(), *words], dispatch) == 0, capsys.readouterr().err
+        names = [{p.name for p in Path(each).iterdir()} for each in (".", "../theirs")]
+        assert {name for name in names[0] if not name.endswith("-summary.json")} == names[1]
+        return capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture
+def ours(master, tmp_path, monkeypatch, capsys):
+    shutil.copytree(master, tmp_path / "a.ms")
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, code=0):
+        assert run(line.split(), dispatch) == code, capsys.readouterr().err
+        return capsys.readouterr()
+
+    return call
+
+
+def pairs(pattern):
+    found = sorted(Path().glob(pattern))
+    assert found
+    return [(fits.open(path)[0], fits.open(Path("../theirs", path))[0]) for path in found]
+
+
+def check_images(pattern="*dirty.fits"):
+    for own, theirs in pairs("*.fits"):
+        for key in AXES:
+            value = theirs.header[key]
+            assert own.header[key] == (value if "TYPE" in key else pytest.approx(value, 1e-12)), key
+    for own, theirs in pairs(pattern):
+        assert np.abs(own.data - theirs.data).max() < 5e-4 * np.abs(theirs.data).max()
+
+
+def column(folder, name="MODEL_DATA"):
+    with tables.table(f"{folder}/a.ms", ack=False) as table:
+        return table.getcol(name) if name in table.colnames() else None
+
+
+@needs_wsclean
+@pytest.mark.parametrize("name", PIPELINES)
+def test_a_pipelines_flags_give_wscleans_files(name, both):
+    out = both(f"{GRID} {PIPELINES[name]}", NEWER * (name == "Rapthor")).out
+    check_images()
+    check_images("*psf.fits")
+    ((own, theirs),) = pairs("*MFS-image.fits")
+    for key in ("BMAJ", "BMIN"):
+        assert own.header[key] == pytest.approx(theirs.header[key], rel=0.1)
+    ((own, theirs),) = pairs("*MFS-model.fits")
+    assert own.data.sum() == pytest.approx(theirs.data.sum(), rel=0.05)
+    (unneeded,) = re.findall("Not needed: (.*)", out)
+    assert unneeded.split().count("-auto-mask") == 1
+    assert "-weight" not in unneeded.split()
+    assert "pfb-wsclean -" in "".join(own.header["HISTORY"])
+    if name == "CARACal":
+        assert snr_db(column("../theirs").view("f4"), column(".").view("f4")) > 20
+    else:
+        assert column(".") is None
+
+
+@needs_wsclean
+@pytest.mark.parametrize(
+    "line",
+    [
+        "",
+        "-channels-out 3 -make-psf -weight natural -taper-gaussian 20 -pol QU",
+        "-channels-out 2 -mf-weighting -weight briggs 0.5 -super-weight 2 -pol V",
+        "-minuv-l 2000 -taper-inner-tukey 1500 -maxuv-l 9000 -taper-tukey 3000 -padding 1",
+        "-weighting-rank-filter 1.5 -weighting-rank-filter-size 5 -channel-range 2 11",
+        "-channels-out 5 -channel-division-frequencies 1.11e9 -size 48 32",
+        "-interval 1 11 -intervals-out 3 -channels-out 2",
+        "-odd-timesteps -minuvw-m 300 -maxuvw-m 2000 -weight briggs -1",
+        "-interval 3 9 -even-timesteps -name x",
+    ],
+)
+def test_selections_and_weights_give_wscleans_dirty_images(line, both):
+    both(f"{GRID} {line}")
+    check_images("*.fits")
+
+
+@needs_wsclean
+def test_predicting_reads_wscleans_files_and_keeps_the_other_parameters(both):
+    line = f"{GRID} -channels-out 2 -intervals-out 2"
+    both(f"{line} -pol IQUV -niter 30 -no-dirty")
+    assert column(".") is None
+    for path in Path("../theirs").glob("*-model.fits"):
+        shutil.copy(path, ".")
+    both(f"{line} -pol IQUV -predict")
+    assert snr_db(column("../theirs").view("f4"), column(".").view("f4")) > 60
+    for pol in "QI":
+        for folder in (".", "../theirs"):
+            shutil.copy("wsclean-t0000-0000-U-model.fits", f"{folder}/one-model.fits")
+            fits.setval(f"{folder}/one-model.fits", "CRVAL4", value=1.0 + (pol == "Q"))
+        both(f"{GRID} -pol {pol} -predict -name one -interval 2 7 -channel-range 4 16")
+        assert snr_db(column("../theirs").view("f4"), column(".").view("f4")) > 60
+
+
+def test_the_equivalent_command_gives_the_same_images(ours):
+    line = f"{GRID} -niter 9 -channels-out 2 -join-channels -beam-shape 10 20 0 -name w a.ms"
+    (equivalent,) = re.findall("Equivalent: pfb-faceted (.*)", ours(line).out)
+    assert run([*shlex.split(equivalent), "--output-filename", "native"]) == 0
+    for kind in ("image", "model", "dirty"):
+        images = (fits.getdata(f"{name}-MFS-{kind}.fits") for name in ("w", "native"))
+        np.testing.assert_array_equal(*images)
+    header = fits.getheader("w-0001-image.fits")
+    assert (3600 * header["BMAJ"], header["BPA"]) == pytest.approx((20, 90))
+    assert run(["report", "--run", "w"]) == 0
+    ours(line.replace("-name w", "-name native"))
+    assert not list(Path().glob("native-cube-*"))
+
+
+def test_the_list_and_the_column_hold_the_whole_model(ours):
+    ours(f"{GRID} -niter 9 -mgain 0.8 -channels-out 4 -join-channels -save-source-list a.ms")
+    listed = "predict --ms a.ms --model wsclean-sources.txt --model-column LISTED"
+    assert run(listed.split()) == 0
+    data, model, of_list = (
+        column(".", name)[..., [0, 3]].mean(axis=2) for name in ("DATA", "MODEL_DATA", "LISTED")
+    )
+    assert "\nd1," in Path("wsclean-sources.txt").read_text()
+    noise = np.linalg.norm(data - model)
+    assert noise < 0.02 * np.linalg.norm(data)
+    assert np.linalg.norm(data - of_list) < 1.05 * noise
+    ours(f"{GRID} -subtract-model -weight natural -name left a.ms")
+    assert np.abs(fits.getdata("left-image.fits")).max() < 0.01 * np.abs(data).mean()
+
+
+def test_continuing_keeps_the_model_outside_a_new_mask_and_other_files(ours):
+    ours(f"{GRID} -niter 9 a.ms")
+    before = fits.getdata("wsclean-model.fits")
+    fits.writeto("mask.fits", np.pad(np.ones((4, 4)), (0, 60)))
+    ours(f"{GRID} -niter 9 -continue -fits-mask mask.fits a.ms")
+    assert fits.getdata("wsclean-model.fits").sum() == pytest.approx(before.sum(), rel=0.02)
+    kept = {path: path.read_bytes() for path in Path().glob("wsclean-*") if "psf" not in path.name}
+    assert not ours(f"{GRID} -quiet -make-psf-only -weight natural a.ms").out
+    assert kept == {path: path.read_bytes() for path in kept}
+
+
+def test_a_flagged_interval_is_blank(ours):
+    tables.taql("update a.ms set FLAG=T where TIME <= (select gmin(TIME) from a.ms)[0]")
+    assert "Interval 0" in ours(f"{GRID} -interval 0 2 -intervals-out 2 a.ms").err
+    assert {path.name for path in Path().glob("*.fits")} == {
+        f"wsclean-t000{number}-{kind}.fits" for number in (0, 1) for kind in ("dirty", "image")
+    }
+    assert np.isnan(fits.getdata("wsclean-t0000-image.fits")).all()
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        (
+            f"{GRID} -apply-facet-solutions a.h5 amp,phase -apply-facet-beam a.ms",
+            "-apply-facet-beam",
+        ),
+        (
+            f"{GRID} -facet-regions f.reg -apply-facet-solutions a b a.ms",
+            "s -apply-facet-solutions;",
+        ),
+        (f"{GRID} -apply-primary-beam a.ms", "-apply-primary-beam"),
+        (f"{GRID} -pol xx,yy a.ms", "-pol cannot"),
+        (f"{GRID} -multi-scale a.ms", "nearest is -multiscale"),
+        (f"{GRID} a.ms -niter 5", "flags first"),
+        (f"{GRID} -field 4 a.ms", "give -field one of"),
+        (f"{GRID} -channel-range 4 99 a.ms", "16 channels"),
+        (f"{GRID} -continue -niter 5 a.ms", "wsclean-model.fits does not exist"),
+        (f"{GRID} -niter 5 -mgain 0.8 -model-column DATA a.ms", "also read"),
+        (f"{GRID} -weight briggs a.ms", "no Measurement Set"),
+        ("-predict -channels-out 2 a.ms", "wsclean-0000-model.fits"),
+        ("-scale 1asec a.ms", "-size"),
+        ("-size 64", "lacks a value"),
+    ],
+)
+def test_what_we_lack_is_refused_by_name(line, words, ours):
+    (message,) = ours(line, code=2).err.splitlines()
+    assert words in message
+    assert [path.name for path in Path().iterdir()] == ["a.ms"]
+
+
+@needs_wsclean
+def test_every_flag_of_the_installed_wsclean_is_in_the_table():
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    text = subprocess.run(
+        ["wsclean", "-help"], env=environment, capture_output=True, text=True
+    ).stdout
+    usages = re.findall(r"^-([a-z-]+)((?: <[^>]*>)*)", text, re.MULTILINE)
+    assert len(usages) > 100
+    for name, values in usages:
+        assert not values or values.count(" <") == len(FLAGS[name].values), name
+        assert name in FLAGS
+
+
+def test_the_help_is_quick_and_names_every_flag():
+    code = "from pfb_faceted.cli.wsclean import *; import sys; dispatch([]); print(*sys.modules)"
+    out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert {f"-{name}" for name in FLAGS} <= set(out.split())
+    assert "numpy" not in out.split()
+
+
+def test_wscleans_flags_are_answered_with_ours(refusal):
+    assert "--nx, --ny" in refusal("hypersara", "--ms", "a.ms", "-size", 64, 64)
+    assert "--nband" in refusal("dirty", "--channels-out", 4)
+    assert "not needed" in refusal("sara", "-multiscale")
+    assert "--cell-size" in refusal("-scale", "1asec")
+    assert "WSClean" not in refusal("report", "--pol", "I")
