@@ -11,22 +11,40 @@ from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import ARCSEC
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_reader import Plane, planes_of
-from pfb_faceted.io.images.plane_search import find_mean, find_planes
+from pfb_faceted.io.images.plane_search import find_mean, find_planes, has_planes
 from pfb_faceted.io.instrument.dde_store import read_store
+from pfb_faceted.pipeline.catalogue import SOURCE_TABLE
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY, read_summary
 from pfb_faceted.report import charts, lines
 from pfb_faceted.report.page import Page, picture
+from pfb_faceted.report.result import result_rows
 from pfb_faceted.report.sky import sky_figure
-from pfb_faceted.report.text import band_rows, comparison_rows, plan_line, setting_rows
+from pfb_faceted.report.text import (
+    band_rows,
+    comparison_rows,
+    plan_line,
+    setting_rows,
+    weighed_down_rows,
+)
 from pfb_faceted.report.vectors import vector_figure
+from pfb_faceted.report.viewer import Layer, viewer_data
 from pfb_faceted.settings import ReportSettings
 from pfb_faceted.solvers.constants import SIGNIFICANCE
 
 log = logging.getLogger(__name__)
 
 # The page shows at most this many bands, evenly spaced.
-_MOST_VIEWS = 32
+_MOST_BANDS = 32
+_TITLES = {
+    "image": "Restored",
+    "model": "Model",
+    "residual": "Residual",
+    "image-pb": "Beam-corrected",
+    "dirty": "Dirty",
+    "psf": "PSF",
+    "beam": "Primary beam",
+}
 
 
 def write_report(settings: ReportSettings, progress: Progress = no_progress) -> Result:
@@ -42,7 +60,8 @@ def write_report(settings: ReportSettings, progress: Progress = no_progress) -> 
     with outputs.writing():
         outputs.staged(".html").write_text(page.html(), "utf-8", "replace")
     log.info("Wrote %s.", *outputs.files)
-    return Result(outputs.files, {"views": list(page.views), "charts": list(page.charts)})
+    views = [*page.viewer.get("bands", ()), *page.views]
+    return Result(outputs.files, {"views": views, "charts": list(page.charts)})
 
 
 def _page(prefix: str, progress: Progress) -> Page:
@@ -58,75 +77,114 @@ def _page(prefix: str, progress: Progress) -> Page:
         page.leading_tables["Comparison"] = comparison_rows(comparison)
     ours = next(iter(runs.values()))
     summary = read_summary(ours)
+    page.warnings = summary.get("warnings", [])
     if summary["command"] in ("spi", "unmix"):
         return _maps_page(page, ours, summary)
     if summary["command"] == "moments":
         page.title = f"{page.title}: moments"
-        page.slider = "Map"
         page.tables = {"Settings": setting_rows(summary)}
         _add_moments(page, ours, summary)
         return page
     if summary["command"] == "polarisation":
         page.title = f"{page.title}: polarisation"
-        page.slider = "Map"
         page.tables = {"Settings": setting_rows(summary)}
         _add_polarisation(page, ours, summary)
         return page
+    return _imaging_page(page, runs, summary, progress)
+
+
+def _imaging_page(
+    page: Page, runs: Mapping[str, str], summary: Mapping[str, Any], progress: Progress
+) -> Page:
+    """Fill the page with a run's images, and with those of any imager that it is compared with."""
+    ours = next(iter(runs.values()))
     pol = summary["settings"].get("pol", "I")
-    kinds = _image_kinds(summary, is_comparison=len(runs) != 1)
-    planes = {
-        imager: {kind: find_planes(run, kind, _of(kind, pol[0])) for kind in kinds}
-        for imager, run in runs.items()
-    }
-    first_cube = planes[next(iter(runs))][kinds[0]]
-    page.title = f"{first_cube[0].header.get('OBJECT') or page.title}: {summary['command']}"
-    page.notes = list(_notes(summary))
-    if len(first_cube) > 1:
-        means = {
-            imager: {kind: find_mean(run, kind, _of(kind, pol[0])) for kind in kinds}
-            for imager, run in runs.items()
-        }
-        page.views["MFS"] = picture(sky_figure(means))
+    bands, layers = _layers(runs, summary)
+    page.title = f"{layers[0].planes[0].header.get('OBJECT') or page.title}: {summary['command']}"
+    table = Path(ours + SOURCE_TABLE)
+    has_table = "components" in summary and table.is_file()
+    page.viewer = viewer_data(layers, bands, table if has_table else None, progress)
+    page.result = result_rows(summary)
+    if len(weighed := weighed_down_rows(summary)) > 1:
+        page.leading_tables = {"Data that stand out": weighed} | page.leading_tables
+    page.notes = [_plan_note(summary)]
     if len(runs) == 1 and (moments := _later_summary(ours, "moments")):
         _add_moments(page, f"{ours}-moments", moments)
-    _add_parameters(page, runs, pol, kinds)
-    shown_bands = np.unique(np.linspace(0, len(first_cube) - 1, _MOST_VIEWS).round().astype(int))
-    for band in shown_bands:
-        progress(band / len(first_cube), "drawing")
-        rows = {
-            imager: {kind: cubes[kind][band] for kind in kinds} for imager, cubes in planes.items()
-        }
-        page.views[f"{band}: {_frequency_label(first_cube[band])}"] = picture(sky_figure(rows))
-    if "model" in kinds:
-        page.charts["Convergence"] = picture(charts.convergence(summary))
-        page.charts |= _spectra(planes, find_mean(ours, "image", pol[0]))
-        if "muffin" not in summary:
-            page.charts["Facets"] = picture(charts.facet_layout(summary))
-        elif summary["muffin"]["tuning"]:
-            page.charts["Tuning"] = picture(charts.tuning(summary))
+    if "QU" in pol:
+        _add_vectors(page, ours, pol)
+    if summary["command"] != "dirty":
+        page.charts |= _solve_charts(runs, summary, pol[0])
     if "gains" in summary:
         page.charts.update(_gain_charts(ours + ".dde"))
-    psf = find_mean(ours, "psf").read()
-    cell = summary["plan"]["cell_size"] * ARCSEC
-    page.charts["uv coverage"] = picture(charts.uv_coverage(psf, cell))
+    if has_planes(ours, "psf", "I"):
+        cell = summary["plan"]["cell_size"] * ARCSEC
+        psf = find_mean(ours, "psf").read()
+        page.charts["uv coverage"] = picture(charts.uv_coverage(psf, cell))
     page.tables = {"Bands": band_rows(summary), "Settings": setting_rows(summary)}
     return page
 
 
-def _image_kinds(summary: Mapping[str, Any], *, is_comparison: bool) -> tuple[str, ...]:
-    """Return the kinds of image that each view shows side by side."""
-    shows_beam = summary["settings"].get("beam") and not is_comparison
+def _layers(runs: Mapping[str, str], summary: Mapping[str, Any]) -> tuple[list[str], list[Layer]]:
+    """Return the names of the band slider's positions, and the kinds of image to switch between."""
+    ours, *others = runs.values()
+    pol = summary["settings"].get("pol", "I")
+    nband = summary["plan"]["nband"]
+    shown = np.unique(np.linspace(0, nband - 1, _MOST_BANDS).round().astype(int)).tolist()
+
+    def planes(prefix: str, kind: str, stokes: str) -> list[Plane]:
+        cube = find_planes(prefix, kind, _of(kind, stokes))
+        if len(cube) != nband:
+            raise InputError(f"{prefix} lacks some of its {kind} images; make the run again.")
+        means = [find_mean(prefix, kind, _of(kind, stokes))] if nband > 1 else []
+        return means + [cube[band] for band in shown]
+
+    kinds = ["image", "model", "residual"]
     if summary["command"] == "dirty":
-        return ("dirty", "psf", "beam") if shows_beam else ("dirty", "psf")
-    if shows_beam:
-        return ("model", "image", "image-pb", "residual")
-    return ("model", "image", "residual")
+        # pfb-wsclean writes these only on request, and always the dirty image as the image.
+        kinds = [kind for kind in ("dirty", "psf") if has_planes(ours, kind, _of(kind, pol[0]))]
+        kinds = kinds if "dirty" in kinds else ["image", *kinds]
+    if summary["settings"].get("beam"):
+        kinds += ["image-pb"] * ("model" in kinds) + ["beam"]
+    layers = []
+    for stokes in pol:
+        for kind in kinds if stokes == pol[0] else kinds[:1]:
+            name = _TITLES[kind] + f" {stokes}" * (pol != "I" and _of(kind, "") != "I")
+            is_signed = kind == "residual" or _of(kind, stokes) != "I"
+            layers.append(Layer(name, planes(ours, kind, stokes), is_signed))
+    for imager, prefix in zip(list(runs)[1:], others, strict=True):
+        for kind, own in zip(kinds[:3], layers[:3], strict=True):
+            name = f"{imager}'s {_TITLES[kind].lower()}"
+            layers.append(Layer(name, planes(prefix, kind, pol[0]), own.is_signed, own.name))
+    labels = [f"{summary['bands'][band]['frequency'] / 1e6:.3f} MHz" for band in shown]
+    if nband == 1:
+        return labels, layers
+    return ["MFS", *(f"{band}: {e}" for band, e in zip(shown, labels, strict=True))], layers
+
+
+def _solve_charts(
+    runs: Mapping[str, str], summary: Mapping[str, Any], stokes: str
+) -> dict[str, str]:
+    """Return those that have something to show."""
+    ours = next(iter(runs.values()))
+    residuals = {name: find_mean(run, "residual", stokes).read() for name, run in runs.items()}
+    figures = {"The residual's pixels": charts.histograms(residuals)}
+    if any(len(each.get("history", ())) > 1 for each in summary["subcubes"]):
+        figures["Convergence"] = charts.convergence(summary)
+    if summary.get("muffin", {}).get("tuning"):
+        figures["Tuning"] = charts.tuning(summary)
+    pictures = {name: picture(figure) for name, figure in figures.items()}
+    if summary["plan"]["nband"] == 1:
+        return pictures
+    cubes = {
+        name: {kind: find_planes(run, kind, stokes) for kind in ("model", "image")}
+        for name, run in runs.items()
+    }
+    return pictures | _spectra(cubes, find_mean(ours, "image", stokes))
 
 
 def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
     """Fill the page with the maps of `spi` or `unmix`."""
     page.title = f"{page.title}: {summary['command']}"
-    page.slider = "Map"
     page.tables = {"Settings": setting_rows(summary)}
     if summary["command"] == "spi":
         page.notes = [f"The maps hold at {summary['reference_frequency'] / 1e6:.3f} MHz."]
@@ -136,13 +194,13 @@ def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
             row = {
                 kind.replace("-", " ").capitalize(): find_planes(prefix, kind)[0] for kind in kinds
             }
-            page.views[name.capitalize()] = picture(sky_figure({"": row}))
+            page.views[name.capitalize()] = picture(sky_figure(row))
         return page
     components = summary["components"]
     (residual,) = find_planes(prefix, "residual")
     for number, plane in enumerate(find_planes(prefix, "abundance")):
-        row = {"abundance": plane, "Rms left": residual}
-        page.views[f"{number}: {components[number]['name']}"] = picture(sky_figure({"": row}))
+        row = {"Abundance": plane, "Rms left": residual}
+        page.views[f"{number}: {components[number]['name']}"] = picture(sky_figure(row))
     curves = {str(number): each["spectrum"] for number, each in enumerate(components)}
     frequency = [band["frequency"] for band in summary["bands"]]
     page.charts["Spectra"] = picture(charts.spectra(frequency, curves, "Relative brightness"))
@@ -162,24 +220,14 @@ def _later_summary(prefix: str, command: str) -> dict[str, Any] | None:
     return read_summary(f"{prefix}-{command}")
 
 
-def _add_parameters(page: Page, runs: Mapping[str, str], pol: str, kinds: tuple[str, ...]) -> None:
-    """Add the middle band of each further parameter, whose mean may cancel, and the vectors."""
-    middle = {}
-    for stokes in pol:
-        cubes = {
-            imager: {kind: find_planes(run, kind, _of(kind, stokes)) for kind in kinds}
-            for imager, run in runs.items()
-        }
-        rows = {name: {k: e[len(e) // 2] for k, e in own.items()} for name, own in cubes.items()}
-        middle[stokes] = next(iter(rows.values()))["image" if "image" in kinds else "dirty"]
-        if stokes != pol[0]:
-            page.views[f"{stokes}: {_frequency_label(middle[stokes])}"] = picture(sky_figure(rows))
-    if "QU" not in pol:
+def _add_vectors(page: Page, prefix: str, pol: str) -> None:
+    """Add the maps of `polarisation`, or else the vectors of the middle band: a mean may cancel."""
+    if summary := _later_summary(prefix, "polarisation"):
+        _add_polarisation(page, f"{prefix}-polarisation", summary)
         return
-    ours = next(iter(runs.values()))
-    if summary := _later_summary(ours, "polarisation"):
-        _add_polarisation(page, f"{ours}-polarisation", summary)
-        return
+    kind = "image" if has_planes(prefix, "image", "Q") else "dirty"
+    cubes = {stokes: find_planes(prefix, kind, stokes) for stokes in pol}
+    middle = {stokes: cube[len(cube) // 2] for stokes, cube in cubes.items()}
     linear = middle["Q"].read() + 1j * middle["U"].read()
     # The median of a Rayleigh distribution is 1.18 deviations.
     is_seen = np.abs(linear) > SIGNIFICANCE * np.nanmedian(np.abs(linear)) / 1.18
@@ -193,7 +241,7 @@ def _add_polarisation(page: Page, prefix: str, summary: Mapping[str, Any]) -> No
     kinds = {"Polarised intensity": "intensity", "Fraction": "fraction", "Rotation measure": "rm"}
     row = {title: planes_of(f"{prefix}-{kind}.fits")[0] for title, kind in kinds.items()}
     image = row["Polarised intensity"].read()
-    page.views["Polarisation"] = picture(sky_figure({"": row}, lines.frame_around(image)))
+    page.views["Polarisation"] = picture(sky_figure(row, lines.frame_around(image)))
     if summary["has_fraction"]:
         cube = planes_of(f"{prefix}-I.fits")
         image = np.asarray(sum(np.nan_to_num(plane.read()) / len(cube) for plane in cube))
@@ -211,7 +259,7 @@ def _add_moments(page: Page, prefix: str, summary: Mapping[str, Any]) -> None:
     kinds = {"Integrated flux": "flux", "Velocity": "velocity", "Width": "width"}
     row = {title: find_planes(prefix, kind)[0] for title, kind in kinds.items()}
     box = lines.frame_around(row["Integrated flux"].read())
-    page.views["Moments"] = picture(sky_figure({"": row}, box))
+    page.views["Moments"] = picture(sky_figure(row, box))
     maps = [plane.read() for plane in find_planes(prefix, "channels")]
     page.views["Channel maps"] = picture(lines.channel_maps(maps, summary["channel_maps"], box))
     page.charts["Spectrum of the line"] = picture(lines.spectrum(summary))
@@ -238,16 +286,12 @@ def _gain_charts(path: str) -> Iterator[tuple[str, str]]:
             yield f"{label}: {ms.name}", picture(charts.gain_map(slopes, label, None))
 
 
-def _notes(summary: Mapping[str, Any]) -> Iterator[str]:
+def _plan_note(summary: Mapping[str, Any]) -> str:
     timings = summary["timings"]
-    yield (
+    return (
         f"{plan_line(summary['plan'], summary['peak_memory'], 1)} It took {timings['wall']:.1f} s,"
         f" and {timings['cpu']:.1f} s of CPU time."
     )
-    if summary.get("diverged"):
-        yield "The solve diverged, and the model is its best iterate."
-    elif "converged" in summary:
-        yield "The solve converged." if summary["converged"] else "The solve did not converge."
 
 
 def _frequency_label(plane: Plane) -> str:

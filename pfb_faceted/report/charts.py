@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
-from scipy import fft
+from scipy import fft, special
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
-from pfb_faceted.operators.transforms.facets import tapered_facets
 
 Summary = Mapping[str, Any]
 
@@ -108,14 +106,20 @@ def uv_coverage(psf: Float32Array, cell: float) -> Figure:
     return figure
 
 
-def facet_layout(summary: Summary) -> Figure:
-    """Draw the facets, with their overlaps, on the image's pixels."""
-    plan = summary["plan"]
-    figure, axes = new_chart(xlabel="Column", ylabel="Row", aspect="equal")
-    overlap = summary["settings"].get("overlap", 0)
-    for facet in tapered_facets((plan["ny"], plan["nx"]), plan["facets"], overlap):
-        box = facet.box
-        height, width = box.shape
-        axes.add_patch(Rectangle((box.left, box.top), width, height, alpha=0.3, edgecolor="k"))
-    axes.set(xlim=(0, plan["nx"]), ylim=(0, plan["ny"]))
+def histograms(residuals: Mapping[str, Float32Array]) -> Figure:
+    """Draw that of each (y, x) residual, by its imager, and a Gaussian with the first one's rms."""
+    figure, axes = new_chart(xlabel="Jy/beam", ylabel="Pixels", yscale="log")
+    finite = {name: image[np.isfinite(image)] for name, image in residuals.items()}
+    limit = max(float(np.abs(values).max(initial=0)) for values in finite.values()) or 1.0
+    edges = np.linspace(-limit, limit, 121)
+    for name, values in finite.items():
+        axes.stairs(np.histogram(values, edges)[0] + 1e-3, edges, label=name or "Residual")
+    first = next(iter(finite.values()))
+    if first.any():
+        rms = float(np.sqrt(np.mean(np.square(first, dtype=float))))
+        counts = len(first) * np.diff(special.ndtr(edges / rms))
+        axes.stairs(counts + 1e-3, edges, color="k", linewidth=0.8, label="Gaussian")
+    axes.set(ylim=(0.5, 3 * max(len(first), 1)))
+    axes.ticklabel_format(axis="x", scilimits=(-2, 3))
+    axes.legend()
     return figure

@@ -5,18 +5,10 @@ import hashlib
 import io
 from dataclasses import dataclass, field
 from importlib import resources
+from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
-
-_SCRIPT = """
-const slider = document.getElementById("band");
-const views = document.querySelectorAll(".view");
-slider?.addEventListener("input", () => {
-  views.forEach((view, index) => { view.hidden = index !== slider.valueAsNumber; });
-  document.getElementById("band-name").textContent = views[slider.valueAsNumber].alt;
-});
-"""
 
 
 @dataclass
@@ -27,13 +19,16 @@ class Page:
     table's first row is its heading.
 
     Attributes:
-        slider: the label of the slider that steps through `views`.
+        viewer: the large image, from `viewer_data`.
+        result: the labels and texts that stand beside it.
         views: pictures of which one is shown at a time.
         charts: pictures that are all shown.
     """
 
     title: str
-    slider: str = "Band"
+    viewer: dict[str, Any] = field(default_factory=dict)
+    result: list[list[str]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     leading_tables: dict[str, list[list[str]]] = field(default_factory=dict)
     views: dict[str, str] = field(default_factory=dict)
@@ -42,10 +37,12 @@ class Page:
 
     def html(self) -> str:
         """Return the page. Its content security policy admits the script by its digest."""
-        template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-        digest = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
+        folder = resources.files(__package__)
+        template = folder.joinpath("page.html").read_text("utf-8")
+        script = folder.joinpath("viewer.js").read_text("utf-8")
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
         environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-        return environment.from_string(template).render(page=self, script=_SCRIPT, digest=digest)
+        return environment.from_string(template).render(page=self, script=script, digest=digest)
 
 
 def picture(figure: Figure) -> str:

@@ -13,7 +13,7 @@ import pytest
 from astropy.io import fits
 from casacore import tables
 from conftest import needs_wsclean
-from oracles import snr_db
+from oracles import ARCSEC, LIGHT_SPEED, directions, snr_db
 from polarised_data import simulated_polarised
 
 from pfb_faceted.cli.main import run
@@ -116,17 +116,34 @@ def column(folder, name="MODEL_DATA"):
         return table.getcol(name) if name in table.colnames() else None
 
 
+def observe_points():
+    """Put a field of compact sources, as the pipelines expect, into both sets; return them."""
+    with tables.table("a.ms", ack=False) as table:
+        uvw = table.getcol("UVW")[:, None] * np.linspace(1e9, 1.3e9, 16)[:, None] / LIGHT_SPEED
+    generator = np.random.default_rng(1)
+    pixels = generator.uniform(20, 108, (2, 6))
+    fluxes = generator.uniform(0.1, 1, 6)
+    sky = np.exp(2j * np.pi * uvw @ directions(*pixels, (128, 128), 4 * ARCSEC).T) @ fluxes
+    noise = generator.standard_normal((*sky.shape, 8)).view(complex)
+    for path in ("a.ms", "../theirs/a.ms"):
+        with tables.table(path, readonly=False, ack=False) as table:
+            table.putcol("DATA", sky[..., None] * [1, 0, 0, 1] + 0.1 * noise)
+    return np.rint(pixels).astype(int), fluxes
+
+
 @needs_wsclean
 @pytest.mark.parametrize("name", PIPELINES)
 def test_a_pipelines_flags_give_wscleans_files(name, both):
-    out = both(f"{GRID} {PIPELINES[name]}", NEWER * (name == "Rapthor")).out
+    pixels, fluxes = observe_points()
+    out = both(f"-size 128 128 -scale 4asec {PIPELINES[name]}", NEWER * (name == "Rapthor")).out
     check_images()
     check_images("*psf.fits")
     ((own, theirs),) = pairs("*MFS-image.fits")
     for key in ("BMAJ", "BMIN"):
         assert own.header[key] == pytest.approx(theirs.header[key], rel=0.1)
-    ((own, theirs),) = pairs("*MFS-model.fits")
-    assert own.data.sum() == pytest.approx(theirs.data.sum(), rel=0.05)
+    # CLEAN's components lie on the pixels, which lowers its peaks by a few percent.
+    np.testing.assert_allclose(own.data[0, 0][*pixels], theirs.data[0, 0][*pixels], rtol=0.05)
+    assert fits.getdata("wsclean-MFS-model.fits").sum() == pytest.approx(fluxes.sum(), rel=0.01)
     (unneeded,) = re.findall("Not needed: (.*)", out)
     assert unneeded.split().count("-auto-mask") == 1
     assert "-weight" not in unneeded.split()
