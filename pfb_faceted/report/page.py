@@ -10,6 +10,8 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+_SCRIPTS = ("text.js", "pixels.js", "viewer.js")
+
 
 @dataclass
 class Page:
@@ -39,7 +41,7 @@ class Page:
         """Return the page. Its content security policy admits the script by its digest."""
         folder = resources.files(__package__)
         template = folder.joinpath("page.html").read_text("utf-8")
-        script = folder.joinpath("viewer.js").read_text("utf-8")
+        script = "\n".join(folder.joinpath(name).read_text("utf-8") for name in _SCRIPTS)
         digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
         environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
         return environment.from_string(template).render(page=self, script=script, digest=digest)

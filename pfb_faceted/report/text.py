@@ -74,7 +74,7 @@ def info_lines(summary: Mapping[str, Any]) -> Iterator[str]:
         for window in ms["windows"]:
             yield (
                 f"  spectral window {window['id']}: {_count(window['channels'], 'channel')}"
-                f" of {window['width'] / 1e3:.6g} kHz,"
+                f" of {_hertz(window['width'])},"
                 f" {window['first'] / 1e6:.3f} to {window['last'] / 1e6:.3f} MHz,"
                 f" {' '.join(window['correlations'])}"
             )
@@ -221,6 +221,10 @@ def setting_rows(summary: Mapping[str, Any]) -> list[list[str]]:
     versions = [f"{library} {version}" for library, version in summary["versions"].items()]
     rows.append(["Versions", ", ".join(versions)])
     return rows
+
+
+def _hertz(width: float) -> str:
+    return f"{width / 1e6:.6g} MHz" if width >= 1e6 else f"{width / 1e3:.6g} kHz"
 
 
 def _count(number: int, noun: str) -> str:

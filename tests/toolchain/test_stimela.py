@@ -51,6 +51,19 @@ def test_self_calibration_lowers_the_residual_fivefold(tmp_path):
     assert before > 5 * after
 
 
+@compiles_quartical
+def test_wscleans_own_cab_runs_ours_in_a_self_calibration_loop(tmp_path):
+    corrupt(simulated_set(tmp_path, hours=6, ntime=72, isnr=50), 0.1)
+    recipe = ROOT / "recipes/selfcal-wsclean.yml"
+    given = "ms=sim.ms", "prefix=out/run", "size=64", "scale=4asec"
+    call(tmp_path, "stimela", "run", recipe, *given, **UNOPTIMISED)
+    images = [fits.open(tmp_path / f"out/run-{n}-MFS-residual.fits")[0] for n in range(3)]
+    assert all(image.header["ORIGIN"].startswith("pfb-faceted") for image in images)
+    first, second, third = (image.data.std() for image in images)
+    assert first > 3 * second
+    assert third < 1.05 * second
+
+
 def test_calibration_hands_its_gains_to_the_next_step(tmp_path):
     corrupt(simulated_set(tmp_path), 0.05)
     run(tmp_path, "calibrate.yml", "nband=4")
