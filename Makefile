@@ -42,6 +42,7 @@ lint: $(VENV)/.development
 docs: $(VENV)/.product
 	$(BIN)/python -m pfb_faceted.cli.reference > docs/options.md
 	$(BIN)/python -m pfb_faceted.cli.cabs
+	$(BIN)/python -m pfb_faceted.cli.wsclean_reference docs/wsclean.md
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

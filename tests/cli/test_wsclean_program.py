@@ -12,12 +12,13 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from casacore import tables
-from conftest import needs_wsclean
+from conftest import ROOT, needs_wsclean
 from oracles import ARCSEC, LIGHT_SPEED, directions, snr_db
 from polarised_data import simulated_polarised
 
 from pfb_faceted.cli.main import run
 from pfb_faceted.cli.wsclean import dispatch
+from pfb_faceted.cli.wsclean_reference import with_tables
 from pfb_faceted.settings.wsclean_flags import FLAGS
 
 GRID = "-size 64 64 -scale 4asec"
@@ -289,6 +290,12 @@ def test_the_help_is_quick_and_names_every_flag():
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert {f"-{name}" for name in FLAGS} <= set(out.split())
     assert "numpy" not in out.split()
+
+
+def test_the_manuals_tables_are_current():
+    page = (ROOT / "docs/wsclean.md").read_text()
+    assert page == with_tables(page), "run `make docs`"
+    assert all(f"`-{name}" in page for name in FLAGS)
 
 
 def test_wscleans_flags_are_answered_with_ours(refusal):
