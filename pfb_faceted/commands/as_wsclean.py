@@ -28,6 +28,7 @@ from pfb_faceted.pipeline.prediction import Prediction
 from pfb_faceted.pipeline.result import Progress, Result
 from pfb_faceted.pipeline.run_summary import SUMMARY
 from pfb_faceted.planning.wsclean_settings import settings_for
+from pfb_faceted.report.components import marked_components
 from pfb_faceted.settings import DirtySettings, PredictSettings, SaraSettings, Selecting
 from pfb_faceted.settings.command_line import command_text
 from pfb_faceted.settings.wsclean_line import WscleanLine
@@ -162,6 +163,8 @@ class _Imaging:
                 summary = self._image(settings, hidden, progress).summary
                 summary["settings"] = json.loads(json.dumps(asdict(settings)))
                 if ranks.is_root:
+                    if "components" in summary:
+                        summary["marked"] = marked_components(Path(hidden + SOURCE_TABLE))
                     Path(hidden + SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
                     self._take(hidden, outputs)
             if ranks.is_root and SOURCE_LIST in more:

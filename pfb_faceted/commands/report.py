@@ -17,6 +17,7 @@ from pfb_faceted.pipeline.catalogue import SOURCE_TABLE
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY, read_summary
 from pfb_faceted.report import charts, lines
+from pfb_faceted.report.components import marked_components
 from pfb_faceted.report.page import Page, picture
 from pfb_faceted.report.result import result_rows
 from pfb_faceted.report.sky import sky_figure
@@ -103,7 +104,8 @@ def _imaging_page(
     page.title = f"{layers[0].planes[0].header.get('OBJECT') or page.title}: {summary['command']}"
     table = Path(ours + SOURCE_TABLE)
     has_table = "components" in summary and table.is_file()
-    page.viewer = viewer_data(layers, bands, table if has_table else None, progress)
+    marked = marked_components(table) if has_table else summary.get("marked", {})
+    page.viewer = viewer_data(layers, bands, marked, progress)
     page.result = result_rows(summary)
     if len(weighed := weighed_down_rows(summary)) > 1:
         page.leading_tables = {"Data that stand out": weighed} | page.leading_tables

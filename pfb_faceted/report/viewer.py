@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from matplotlib import colormaps
 
-from pfb_faceted.core.errors import InputError
 from pfb_faceted.io.images.fits_axes import is_turned
 from pfb_faceted.io.images.fits_header import is_slanted
 from pfb_faceted.io.images.fits_reader import Plane
@@ -20,8 +18,6 @@ _BYTES = 13e6
 # The share that the first image may take, and that all the others of the first band may.
 _OF_FIRST = 0.4
 _OF_FIRST_BAND = 0.3
-_MOST_COMPONENTS = 2000
-_MOST_SPECTRAL_POINTS = 64
 
 
 @dataclass(frozen=True)
@@ -43,10 +39,15 @@ class Layer:
 def viewer_data(
     layers: Sequence[Layer],
     bands: Sequence[str],
-    source_table: Path | None,
+    marked: Mapping[str, Any],
     progress: Callable[[float, str], None],
 ) -> dict[str, Any]:
-    """Return the JSON values that viewer.js takes, given the names of the slider's positions."""
+    """Return the JSON values that viewer.js takes.
+
+    Args:
+        bands: the names of the slider's positions.
+        marked: from `marked_components`; it may be empty.
+    """
     first = layers[0].planes[0]
     pictures: list[list[dict[str, Any]]] = [[] for _ in layers]
     # Models go first, since what they leave of their shares goes to the images that have noise.
@@ -85,7 +86,8 @@ def viewer_data(
             name: colormaps[name](np.linspace(0, 1, 256), bytes=True)[:, :3].ravel().tolist()
             for name in ("inferno", "RdBu_r")
         },
-        **_components(source_table),
+        "components": marked.get("components", []),
+        "frequencies": marked.get("frequencies", []),
     }
 
 
@@ -116,34 +118,3 @@ def _sky(header: fits.Header) -> dict[str, float] | None:
     if is_turned(header) or is_slanted(header) or not np.isclose(-across, up, 1e-6, 0):
         return None
     return {"x": x - 1, "y": y - 1, "ra": ra, "dec": dec, "cell": up}
-
-
-def _components(path: Path | None) -> dict[str, Any]:
-    """Return the brightest components in the image, and the frequencies of their spectra in MHz."""
-    if not path:
-        return {"components": [], "frequencies": []}
-    try:
-        with fits.open(path, memmap=False) as units:
-            table = units["SOURCES"].data
-            frequency = units["FREQUENCIES"].data["FREQ"]
-    except OSError as error:
-        raise InputError(f"{path} is damaged; make the run again, or remove it.") from error
-    table = table[~table["OUTSIDE"]][:_MOST_COMPONENTS]
-    shown = np.unique(np.linspace(0, len(frequency) - 1, _MOST_SPECTRAL_POINTS).astype(int))
-
-    def numbers(values: Any, digits: int = 4) -> list[float | None]:
-        return [float(f"{e:.{digits}g}") if np.isfinite(e) else None for e in np.ravel(values)]
-
-    components = [
-        {
-            "name": str(row["NAME"]),
-            "at": numbers([row["X"] - 1, row["Y"] - 1], 7),
-            "shape": numbers([row["MAJOR"], row["MINOR"], row["ANGLE"]]),
-            "flux": numbers([row["FLUX"], row["FLUX_ERR"]]),
-            "index": numbers([row["INDEX"], row["INDEX_ERR"]]),
-            "spectrum": numbers(np.ravel(row["BAND_FLUX"])[shown]),
-            "errors": numbers(np.ravel(row["BAND_FLUX_ERR"])[shown], 2),
-        }
-        for row in table
-    ]
-    return {"components": components, "frequencies": numbers(frequency[shown] / 1e6, 9)}

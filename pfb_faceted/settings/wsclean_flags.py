@@ -68,6 +68,10 @@ def _count(word: str) -> int:
     return int(integer(0, 2**62).read(number("", "", units=units).read(word)))
 
 
+def _count_of(metavar: str) -> Value:
+    return Value(metavar, _count, lambda count: str(int(count)))
+
+
 def _taken(name: str, ours: str, **values: Value) -> Flag:
     return Flag(name, values, {}, ours)
 
@@ -85,7 +89,9 @@ def _others(treatment: str, ours: str, names: str) -> list[Flag]:
     return flags
 
 
-_N = Value("N", _count, lambda count: str(int(count)))
+_N = _count_of("N")
+_FIRST = _count_of("FIRST")
+_END = _count_of("END")
 _X = Value("X", number("", "", lambda x: x >= 0).read)
 _NAME = Value("NAME")
 _WIDTH = _angle("ARCSEC", "asec")
@@ -93,7 +99,7 @@ _RULES = "--like-wsclean"
 
 _TAKEN = [
     _taken("name", "--output-filename", output_filename=Value("PREFIX")),
-    _taken("size", "--nx, --ny", nx=_N, ny=_N),
+    _taken("size", "--nx, --ny", nx=_count_of("NX"), ny=_count_of("NY")),
     _taken("scale", "--cell-size", cell_size=_angle("ANGLE", "deg")),
     _taken("niter", "hypersara; dirty for 0", niter=_N),
     _taken("mgain", "--model-column MODEL_DATA, if it is under 1", mgain=_X),
@@ -106,13 +112,15 @@ _TAKEN = [
     _switch("subtract-model", "--data-column DATA-MODEL_DATA", subtracts_model=True),
     _taken("channels-out", "--nband", nband=_N),
     _switch("join-channels", "hypersara, in place of sara", joins_channels=True),
-    _taken("channel-range", "--spws 0:5~60, or --freq-range", first_channel=_N, end_channel=_N),
+    _taken(
+        "channel-range", "--spws 0:5~60, or --freq-range", first_channel=_FIRST, end_channel=_END
+    ),
     _taken("channel-division-frequencies", "--band-edges", divisions=_list(float)),
     _switch("gap-channel-division", "--band-edges", divides_at_gaps=True),
     _taken("spws", "--spws", spws=_list(_count)),
     _taken("field", "--fields", fields=_list(lambda word: word if word == "all" else _count(word))),
     _taken("pol", "--pol", pol=Value("IQUV", STOKES.read, ",".join)),
-    _taken("interval", "--timesteps, or --timerange", first_timestep=_N, end_timestep=_N),
+    _taken("interval", "--timesteps, or --timerange", first_timestep=_FIRST, end_timestep=_END),
     _taken("intervals-out", "--intervals-out", intervals_out=_N),
     _switch("even-timesteps", "--timesteps 0~^2", parity=0),
     _switch("odd-timesteps", "--timesteps 1~^2", parity=1),
@@ -126,8 +134,8 @@ _TAKEN = [
     _taken("taper-inner-tukey", f"{_RULES} --tukey-tapers", inner_tukey=_X),
     _taken("taper-tukey", f"{_RULES} --tukey-tapers", outer_tukey=_X),
     _switch("mf-weighting", f"{_RULES} --mf-weighting", mf_weighting=True),
-    _switch("no-mf-weighting", "the default", mf_weighting=False),
     _switch("mfs-weighting", f"{_RULES} --mf-weighting", mf_weighting=True),
+    _switch("no-mf-weighting", "the default", mf_weighting=False),
     _switch("no-mfs-weighting", "the default", mf_weighting=False),
     _taken("weighting-rank-filter", f"{_RULES} --rank-filter", rank_level=_X),
     _taken("weighting-rank-filter-size", f"{_RULES} --rank-filter", rank_size=_N),

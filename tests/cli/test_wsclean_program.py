@@ -202,6 +202,7 @@ def test_the_equivalent_command_gives_the_same_images(ours):
     header = fits.getheader("w-0001-image.fits")
     assert (3600 * header["BMAJ"], header["BPA"]) == pytest.approx((20, 90))
     assert run(["report", "--run", "w"]) == 0
+    assert '"name": "c1"' in Path("w.html").read_text()
     ours(line.replace("-name w", "-name native"))
     assert not list(Path().glob("native-cube-*"))
 

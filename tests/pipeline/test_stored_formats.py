@@ -111,6 +111,17 @@ def test_a_checkpoint_of_a_line_cube_resumes(command):
     assert snr_db(*(ndimage.gaussian_filter(each, 1.5, axes=(1, 2)) for each in models)) > 30
 
 
+@pytest.mark.each_cpu_level
+def test_a_polarised_checkpoint_resumes(command):
+    """It has the finished I, and was stopped within the solve of Q and U."""
+    unpack("format-4-polarised")
+    given = "--ms", "pol.ms", "--nx", 48, "--cell-size", 4, "--nband", 2, "--pol", "IQU"
+    assert command("hypersara", *given, "--output-filename", "pol", "--resume").summary["resumed"]
+    for stokes in "IQU":
+        models = (cube_of(name, f"{stokes}-model") for name in ("pol-whole", "pol"))
+        assert snr_db(*(ndimage.gaussian_filter(each, 1.5, axes=(1, 2)) for each in models)) > 30
+
+
 def test_a_runs_source_outside_is_predicted(command):
     unpack("format-2")
     command("predict", "--ms", "points.ms", "--model", "points-whole", "--interpolate")
