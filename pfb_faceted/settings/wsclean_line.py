@@ -114,6 +114,7 @@ def in_wscleans_words(message: str) -> str:
     theirs |= {"--uv-range": "-minuv-l and -maxuv-l", "--model-column": "-model-column"}
     if "pfb-faceted" in message:
         return message
+    message = message.replace("--nx, --ny", "--nx").replace("--nx or --ny", "--nx")
     return re.sub(r"(?<![\w/-])--[a-z-]+", lambda found: theirs.get(found[0], found[0]), message)
 
 
