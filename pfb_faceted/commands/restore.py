@@ -39,7 +39,11 @@ def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Resu
     runs = {stokes: _RunImages(settings.model, cut, stokes) for stokes in settings.pol}
     first = runs[settings.pol[0]]
     kinds = ("image", "image-pb") if first.primaries else ("image",)
-    suffixes = image_suffixes(len(first.models), kinds, settings.pol)
+    suffixes = [
+        suffix.replace("-image", f"{_label(settings, run)}-image")
+        for run in runs.values()
+        for suffix in image_suffixes(len(first.models), kinds)
+    ]
     outputs = Outputs(settings.output_filename, suffixes)
     outputs.check(overwrite=settings.overwrite)
     outputs.superseded = lambda: _earlier_images(outputs)
@@ -69,7 +73,7 @@ def _restore(
     coordinates = grid_of(run.models, "--model")
     coordinates = replace(coordinates, history=command_text("restore", settings))
     bands = bands_of(run.models, "--model")
-    label = label_of(run.stokes, settings.pol)
+    label = _label(settings, run)
     kinds = ("image", "image-pb") if run.primaries else ("image",)
     beams = [chosen or own for own in run.fitted]
     for band in thin:
@@ -106,6 +110,12 @@ def _restore(
     for cube in cubes:
         cube.finish(beams, overall, [plane.weight or 0 for plane in run.models])
     return {"beam": describe_beam(overall), "beams": list(map(describe_beam, beams))}
+
+
+def _label(settings: RestoreSettings, run: "_RunImages") -> str:
+    """Return a parameter's part of the names. Q, U or V alone keeps the letter that it had."""
+    had_letter = run.models[0].path.endswith(f"-{run.stokes}-model.fits") and run.stokes != "I"
+    return label_of(run.stokes, STOKES if had_letter else settings.pol)
 
 
 def _earlier_images(outputs: Outputs) -> list[str]:

@@ -143,6 +143,7 @@ def test_compiling_is_announced_only_when_it_happens(tmp_path):
 
 
 @needs_mpi
+@pytest.mark.slow
 def test_ranks_give_wscleans_files_too(noisy, tmp_path):
     program = sys.executable, "-c", "from pfb_faceted.cli.wsclean import main; main()"
     line = "-size 64 64 -scale 4asec -niter 9 -channels-out 2 -join-channels -intervals-out 2"

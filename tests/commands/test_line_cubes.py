@@ -82,6 +82,7 @@ def test_resolved_absorption_keeps_its_flux_and_the_emission_its_own(command, tm
 
 @pytest.mark.parametrize("peak", [0.5, 3.0])
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_a_maser_between_the_pixels_is_fitted_to_the_noise(peak, command, tmp_path):
     spectrum = peak * profile(COUNT, 12, 1.5)
     given = line_set(tmp_path / "a.ms", line_rows(FREQUENCY, [(spectrum, SOURCE, 0)]))
@@ -111,6 +112,7 @@ def test_short_runs_give_the_line_of_one_long_run(galaxy, command, monkeypatch):
 
 
 @pytest.mark.usefixtures("short_runs")
+@pytest.mark.slow
 def test_stopping_at_any_stage_changes_no_bit(galaxy, command, monkeypatch, tmp_path):
     given = "muffin", *galaxy, "--nthreads", 1, "--iterations", 40
     looks = count(1)
@@ -190,6 +192,7 @@ def test_a_beam_a_mask_and_a_flagged_band(command, tmp_path):
     assert np.isnan(corrected[2]).all()
 
 
+@pytest.mark.slow
 def test_a_reduced_store_and_wide_bands(galaxy, command, tmp_path):
     given = line_set(tmp_path / "b.ms", line_rows(FREQUENCY, [(0.5 + ABSORPTION, SOURCE, 1.5)]))
     store = f"{command('reduce', *given).prefix}.reduced"

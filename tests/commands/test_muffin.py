@@ -123,6 +123,7 @@ def test_a_set_with_a_line_and_a_flagged_band(command, tmp_path):
 
 @needs_wsclean
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_wscleans_images(command, tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     line = "wsclean -size 64 64 -scale 4asec -channels-out 4 -make-psf -weight natural -name ws"
@@ -157,6 +158,7 @@ def test_four_ranks_give_the_same_and_hand_over_to_one(solver, roles, command, t
 
 @needs_mpi
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_ranks_share_the_bands_of_a_set(clean_set, command, tmp_path):
     given = "muffin", "--ms", clean_set, *GRID, "--nband", 2, "--iterations", 40
     finish(launch(3, *given, "--output-filename", tmp_path / "run"))

@@ -146,6 +146,7 @@ def test_a_mosaic_of_seven(seven, command):
 
 @needs_mpi
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_ranks_share_a_band_of_a_mosaic(seven, command, tmp_path):
     given = (
         "sara",

@@ -78,6 +78,7 @@ def test_dirty_images_are_direct_sums_under_their_own_flags(names, command, tmp_
 
 @needs_wsclean
 @pytest.mark.parametrize("feeds", ["linear", "circular"])
+@pytest.mark.slow
 def test_images_names_and_predictions_are_wscleans(feeds, command, tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     path = simulated_polarised(tmp_path, feeds=feeds, rotation_measure=15)
@@ -136,6 +137,7 @@ def parallactic_angles(path):
 
 
 @pytest.mark.parametrize("feeds", ["linear", "circular"])
+@pytest.mark.slow
 def test_data_in_the_feeds_frame_are_turned_only_on_request(feeds, command, tmp_path):
     path = simulated_polarised(tmp_path, feeds=feeds, isnr=120, dec=10, hours=6)
     given = "dirty", "--ms", path, *SIMULATED_GRID, "--pol", "IQUV", *NATURAL

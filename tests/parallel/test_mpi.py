@@ -148,6 +148,7 @@ else:
 """
 
 
+@pytest.mark.slow
 def test_a_message_of_over_2_gib():
     out, _ = finish(launch(2, program=(sys.executable, "-c", LONG_MESSAGE)))
     assert out == "[1.0, 2.0, 3.0, 4.0] 4\n"

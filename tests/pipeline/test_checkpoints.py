@@ -71,6 +71,7 @@ def test_stopping_anywhere_changes_no_bit(arguments, stops, command, stop_after,
 
 
 @needs_mpi
+@pytest.mark.slow
 def test_sigkill_at_random_moments_and_other_numbers_of_ranks(
     uninterrupted, command, target, tmp_path
 ):

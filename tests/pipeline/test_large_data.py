@@ -161,6 +161,7 @@ def test_store_refusals(dense, refusal, tmp_path):
 
 @needs_mpi
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_ranks_reduce_and_image_alike(dense, command, tmp_path):
     prefix = tmp_path / "spread"
     finish(launch(3, "reduce", "--ms", dense[0], *GRID, "--nband", 2, "--output-filename", prefix))

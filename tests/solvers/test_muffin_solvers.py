@@ -66,6 +66,7 @@ def tiny_problem(basis, periodic, positive):
 
 @pytest.mark.parametrize("solver", SPLITTINGS)
 @pytest.mark.parametrize(("basis", "edges"), [("daubechies", "periodic"), ("starlet", "open")])
+@pytest.mark.slow
 def test_each_solver_reaches_the_minimum(solver, basis, edges, command, tmp_path):
     dirty, psf, objective, least = tiny_problem(basis, edges == "periodic", solver != "dual-pg")
     run = command(

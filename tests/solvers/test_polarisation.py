@@ -157,6 +157,7 @@ def test_a_source_outside_and_a_band_without_cross_hands(command, tmp_path):
         assert run.summary["stokes"]["U"]["bands"][band]["reduced_chi_square"] < 1.2
 
 
+@pytest.mark.slow
 def test_stopping_in_any_parameter_changes_no_bit(command, monkeypatch, tmp_path):
     given = (
         "hypersara",

@@ -57,6 +57,7 @@ class SpectralSteps(Prior):
         self.dual[...] = 0
 
 
+@pytest.mark.slow
 def test_a_third_prior_reaches_the_minimum():
     solver = solve(MajorCycleSolver, tiny_bands(), more_priors=(SpectralSteps,), **CONVEX)
     cube = cp.Variable((GRID.ny * GRID.nx, 2), nonneg=True)
@@ -75,6 +76,7 @@ def test_the_memory_estimate_follows_a_third_prior(monkeypatch):
     assert load_of(0, job, 1).memory - before == 4 * 2 * 100 * 100
 
 
+@pytest.mark.slow
 def test_a_signed_problem_reaches_the_minimum():
     solver = solve(MajorCycleSolver, tiny_bands(hole=1.0), lower_bound=None, **CONVEX)
     cube = cp.Variable((GRID.ny * GRID.nx, 2))

@@ -24,6 +24,7 @@ from pfb_faceted.terms.l2_balls import project_on_balls
 
 
 @pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.slow
 def test_fast_solver_reaches_the_minimum(count):
     solver = solve(
         MajorCycleSolver,
