@@ -43,7 +43,7 @@ TWO_FIELDS = Fields(["north", "south"], [(1, 0.6), (1, -0.6)])
         (("--solver", "pdfb", "--bounds", "model"), "give --initial-model"),
         (("--initial-model", "absent"), "absent"),
         (("--mask", "absent.reg"), "absent.reg"),
-        (("--time-limit", "1:30"), "1:30:00"),
+        (("--time-limit", "1:2:3:4"), "1:30:00"),
         (("--colour", "red"), "--colour"),
         (("--config", "absent.yml"), "absent.yml"),
     ],

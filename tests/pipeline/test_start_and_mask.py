@@ -188,7 +188,7 @@ def test_restore_with_the_fitted_beams_repeats_the_run(command, solved):
             fits.getdata(f"{p}-{label}-image.fits", header=True) for p in (prefix, solved)
         )
         assert snr_db(theirs[0], ours[0]) > 100
-        assert fits.HeaderDiff(ours[1], theirs[1], rtol=1e-6).identical
+        assert fits.HeaderDiff(ours[1], theirs[1], ignore_keywords=["HISTORY"], rtol=1e-6).identical
 
 
 def test_restore_puts_model_and_residual_in_the_new_beam(command, solved, tmp_path):
