@@ -43,7 +43,13 @@ def alone(sets, tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "roles"), [(2, ()), (3, ()), (5, ("--facet-workers", 1)), (8, ())]
+    ("ranks", "roles"),
+    [
+        (2, ()),
+        (3, ()),
+        pytest.param(5, ("--facet-workers", 1), marks=pytest.mark.slow),
+        pytest.param(8, (), marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.each_cpu_level
 def test_any_number_of_ranks_gives_the_same_model(ranks, roles, sets, alone, tmp_path):
