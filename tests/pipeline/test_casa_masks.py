@@ -46,10 +46,13 @@ def test_crtf_regions_include_exclude_and_have_frequencies(masked, refusal, tmp_
     world = WCS(header).celestial.pixel_to_world(*PLACES[0][::-1])
     ra = world.ra.to_string("hourangle", sep=":")
     circle = f"circle[[{ra}, {world.dec.to_string(sep='.')}], {3 * CELL}arcsec] coord=J2000"
+    in_degrees = f"circle[[{world.ra.deg}deg, {world.dec.deg}deg], {3 * CELL}arcsec]"
     box = "box[[28pix, 8pix], [38pix, 16pix]] coord=image"
     low = f"range=[1Hz, {header['CRVAL3']:.0f}Hz]"
     texts = {
         f"#CRTFv0 CASA Region Text Format version 0\n{circle}\nann {box}\n": [[1, 0], [1, 0]],
+        f"{in_degrees} color=red\n": [[1, 0], [1, 0]],
+        f"global coord=ICRS\n{in_degrees}\n{box.partition(' coord')[0]}": [[1, 1], [1, 1]],
         f"{circle}, {low}\n{box}\n": [[1, 1], [0, 1]],
         f"#CRTFv0\nbox[[0pix, 0pix], [47pix, 47pix]] coord=image\n-{circle}\n": [[0, 1], [0, 1]],
     }

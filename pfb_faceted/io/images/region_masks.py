@@ -18,6 +18,24 @@ from pfb_faceted.io.images.regridding import wcs_of
 _WANTED = "--mask a FITS or CASA image, or a DS9 or CRTF region file"
 
 
+def _with_frames(text: str, frame: str) -> str:
+    """Return CRTF in which each region names its coordinates.
+
+    Without them CASA takes angles to be in the image's frame, but the parser takes them for pixels.
+    """
+    frame = frame.removesuffix("_VLA")
+    lines = ["#CRTFv0"]
+    for line in map(str.strip, text.splitlines()):
+        named = re.search(r"coord\s*=\s*(\w+)", line)
+        if line.startswith("global") and named:
+            frame = named[1]
+        elif "[" in line and not (named or line.startswith(("#", "global"))):
+            own = "image" if re.search(r"\[\s*\[[^,]*pix", line) else frame
+            line += f"{',' * ('=' in line)} coord={own}"
+        lines.append(line)
+    return "\n".join(lines)
+
+
 class RegionMask:
     """The regions of a file, less those that it excludes. CRTF's annotations are no regions."""
 
@@ -26,8 +44,8 @@ class RegionMask:
         self._shape = coordinates.grid.shape
         text = read_text(path, _WANTED)
         is_crtf = bool(re.search(r"^\s*(#CRTF|[-+]?\s*[a-z]+\s*\[\s*\[)", text, re.MULTILINE))
-        if is_crtf and not text.startswith("#CRTF"):
-            text = "#CRTFv0\n" + text
+        if is_crtf:
+            text = _with_frames(text, coordinates.centre.frame)
         try:
             with warnings.catch_warnings():
                 # A region that the parser skips would be missing from the mask.
