@@ -22,6 +22,8 @@ _SHORTER = 0.5
 # _FREE of the fitted noise.
 _CAUTION = 1.2
 _FREE = 0.02
+# A model is empty if its own χ² is under this. Its gradient is then only what is left of the start.
+_EMPTY = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,14 @@ class Risk:
         sugar: its derivatives by log μ and log γ, their equation 29.
         slopes: the (2,) derivatives that the search follows, biased towards stronger weights.
         noise: the (band,) noise rms that was used, in the data's units.
+        is_empty: whether the priors leave no model that the data could see.
     """
 
     psure: float
     sugar: Float64Array
     slopes: Float64Array
     noise: Float64Array
+    is_empty: bool = False
 
 
 def assess(plain: Splitting, nudged: Splitting, noise: float | None, floors: Float64Array) -> Risk:
@@ -52,7 +56,7 @@ def assess(plain: Splitting, nudged: Splitting, noise: float | None, floors: Flo
         floors: the (own band,) lower limits of that estimate of the rms.
     """
     partition = plain.partition
-    rows = np.zeros((len(plain.model), 7))
+    rows = np.zeros((len(plain.model), 8))
 
     def measure(index: int) -> None:
         fit = plain.objective.fits[index]
@@ -70,31 +74,33 @@ def assess(plain: Splitting, nudged: Splitting, noise: float | None, floors: Flo
         penalty_slopes = np.multiply(2 * variance, freedom_slopes)
         psure = chi2 + variance * (2 * degrees_of_freedom - count)
         fitted_noise = variance * degrees_of_freedom
-        rows[index] = (*chi2_slopes, *penalty_slopes, psure, fitted_noise, variance**0.5)
+        of_model = fit.product(predicted, predicted) / (variance or np.inf)
+        rows[index] = (*chi2_slopes, *penalty_slopes, psure, fitted_noise, of_model, variance**0.5)
 
     partition.threads.map(measure, plain.objective.fits)
-    bands = partition.every_band(rows, (7,))
-    # The last column is each band's rms; the three pairs before it add up over the bands.
+    bands = partition.every_band(rows, (8,))
+    # The last column is each band's rms; those before it add up over the bands.
     band_noise = bands[:, -1]
     totals = bands[:, :-1].sum(0)
-    chi2_slopes, penalty_slopes, (psure, fitted_noise) = totals.reshape(3, 2)
+    chi2_slopes, penalty_slopes, (psure, fitted_noise, of_model) = np.split(totals, [2, 4])
     sugar = chi2_slopes + penalty_slopes
     slopes = chi2_slopes + _CAUTION * penalty_slopes - _FREE * abs(fitted_noise)
-    return Risk(float(psure), sugar, slopes, band_noise)
+    return Risk(float(psure), sugar, slopes, band_noise, bool(of_model < _EMPTY))
 
 
 def next_strides(strides: Sequence[float], risk: Risk, room: Float64Array) -> list[float]:
     """Return the signed changes of log μ and log γ, given the last ones; zero holds a weight.
 
     Only the gradient's signs count, so there is no step size and no flux unit. A stride grows
-    while its sign lasts, and halves when it turns (Rprop). A zero gradient means an empty model.
+    while its sign lasts, and halves when it turns (Rprop). An empty model lowers the weights.
 
     Args:
         strides: the previous two changes.
         risk: at the present weights.
         room: the (2,) changes that would take the weights to their lower limits.
     """
-    signs = np.where((risk.slopes < 0) | (room >= 0), 1, -1)
+    is_too_weak = (risk.slopes < 0) & (not risk.is_empty)
+    signs = np.where(is_too_weak | (room >= 0), 1, -1)
     factors = np.where(signs * np.array(strides) > 0, _LONGER, _SHORTER)
     lengths = np.clip(np.abs(strides) * factors, _SHORTEST, _LONGEST) * np.not_equal(strides, 0)
     return list((signs * lengths).tolist())
