@@ -251,9 +251,7 @@ class LineSolver:
 
     def _part_to_tune(self) -> Region:
         part = fullest_part(self.mask, TUNED_BANDS, TUNED_SIDE)
-        bands = part.first + np.flatnonzero(part.view(self.mask).any(axis=(1, 2)))
-        box = next(iter(self._channels.values())).box_around(part.box)
-        return Region(int(bands[0]), int(bands[-1]) + 1, box)
+        return replace(part, box=next(iter(self._channels.values())).box_around(part.box))
 
     def _new_solver(self, state: MuffinState) -> MuffinSolver:
         region = Region.from_row(self.state.waiting[0])
