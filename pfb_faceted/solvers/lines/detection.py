@@ -166,12 +166,14 @@ def _detect_at(
         scale.spread(peaks, found.line)
     # Emission that is not yet fitted has a bowl around it, so absorption must stand out more.
     least_depth = np.maximum(threshold + rms, np.maximum(peak, np.maximum(sidelobes, trough / 2)))
-    troughs = sky < -least_depth
-    scale.spread(troughs & (left < -least_depth), found.troughs)
+    is_deep = sky < -least_depth
+    # Absorption within emission may leave the sum positive, and shows only in the residual.
+    troughs = (left < -least_depth) & (is_deep | (left < -STEADY * peak))
+    scale.spread(troughs, found.troughs)
     # Absorption that the model holds already stays.
-    troughs &= (left < -least_depth) | (sky < left - threshold)
+    troughs |= is_deep & (sky < left - threshold)
     if troughs.any():
-        troughs = _grown(troughs, sky < -wings, beam)
+        troughs = _grown(troughs, np.minimum(sky, left) < -wings, beam)
         scale.spread(troughs, found.absorption)
     # What has been found must not spread at the coarser scales.
     sky[peaks | troughs | (np.abs(sky) > threshold)] = 0
