@@ -1,5 +1,6 @@
 """`muffin` on spectral lines: the continuum, absorption, runs of bands and learned weights."""
 
+import re
 import shutil
 import subprocess
 from itertools import count
@@ -168,6 +169,47 @@ def test_a_line_in_most_bands_is_not_taken_for_the_continuum(command, tmp_path):
     plain = command("muffin", *given, *WEIGHTS, "--no-continuum")
     line = flux_near(cube_of(plain.prefix, "line-model"), SOURCE)
     np.testing.assert_allclose(line, 0.5, rtol=0.05)
+
+
+def test_the_flank_of_a_wide_line_is_not_taken_for_the_continuum(command, tmp_path):
+    wide = 0.2 * profile(32, 16, 8)
+    given = line_set(tmp_path / "a.ms", line_rows(channels(32), [(wide, CLOUD, 2.5)]))
+    run = command("muffin", *given, *WEIGHTS)
+    assert re.fullmatch(r"0~\d,\d\d~31", run.summary["muffin"]["line_free"])
+    assert "--no-continuum" in run.err
+    assert flux_near(cube_of(run.prefix, "line-model"), CLOUD).sum() > wide.sum() / 2
+
+
+@pytest.mark.slow
+def test_a_faint_line_is_no_continuum_and_leaves_a_bright_one_its_flux(command, tmp_path):
+    faint, bright = 0.012 * profile(32, 15, 3), 0.3 * profile(32, 26, 1)
+    sky = (faint, CLOUD, 3), (bright, SOURCE, 0.7)
+    run = command("muffin", *line_set(tmp_path / "a.ms", line_rows(channels(32), sky)))
+    assert not run.summary["muffin"]["line_free"]
+    line = cube_of(run.prefix, "line-model")
+    assert flux_near(line, SOURCE, 6).sum() == pytest.approx(bright.sum(), rel=0.05)
+    assert flux_near(line, CLOUD).sum() > faint.sum() / 2
+
+
+@pytest.mark.parametrize("more", [(), ("--whole-cube",)])
+@pytest.mark.slow
+def test_an_empty_model_does_not_raise_the_weights_without_end(more, command, tmp_path):
+    faint = 0.01 * profile(16, 8, 3)
+    given = line_set(tmp_path / "a.ms", line_rows(channels(16), [(faint, CLOUD, 2.5)]))
+    run = command("muffin", *given, "--no-continuum", *more)
+    weights = np.array(run.summary["muffin"]["tuning"])[:, 1:3]
+    assert np.all(weights < 30 * weights[0])
+    assert flux_near(cube_of(run.prefix, "model"), CLOUD).sum() > faint.sum() / 4
+
+
+@pytest.mark.slow
+def test_absorption_within_emission_is_fitted_where_their_sum_is_positive(command, tmp_path):
+    emission, absorption = 0.6 * profile(16, 8, 3), -0.1 * profile(16, 8, 1.5)
+    sky = (emission, (24.2, 23.6), 4), (absorption, (25.3, 22.4), 0)
+    given = line_set(tmp_path / "a.ms", line_rows(channels(16), sky))
+    run = command("muffin", *given, *WEIGHTS, "--no-continuum")
+    assert max(e["residual_peak"] / e["residual_rms"] for e in run.summary["bands"]) < 6
+    assert not run.err
 
 
 def test_a_beam_a_mask_and_a_flagged_band(command, tmp_path):

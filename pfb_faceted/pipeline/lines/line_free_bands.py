@@ -92,4 +92,6 @@ def _judge_bins(run: ImagingRun, bins: list[np.ndarray], imager: Imager) -> Verd
     # In units of their peak, the images' squares stay within single precision.
     images /= max(images.max(), -images.min()) or 1
     beam = float(np.median(beams[weights > 0])) if weights.any() else 1.0
-    return judge(images, weights / (weights.max() or 1), beam, run.threads)
+    lowest, highest = run.plan.bands.centre[[bins[0][0], bins[-1][-1]]].tolist()
+    span = 2 * (highest - lowest) / (highest + lowest or 1)
+    return judge(images, weights / (weights.max() or 1), beam, span, run.threads)

@@ -1,7 +1,8 @@
 """Telling the channels that hold only continuum, from dirty images of bins of channels."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, takewhile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.core.threads import Threads
 from pfb_faceted.solvers.lines.detection import robust_rms, threshold_for
-from pfb_faceted.solvers.lines.scales import spatial_scales, spectral_scales
+from pfb_faceted.solvers.lines.scales import Scale, spatial_scales, spectral_scales
 
 # At least this share of the bins serves for the continuum, whatever they hold.
 _LEAST_SHARE = 0.25
@@ -17,10 +18,19 @@ _LEAST_SHARE = 0.25
 _THIN = 0.5
 _REFITS = 3
 _GROUPS = 16
+# A faint line is sought in up to so many bins together, and in no more than an eighth of all.
+_WIDEST = 4
 # A bin with absorption counts as this many with emission. Observers centre their lines, so a line
 # in the first or last bin counts as one in this share of all the bins more.
 _RARITY_OF_ABSORPTION = 1.25
 _RARITY_AT_END = 1 / 8
+# The flank of a wide line is straight too, but far steeper than any continuum. From the middle bin
+# to the last, the bandpass may change a continuum by this share. The spectral index and the moving
+# sidelobes may change it by this many times the change in ln ν, as a share of its peak.
+_BANDPASS = 0.1
+_STEEPEST = 10
+# A straight line that is steeper counts as a line in this share of the bins.
+_RARITY_OF_STEEPNESS = 1 / 2
 
 
 @dataclass(frozen=True)
@@ -40,13 +50,16 @@ class Verdict:
     line_left: float
 
 
-def judge(images: Float32Array, weights: Float64Array, beam: float, threads: Threads) -> Verdict:
+def judge(
+    images: Float32Array, weights: Float64Array, beam: float, span: float, threads: Threads
+) -> Verdict:
     """Compare each bin with a straight line through each pixel's spectrum.
 
     Args:
         images: (bin, y, x) dirty images, evenly spaced in frequency.
         weights: (bin,) their inverse variances, up to a factor; zero for a bin without data.
         beam: the standard deviation of a Gaussian like their beam, in pixels.
+        span: their range of frequencies over the middle one.
     """
     has_data = weights > 0
     if has_data.sum() < 3:
@@ -54,7 +67,7 @@ def judge(images: Float32Array, weights: Float64Array, beam: float, threads: Thr
     is_sound = weights >= _THIN * np.median(weights[has_data])
     deviations = np.empty_like(images)
     _deviate(images, weights, is_sound, deviations)
-    is_free = _consensus(deviations, weights, is_sound, beam, threads)
+    is_free = _consensus(images, deviations, weights, is_sound, beam, span, threads)
     for _ in range(_REFITS):
         _deviate(images, weights, is_free, deviations)
         scores, sizes, noises = _scores(deviations, is_sound, beam, threads)
@@ -99,10 +112,12 @@ def _quiet_rms(cube: Float32Array, is_sound: NDArray[np.bool_]) -> float:
 
 
 def _consensus(
+    images: Float32Array,
     deviations: Float32Array,
     weights: Float64Array,
     is_sound: NDArray[np.bool_],
     beam: float,
+    span: float,
     threads: Threads,
 ) -> NDArray[np.bool_]:
     """Return the two groups of bins whose straight line suits the most of the others.
@@ -110,11 +125,19 @@ def _consensus(
     A median would not do: at a coarse scale a galaxy's line may fill most of the bins.
     """
     spectra = []
-    for scale in spatial_scales([deviations], beam, threads):
-        (cube,) = scale.cubes
+    totals = []
+    allowances = []
+    for scale in spatial_scales([deviations, images], beam, threads):
+        cube, total = scale.cubes
         flat = cube.reshape(len(cube), -1)
         extremes = np.unique([flat.argmax(axis=1), flat.argmin(axis=1)])
-        spectra.append(flat[:, extremes] / (threshold_for(cube) * _quiet_rms(cube, is_sound)))
+        threshold = threshold_for(cube) * _quiet_rms(cube, is_sound)
+        spectra.append(flat[:, extremes] / threshold)
+        totals.append(total.reshape(flat.shape)[:, extremes])
+        peak = np.abs(total.mean(axis=0)).max()
+        allowances.append(np.full(len(extremes), threshold + _STEEPEST * span / 2 * peak))
+    whole_spectra = np.hstack(totals)
+    allowance = np.concatenate(allowances)
     roots = np.sqrt(weights)[:, None]
     samples = np.hstack(spectra) / np.where(roots > 0, roots, np.inf)
     sound = np.flatnonzero(is_sound)
@@ -122,11 +145,15 @@ def _consensus(
     choices = [np.isin(np.arange(len(weights)), np.r_[pair]) for pair in combinations(groups, 2)]
 
     def cost(is_used: NDArray[np.bool_]) -> float:
-        left = roots * (samples - _projector(weights, is_used) @ samples)
+        projector = _projector(weights, is_used)
+        left = roots * (samples - projector @ samples)
         peaks, troughs = left[is_sound].max(axis=1), -left[is_sound].min(axis=1)
         costs = np.clip(np.maximum(peaks, troughs) - 1, 0, 1)
         costs[troughs > peaks] *= _RARITY_OF_ABSORPTION
-        return float(costs.sum() + _RARITY_AT_END * len(costs) * (costs[0] + costs[-1]))
+        first, last = projector[[0, -1]] @ whole_spectra
+        is_steep = np.abs(last - first) > _BANDPASS * np.abs(last + first) + 2 * allowance
+        rarity = _RARITY_AT_END * (costs[0] + costs[-1]) + _RARITY_OF_STEEPNESS * is_steep.any()
+        return float(costs.sum() + rarity * len(costs))
 
     # Where several suit all the bins, the two groups that are farthest apart come first.
     choices.sort(key=lambda is_used: -np.ptp(np.flatnonzero(is_used)))
@@ -136,27 +163,40 @@ def _consensus(
 def _scores(
     deviations: Float32Array, is_sound: NDArray[np.bool_], beam: float, threads: Threads
 ) -> tuple[Float64Array, Float64Array, dict[int, float]]:
-    """Return each bin's peak over the threshold, its voxels above that, and the noise by zoom."""
-    scores = np.zeros(len(deviations))
-    sizes = np.zeros(len(deviations))
-    noises: dict[int, float] = {}
-    spatial = spatial_scales([deviations], beam, threads)
-    for scale in (each for first in spatial for each in spectral_scales(first)):
+    """Return each bin's peak over the threshold, its voxels above that, and the noise by zoom.
+
+    The bins of `deviations` that hold a line are overwritten.
+    """
+    count = len(deviations)
+    scores = np.zeros(count)
+    sizes = np.zeros(count)
+    noises: dict[tuple[int, int], float] = {}
+
+    def scales() -> Iterator[Scale]:
+        widest = np.clip(count // 8, 1, _WIDEST)
+        for first in spatial_scales([deviations], beam, threads):
+            yield from takewhile(lambda each: each.width <= widest, spectral_scales(first))
+
+    def add(scale: Scale) -> None:
         (cube,) = scale.cubes
-        if scale.width > max(len(deviations) // 16, 1):
-            continue
-        rms = _quiet_rms(
-            cube, np.logical_or.reduceat(is_sound, np.arange(0, len(sizes), scale.width))
-        )
-        noises.setdefault(scale.zoom, rms)
-        threshold = threshold_for(cube) * rms
+        threshold = threshold_for(cube) * noises[scale.zoom, scale.width]
         peaks = np.maximum(cube.max(axis=(1, 2)), -cube.min(axis=(1, 2))) / threshold
-        np.maximum(scores, peaks.repeat(scale.width)[: len(scores)], out=scores)
-        for index in np.flatnonzero(peaks > 1).tolist() if scale.width == 1 else ():
-            sizes[index] += np.count_nonzero(np.abs(cube[index]) > threshold)
-        # A bright line must not spread into the next bins.
-        np.clip(cube, -threshold / 2, threshold / 2, out=cube)
-    return scores, sizes, noises
+        np.maximum(scores, peaks.repeat(scale.width)[:count], out=scores)
+        for index in np.flatnonzero(peaks > 1).tolist():
+            bins = slice(index * scale.width, (index + 1) * scale.width)
+            sizes[bins] += np.count_nonzero(np.abs(cube[index]) > threshold)
+
+    for scale in scales():
+        has_data = np.logical_or.reduceat(is_sound, np.arange(0, count, scale.width))
+        noises[scale.zoom, scale.width] = _quiet_rms(scale.cubes[0], has_data)
+        if scale.width == 1:
+            add(scale)
+    # A faint line adds up over several bins, into which a bright one must not spread.
+    deviations[scores > 1] = 0
+    for scale in scales():
+        if scale.width > 1:
+            add(scale)
+    return scores, sizes, {zoom: rms for (zoom, width), rms in noises.items() if width == 1}
 
 
 def _quietest(scores: Float64Array, is_sound: np.ndarray) -> NDArray[np.bool_]:
