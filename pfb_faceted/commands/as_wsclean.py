@@ -18,9 +18,9 @@ from pfb_faceted.commands.hypersara import deconvolve_interval
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError, OptionError, StoppedError
 from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.catalogue_writer import SOURCE_TABLE
 from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.parallel.launch import world
-from pfb_faceted.pipeline.catalogue import SOURCE_TABLE
 from pfb_faceted.pipeline.earlier_run import is_ours
 from pfb_faceted.pipeline.image_names import image_suffixes
 from pfb_faceted.pipeline.intervals import divided, in_intervals, interval_label

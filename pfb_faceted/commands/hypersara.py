@@ -102,7 +102,7 @@ class SubcubeDeconvolution(Deconvolution):
         super().read()
         run = self.run
         others = {stokes: run.read(plan) for stokes, plan in run.plans.items() if stokes != "I"}
-        self._polarised = PolarisedSolves(self, self.options, others)
+        self._polarised = PolarisedSolves(self, self.options, others, self._catalogue.band_terms)
 
     def solve_subcube(
         self, problem: Problem, checkpoint: SubcubeCheckpoint, tell: Progress

@@ -10,10 +10,10 @@ import numpy as np
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import ARCSEC
 from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.catalogue_writer import SOURCE_TABLE
 from pfb_faceted.io.images.fits_reader import Plane, planes_of
 from pfb_faceted.io.images.plane_search import find_mean, find_planes, has_planes
 from pfb_faceted.io.instrument.dde_store import read_store
-from pfb_faceted.pipeline.catalogue import SOURCE_TABLE
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY, read_summary
 from pfb_faceted.report import charts, lines

@@ -10,9 +10,11 @@ from scipy import spatial
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import ARCSEC, FWHM_PER_SIGMA, LIGHT_SPEED, Float64Array
 from pfb_faceted.core.measured_components import MeasuredComponents
-from pfb_faceted.core.source_list import OUTSIDE, SourceList, sky_coordinates
+from pfb_faceted.core.source_list import OUTSIDE, SourceList
 from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.band_terms_table import append_band_terms
 from pfb_faceted.io.images.catalogue_writer import (
+    SOURCE_TABLE,
     TableColumn,
     position_text,
     write_source_list,
@@ -21,23 +23,30 @@ from pfb_faceted.io.images.catalogue_writer import (
 from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.operators.restoration.power_law import fit_power_laws
 from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.pipeline.band_term_rows import BandTermRows
 from pfb_faceted.pipeline.diffuse_sources import DiffusePixels
+from pfb_faceted.pipeline.source_places import placed
 from pfb_faceted.planning.plan import Plan
 
 log = logging.getLogger(__name__)
 
-SOURCE_TABLE = "-sources.fits"
 # A cubic follows a power law to a few parts in a thousand over an octave.
 _HIGHEST_DEGREE = 3
 
 
 class Catalogue:
-    """Collects the components of each sub-cube, and in `diffuse` any other emission to list."""
+    """Collects the components of each sub-cube.
+
+    Attributes:
+        diffuse: collects any other emission to list.
+        band_terms: collects the components' Q, U and V within the bands.
+    """
 
     def __init__(self, plan: Plan, pol: str = "I") -> None:
         self._pol = pol
         self._plan = plan
         self.diffuse = DiffusePixels(plan.grid)
+        self.band_terms = BandTermRows()
         self._flat = [np.zeros(0)]
         self._frequencies = np.zeros(len(plan.bands))
 
@@ -71,13 +80,16 @@ class Catalogue:
             offsets = frequencies / reference - 1
             shapes, terms = self.diffuse.gaussians(offsets, _HIGHEST_DEGREE, noise, world)
             names = [f"d{number + 1}" for number in range(len(shapes))]
-            lists.append(_placed(names, shapes, terms, plan, reference))
+            lists.append(placed(names, shapes, terms, plan, reference))
+        band_terms = None if self._pol == "I" else self.band_terms.gathered(plan, world)
         if world.is_root:
             write_source_list(outputs.staged(SOURCE_LIST), SourceList.joined(lists), reference)
             columns = _columns(components, sources, plan, np.log(frequencies / reference))
             columns += _polarised_columns(components, self._pol, frequencies, reference)
             path = outputs.staged(SOURCE_TABLE)
             write_source_table(path, columns, plan.coordinates.centre, reference, frequencies)
+            if band_terms:
+                append_band_terms(path, band_terms)
         _tell(sources, plan)
         is_outside = sources.is_outside
         facts = {
@@ -168,37 +180,7 @@ def _as_sources(
     for number, row in enumerate(terms):
         fitted = _spectrum(components, number, frequencies, plan.bands.width, reference)
         row[: len(fitted)] = fitted
-    return _placed(names, components.shapes, terms, plan, reference)
-
-
-def _placed(
-    names: list[str], shapes: Float64Array, terms: Float64Array, plan: Plan, reference: float
-) -> SourceList:
-    """Return the list of (component, 5) shapes in pixels, with (component, term) polynomials."""
-    grid = plan.grid
-    rows, columns = shapes[:, :2].T
-    terms = np.pad(terms, ((0, 0), (0, 1)))
-    # From rows and columns to l and m.
-    turn = grid.cell * np.array([[0, -1], [1, 0]])
-    cosines = np.column_stack([rows - grid.ny // 2, columns - grid.nx // 2]) @ turn.T
-    covariances = turn @ shapes[:, [2, 4, 4, 3]].reshape(-1, 2, 2) @ turn.T
-    ra, dec, on_sky = sky_coordinates(cosines, plan.coordinates.centre)
-    variances, axes = np.linalg.eigh(on_sky @ covariances @ on_sky.mT)
-    minor, major = FWHM_PER_SIGMA * np.sqrt(np.maximum(variances, 0)).T
-    # Narrower than this, a Gaussian changes no visibility in single precision.
-    is_point = major < 1e-3 * grid.cell
-    return SourceList(
-        name=np.array(names, str),
-        ra=ra,
-        dec=dec,
-        flux=terms[:, 0],
-        spectral_terms=terms[:, 1 : max(2, np.count_nonzero(terms.any(axis=0)))],
-        is_logarithmic=np.zeros(len(names), bool),
-        reference_frequency=np.full(len(names), reference),
-        major=major * ~is_point,
-        minor=minor * ~is_point,
-        orientation=np.arctan2(axes[:, 0, 1], axes[:, 1, 1]) % np.pi * ~is_point,
-    )
+    return placed(names, components.shapes, terms, plan, reference)
 
 
 def _spectrum(

@@ -11,8 +11,8 @@ from typing import Any
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.catalogue_writer import SOURCE_TABLE
 from pfb_faceted.io.images.source_list import SOURCE_LIST
-from pfb_faceted.pipeline.catalogue import SOURCE_TABLE
 from pfb_faceted.pipeline.image_names import (
     ALL_KINDS,
     DIRTY_KINDS,

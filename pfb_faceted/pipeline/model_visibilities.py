@@ -1,9 +1,13 @@
 """A model's visibilities on the rows and channels of a spectral window."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
+from pfb_faceted.core.band_terms import BandTerms
 from pfb_faceted.core.column_storage import ColumnStorage, MappedColumnStorage
 from pfb_faceted.core.geometry import (
     LIGHT_SPEED,
@@ -30,6 +34,14 @@ _ACCURACY = 1e-6
 _MOST_IN_MEMORY = 2**30
 
 
+class _SeenList(NamedTuple):
+    """Components, the selected channels that see them, and where each takes their spectra in Hz."""
+
+    sources: SourceList
+    channels: IndexArray
+    frequency: Float64Array
+
+
 @dataclass(frozen=True)
 class ModelVisibilities:
     """Predicts one Stokes parameter.
@@ -38,6 +50,7 @@ class ModelVisibilities:
         outside: the sources that the model's run has found outside its image.
         frame: the centre in whose frame a list's positions are taken, as WSClean writes them.
         beam, interpolate: as the options of those names.
+        band_terms: what that run's images lack of its components in this parameter.
     """
 
     model: SkyModel | SourceList
@@ -46,6 +59,7 @@ class ModelVisibilities:
     beam: str | None
     interpolate: bool
     nthreads: int
+    band_terms: BandTerms | None = None
 
     def of(self, part: SelectedWindow) -> Complex64Array:
         """Return (selected channel, row) model visibilities in Jy."""
@@ -59,31 +73,42 @@ class ModelVisibilities:
         values = storage.new(size, np.complex64).reshape(len(frequency), -1)
         for span in storage.spans(size):
             values.reshape(-1)[span] = 0
-        if isinstance(self.model, SourceList):
-            self._add_components(values, self.model, part, storage)
-        else:
+        if isinstance(self.model, SkyModel):
             self._add_planes(values, self.model, part, storage)
-        if self.outside:
-            self._add_components(values, self.outside, part, storage)
+        if lists := list(self._lists(frequency)):
+            self._add_components(values, lists, part, storage)
         return values
+
+    def _lists(self, frequency: Float64Array) -> Iterator[_SeenList]:
+        """Yield the components to sum directly, given the (channel,) frequencies in Hz."""
+        for sources in (self.model, self.outside):
+            if isinstance(sources, SourceList):
+                yield _SeenList(sources, np.arange(len(frequency)), frequency)
+        if not (self.band_terms and isinstance(self.model, SkyModel)):
+            return
+        shares = self.model.shares(frequency, interpolate=False)
+        for band in np.intersect1d(np.flatnonzero(shares.any(axis=1)), self.band_terms.bands):
+            own = self.band_terms.take(self.band_terms.bands == band)
+            channels = np.flatnonzero(shares[band])
+            yield _SeenList(own.sources, channels, np.clip(frequency[channels], *own.limits[0]))
 
     def _add_components(
         self,
         values: Complex64Array,
-        sources: SourceList,
+        lists: Sequence[_SeenList],
         part: SelectedWindow,
         storage: ColumnStorage,
     ) -> None:
-        """Add a list's direct sum to (selected channel, row) visibilities in Jy."""
-        frequency = part.frequency
+        """Add the lists' direct sums to (selected channel, row) visibilities in Jy."""
         centre = self.frame
         pointings = Pointings(self.beam, [part], centre) if self.beam else None
         uvw, delay, row_pointings = _coordinates(part, centre, pointings, storage)
-        per_metre = frequency[:, None] / LIGHT_SPEED
         threads = Threads(self.nthreads)
-        for pointing in range(len(pointings) if pointings else 1):
-            for block in component_blocks(sources):
-                flux = block.flux_at(frequency)
+        for pointing, seen in product(range(len(pointings) if pointings else 1), lists):
+            frequency = part.frequency[seen.channels]
+            per_metre = frequency[:, None] / LIGHT_SPEED
+            for block in component_blocks(seen.sources):
+                flux = block.flux_at(seen.frequency)
                 if pointings:
                     power = pointings.power(pointing, frequency, block.directions(centre).T)
                     flux *= np.where(block.is_outside, 1, power)
@@ -93,7 +118,7 @@ class ModelVisibilities:
                     predicted = direct_sum.visibilities(uvw[rows], threads)
                     if delay[rows].any():
                         predicted *= np.exp(-2j * np.pi * per_metre * delay[rows])
-                    values[:, rows] += predicted
+                    values[np.ix_(seen.channels, rows)] += predicted
 
     def _add_planes(
         self, values: Complex64Array, model: SkyModel, part: SelectedWindow, storage: ColumnStorage

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,11 +15,16 @@ from pfb_faceted.core.threads import Threads
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.parallel.communicators import SubcubeComms
 from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.pipeline.band_term_rows import BandTermRows
 from pfb_faceted.pipeline.deconvolution import Deconvolution
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
 from pfb_faceted.pipeline.solve_loop import Method, solve
 from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem, StartAndMask
+
+if TYPE_CHECKING:
+    from pfb_faceted.solvers.polarisation.guide import Guide, PolarisedState
+    from pfb_faceted.solvers.polarisation.results import PlaneTerms
 
 
 def groups_of(pol: str) -> list[str]:
@@ -35,6 +40,7 @@ class PolarisedSolves:
 
     Args:
         visibilities: this rank's, by parameter and band. They are given up as they are solved.
+        band_terms: collects what the images do not hold of the components' spectra.
     """
 
     def __init__(
@@ -42,7 +48,9 @@ class PolarisedSolves:
         deconvolution: Deconvolution,
         options: HyperSaraOptions,
         visibilities: Mapping[str, dict[int, Visibilities]],
+        band_terms: BandTermRows,
     ) -> None:
+        self._band_terms = band_terms
         self._deconvolution = deconvolution
         self._run = deconvolution.run
         self._options = options
@@ -50,12 +58,12 @@ class PolarisedSolves:
         self._endings: list[dict[str, Any]] = []
 
     def solve(
-        self, comms: SubcubeComms, guide: Any, components: MeasuredComponents, tell: Progress
+        self, comms: SubcubeComms, guide: "Guide", components: MeasuredComponents, tell: Progress
     ) -> MeasuredComponents | None:
         """Solve and image each group. Return None after saving, because the run must stop.
 
         Args:
-            guide: the `Guide` of the sub-cube's Stokes I.
+            guide: that of the sub-cube's Stokes I.
             components: those of I, which are returned with their polarisation.
         """
         # Imported only here, after the input's checks, because that loads kernels.
@@ -83,15 +91,16 @@ class PolarisedSolves:
                 assert isinstance(state, PolarisedState)
                 if not problem.size:
                     continue
-                result_of, diffuse = completed(problem, state, solution.bands, guide, count)
-            self._add_images(problem, group, result_of)
+                finished = completed(problem, state, solution.bands, guide, count)
+            self._add_images(problem, group, finished.result_of)
+            self._add_terms(problem, group, finished.terms, components)
             rows = [
                 row[5 : 5 + problem.partition.nband] for row in state.components + state.outside
             ]
             fluxes = problem.unit * np.reshape(rows, (len(rows), problem.partition.nband))
             components = _with_polarisation(components, problem, group, fluxes, state)
             if group != groups[-1]:
-                guide = guide.less(fluxes[: len(state.components)], diffuse, problem.unit)
+                guide = guide.less(fluxes[: len(state.components)], finished.diffuse, problem.unit)
             if comms.comm.is_root:
                 ending = {key: getattr(state, key) for key in ("converged", "diverged", "cycles")}
                 noise = [problem.unit * each for each in state.noise]
@@ -146,6 +155,25 @@ class PolarisedSolves:
         with run.timing("imaging"):
             problem.per_band(add)
 
+    def _add_terms(
+        self,
+        problem: Problem,
+        group: str,
+        terms: Mapping[int, "PlaneTerms"],
+        components: MeasuredComponents,
+    ) -> None:
+        partition = problem.partition
+        for index, own in terms.items() if partition.band_comm.is_root else ():
+            plane = partition.own_bands[index]
+            band, parameter = divmod(plane, len(group))
+            self._band_terms.add(
+                group[parameter],
+                partition.assignment.bands[plane],
+                [own.frequency, *own.limits],
+                components,
+                np.nan_to_num(own.polynomials / components.gains[:, [band]]),
+            )
+
     def endings(self, world: Communicator) -> list[dict[str, Any]]:
         """Return how each parameter's solve of each sub-cube has ended. Collective."""
         own = (
@@ -163,7 +191,11 @@ def _tell_part(
 
 
 def _with_polarisation(
-    components: MeasuredComponents, problem: Problem, group: str, fluxes: Float64Array, state: Any
+    components: MeasuredComponents,
+    problem: Problem,
+    group: str,
+    fluxes: Float64Array,
+    state: "PolarisedState",
 ) -> MeasuredComponents:
     """Add a group's apparent (component, plane) fluxes in Jy, their errors, and any rotation."""
     inside = len(state.components)

@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from pfb_faceted.core.band_terms import BandTerms
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import Complex64Array
 from pfb_faceted.core.source_list import SourceList
 from pfb_faceted.core.stokes import JONES_ENTRIES, STOKES, coherency, feeds_of
+from pfb_faceted.io.images.band_terms_table import read_band_terms
+from pfb_faceted.io.images.catalogue_writer import SOURCE_TABLE
 from pfb_faceted.io.images.sky_model import SkyModel
 from pfb_faceted.io.images.source_list import (
     SOURCE_LIST,
@@ -122,6 +125,8 @@ class Prediction:
     def run(self, progress: Progress) -> Result:
         """Read the model and write its visibilities. Every rank must call this."""
         settings = self.settings
+        has_table = self._prefix and settings.pol != "I"
+        self._band_terms = read_band_terms(f"{self._prefix}{SOURCE_TABLE}") if has_table else None
         models = {stokes: self._read_model(stokes) for stokes in settings.pol}
         self._outside = self._read_outside() if "I" in models else None
         first = self.parts[0]
@@ -134,6 +139,7 @@ class Prediction:
                 settings.beam,
                 settings.interpolate,
                 nthreads,
+                self._terms_of(stokes),
             )
             for stokes, model in models.items()
         }
@@ -222,16 +228,27 @@ class Prediction:
             check_spectra(sources, np.concatenate([part.frequency for part in self.parts]), name)
             return sources
         model = SkyModel(name, stokes)
-        # A run's own column is the sky that it fitted. A single band has no others to follow.
+        # A run's own column is the sky that it fitted. A single band has no others to follow,
+        # and no parabola through the bands follows Faraday rotation.
         endings = [slope_suffix(stokes, pol) for pol in (stokes, STOKES)]
         endings = endings if stokes == "I" else endings[::-1]
         slopes = [path for end in endings if Path(path := f"{self._prefix}{end}").is_file()]
-        needs_slopes = self._is_own_run or (self.settings.interpolate and len(model) == 1)
+        is_fitted = len(model) == 1 or (stokes != "I" and self._band_terms)
+        needs_slopes = self._is_own_run or (self.settings.interpolate and is_fitted)
         if self._prefix and needs_slopes and slopes:
             model.add_slopes(slopes[0])
         if not self.settings.beam:
             check_centres(self.parts, centre_for(model, self.parts[0]), is_chosen=True)
         return model
+
+    def _terms_of(self, stokes: str) -> BandTerms | None:
+        """Return the run's terms of one parameter. Those in the image go with the slopes."""
+        terms = self._band_terms
+        if not terms:
+            return None
+        has_slopes = self._is_own_run or self.settings.interpolate
+        is_own = terms.stokes == STOKES.index(stokes)
+        return terms.take(is_own & (terms.sources.is_outside | has_slopes))
 
     def _read_outside(self) -> SourceList | None:
         """Return the sources that the model's run has found outside its image, if any."""

@@ -122,6 +122,15 @@ def test_a_polarised_checkpoint_resumes(command):
         assert snr_db(*(ndimage.gaussian_filter(each, 1.5, axes=(1, 2)) for each in models)) > 30
 
 
+def test_a_runs_band_terms_are_predicted(command):
+    """Its source has a rotation measure of 150 rad/m², and 0.01 Jy of noise."""
+    unpack("band-terms-1")
+    command("predict", "--ms", "turning.ms", "--model", "turning", "--pol", "IQU", "--interpolate")
+    with tables.table("turning.ms", ack=False) as table:
+        left = table.getcol("DATA") - table.getcol("MODEL_DATA")
+    assert left.real.std() < 1.1 * 0.01
+
+
 def test_a_runs_source_outside_is_predicted(command):
     unpack("format-2")
     command("predict", "--ms", "points.ms", "--model", "points-whole", "--interpolate")

@@ -48,6 +48,12 @@ def options(tmp_path, sources, names=LINEAR, name="a.ms"):
     return "--ms", write_set(tmp_path / name, polarised_rows(sources, names)), *GRID
 
 
+def misfit(path, column="MODEL_DATA", cells=...):
+    """Return the rms of the data less a column, over the noise."""
+    with tables.table(str(path), ack=False) as main:
+        return (main.getcol("DATA") - main.getcol(column))[cells].real.std() / 0.01
+
+
 @pytest.mark.parametrize("is_sparse", [False, True])
 @pytest.mark.each_cpu_level
 def test_fluxes_rotation_measures_and_maps(is_sparse, command, tmp_path, monkeypatch):
@@ -69,9 +75,7 @@ def test_fluxes_rotation_measures_and_maps(is_sparse, command, tmp_path, monkeyp
     assert abs(point["RM"] - 25) < 3 * point["RM_ERR"] < 1.5
     assert point["POL_FRACTION"] == pytest.approx(0.1, rel=0.03)
     np.testing.assert_allclose(point["BAND_V"], in_bands(galaxy()[:1], "V"), rtol=0.05)
-    with tables.table(str(given[1]), ack=False) as main:
-        left = main.getcol("DATA") - main.getcol("MODEL_DATA")
-    assert left.real.std() < 1.15 * 0.01
+    assert misfit(given[1]) < 1.15
 
     command("polarisation", "--cube", run.prefix, "--output-filename", run.prefix)
 
@@ -94,7 +98,11 @@ def test_fluxes_rotation_measures_and_maps(is_sparse, command, tmp_path, monkeyp
 @pytest.mark.each_cpu_level
 def test_the_rotation_within_a_band_is_modelled(measure, nband, command, tmp_path):
     given = options(tmp_path, [source(1.0, POINT, 0, 0.5, 10, measure)])
-    run = command("hypersara", *given, "--nband", nband, "--pol", "IQU")
+    run = command("hypersara", *given, "--nband", nband, "--pol", "IQU", "--model-column", "OWN")
+    again = "--model", run.prefix, "--pol", "IQU", "--interpolate"
+    command("predict", *given[:2], *again)
+    for column in ("OWN", "MODEL_DATA"):
+        assert misfit(given[1], column) < 1.15
     (point,) = fits.getdata(f"{run.prefix}-sources.fits")
     assert point["RM"] == pytest.approx(measure, abs=0.3)
     assert max(band["reduced_chi_square"] for band in run.summary["stokes"]["Q"]["bands"]) < 1.5
@@ -155,6 +163,21 @@ def test_a_source_outside_and_a_band_without_cross_hands(command, tmp_path):
     np.testing.assert_allclose(found[used], in_bands(sky[1:], "U")[used], rtol=0.03)
     for band in used:
         assert run.summary["stokes"]["U"]["bands"][band]["reduced_chi_square"] < 1.2
+    for more, greatest in (((), 1.5), (("--interpolate",), 1.1)):
+        command("predict", "--ms", path, "--model", run.prefix, "--pol", "IQU", *more)
+        assert misfit(path, cells=np.s_[:, 8:, 1:3]) < greatest
+
+
+def test_a_flagged_band_edge_does_not_turn_the_angle(command, tmp_path):
+    sky = [source(1.0, POINT, 0, 0.3, 10, 20)]
+    rows = polarised_rows(sky)
+    rows["FLAG"][:, ::4] = True
+    path = write_set(tmp_path / "a.ms", rows)
+    run = command("hypersara", "--ms", path, *GRID, *BANDS, "--pol", "IQU")
+    found = [flux_near(cube_of(run.prefix, f"{stokes}-image"), POINT, 0) for stokes in "QU"]
+    turns = (found[0] + 1j * found[1]) / (in_bands(sky, "Q") + 1j * in_bands(sky, "U"))
+    # At the unflagged channels' mean frequency, the first band's angle is 2.5 degrees less.
+    assert np.abs(np.angle(turns, True) / 2).max() < 0.5
 
 
 @pytest.mark.slow
@@ -191,6 +214,11 @@ def test_ranks_give_the_same(more, command, tmp_path):
     given = "hypersara", *options(tmp_path, galaxy()), "--nband", 2, "--pol", "IQUV"
     finish(launch(3, *given, *more, "--output-filename", tmp_path / "run"))
     alone = command(*given, *(more if "--subcubes" in more else ()))
+    terms = [
+        fits.getdata(f"{e}-sources.fits", "BAND_TERMS") for e in (alone.prefix, tmp_path / "run")
+    ]
+    for name in ("BAND", "LIMITS"):
+        np.testing.assert_allclose(terms[0][name], terms[1][name], rtol=1e-6)
     for stokes in "QUV":
         images = (cube_of(each, f"{stokes}-image") for each in (alone.prefix, tmp_path / "run"))
         assert snr_db(*images) > 45

@@ -14,6 +14,7 @@ from pfb_faceted.core.source_list import SourceList
 from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES
 from pfb_faceted.io.images.fits_writer import table_of
 
+SOURCE_TABLE = "-sources.fits"
 # That of the table. The list's format is WSClean's.
 FORMAT_VERSION = 1
 # Of a second, which is enough for VLBI.
@@ -74,8 +75,7 @@ def write_source_table(
     frequencies: Float64Array,
 ) -> None:
     """Write the tables SOURCES and FREQUENCIES, given the reference and (band,) ones in Hz."""
-    table = table_of(list(map(_column, columns)), "SOURCES")
-    table.header["FORMATV"] = FORMAT_VERSION, "The version of this table's format"
+    table = table_with(columns, "SOURCES", FORMAT_VERSION)
     table.header["REFFREQ"] = reference, "[Hz] The frequency of FLUX"
     system, equinox = CELESTIAL_FRAMES.get(centre.frame, (None, None))
     optional = {"RADESYS": system, "EQUINOX": equinox, "ORIGIN": f"pfb-faceted {__version__}"}
@@ -85,7 +85,15 @@ def write_source_table(
     fits.HDUList([fits.PrimaryHDU(), table, bands]).writeto(path, overwrite=True)
 
 
+def table_with(columns: Sequence[TableColumn], name: str, version: int) -> fits.BinTableHDU:
+    """Return a table whose header has the version of its format."""
+    table = table_of(list(map(_column, columns)), name)
+    table.header["FORMATV"] = version, "The version of this table's format"
+    return table
+
+
 def _column(column: TableColumn) -> fits.Column:
     values = column.values
-    form = {"U": "16A", "b": "L"}.get(values.dtype.kind, f"{np.prod(values.shape[1:], dtype=int)}D")
+    reals = f"{np.prod(values.shape[1:], dtype=int)}D"
+    form = {"U": "16A", "b": "L", "i": "J"}.get(values.dtype.kind, reals)
     return fits.Column(column.name, form, column.unit or None, array=values)

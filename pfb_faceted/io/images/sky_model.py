@@ -50,7 +50,7 @@ class SkyModel:
         planes = find_model(name, "--model", stokes)
         self._stokes = stokes
         self._planes = planes
-        self._slopes: list[Plane] = []
+        self._slopes: dict[int, Plane] = {}
         per_plane = [ImageCoordinates.from_header(plane.header) for plane in planes]
         coordinates = per_plane[0]
         if coordinates is None or any(
@@ -97,22 +97,29 @@ class SkyModel:
             (each.shape, each.frequency) for each in self._planes
         ]:
             raise InputError(f"{path} does not belong to this model; remove it.")
-        self._slopes = slopes
-        for plane in slopes:
-            self.checksum = zlib.crc32(self._padded(plane).data, self.checksum)
+        for index, plane in enumerate(slopes):
+            image = self._padded(plane)
+            self.checksum = zlib.crc32(image.data, self.checksum)
+            if image.any():
+                self._slopes[index] = plane
 
     def terms(self, frequency: Float64Array, *, interpolate: bool) -> Iterator[Term]:
-        """Yield the images whose sum is the sky of each of (channel,) frequencies in Hz."""
-        shares = self.shares(frequency, interpolate=interpolate)
+        """Yield the images whose sum is the sky of each of (channel,) frequencies in Hz.
+
+        A band with a slope of its own follows that, whatever `interpolate` says.
+        """
+        steps = self.shares(frequency, interpolate=False)
+        has_slope = steps[list(self._slopes)].any(axis=0)
+        shares = np.where(has_slope, steps, self.shares(frequency, interpolate=interpolate))
         for index in np.flatnonzero(shares.any(axis=1)).tolist():
             centre = self.frequency(index)
             yield Term(self.plane(index), shares[index], centre)
             width = self._planes[index].width
-            if self._slopes and centre and width:
+            if index in self._slopes and centre and width:
                 # A slope is not continued beyond its band.
                 offsets = np.clip(frequency - centre, -width / 2, width / 2) / centre
                 if offsets.any():
-                    yield Term(self._padded(self._slopes[index]), shares[index] * offsets, centre)
+                    yield Term(self._padded(self._slopes[index]), steps[index] * offsets, centre)
 
     def frequency(self, index: int) -> float | None:
         """Return a plane's frequency in Hz, if the file gives one."""

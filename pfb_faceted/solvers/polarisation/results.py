@@ -1,11 +1,13 @@
 """What Stokes I hands to the polarised solver, and what that adds to its planes at the end."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.band_terms import ORDERS
+from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.gridder import ACCURACY
 from pfb_faceted.operators.restoration.power_law import common_index
 from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components
@@ -69,21 +71,48 @@ def guide_from(
     )
 
 
+@dataclass(frozen=True)
+class PlaneTerms:
+    """What the components have in one plane beyond its model and its slope, as in `BandTerms`.
+
+    Attributes:
+        frequency, limits: ν̄, and the lowest and highest frequency of the data, in Hz.
+        polynomials: (component, power) apparent Jy by the powers of ν / ν̄ - 1. The sources outside
+            the image come last.
+    """
+
+    frequency: float
+    limits: Float64Array
+    polynomials: Float64Array
+
+
+@dataclass(frozen=True)
+class Completed:
+    """A finished solve.
+
+    Attributes:
+        result_of: returns a result of `partition.own_bands` with all that its images need.
+        diffuse: the (own plane, y, x) models less their components.
+        terms: those of `problem.bands`.
+    """
+
+    result_of: Callable[[int], BandResult]
+    diffuse: Float32Array
+    terms: dict[int, PlaneTerms]
+
+
 def completed(
     problem: Problem,
     state: PolarisedState,
     results: Sequence[BandResult],
     guide: Guide,
     count: int,
-) -> tuple[Callable[[int], BandResult], Float32Array]:
-    """Return what gives a plane's result its slope and its residual, and the diffuse planes.
-
-    This call is collective.
-    """
+) -> Completed:
+    """Return what the final state adds to the planes. This call is collective."""
     problem = problem.of_data_workers()
     planes, renderer = diffuse_of(problem, state, results)
     if not problem.partition.own_bands:
-        return results.__getitem__, planes
+        return Completed(results.__getitem__, planes, {})
     sub_bands = SubBands(problem, count)
     shapes = guide.components.shapes
     stamps = Stamps(shapes, problem.grid.shape, highest_frequency(problem))
@@ -96,7 +125,11 @@ def completed(
         result = results[index]
         band = problem.bands[index]
         if spread := sub_bands.spreads[problem.partition.own_bands[index]]:
-            result = replace(result, slope=in_band.image(index, 1) / np.float32(spread))
+            slope = in_band.image(index, 1) / np.float32(spread)
+            result = replace(result, slope=slope)
+            if band.centre_shift:
+                centred = result.model + np.float32(np.expm1(band.centre_shift)) * slope
+                result = replace(result, centred_model=centred)
         if result.residual is not None:
             return result
         higher = in_band.visibilities(index, state.component_noise, REACH**2)
@@ -111,4 +144,25 @@ def completed(
             residual[at] -= rest(at) if rest else 0
         return replace(result, residual=residual)
 
-    return complete, planes
+    def terms_of(index: int) -> PlaneTerms:
+        band = problem.bands[index]
+        plane = problem.partition.own_bands[index]
+        polynomials = np.zeros((len(shapes) + len(outside), ORDERS))
+        # The model and its slope hold the first two orders of the components in the image.
+        polynomials[: len(shapes)] = spectra[:, plane, 1:] @ sub_bands.powers(index)[2:]
+        for row, each in zip(polynomials[len(shapes) :], outside, strict=True):
+            row[:2] = each.fluxes[plane], each.slopes[plane]
+        limits = band.mean_frequency * (1 + _offset_limits(band))
+        return PlaneTerms(band.mean_frequency, limits, problem.unit * polynomials)
+
+    return Completed(complete, planes, problem.per_band(terms_of))
+
+
+def _offset_limits(band: Visibilities) -> Float64Array:
+    """Return the least and the greatest ν / ν̄ - 1. Collective over the band communicator."""
+    offsets = band.channel_offsets
+    if offsets is None:
+        return np.zeros(2)
+    least = min((float(offsets[at].min()) for at in band.spans()), default=0.0)
+    greatest = max((float(offsets[at].max()) for at in band.spans()), default=0.0)
+    return np.array([band.band_comm.gather(least).min(), band.band_comm.gather(greatest).max()])

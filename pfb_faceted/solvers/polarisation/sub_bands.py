@@ -3,13 +3,12 @@
 import numpy as np
 from numpy.polynomial import legendre
 
+from pfb_faceted.core.band_terms import ORDERS
 from pfb_faceted.core.geometry import LIGHT_SPEED, Float32Array, Float64Array
 from pfb_faceted.operators.restoration.faraday import ComplexArray, trials_for
 from pfb_faceted.solvers.problem import Problem
 
 _BINS = 48
-# These orders follow a turn of the angle by up to about five radians across a band.
-_ORDERS = 8
 
 
 class SubBands:
@@ -42,7 +41,7 @@ class SubBands:
         self._squares = (LIGHT_SPEED / (means * (1 + self._offsets))) ** 2
         self._is_used = weights > 0
         self.reference = float(self._squares[self._is_used].sum() / max(self._is_used.sum(), 1))
-        orders = min(weights.shape[1], _ORDERS)
+        orders = min(weights.shape[1], ORDERS)
         self.has_order = np.arange(orders) < self._is_used.sum(axis=1, keepdims=True)
         # The (plane, Legendre term, order) coefficients, and the (plane, order, bin) projections.
         self._series = np.zeros((len(weights), orders, orders))
@@ -77,6 +76,15 @@ class SubBands:
         assert offsets is not None
         series = self._series[plane, : order + 1, order]
         return legendre.legval(offsets[at] / self._ranges[plane], series).astype(np.float32)
+
+    def powers(self, index: int) -> Float64Array:
+        """Return the (order, power) coefficients of one of `problem.bands`, in ν / ν̄ - 1."""
+        plane = self._problem.partition.own_bands[index]
+        powers = np.zeros((self.has_order.shape[1], ORDERS))
+        for row, series in zip(powers, self._series[plane].T, strict=True):
+            own = legendre.leg2poly(series)
+            row[: len(own)] = own / self._ranges[plane] ** np.arange(len(own))
+        return powers
 
     def trials(self, turn: float) -> Float64Array:
         """Return the rotation measures that turn the angle by up to `turn` rad rms in a plane."""
