@@ -65,11 +65,12 @@ def judge(
     if has_data.sum() < 3:
         return Verdict(has_data, np.zeros(len(weights)), 0.0, 0.0)
     is_sound = weights >= _THIN * np.median(weights[has_data])
+    fit = _SpectralFit(weights, span, has_slope=_may_slope(images, is_sound, span))
     deviations = np.empty_like(images)
-    _deviate(images, weights, is_sound, deviations)
-    is_free = _consensus(images, deviations, weights, is_sound, beam, span, threads)
+    fit.deviate(images, is_sound, deviations)
+    is_free = _consensus(images, deviations, fit, is_sound, beam, threads)
     for _ in range(_REFITS):
-        _deviate(images, weights, is_free, deviations)
+        fit.deviate(images, is_free, deviations)
         scores, sizes, noises = _scores(deviations, is_sound, beam, threads)
         before = is_free
         is_free = _quietest(scores, is_sound)
@@ -86,23 +87,43 @@ def judge(
     return Verdict(is_free, sizes, peak if peak > threshold_for(mean) else 0.0, float(line_left))
 
 
-def _projector(weights: Float64Array, is_used: NDArray[np.bool_]) -> Float64Array:
-    """Return the (bin, bin) matrix that fits a straight line to some bins of a spectrum."""
-    design = np.vander(np.linspace(-1, 1, len(weights)), 2)
-    roots = np.sqrt(weights * is_used)
-    return design @ (np.linalg.pinv(design * roots[:, None]) * roots)
+def _may_slope(images: Float32Array, is_sound: NDArray[np.bool_], span: float) -> bool:
+    """Tell whether any continuum is bright enough for its slope to reach a bin's noise.
+
+    Otherwise a slope could only follow the flank of a faint line.
+    """
+    peaks = np.maximum(images.max(axis=(1, 2)), -images.min(axis=(1, 2)))
+    peak = np.quantile(peaks[is_sound], _LEAST_SHARE)
+    return bool((_BANDPASS + _STEEPEST * span / 2) * peak > _quiet_rms(images, is_sound))
 
 
-def _deviate(
-    images: Float32Array, weights: Float64Array, is_used: NDArray[np.bool_], out: Float32Array
-) -> None:
-    """Set `out` to the images less a fit to some of them, with the same noise in each."""
-    matrix = np.sqrt(weights)[:, None] * (np.eye(len(weights)) - _projector(weights, is_used))
-    # The fit takes noise from the bins that it uses, and adds some to the others.
-    variances = matrix**2 @ np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
-    matrix /= np.sqrt(np.where(variances > 0.01, variances, np.inf))[:, None]
-    flat = len(images), -1
-    np.matmul(matrix.astype(np.float32), images.reshape(flat), out=out.reshape(flat))
+@dataclass(frozen=True)
+class _SpectralFit:
+    """A straight line, or else a constant, through some bins of each pixel's spectrum.
+
+    Attributes:
+        weights, span: as for `judge`.
+    """
+
+    weights: Float64Array
+    span: float
+    has_slope: bool
+
+    def projector(self, is_used: NDArray[np.bool_]) -> Float64Array:
+        """Return the (bin, bin) matrix that makes the fit to the used bins."""
+        design = np.vander(np.linspace(-1, 1, len(self.weights)), 1 + self.has_slope)
+        roots = np.sqrt(self.weights * is_used)
+        return design @ (np.linalg.pinv(design * roots[:, None]) * roots)
+
+    def deviate(self, images: Float32Array, is_used: NDArray[np.bool_], out: Float32Array) -> None:
+        """Set `out` to the images less that fit, with the same noise in each."""
+        weights = self.weights
+        matrix = np.sqrt(weights)[:, None] * (np.eye(len(weights)) - self.projector(is_used))
+        # The fit takes noise from the bins that it uses, and adds some to the others.
+        variances = matrix**2 @ np.divide(1, weights, out=np.zeros(len(weights)), where=weights > 0)
+        matrix /= np.sqrt(np.where(variances > 0.01, variances, np.inf))[:, None]
+        flat = len(images), -1
+        np.matmul(matrix.astype(np.float32), images.reshape(flat), out=out.reshape(flat))
 
 
 def _quiet_rms(cube: Float32Array, is_sound: NDArray[np.bool_]) -> float:
@@ -114,10 +135,9 @@ def _quiet_rms(cube: Float32Array, is_sound: NDArray[np.bool_]) -> float:
 def _consensus(
     images: Float32Array,
     deviations: Float32Array,
-    weights: Float64Array,
+    fit: _SpectralFit,
     is_sound: NDArray[np.bool_],
     beam: float,
-    span: float,
     threads: Threads,
 ) -> NDArray[np.bool_]:
     """Return the two groups of bins whose straight line suits the most of the others.
@@ -135,17 +155,17 @@ def _consensus(
         spectra.append(flat[:, extremes] / threshold)
         totals.append(total.reshape(flat.shape)[:, extremes])
         peak = np.abs(total.mean(axis=0)).max()
-        allowances.append(np.full(len(extremes), threshold + _STEEPEST * span / 2 * peak))
+        allowances.append(np.full(len(extremes), threshold + _STEEPEST * fit.span / 2 * peak))
     whole_spectra = np.hstack(totals)
     allowance = np.concatenate(allowances)
-    roots = np.sqrt(weights)[:, None]
+    roots = np.sqrt(fit.weights)[:, None]
     samples = np.hstack(spectra) / np.where(roots > 0, roots, np.inf)
     sound = np.flatnonzero(is_sound)
     groups = np.array_split(sound, min(len(sound), _GROUPS))
-    choices = [np.isin(np.arange(len(weights)), np.r_[pair]) for pair in combinations(groups, 2)]
+    choices = [np.isin(np.arange(len(images)), np.r_[pair]) for pair in combinations(groups, 2)]
 
     def cost(is_used: NDArray[np.bool_]) -> float:
-        projector = _projector(weights, is_used)
+        projector = fit.projector(is_used)
         left = roots * (samples - projector @ samples)
         peaks, troughs = left[is_sound].max(axis=1), -left[is_sound].min(axis=1)
         costs = np.clip(np.maximum(peaks, troughs) - 1, 0, 1)
@@ -177,25 +197,27 @@ def _scores(
         for first in spatial_scales([deviations], beam, threads):
             yield from takewhile(lambda each: each.width <= widest, spectral_scales(first))
 
-    def add(scale: Scale) -> None:
+    def add(scale: Scale, rms: Float64Array) -> None:
         (cube,) = scale.cubes
-        threshold = threshold_for(cube) * noises[scale.zoom, scale.width]
+        threshold = threshold_for(cube) * rms
         peaks = np.maximum(cube.max(axis=(1, 2)), -cube.min(axis=(1, 2))) / threshold
         np.maximum(scores, peaks.repeat(scale.width)[:count], out=scores)
         for index in np.flatnonzero(peaks > 1).tolist():
             bins = slice(index * scale.width, (index + 1) * scale.width)
-            sizes[bins] += np.count_nonzero(np.abs(cube[index]) > threshold)
+            sizes[bins] += np.count_nonzero(np.abs(cube[index]) > threshold[index])
 
     for scale in scales():
         has_data = np.logical_or.reduceat(is_sound, np.arange(0, count, scale.width))
         noises[scale.zoom, scale.width] = _quiet_rms(scale.cubes[0], has_data)
         if scale.width == 1:
-            add(scale)
+            add(scale, np.full(count, noises[scale.zoom, 1]))
     # A faint line adds up over several bins, into which a bright one must not spread.
     deviations[scores > 1] = 0
     for scale in scales():
         if scale.width > 1:
-            add(scale)
+            # The fit's own noise is common to the bins, so smoothing leaves more of it in some.
+            spreads = np.array([robust_rms(plane) for plane in scale.cubes[0]])
+            add(scale, np.maximum(spreads, noises[scale.zoom, scale.width]))
     return scores, sizes, {zoom: rms for (zoom, width), rms in noises.items() if width == 1}
 
 
