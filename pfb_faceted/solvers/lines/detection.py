@@ -8,7 +8,7 @@ from scipy import ndimage
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.core.threads import Threads
 from pfb_faceted.solvers.constants import SIGNIFICANCE, STEADY, WAKING
-from pfb_faceted.solvers.lines.scales import Mask, Scale, spatial_scales, spectral_scales
+from pfb_faceted.solvers.lines.scales import FINEST, Mask, Scale, spatial_scales, spectral_scales
 
 # A detection spreads to the neighbours above this many standard deviations, as far as this many
 # deviations of the beam.
@@ -167,8 +167,11 @@ def _detect_at(
     # Emission that is not yet fitted has a bowl around it, so absorption must stand out more.
     least_depth = np.maximum(threshold + rms, np.maximum(peak, np.maximum(sidelobes, trough / 2)))
     is_deep = sky < -least_depth
-    # Absorption within emission may leave the sum positive, and shows only in the residual.
-    troughs = (left < -least_depth) & (is_deep | (left < -STEADY * peak))
+    troughs = is_deep & (left < -least_depth)
+    # Compact absorption within emission may leave their sum positive, and shows in the residual
+    # alone. At a coarser scale such a trough is an error of the emission's model.
+    if scale.width == 1 and (scale.zoom == 1 or beam >= FINEST):
+        troughs |= left < -np.maximum(least_depth, STEADY * peak)
     scale.spread(troughs, found.troughs)
     # Absorption that the model holds already stays.
     troughs |= is_deep & (sky < left - threshold)
