@@ -47,7 +47,8 @@ class Flag:
 
 def _angle(metavar: str, unit: str) -> Value:
     """An angle in arcseconds, which is in `unit` if it names none."""
-    units = ARCSECONDS | {"masec": 1e-3, "rad": 180 * 3600 / math.pi, "degrees": 3600.0}
+    units = ARCSECONDS | {"masec": 1e-3, "marcsec": 1e-3, "degrees": 3600.0}
+    units |= dict.fromkeys(("rad", "radians"), 180 * 3600 / math.pi)
 
     def read(word: str) -> float:
         return float(number("", "", units=units).read(word + unit * word[-1].isdigit()))
@@ -134,9 +135,7 @@ _TAKEN = [
     _taken("taper-inner-tukey", f"{_RULES} --tukey-tapers", inner_tukey=_X),
     _taken("taper-tukey", f"{_RULES} --tukey-tapers", outer_tukey=_X),
     _switch("mf-weighting", f"{_RULES} --mf-weighting", mf_weighting=True),
-    _switch("mfs-weighting", f"{_RULES} --mf-weighting", mf_weighting=True),
     _switch("no-mf-weighting", "the default", mf_weighting=False),
-    _switch("no-mfs-weighting", "the default", mf_weighting=False),
     _taken("weighting-rank-filter", f"{_RULES} --rank-filter", rank_level=_X),
     _taken("weighting-rank-filter-size", f"{_RULES} --rank-filter", rank_size=_N),
     _taken("padding", f"{_RULES} --weighting-grid", padding=_X),
@@ -259,11 +258,26 @@ _REFUSED = [
         """taper-edge:1 taper-edge-tukey:1 use-weights-as-taper visibility-weighting-mode:1
         no-normalize-for-weighting store-imaging-weights save-weights save-uv save-first-residual
         maxw:1 simulate-noise:1 simulate-baseline-noise:1 apply-time-frequency-smearing
-        force-spectrum:1 python-deconvolution:1""",
+        force-spectrum:1 python-deconvolution:1 predict-channels:1""",
     ),
 ]
 
 FLAGS = {flag.name: flag for flag in (*_TAKEN, *_UNNEEDED, *_REFUSED)}
+# WSClean still takes the names of its version 2, and CARACal passes them. Most lack the dashes.
+RENAMED = {
+    "mfs-weighting": "mf-weighting",
+    "no-mfs-weighting": "no-mf-weighting",
+    "rms-background": "local-rms",
+    "rms-background-window": "local-rms-window",
+    "rms-background-image": "local-rms-image",
+    "rms-background-method": "local-rms-method",
+    "gkernelsize": "kernel-size",
+}
+SPELLINGS = {
+    spelling: FLAGS[name]
+    for given, name in (RENAMED | {name: name for name in FLAGS}).items()
+    for spelling in (given, given.replace("-", ""))
+}
 
 
 def wsclean_words(values: Mapping[str, Any]) -> Iterator[str]:

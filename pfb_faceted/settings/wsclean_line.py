@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pfb_faceted.core.errors import OptionError
-from pfb_faceted.settings.wsclean_flags import FLAGS, Flag
+from pfb_faceted.settings.wsclean_flags import FLAGS, SPELLINGS, Flag
 
 _DEFAULTS = {
     "output_filename": "wsclean",
@@ -50,7 +50,8 @@ class WscleanLine:
 
 def flag_named(word: str) -> Flag | None:
     """Return the flag that a word gives, with one dash or two."""
-    return FLAGS.get(word.removeprefix("-").removeprefix("-")) if word.startswith("-") else None
+    name = word.removeprefix("-").removeprefix("-")
+    return SPELLINGS.get(name) if word.startswith("-") else None
 
 
 def read_line(words: Sequence[str]) -> WscleanLine:

@@ -286,6 +286,18 @@ def test_every_flag_of_the_installed_wsclean_is_in_the_table():
         assert name in FLAGS
 
 
+@needs_wsclean
+def test_older_spellings_mean_what_they_do_to_wsclean(both):
+    out = both(
+        f"{GRID} -datacolumn DATA -channelsout 2 -channelrange 1 9 -joinchannels -nomfsweighting"
+        " -intervalsout 2 -absmem 8 -superweight 2 -beamsize 0.005degrees -rms-background"
+        " -gkernelsize 7 -tempdir . -make-psf"
+    ).out
+    check_images("*.fits")
+    assert " -local-rms -kernel-size\n" in out
+    assert fits.getval("wsclean-t0001-MFS-image.fits", "BMAJ") == pytest.approx(0.005)
+
+
 def test_the_help_is_quick_and_names_every_flag():
     code = "from pfb_faceted.cli.wsclean import *; import sys; dispatch([]); print(*sys.modules)"
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
