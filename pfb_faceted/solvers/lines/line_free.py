@@ -12,7 +12,7 @@ from pfb_faceted.core.threads import Threads
 from pfb_faceted.solvers.lines.detection import robust_rms, threshold_for
 from pfb_faceted.solvers.lines.scales import Scale, spatial_scales, spectral_scales
 
-# At least this share of the bins serves for the continuum, whatever they hold.
+# At least this share of the bins is tried for the continuum, whatever they hold.
 _LEAST_SHARE = 0.25
 # A bin with under this share of the usual weight does not.
 _THIN = 0.5
@@ -41,7 +41,7 @@ class Verdict:
         is_free: (bin,) those to fit the continuum to.
         line_sizes: (bin,) the number of voxels in which a line is seen.
         continuum: its peak over the noise of all the free bins together; zero if there is none.
-        line_left: the peak of any line in the free bins, in the same unit; zero if there is none.
+        line_left: the peak of any line in the quietest bins, in that unit; zero if there is none.
     """
 
     is_free: NDArray[np.bool_]
@@ -76,14 +76,18 @@ def judge(
         is_free = _quietest(scores, is_sound)
         if np.array_equal(before, is_free):
             break
+    worst = float(scores[is_free].max())
+    line_left = worst * threshold_for(images) * is_free.sum() ** 0.5 if worst > 1 else 0.0
+    # A few bins without a line make a better continuum than some more with one.
+    is_clear = is_free & (scores <= 1)
+    if is_clear.sum() >= max(is_free.sum() / 2, 2):
+        is_free = is_clear
     free_weights = (weights * is_free / (weights @ is_free)).astype(np.float32)
     mean = np.tensordot(free_weights, images, 1)[None] * np.float32((weights @ is_free) ** 0.5)
     peak = max(
         float(np.abs(scale.cubes[0]).max()) / noises[scale.zoom]
         for scale in spatial_scales([mean], beam, threads)
     )
-    worst = float(scores[is_free].max())
-    line_left = worst * threshold_for(images) * is_free.sum() ** 0.5 if worst > 1 else 0.0
     return Verdict(is_free, sizes, peak if peak > threshold_for(mean) else 0.0, float(line_left))
 
 
