@@ -69,8 +69,9 @@ def with_bands(settings: Reading, observation: Observation) -> tuple[Observation
         edges = _band_edges(settings, observation)
         axis = _axis_within(edges, observation.parts)
         log.info(
-            "Resampling the spectra onto %d channels of %.6g kHz.",
+            "Resampling the spectra onto %d channel%s of %.6g kHz.",
             len(axis.centre),
+            "s" * (len(axis.centre) > 1),
             np.median(axis.width) / 1e3,
         )
         low, high = edges.T

@@ -23,7 +23,7 @@ class Page:
     Attributes:
         viewer: the large image, from `viewer_data`.
         result: the labels and texts that stand beside it.
-        views: pictures of which one is shown at a time.
+        views: wide pictures. Of more than four, one is shown at a time.
         charts: pictures that are all shown.
     """
 

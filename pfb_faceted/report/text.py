@@ -113,14 +113,25 @@ def _plan_lines(plan: Mapping[str, Any]) -> Iterator[str]:
     if plan.get("expected_noise"):
         noise = flux_text(plan["expected_noise"], "Jy/beam")
         yield f"  expected noise ({plan['weighting']}): {noise}, from the scatter of the data"
-    for index, band in enumerate(plan["bands"]):
-        yield (
-            f"  band {index}: {band['frequency'] / 1e6:.3f} MHz,"
-            f" {band['width'] / 1e6:.3f} MHz wide, {_count(band['samples'], 'visibility')}"
-        )
+    yield from _band_lines(plan["bands"])
     yield from _command_lines(plan["commands"])
     if len(plan["ranks"]) > 1:
         yield from rank_lines(plan["ranks"])
+
+
+def _band_lines(bands: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return a line for each band, or for the first and last few of a long cube."""
+    lines = [
+        f"  band {index}: {band['frequency'] / 1e6:.3f} MHz,"
+        f" {band['width'] / 1e6:.3f} MHz wide, {_count(band['samples'], 'visibility')}"
+        for index, band in enumerate(bands)
+    ]
+    if len(lines) > 32:
+        counts = [band["samples"] for band in bands[4:-4]]
+        lines[4:-4] = [
+            f"  bands 4~{len(bands) - 5}: {min(counts):,} to {max(counts):,} visibilities each"
+        ]
+    return lines
 
 
 def _command_lines(commands: Mapping[str, Mapping[str, float]]) -> Iterator[str]:

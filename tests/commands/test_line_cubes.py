@@ -94,6 +94,12 @@ def test_a_maser_between_the_pixels_is_fitted_to_the_noise(peak, command, tmp_pa
     assert not run.err
 
 
+def test_info_sums_up_the_bands_of_a_long_cube(command, tmp_path):
+    out = command("info", *line_set(tmp_path / "a.ms", line_rows(channels(40), []))).out
+    assert re.findall(r"bands? ([\d~]+):", out) == [*"0123", "4~35", "36", "37", "38", "39"]
+    assert "960 to 960 visibilities each" in out
+
+
 def test_noise_costs_no_iteration_and_names_no_data(command, tmp_path):
     run = command("muffin", *line_set(tmp_path / "a.ms", line_rows(channels(80), [])))
     assert [each["iterations"] for each in run.summary["subcubes"]] == [0, 0]

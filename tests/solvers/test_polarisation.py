@@ -91,7 +91,7 @@ def test_fluxes_rotation_measures_and_maps(is_sparse, command, tmp_path, monkeyp
     assert len(set(fits.getdata(f"{run.prefix}-polarisation-Q.fits", "BEAMS")["BMAJ"])) == 1
     if not is_sparse:
         command("report", "--run", run.prefix)
-        assert "Vectors" in run.prefix.with_suffix(".html").read_text()
+        assert "<h2>Vectors" in run.prefix.with_suffix(".html").read_text()
 
 
 @pytest.mark.parametrize(("measure", "nband"), [(150, 4), (-40, 1)])
