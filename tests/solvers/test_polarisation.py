@@ -168,6 +168,13 @@ def test_a_source_outside_and_a_band_without_cross_hands(command, tmp_path):
         assert misfit(path, cells=np.s_[:, 8:, 1:3]) < greatest
 
 
+def test_a_source_outside_turns_within_the_bands(command, tmp_path):
+    given = options(tmp_path, [source(0.3, POINT), source(1.0, (75.2, -20.4), 0, 0.2, 30, 100)])
+    run = command("hypersara", *given, *BANDS, "--pol", "IQU", "--model-column", "MODEL_DATA")
+    assert misfit(given[1]) < 1.05
+    assert not run.err
+
+
 def test_a_flagged_band_edge_does_not_turn_the_angle(command, tmp_path):
     sky = [source(1.0, POINT, 0, 0.3, 10, 20)]
     rows = polarised_rows(sky)

@@ -9,14 +9,14 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.operators.measurement.gridder import COARSEST
 from pfb_faceted.solvers.components.catalogue import Components
-from pfb_faceted.solvers.components.direct import DirectComponent, waves_of
-from pfb_faceted.solvers.components.rendering import direct_column, sum_of
-from pfb_faceted.solvers.constants import FIRST_REWEIGHTING, SEARCH_STEPS, SIGNIFICANCE
+from pfb_faceted.solvers.components.rendering import sum_of
+from pfb_faceted.solvers.constants import FIRST_REWEIGHTING, SEARCH_STEPS
 from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky, Measure
-from pfb_faceted.solvers.polarisation.fitter import PolarisedFitter, chi2_bar
+from pfb_faceted.solvers.polarisation.fitter import PolarisedFitter
 from pfb_faceted.solvers.polarisation.guide import Guide, PolarisedState
 from pfb_faceted.solvers.polarisation.in_band import InBand
+from pfb_faceted.solvers.polarisation.outside import OutsideSources
 from pfb_faceted.solvers.polarisation.sub_bands import SubBands
 from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 
@@ -49,8 +49,8 @@ class PolarisedCompactSky(CompactSky):
         self._orders: list[int] = []
         own = len(problem.partition.own_bands)
         self._order_steps = np.zeros((own, self.inside.spectra.shape[2], len(guide.components)))
-        # For each source outside, the steps of its flux and its slope, and the flux's variance.
-        self._outside_steps = np.zeros((own, 3, len(guide.outside)))
+        outside_orders = self._sources_outside().terms.shape[2]
+        self._outside_steps = np.zeros((own, 2, len(guide.outside), outside_orders))
         self._load()
         self._load_spectra()
 
@@ -58,12 +58,16 @@ class PolarisedCompactSky(CompactSky):
         if self._state.spectra and self._problem.partition.own_bands:
             self.inside.spectra = np.reshape(self._state.spectra, self.inside.spectra.shape)
 
+    def _sources_outside(self) -> OutsideSources:
+        return OutsideSources(self._problem, self._sub_bands, self._state)
+
     def clear(self) -> None:
         state = self._state
         planes = self._problem.partition.nband
         shapes = self._guide.components.shapes
         state.components = Components(shapes, np.zeros((len(shapes), planes))).rows()
         state.outside = [[*shape, *[0.0] * 2 * planes] for shape in self._guide.outside.tolist()]
+        state.outside_spectra = []
         self._load()
 
     def prepare_residual(self, planes: Float32Array) -> None:
@@ -94,13 +98,9 @@ class PolarisedCompactSky(CompactSky):
 
     def outside_in(self, index: int) -> Column | None:
         """Return the visibilities that no plane holds. This is not collective."""
-        outside = [each for each in self._outside_components() if each.fluxes.any()]
         in_band = self._in_band.get(index)
-        direct = direct_column(self._problem, index, outside)
+        direct = self._sources_outside().column(index)
         return sum_of(direct, None if in_band is None else in_band.__getitem__)
-
-    def _outside_components(self) -> list[DirectComponent]:
-        return list(map(DirectComponent.from_row, self._state.outside))
 
     def note_residual(self, index: int, residual: np.ndarray) -> None:
         if self._state.cycles > self._state.settling_cycles:
@@ -115,7 +115,7 @@ class PolarisedCompactSky(CompactSky):
         self._order_steps[index] = np.nan
         has_order = self._sub_bands.has_order[self._problem.partition.own_bands[index]]
         orders = [order for order in self._orders if has_order[order]]
-        total = visibilities.total(weight) if orders or self._state.outside else 1.0
+        total = visibilities.total(weight) if orders else 1.0
         band.gridder.accuracy = COARSEST
         for order in orders:
 
@@ -126,31 +126,16 @@ class PolarisedCompactSky(CompactSky):
             self._order_steps[index, order - 1] = self.inside.flux_steps(
                 index, image, is_mean=False
             )
-        for number, shape in enumerate(self._guide.outside):
-            sums = np.zeros(4)
-            for at in visibilities.spans():
-                waves = waves_of(self._problem.grid, shape, visibilities.uvw[at])[0]
-                offsets = (
-                    0 if visibilities.channel_offsets is None else visibilities.channel_offsets[at]
-                )
-                matched = weight(at) * (waves.conj() * residual[at]).real
-                power = weight(at) * np.abs(waves) ** 2
-                terms = matched, matched * offsets, power, power * offsets**2
-                sums += [np.sum(each, dtype=float) for each in terms]
-            flux, slope, power, spread = visibilities.band_comm.sum(sums).tolist()
-            variance = total / power / band.view.precision
-            self._outside_steps[index, :, number] = (
-                flux / power,
-                slope / (spread or np.inf),
-                variance,
-            )
+        if self._state.outside:
+            precision = band.view.precision
+            steps = self._sources_outside().steps(index, residual, weight, precision)
+            self._outside_steps[index] = steps
 
     def search(self, planes: Float32Array, measure: Measure) -> None:
         measure(planes)
         for _ in range(FIRST_REWEIGHTING):
             self._fit(SEARCH_STEPS // 2)
-            outside = (each.fluxes.any() for each in self._outside_components())
-            if not (self.inside.components.fluxes.any() or any(outside)):
+            if not (self.inside.components.fluxes.any() or self._sources_outside().terms.any()):
                 return
             measure(planes)
 
@@ -179,15 +164,9 @@ class PolarisedCompactSky(CompactSky):
         problem = self._problem
         steps = problem.partition.every_band(self._outside_steps, self._outside_steps.shape[1:])
         before = {index: self.outside_in(index) for index in self._bands}
-        rows = []
-        for old, (flux, slope, variance) in zip(self._outside_components(), steps.T, strict=True):
-            fluxes = old.fluxes + flux
-            chi2 = np.sum(fluxes**2 / np.where(variance > 0, variance, np.inf))
-            is_kept = chi2 > chi2_bar(int(np.count_nonzero(variance)), SIGNIFICANCE)
-            rows.append(
-                DirectComponent(old.shape, is_kept * fluxes, is_kept * (old.slopes + slope)).row()
-            )
-        self._state.outside = rows
+        sources = self._sources_outside()
+        sources.move(steps)
+        sources.store(self._state)
         problem.per_band(lambda i: self._bands[i].exchange(before[i], self.outside_in(i)))
         self.inside.forget_images()
 

@@ -55,9 +55,11 @@ class PolarisedState(MajorCycleState):
     Attributes:
         spectra: for each component, the (plane, order) coefficients of `SubBands` from order one.
         rotation: for each, the rotation measure and its error in rad/m², or nothing.
+        outside_spectra: for each source outside, like `spectra` but from order two.
         awake: the flat indices of the squares in which the diffuse cube may have flux.
     """
 
     spectra: list[list[float]] = field(default_factory=list)
     rotation: list[list[float]] = field(default_factory=list)
+    outside_spectra: list[list[float]] = field(default_factory=list)
     awake: list[int] = field(default_factory=list)

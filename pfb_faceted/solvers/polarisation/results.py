@@ -5,16 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfb_faceted.core.band_terms import ORDERS
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.gridder import ACCURACY
 from pfb_faceted.operators.restoration.power_law import common_index
 from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components
-from pfb_faceted.solvers.components.direct import DirectComponent
 from pfb_faceted.solvers.components.rendering import (
     Renderer,
-    direct_column,
     highest_frequency,
     sum_of,
 )
@@ -23,6 +20,7 @@ from pfb_faceted.solvers.hypersara.in_band_spectra import Slope
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.polarisation.guide import Guide, PolarisedState
 from pfb_faceted.solvers.polarisation.in_band import InBand
+from pfb_faceted.solvers.polarisation.outside import OutsideSources
 from pfb_faceted.solvers.polarisation.sub_bands import SubBands
 from pfb_faceted.solvers.problem import BandResult, Problem
 
@@ -119,7 +117,7 @@ def completed(
     orders = sub_bands.has_order.shape[1]
     spectra = np.reshape(state.spectra, (len(shapes), problem.partition.nband, orders - 1))
     in_band = InBand(problem, sub_bands, count, planes, guide.index, stamps, spectra)
-    outside = list(map(DirectComponent.from_row, state.outside))
+    outside = OutsideSources(problem, sub_bands, state)
 
     def complete(index: int) -> BandResult:
         result = results[index]
@@ -136,7 +134,7 @@ def completed(
         gridder = problem.gridders[index]
         gridder.accuracy = ACCURACY
         residual = gridder.residual(band.vis, renderer.gridded(index, planes[index]))
-        direct = direct_column(problem, index, outside)
+        direct = outside.column(index)
         rest = sum_of(
             renderer.at_edge(index), direct, None if higher is None else higher.__getitem__
         )
@@ -147,11 +145,10 @@ def completed(
     def terms_of(index: int) -> PlaneTerms:
         band = problem.bands[index]
         plane = problem.partition.own_bands[index]
-        polynomials = np.zeros((len(shapes) + len(outside), ORDERS))
+        higher = np.vstack([spectra[:, plane, 1:], outside.terms[:, plane, 2:]])
+        polynomials = higher @ sub_bands.powers(index)[2:]
         # The model and its slope hold the first two orders of the components in the image.
-        polynomials[: len(shapes)] = spectra[:, plane, 1:] @ sub_bands.powers(index)[2:]
-        for row, each in zip(polynomials[len(shapes) :], outside, strict=True):
-            row[:2] = each.fluxes[plane], each.slopes[plane]
+        polynomials[len(shapes) :, :2] += outside.terms[:, plane, :2]
         limits = band.mean_frequency * (1 + _offset_limits(band))
         return PlaneTerms(band.mean_frequency, limits, problem.unit * polynomials)
 

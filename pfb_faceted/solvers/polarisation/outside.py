@@ -1,0 +1,110 @@
+"""The polarisation of the sources that Stokes I has found outside the image."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
+from pfb_faceted.core.groups import Column
+from pfb_faceted.solvers.components.direct import DirectComponent, waves_of
+from pfb_faceted.solvers.constants import SIGNIFICANCE
+from pfb_faceted.solvers.polarisation.fitter import chi2_bar
+from pfb_faceted.solvers.polarisation.guide import PolarisedState
+from pfb_faceted.solvers.polarisation.sub_bands import SubBands
+from pfb_faceted.solvers.problem import Problem
+
+
+class OutsideSources:
+    """Each has a free flux and slope in each plane, and the higher orders that are significant.
+
+    Attributes:
+        shapes: (source, 5), as in `DirectComponent`.
+        terms: (source, plane, order) the flux, the slope, and those of `SubBands` from order two.
+    """
+
+    def __init__(self, problem: Problem, sub_bands: SubBands, state: PolarisedState) -> None:
+        self._problem = problem
+        self._sub_bands = sub_bands
+        planes, orders = sub_bands.has_order.shape
+        sources = list(map(DirectComponent.from_row, state.outside))
+        self.shapes = np.reshape([each.shape for each in sources], (-1, 5))
+        self.terms = np.zeros((len(sources), planes, max(orders, 2)))
+        for own, each in zip(self.terms, sources, strict=True):
+            own[:, 0] = each.fluxes
+            own[:, 1] = each.slopes
+        if state.outside_spectra and problem.partition.own_bands:
+            self.terms[..., 2:] = np.reshape(state.outside_spectra, self.terms[..., 2:].shape)
+
+    def store(self, state: PolarisedState) -> None:
+        """Put them into the solver's state."""
+        pairs = zip(self.shapes, self.terms, strict=True)
+        state.outside = [DirectComponent(shape, *own.T[:2]).row() for shape, own in pairs]
+        state.outside_spectra = [own[:, 2:].ravel().tolist() for own in self.terms]
+
+    def _spectra(self, index: int, orders: Sequence[int], at: slice) -> Float32Array:
+        """Return the (order, visibility) factors on some terms, in a span of one plane."""
+        band = self._problem.bands[index]
+        spectra = np.zeros((len(orders), len(band.vis[at])), np.float32)
+        for row, order in zip(spectra, orders, strict=True):
+            if not order:
+                row[...] = 1
+            elif band.channel_offsets is not None:
+                is_slope = order == 1
+                row[...] = (
+                    band.channel_offsets[at]
+                    if is_slope
+                    else self._sub_bands.polynomial(index, order, at)
+                )
+        return spectra
+
+    def column(self, index: int) -> Column | None:
+        """Return their visibilities in one of `problem.bands`, as they are now."""
+        terms = self.terms[:, self._problem.partition.own_bands[index]].astype(np.float32)
+        orders = np.flatnonzero(terms.any(axis=0)).tolist()
+        if not orders:
+            return None
+        uvw = self._problem.bands[index].uvw
+
+        def values(at: slice) -> Complex64Array:
+            spectra = self._spectra(index, orders, at)
+            total = np.zeros(spectra.shape[1], np.complex64)
+            for shape, own in zip(self.shapes, terms[:, orders], strict=True):
+                if own.any():
+                    total += own @ spectra * waves_of(self._problem.grid, shape, uvw[at])[0]
+            return total
+
+        return values
+
+    def steps(
+        self, index: int, residual: Complex64Array, weight: Column, precision: float
+    ) -> Float64Array:
+        """Return the (step or variance, source, order) changes that fit a plane's residual.
+
+        This is collective over the band communicator.
+
+        Args:
+            precision: the inverse variance of a point's flux under the weights.
+        """
+        band = self._problem.bands[index]
+        orders = range(self.terms.shape[2])
+        sums = np.zeros((2, len(self.shapes), len(orders)))
+        for at in band.spans():
+            spectra = self._spectra(index, orders, at)
+            for number, shape in enumerate(self.shapes):
+                waves = waves_of(self._problem.grid, shape, band.uvw[at])[0]
+                matched = weight(at) * (waves.conj() * residual[at]).real
+                power = weight(at) * np.abs(waves) ** 2
+                sums[0, number] += np.sum(spectra * matched, axis=1, dtype=float)
+                sums[1, number] += np.sum(spectra**2 * power, axis=1, dtype=float)
+        matched_sums, powers = band.band_comm.sum(sums)
+        powers[powers == 0] = np.inf
+        return np.array([matched_sums / powers, band.total(weight) / powers / precision])
+
+    def move(self, steps: Float64Array) -> None:
+        """Take the (plane, step or variance, source, order) `steps`; keep what is significant."""
+        changes, variances = steps.transpose(1, 2, 0, 3)
+        terms = self.terms + changes
+        chi2 = np.sum(terms**2 / np.where(variances > 0, variances, np.inf), axis=1)
+        is_kept = chi2 > chi2_bar(np.count_nonzero(variances, axis=1), SIGNIFICANCE)
+        is_kept[:, :2] = is_kept.any(axis=1, keepdims=True)
+        self.terms = terms * is_kept[:, None]
