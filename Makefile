@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TOOLCHAIN ?= .toolchain
 LOWEST ?= .lowest
+# The tests start the program hundreds of times, and two of them run at once.
+unexport PYTHONDONTWRITEBYTECODE
+export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: demo test test-slow test-levels test-lowest test-toolchain lint docs
 

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -9,6 +10,9 @@ import pytest
 from observations import observe, write_set
 
 from pfb_faceted.cli.main import run
+
+# As the program does; at its default threshold the collector slows a small run.
+gc.set_threshold(100_000)
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("PFB_FACETED_SHARED", ROOT.parent / "shared"))

@@ -118,6 +118,7 @@ def test_history_repeats_the_run_and_stays_text(command, noisy, tmp_path):
     np.testing.assert_array_equal(cube_of(tmp_path / "again", "dirty"), cube_of(prefix, "dirty"))
 
 
+@pytest.mark.slow
 def test_warnings_reach_the_report_and_a_program_without_a_log(command, noisy, tmp_path):
     code = (
         "import sys; from pfb_faceted import *; dirty(DirtySettings(ms=sys.argv[1], nx=32,"

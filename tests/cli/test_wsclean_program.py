@@ -134,6 +134,7 @@ def observe_points():
 
 @needs_wsclean
 @pytest.mark.parametrize("name", PIPELINES)
+@pytest.mark.slow
 def test_a_pipelines_flags_give_wscleans_files(name, both):
     pixels, fluxes = observe_points()
     out = both(f"-size 128 128 -scale 4asec {PIPELINES[name]}", NEWER * (name == "Rapthor")).out
@@ -176,6 +177,7 @@ def test_selections_and_weights_give_wscleans_dirty_images(line, both):
 
 
 @needs_wsclean
+@pytest.mark.slow
 def test_predicting_reads_wscleans_files_and_keeps_the_other_parameters(both):
     line = f"{GRID} -channels-out 2 -intervals-out 2"
     both(f"{line} -pol IQUV -niter 30 -no-dirty")
@@ -192,6 +194,7 @@ def test_predicting_reads_wscleans_files_and_keeps_the_other_parameters(both):
         assert snr_db(column("../theirs").view("f4"), column(".").view("f4")) > 60
 
 
+@pytest.mark.slow
 def test_the_equivalent_command_gives_the_same_images(ours):
     line = f"{GRID} -niter 9 -channels-out 2 -join-channels -beam-shape 10 20 0 -name w a.ms"
     (equivalent,) = re.findall("Equivalent: pfb-faceted (.*)", ours(line).out)

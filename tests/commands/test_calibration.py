@@ -135,6 +135,7 @@ def test_noise_gets_no_gains(command, tmp_path):
     assert run.summary["gains"]["amplitude_rms"] == run.summary["gains"]["phase_rms_deg"] == 0
 
 
+@pytest.mark.slow
 def test_the_direction_dependent_stage_gains(command, tmp_path):
     given = "calibrate", "--ms", corrupted(tmp_path, 0.05, 0.15)[0], *GRID
     varying = command(*given, "--dde-degree", 1)

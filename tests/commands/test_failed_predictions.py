@@ -45,6 +45,7 @@ def columns_of(path):
 
 
 @pytest.mark.usefixtures("interrupt")
+@pytest.mark.slow
 def test_a_half_written_column_is_refused_with_the_command_that_finishes_it(command, given):
     command(*given, "--model-column", "OLD_DATA", code=130)
     for path in given[2:5:2]:

@@ -53,6 +53,7 @@ def test_the_sky_is_recovered(arguments, command, clean_set):
     assert np.mean(chi_squares) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_joint_imaging_beats_each_band_alone(command, tmp_path):
     path = write_set(tmp_path / "noisy.ms", observe(noise=0.1))
     joint, alone = (
@@ -134,6 +135,7 @@ def test_python_api_reports_progress(clean_set, tmp_path):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_3c391_is_a_remnant(command, public_set):
     run = command("hypersara", *public_set("vla_3c391")[1])
     model, residual, dirty = (cube_of(run.prefix, k)[0] for k in ("model", "residual", "dirty"))

@@ -67,6 +67,7 @@ def test_the_line_is_told_from_a_bright_continuum(galaxy, command):
 
 
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_resolved_absorption_keeps_its_flux_and_the_emission_its_own(command, tmp_path):
     sky = (ABSORPTION, SOURCE, 2.0), (EMISSION, CLOUD, 2.5)
     given = line_set(tmp_path / "a.ms", line_rows(FREQUENCY, sky))
@@ -100,6 +101,7 @@ def test_info_sums_up_the_bands_of_a_long_cube(command, tmp_path):
     assert "960 to 960 visibilities each" in out
 
 
+@pytest.mark.slow
 def test_noise_costs_no_iteration_and_names_no_data(command, tmp_path):
     run = command("muffin", *line_set(tmp_path / "a.ms", line_rows(channels(80), [])))
     assert [each["iterations"] for each in run.summary["subcubes"]] == [0, 0]
@@ -109,6 +111,7 @@ def test_noise_costs_no_iteration_and_names_no_data(command, tmp_path):
 
 
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_short_runs_give_the_line_of_one_long_run(galaxy, command, monkeypatch):
     whole = command("muffin", *galaxy, *WEIGHTS)
     monkeypatch.setattr(line_runs, "_LONGEST", 8)
@@ -147,6 +150,7 @@ def test_ranks_share_the_continuum_and_the_runs(command, tmp_path):
 
 
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_a_noisy_scan_and_noisy_edge_channels_are_weighed_down(command, tmp_path):
     rows = line_rows(FREQUENCY, SKY)
     extra = line_rows(FREQUENCY, [], noise=0.3, seed=1)["DATA"]
@@ -218,6 +222,7 @@ def test_absorption_within_emission_is_fitted_where_their_sum_is_positive(comman
     assert not run.err
 
 
+@pytest.mark.slow
 def test_a_beam_a_mask_and_a_flagged_band(command, tmp_path):
     rows = line_rows(FREQUENCY, SKY)
     rows["FLAG"][:, 2] = True
@@ -253,6 +258,7 @@ def test_a_reduced_store_and_wide_bands(galaxy, command, tmp_path):
     assert flux_near(line, SOURCE).sum() == pytest.approx(ABSORPTION.sum() / 2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_another_command_removes_the_lines_cubes(galaxy, command, tmp_path):
     target = "--output-filename", tmp_path / "run", "--overwrite"
     command("muffin", *galaxy, *WEIGHTS, *target)
@@ -262,6 +268,7 @@ def test_another_command_removes_the_lines_cubes(galaxy, command, tmp_path):
 
 
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_dirty_images_are_split_into_continuum_and_line(command, tmp_path):
     y, x = np.indices((48, 48))
 

@@ -64,6 +64,7 @@ def test_every_form_of_cube_gives_the_same_model(form, command, tmp_path):
         subprocess.run(["fitsverify", "-q", "-e", path], check=True)
 
 
+@pytest.mark.slow
 def test_outputs_keep_the_coordinates_and_the_blanks(command, tmp_path):
     dirty = DIRTY[:, :23, :21].copy()
     dirty[1], dirty[:, :2, :3] = np.nan, np.nan
@@ -107,6 +108,7 @@ def test_mismatches_are_refused_by_name(refusal, clean_set, tmp_path):
     assert "--tikhonov" in refusal("muffin", *given, "--solver", "dual-pg", "--tikhonov", 0)
 
 
+@pytest.mark.slow
 def test_a_set_with_a_line_and_a_flagged_band(command, tmp_path):
     rows, gains = observe(), np.array([1, 1, 1, 2.5, 1, 1])
     rows["FLAG"][:, 1] = True
@@ -166,6 +168,7 @@ def test_ranks_share_the_bands_of_a_set(clean_set, command, tmp_path):
 
 
 @pytest.mark.parametrize("source", ["images", "set"])
+@pytest.mark.slow
 def test_stopping_while_tuning_and_after_changes_no_bit(
     source, clean_set, command, monkeypatch, tmp_path
 ):

@@ -198,6 +198,7 @@ def test_the_data_less_the_model_column_give_the_residual(command, tmp_path):
 
 
 @needs_mpi
+@pytest.mark.slow
 def test_ranks_share_the_sets(exact, model, tmp_path):
     parts = [exact.take(slice(first, None, 2)) for first in (0, 1)]
     paths = [write_set(tmp_path / f"{n}.ms", rows) for n, rows in enumerate(parts)]

@@ -81,6 +81,7 @@ def test_the_operator_is_the_measurement_equation_and_has_its_adjoint(slope, tmp
 
 
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_a_source_at_half_power_has_its_true_flux_and_spectrum(command, tmp_path):
     places, indices = [(24, 35), (14, 19), (25, 22)], [-0.8, 0.4, 0]
     truth = sources(SIZE, places, indices)

@@ -36,6 +36,7 @@ def test_a_store_gives_the_dirty_image_of_its_set_and_of_pfb_imaging(store, samp
 
 
 @needs_shared
+@pytest.mark.slow
 def test_a_store_is_deconvolved_as_its_set_is(sample, command):
     ours, direct = (
         cube_of(command("hypersara", "--ms", sample / name, *SAMPLE_GRID).prefix, "image")

@@ -54,6 +54,7 @@ def cases(path):
         yield ("--spws", text), np.isin(np.arange(8), channels) & (step >= 0)[:, None]
 
 
+@pytest.mark.slow
 def test_a_selection_is_what_flagging_the_rest_gives(command, path, tmp_path):
     grid = *GRID, "--nband", 1
     for number, (words, mask) in enumerate(cases(path)):
@@ -118,6 +119,7 @@ def test_whole_spectral_windows_stay_numbers():
         DirtySettings(ms="no*such.ms", output_filename="o")
 
 
+@pytest.mark.slow
 def test_snapshots_follow_a_varying_source_and_predict_it(command, path):
     time, data = columns(path, "TIME", "DATA")
     interval = np.unique(time, return_inverse=True)[1] // 3

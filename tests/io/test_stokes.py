@@ -108,6 +108,7 @@ def test_images_names_and_predictions_are_wscleans(feeds, command, tmp_path, mon
         subprocess.run(["fitsverify", "-q", "-e", name], check=True)
 
 
+@pytest.mark.slow
 def test_full_jones_gains_are_undone_in_all_four(command, tmp_path):
     path = simulated_polarised(tmp_path, isnr=120)
     given = "dirty", "--ms", path, *SIMULATED_GRID, "--pol", "IQUV", "--weighting", "natural"
@@ -168,6 +169,7 @@ def test_data_in_the_feeds_frame_are_turned_only_on_request(feeds, command, tmp_
     assert np.abs(cube_of(left.prefix, "U-dirty")).max() < 2e-3 * scale
 
 
+@pytest.mark.slow
 def test_two_correlations_give_what_they_can(command, refusal, tmp_path):
     path = write_set(tmp_path / "a.ms", polarised_rows(SKY, ("XX", "YY")))
     assert command("dirty", "--ms", path, *GRID, "--pol", "IQ").summary["stokes"].keys() == {
@@ -184,6 +186,7 @@ def test_two_correlations_give_what_they_can(command, refusal, tmp_path):
     assert "--parallactic" in refusal("dirty", "--ms", path, *GRID, "--pol", "Q", "--parallactic")
 
 
+@pytest.mark.slow
 def test_what_cannot_do_polarisation_says_so(command, refusal, tmp_path):
     rows = polarised_rows(SKY)
     given = "--ms", write_set(tmp_path / "a.ms", rows), *GRID, "--pol", "IQU"

@@ -69,6 +69,7 @@ def test_any_number_of_ranks_gives_the_same_model(ranks, roles, sets, alone, tmp
 
 
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_tcp_in_a_namespace_with_only_loopback(sets, alone, tmp_path):
     namespace = ["unshare", "--map-root-user", "--net"]
     if not shutil.which("ip") or subprocess.run([*namespace, "true"]).returncode:
@@ -120,6 +121,7 @@ main()
 
 
 @pytest.mark.parametrize("fault", ["raise", "kill"])
+@pytest.mark.slow
 def test_a_failed_rank_ends_all_even_while_rank_0_is_busy(fault, sets, tmp_path):
     arguments = "hypersara", *sets, *UNEVEN, "--output-filename", tmp_path / "run"
     process = launch(3, *arguments, program=(sys.executable, "-c", FAULTY, fault))
@@ -132,6 +134,7 @@ def test_a_failed_rank_ends_all_even_while_rank_0_is_busy(fault, sets, tmp_path)
         assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_refusal_is_one_line(sets, tmp_path):
     arguments = "hypersara", *sets, "--facet-workers", 2, "--data-workers", 2
     out, err = finish(launch(3, *arguments, "--output-filename", tmp_path / "run"), code=2)
@@ -160,6 +163,7 @@ def test_a_message_of_over_2_gib():
     assert out == "[1.0, 2.0, 3.0, 4.0] 4\n"
 
 
+@pytest.mark.slow
 def test_no_launcher_needs_no_library_and_a_launcher_says_that_it_does(sets, tmp_path):
     missing = {"MPI4PY_LIBMPI": str(tmp_path / "absent.so")}
     arguments = "dirty", *sets, *UNEVEN, "--output-filename", tmp_path / "run"

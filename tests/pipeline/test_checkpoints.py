@@ -57,6 +57,7 @@ def generation(folder):
 
 
 @pytest.mark.parametrize(("arguments", "stops"), [(JOINT, (1, 29, 221, 50)), (PDFB, (7, 23, 45))])
+@pytest.mark.slow
 def test_stopping_anywhere_changes_no_bit(arguments, stops, command, stop_after, target, tmp_path):
     whole = command(*arguments, *target[:2])
     for iterations in stops:
@@ -91,6 +92,7 @@ def test_sigkill_at_random_moments_and_other_numbers_of_ranks(
 @pytest.mark.parametrize(
     ("ranks", "number"), [(0, signal.SIGINT), pytest.param(3, signal.SIGTERM, marks=needs_mpi)]
 )
+@pytest.mark.slow
 def test_a_signal_saves_and_exits(ranks, number, uninterrupted, command, target, tmp_path):
     process = launch(ranks, *JOINT, *target, "--checkpoint-every", 1)
     wait_for(lambda: generation(tmp_path), process)
@@ -110,6 +112,7 @@ def test_a_time_limit_saves_and_every_attempt_gets_further(command, target, tmp_
     command(*JOINT, *target, "--resume", "--time-limit", "2h")
 
 
+@pytest.mark.slow
 def test_another_run_is_refused_and_told_why(command, refusal, stop_after, target, tmp_path):
     stop_after(3)
     command(*JOINT, *target, code=75)

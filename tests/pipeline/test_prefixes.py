@@ -42,6 +42,7 @@ def test_a_second_run_is_refused_until_the_first_is_killed(command, refusal, giv
     assert all(name.startswith("o-") for name in names(tmp_path))
 
 
+@pytest.mark.slow
 def test_overwrite_removes_the_earlier_runs_files_and_no_others(command, given, tmp_path):
     short = "--max-cycles", 2, "--iterations", 2
     command("calibrate", *given, "--nband", 3, "--mds", *short)
@@ -64,6 +65,7 @@ def test_resuming_a_finished_run_does_nothing(command, refusal, given, tmp_path)
 
 
 @pytest.mark.parametrize("redirection", ["| true", ">&- 2>&-"])
+@pytest.mark.slow
 def test_a_closed_standard_output_does_not_end_a_run(redirection, given, tmp_path):
     script = f'set -o pipefail; "$@" {redirection}'
     subprocess.run(["bash", "-c", script, "-", *PROGRAM, "dirty", *map(str, given)], check=True)

@@ -120,6 +120,7 @@ def test_wscleans_files_start_and_restore(command, start_and_mask, tmp_path, mon
         assert snr_db(*images) > 50
 
 
+@pytest.mark.slow
 def test_a_cube_masks_each_band(command, clean_set, solved, tmp_path):
     mask = np.ones((1, 2, SIZE, SIZE))
     mask[0, 0, :, 26:], mask[0, 1, 33:] = 0, np.nan

@@ -51,6 +51,7 @@ def test_a_checkpoint_of_the_fast_solver_resumes(command):
 
 
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_a_checkpoint_of_calibrate_resumes(command):
     """Each later round discards the image, so only the next misfit shows that it was read."""
     done = len(json.loads(Path("calibrate.checkpoint/0000.json").read_text())["place"]["history"])

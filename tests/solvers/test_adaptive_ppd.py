@@ -27,6 +27,7 @@ def bounds(monkeypatch):
 
 
 @pytest.mark.parametrize("source", ["chi-square", "nnls", "model"])
+@pytest.mark.slow
 def test_bounds_start_near_each_blocks_noise(source, command, bounds, tmp_path):
     rows, start = uneven_rows(times=96), ()
     # One NNLS fits all blocks, so it needs weights that are right in proportion.
@@ -39,6 +40,7 @@ def test_bounds_start_near_each_blocks_noise(source, command, bounds, tmp_path):
     assert bounds[-1] == pytest.approx(LEVELS / 2**0.5, rel=0.15)
 
 
+@pytest.mark.slow
 def test_bounds_that_are_too_tight_adapt_to_the_noise(command, bounds, tmp_path):
     rows = observe(EXTENDED, frequency=BAND)
     path = write_set(tmp_path / "a.ms", rows.change(WEIGHT=4 * rows["WEIGHT"]))

@@ -66,6 +66,7 @@ def test_a_cold_start_has_no_components(image):
     assert cube_of(run.prefix, "model").min() == 0
 
 
+@pytest.mark.slow
 def test_two_thirds_of_the_truths_lie_within_one_error(image):
     generator, size = np.random.default_rng(0), 256
     places = 16 * (1 + np.indices((15, 15)).reshape(2, -1).T) + generator.uniform(-1, 1, (225, 2))
@@ -157,6 +158,7 @@ def test_sara_lists_each_source_once(image):
     assert np.isfinite(table_of(run, FIELD[:3])[0]["BAND_FLUX"]).all()
 
 
+@pytest.mark.slow
 def test_stopping_changes_no_bit(crowded, command, monkeypatch, tmp_path):
     given = "hypersara", *crowded, "--nthreads", 1
     whole = command(*given)
@@ -176,6 +178,7 @@ def test_stopping_changes_no_bit(crowded, command, monkeypatch, tmp_path):
 
 @needs_mpi
 @pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_ranks_agree(ranks, crowded, command, tmp_path):
     alone = command("hypersara", *crowded)
     finish(launch(ranks, "hypersara", *crowded, "--output-filename", tmp_path / "run"))

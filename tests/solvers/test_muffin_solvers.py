@@ -111,6 +111,7 @@ def test_sugar_is_the_derivative_of_psure(solver):
 
 
 @pytest.mark.parametrize("colour", ["white", "psf"])
+@pytest.mark.slow
 def test_psures_mean_is_the_predicted_error(colour):
     truth, gaps, errors = line_sky(24, 3), [], []
     for seed in range(30):
@@ -128,6 +129,7 @@ def test_psures_mean_is_the_predicted_error(colour):
 
 
 @pytest.mark.parametrize("colour", ["white", "psf"])
+@pytest.mark.slow
 def test_defaults_find_the_noise_and_beat_every_wiener_filter(colour, command, tmp_path):
     truth = line_sky()
     dirty, psf, noise = observed(truth, colour)

@@ -99,6 +99,7 @@ def test_pure_noise_gives_an_empty_model(command, tmp_path):
     assert not cube_of(run.prefix, "model").any()
 
 
+@pytest.mark.slow
 def test_stopping_changes_no_bit(given, alone, command, monkeypatch, tmp_path):
     given = "hypersara", *given, "--output-filename", tmp_path / "run", "--resume"
     for iterations in (24, 30, 50):
@@ -130,6 +131,7 @@ def test_a_cube_in_the_scratch_folder_changes_no_bit(given, alone, command, monk
         pytest.param(4, ("--facet-workers", 2), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_ranks_agree(ranks, roles, given, alone, tmp_path):
     options = *given, *roles, "--output-filename", tmp_path / "run"
     finish(launch(ranks, "hypersara", *options, program=SPARSE_PROGRAM))
@@ -146,6 +148,7 @@ def test_a_mask_holds_the_model(given, alone, command, tmp_path):
 
 
 @pytest.mark.parametrize("start", ["given", "cold"])
+@pytest.mark.slow
 def test_another_start_gives_the_same_sky(start, given, alone, command):
     option = ("--initial-model", alone) if start == "given" else ("--cold-start",)
     run = command("hypersara", *given, *option)

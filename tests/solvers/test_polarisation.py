@@ -109,6 +109,7 @@ def test_the_rotation_within_a_band_is_modelled(measure, nband, command, tmp_pat
 
 
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_turning_every_angle_turns_the_result(command, tmp_path):
     rows = polarised_rows(galaxy(), CIRCULAR)
     turn = np.exp(2j * np.radians(30))
@@ -120,6 +121,7 @@ def test_turning_every_angle_turns_the_result(command, tmp_path):
     assert snr_db(*(each.astype(complex).view(float) for each in (turn * cubes[0], cubes[1]))) > 50
 
 
+@pytest.mark.slow
 def test_an_unpolarised_sky_is_empty(command, tmp_path):
     sky = [({**spectra, **dict.fromkeys("QUV", 0)}, *rest) for spectra, *rest in galaxy()]
     run = command("hypersara", *options(tmp_path, sky), *BANDS, "--pol", "IQUV")
@@ -132,6 +134,7 @@ def test_an_unpolarised_sky_is_empty(command, tmp_path):
 
 
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_i_bounds_the_others_only_if_it_is_among_them(command, tmp_path):
     sky = [
         source(0.3, LOBE, 3, 1.6, 10, 0, 0.5),
@@ -232,6 +235,7 @@ def test_ranks_give_the_same(more, command, tmp_path):
 
 
 @needs_wsclean
+@pytest.mark.slow
 def test_restore_and_compare(command, tmp_path):
     path = simulated_polarised(tmp_path, rotation_measure=10, ntime=8)
     run = command("compare", "--ms", path, *SIMULATED_GRID, "--pol", "IV")

@@ -135,6 +135,7 @@ def test_divergence_keeps_the_best_iterate(growth, image, monkeypatch):
 @needs_wsclean
 @pytest.mark.parametrize(("name", "flux"), [("meerkat_j1939", 14.9), ("vla_ngc5921_twocol", 2.485)])
 @pytest.mark.each_cpu_level
+@pytest.mark.slow
 def test_the_calibrators_have_their_fluxes(name, flux, command, public_set):
     path, options = public_set(name)
     run = command("hypersara", *options)

@@ -35,6 +35,7 @@ def test_a_resolved_trough_keeps_its_flux(command, tmp_path):
     np.testing.assert_allclose(fluxes, (sky() + trough)[3:19, 2:20].sum() * AT_BANDS, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_option_forces_either_way(clean_set, command, tmp_path):
     path = write_set(tmp_path / "a.ms", with_points(observe(), [(-0.05, 9, 11)]))
     given = "hypersara", *GRID, *BANDS, "--cold-start"

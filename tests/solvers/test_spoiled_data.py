@@ -143,6 +143,7 @@ def test_the_scan_in_which_a_source_flares_is_named(flux, integrations, image):
     assert re.search(r"scan 2: .* variable source", image(rows).err)
 
 
+@pytest.mark.slow
 def test_a_window_or_a_set_on_another_scale_is_named(command, image, tmp_path):
     rows = field(0.1)
     weak = rows.change(DATA=0.3 * rows["DATA"]).take(channels=slice(6, 8))
