@@ -14,7 +14,7 @@ from pfb_faceted.solvers.lines.scales import Scale, spatial_scales, spectral_sca
 
 # At least this share of the bins is tried for the continuum, whatever they hold.
 _LEAST_SHARE = 0.25
-# A bin with under this share of the usual weight does not.
+# A bin with under this share of the usual weight is not.
 _THIN = 0.5
 _REFITS = 3
 _GROUPS = 16

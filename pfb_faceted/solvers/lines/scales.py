@@ -14,7 +14,7 @@ Mask = NDArray[np.bool_]
 # The coarsest pixels are this many deviations of the beam wide, and leave this many in a side.
 _WIDEST = 6
 _FEWEST = 8
-# The beam's deviation is at least this many pixels of the finest scale, if the image's allow.
+# The finest scale is the first in whose pixels the beam's deviation is under twice this.
 FINEST = 1.5
 _KERNEL = np.array([1, 3, 3, 1]) / 8
 
