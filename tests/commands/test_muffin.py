@@ -120,6 +120,7 @@ def test_a_set_with_a_line_and_a_flagged_band(command, tmp_path):
     np.testing.assert_allclose(model.sum(axis=(1, 2)), truth.sum(axis=(1, 2)), rtol=0.05)
     blurred = ndimage.gaussian_filter(truth, 0.5, axes=(1, 2))
     assert snr_db(truth, model) > snr_db(truth, blurred)
+    assert not run.summary["signed"]
     assert run.summary["bands"][3]["reduced_chi_square"] == pytest.approx(1, abs=0.15)
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.core.threads import Threads
 from pfb_faceted.solvers.constants import SIGNIFICANCE, STEADY, WAKING
-from pfb_faceted.solvers.lines.scales import FINEST, Mask, Scale, spatial_scales, spectral_scales
+from pfb_faceted.solvers.lines.scales import Mask, Scale, spatial_scales, spectral_scales
 
 # A detection spreads to the neighbours above this many standard deviations, as far as this many
 # deviations of the beam.
@@ -47,7 +47,7 @@ class Detections:
         line: the voxels that hold a line, with its wings.
         absorption: those of them that must be allowed to be negative.
         peaks, troughs: the voxels that are significant by themselves.
-        ringing: those around bright points between the pixels; `detect` leaves it empty.
+        ringing: those around points that no positive image fits; `detect` leaves it empty.
         is_limited: whether sidelobes, rather than noise, set the limit somewhere.
     """
 
@@ -166,17 +166,12 @@ def _detect_at(
         scale.spread(peaks, found.line)
     # Emission that is not yet fitted has a bowl around it, so absorption must stand out more.
     least_depth = np.maximum(threshold + rms, np.maximum(peak, np.maximum(sidelobes, trough / 2)))
-    is_deep = sky < -least_depth
-    troughs = is_deep & (left < -least_depth)
-    # Compact absorption within emission may leave their sum positive, and shows in the residual
-    # alone. At a coarser scale such a trough is an error of the emission's model.
-    if scale.width == 1 and (scale.zoom == 1 or beam >= FINEST):
-        troughs |= left < -np.maximum(least_depth, STEADY * peak)
-    scale.spread(troughs, found.troughs)
+    troughs = sky < -least_depth
+    scale.spread(troughs & (left < -least_depth), found.troughs)
     # Absorption that the model holds already stays.
-    troughs |= is_deep & (sky < left - threshold)
+    troughs &= (left < -least_depth) | (sky < left - threshold)
     if troughs.any():
-        troughs = _grown(troughs, np.minimum(sky, left) < -wings, beam)
+        troughs = _grown(troughs, sky < -wings, beam)
         scale.spread(troughs, found.absorption)
     # What has been found must not spread at the coarser scales.
     sky[peaks | troughs | (np.abs(sky) > threshold)] = 0

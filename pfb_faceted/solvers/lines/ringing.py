@@ -1,4 +1,7 @@
-"""Bright points between the pixels, such as masers, which no positive image on the grid can fit."""
+"""Compact features within emission that no positive image on the grid can fit.
+
+They are bright points between the pixels, such as masers, and absorption against a point.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +16,24 @@ REACH = 5
 _COMPACT = 0.7
 # The least flux, over the noise, of one whose misfit on the grid can be seen.
 _BRIGHT = 50
+# A trough of absorption is this many times as deep as the residual's highest peak, which no error
+# of the emission's model is.
+_DEEPER = 2
+
+
+def absorbed_pixels(model: Float32Array, residual: Float32Array) -> Mask:
+    """Return the pixels around the residual's deep troughs, where the model can go no lower.
+
+    The emission around such absorption may keep the restored image positive. The arguments are
+    those of `ringing_pixels`.
+    """
+    least = max(SIGNIFICANCE + 1, _DEEPER * float(residual.max()))
+    is_trough = (residual < -least) & (model <= 0)
+    if not is_trough.any():
+        return is_trough
+    # A trough beside a far brighter pixel is an error of that one.
+    is_trough &= -_DEEPER * residual > ndimage.maximum_filter(model, 2 * REACH + 1)
+    return np.asarray(ndimage.maximum_filter(is_trough, REACH))
 
 
 def ringing_pixels(model: Float32Array, residual: Float32Array) -> Mask:

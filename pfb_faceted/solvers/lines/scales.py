@@ -14,8 +14,6 @@ Mask = NDArray[np.bool_]
 # The coarsest pixels are this many deviations of the beam wide, and leave this many in a side.
 _WIDEST = 6
 _FEWEST = 8
-# The finest scale is the first in whose pixels the beam's deviation is under twice this.
-FINEST = 1.5
 _KERNEL = np.array([1, 3, 3, 1]) / 8
 
 
@@ -66,7 +64,7 @@ def spatial_scales(cubes: list[Float32Array], beam: float, threads: Threads) -> 
     zoom = 1
     while True:
         # Pixels far finer than the beam hold nothing that the next ones lack.
-        if 2 * zoom > min(beam / FINEST, widest):
+        if 2 * zoom > min(beam / 1.5, widest):
             yield Scale(cubes, zoom)
         if 2 * zoom > widest:
             return

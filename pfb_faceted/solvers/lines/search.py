@@ -10,7 +10,7 @@ from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.solvers.lines.channel import Channel
 from pfb_faceted.solvers.lines.detection import Detections, Instrument, detect, noise_of
 from pfb_faceted.solvers.lines.regions import Region
-from pfb_faceted.solvers.lines.ringing import REACH, ringing_pixels
+from pfb_faceted.solvers.lines.ringing import REACH, absorbed_pixels, ringing_pixels
 from pfb_faceted.solvers.lines.scales import Mask
 
 # The bands whose noise is drawn, to learn how it falls with smoothing.
@@ -23,12 +23,15 @@ def search(
     model: Float32Array,
     regions: Sequence[Region],
     common_variance: float,
+    *,
+    is_fitted: bool,
 ) -> Detections:
     """Find the line, given the channels that hold the residual of a (band, y, x) model.
 
     Args:
         regions: those that hold the model.
         common_variance: as in `Instrument`.
+        is_fitted: whether the model has been solved in full, and not only to clear the sidelobes.
     """
     whole = partition.image
     residual = partition.new_planes()
@@ -47,7 +50,11 @@ def search(
             region.box.view(part, frame)[...] = scale * region.box.view(model[index], whole)
             seen = ndimage.gaussian_filter(part, channel.beam, mode="constant", truncate=3)
             frame.view(restored[index], whole)[...] += area * seen
-            points.append((index, frame, ringing_pixels(part, frame.view(residual[index], whole))))
+            left = frame.view(residual[index], whole)
+            rings = ringing_pixels(part, left)
+            if is_fitted:
+                rings |= absorbed_pixels(part, left)
+            points.append((index, frame, rings))
 
     partition.threads.map(fill, channels)
     drawn = list(channels.values())[:: max(len(channels) // _DRAWS, 1)]

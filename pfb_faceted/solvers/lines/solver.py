@@ -183,7 +183,12 @@ class LineSolver:
         is_quiet = [i for i, each in channels.items() if state.fits or each.misfit < STEADY]
         changed = self._each(lambda each: each.learn_blocks(), is_quiet)
         found = search(
-            self._partition, channels, self.model, self.regions, self._options.common_variance
+            self._partition,
+            channels,
+            self.model,
+            self.regions,
+            self._options.common_variance,
+            is_fitted=state.fits > 0,
         )
         is_new = self._draw_mask(found)
         unfitted = is_new if state.fits else self.mask
