@@ -63,9 +63,12 @@ def regions_of(mask: Mask, widen: Callable[[Box], Box]) -> list[Region]:
     Args:
         widen: returns the box that a solve needs for a model within a given one.
     """
+    whole = Box.of(mask)
     squares = np.array([occupancy(plane, _SQUARE) for plane in mask])
-    labels, _ = ndimage.label(squares, np.ones((3, 3, 3)))
-    regions = [_around(each, Box.of(mask)) for each in ndimage.find_objects(labels)]
+    regions = []
+    for bands, rows, columns in ndimage.find_objects(ndimage.label(squares, np.ones((3, 3, 3)))[0]):
+        box = Box(*(_SQUARE * end for end in (rows.start, rows.stop, columns.start, columns.stop)))
+        regions.append(Region(bands.start, bands.stop, box.padded(_SQUARE // 2) & whole))
     regions = [Region(each.first, each.stop, widen(each.box)) for each in _merged(regions)]
     return sorted(_merged(regions), key=lambda each: (-each.cost, each.row()))
 
@@ -86,7 +89,7 @@ def _merged(regions: list[Region]) -> list[Region]:
 
 
 def fullest_part(mask: Mask, nband: int, side: int) -> Region:
-    """Return the region around the most of a (band, y, x) mask that such a size can hold."""
+    """Return the region of at most that size which holds the most of a (band, y, x) mask."""
     counts = np.array([occupancy(plane, _SQUARE) for plane in mask], float)
     sizes = np.minimum([nband, side // _SQUARE, side // _SQUARE], counts.shape)
     # A little of a narrower window centres the part on a line that is smaller than it.
@@ -94,16 +97,5 @@ def fullest_part(mask: Mask, nband: int, side: int) -> Region:
     sums += 1e-3 * ndimage.gaussian_filter(counts, sizes / 4, mode="constant")
     middle = np.array(np.unravel_index(sums.argmax(), sums.shape))
     first, top, left = np.clip(middle - sizes // 2, 0, counts.shape - sizes).tolist()
-    window = np.zeros(counts.shape, np.uint8)
-    window[first : first + sizes[0], top : top + sizes[1], left : left + sizes[2]] = 1
-    (filled,) = ndimage.find_objects(window * (counts > 0))
-    part = _around(filled, Box.of(mask))
-    limit = Box(_SQUARE * top, _SQUARE * top + side, _SQUARE * left, _SQUARE * left + side)
-    return Region(part.first, part.stop, part.box & limit)
-
-
-def _around(squares: tuple[slice, slice, slice], whole: Box) -> Region:
-    """Return the region of some bands, rows and columns of squares, with a margin."""
-    bands, rows, columns = squares
-    box = Box(*(_SQUARE * end for end in (rows.start, rows.stop, columns.start, columns.stop)))
-    return Region(bands.start, bands.stop, box.padded(_SQUARE // 2) & whole)
+    box = Box(_SQUARE * top, _SQUARE * top + side, _SQUARE * left, _SQUARE * left + side)
+    return Region(first, first + int(sizes[0]), box & Box.of(mask))

@@ -256,7 +256,9 @@ class LineSolver:
 
     def _part_to_tune(self) -> Region:
         part = fullest_part(self.mask, TUNED_BANDS, TUNED_SIDE)
-        return replace(part, box=next(iter(self._channels.values())).box_around(part.box))
+        bands = part.first + np.flatnonzero(part.view(self.mask).any(axis=(1, 2)))
+        box = next(iter(self._channels.values())).box_around(part.box)
+        return Region(int(bands[0]), int(bands[-1]) + 1, box)
 
     def _new_solver(self, state: MuffinState) -> MuffinSolver:
         region = Region.from_row(self.state.waiting[0])
