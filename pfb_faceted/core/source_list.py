@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,6 +86,12 @@ class SourceList:
     def directions(self, centre: PhaseCentre) -> Float64Array:
         """Return the (component, 3) l, m and n about `centre`; n < 0 beyond 90 degrees from it."""
         return _east_north_towards(self.ra, self.dec)[2].T @ _axes_of(centre).T
+
+    def recentred(self, old: PhaseCentre, new: PhaseCentre) -> "SourceList":
+        """Return the list whose l, m and n about `new` are those of this one about `old`."""
+        x, y, z = (self.directions(old) @ _axes_of(new)).T
+        ra = np.arctan2(y, x) % (2 * np.pi)
+        return replace(self, ra=ra, dec=np.arctan2(z, np.hypot(x, y)))
 
     def widths(self, centre: PhaseCentre) -> Float64Array:
         """Return the major and minor axes as (2, component, 3) vectors in l, m and n.

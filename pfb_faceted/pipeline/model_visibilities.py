@@ -22,6 +22,7 @@ from pfb_faceted.core.geometry import (
 from pfb_faceted.core.source_list import SourceList
 from pfb_faceted.core.threads import Threads
 from pfb_faceted.io.images.sky_model import SkyModel
+from pfb_faceted.io.images.wsclean_positions import in_frame_of, is_wscleans_image_of
 from pfb_faceted.io.instrument.pointings import Pointings
 from pfb_faceted.io.ms.rephasing import Rephaser
 from pfb_faceted.io.ms.selection import SelectedWindow
@@ -48,7 +49,7 @@ class ModelVisibilities:
 
     Attributes:
         outside: the sources that the model's run has found outside its image.
-        frame: the centre in whose frame a list's positions are taken, as WSClean writes them.
+        frame: the centre in whose frame a list's positions are taken.
         beam, interpolate: as the options of those names.
         band_terms: what that run's images lack of its components in this parameter.
     """
@@ -75,15 +76,20 @@ class ModelVisibilities:
             values.reshape(-1)[span] = 0
         if isinstance(self.model, SkyModel):
             self._add_planes(values, self.model, part, storage)
-        if lists := list(self._lists(frequency)):
+        if lists := list(self._lists(frequency, _start_of(part))):
             self._add_components(values, lists, part, storage)
         return values
 
-    def _lists(self, frequency: Float64Array) -> Iterator[_SeenList]:
-        """Yield the components to sum directly, given the (channel,) frequencies in Hz."""
+    def _lists(self, frequency: Float64Array, start: float) -> Iterator[_SeenList]:
+        """Yield the components to sum directly, given the (channel,) frequencies in Hz.
+
+        Args:
+            start: the time of the observation, in seconds since MJD 0.
+        """
         for sources in (self.model, self.outside):
             if isinstance(sources, SourceList):
-                yield _SeenList(sources, np.arange(len(frequency)), frequency)
+                placed = in_frame_of(sources, self.frame, start)
+                yield _SeenList(placed, np.arange(len(frequency)), frequency)
         if not (self.band_terms and isinstance(self.model, SkyModel)):
             return
         shares = self.model.shares(frequency, interpolate=False)
@@ -165,13 +171,23 @@ class ModelVisibilities:
 
 
 def centre_for(model: SkyModel, part: SelectedWindow) -> PhaseCentre:
-    """Return the model's phase centre, or the field's if their RA and Dec agree.
+    """Return the model's phase centre, or the field's if the model is about that.
 
-    WSClean labels every frame J2000, so the same numbers mean the same centre.
+    A header cannot name every frame, so the same numbers mean the same centre.
     """
     own = part.ms.phase_centre(part.groups[0].field)
     is_same = own.separation(model.coordinates.centre) < 1e-5 * model.coordinates.grid.cell + 1e-14
-    return own if is_same else model.coordinates.centre
+    if is_same or is_wscleans_image_of(model.header, own, _start_of(part)):
+        return own
+    return model.coordinates.centre
+
+
+def _start_of(part: SelectedWindow) -> float:
+    """Return the time of the first row in seconds since MJD 0, if the centre's frame needs it."""
+    if part.ms.phase_centre(part.groups[0].field).frame != "B1950":
+        return 0.0
+    chunk = next(part.ms.chunks(part.groups, ["TIME"], np.arange(1)))
+    return float(chunk["TIME"][0])
 
 
 def _coordinates(

@@ -12,6 +12,7 @@ from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Bands, Float32Array, Float64Array
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.images.source_list import check_spectra, is_source_list, read_source_list
+from pfb_faceted.io.images.wsclean_positions import in_frame_of
 from pfb_faceted.operators.transforms.source_rendering import SourceRenderer
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import Plan
@@ -63,7 +64,7 @@ def _list_in_bands(
     from pfb_faceted.io.images.regridding import model_on
     from pfb_faceted.io.images.source_planes import list_planes
 
-    sources = read_source_list(path)
+    sources = in_frame_of(read_source_list(path), coordinates.centre, coordinates.start)
     check_spectra(sources, bands.centre, path)
     renderer = SourceRenderer(sources, coordinates.grid, coordinates.centre)
     planes = list_planes(path, renderer, coordinates, bands)

@@ -14,6 +14,7 @@ from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.io.images.fits_axes import is_turned
 from pfb_faceted.io.images.fits_header import ImageCoordinates, is_slanted
 from pfb_faceted.io.images.fits_reader import Plane
+from pfb_faceted.io.images.wsclean_positions import is_wscleans_image_of
 
 # Negative pixels cancel positive ones over about this many pixels.
 _CANCELLING = 2.0
@@ -97,9 +98,24 @@ def _own_wcs(plane: Plane, coordinates: ImageCoordinates) -> WCS | None:
         keys = [f"{key}{axis}" for key in ("CRVAL", "CRPIX", "CDELT") for axis in (1, 2)]
         own = coordinates.header("", 1.0, 1.0)
         given = plane.header
-        # WSClean labels every frame J2000, and may write a negative right ascension.
+        # WSClean may write a negative right ascension.
         gaps = np.array([(given.get(key, np.nan) - own[key] + 180) % 360 - 180 for key in keys])
+        if is_wscleans_image_of(given, coordinates.centre, coordinates.start):
+            gaps[:2] = 0
         cell = np.degrees(coordinates.grid.cell)
         if np.all(np.abs(gaps) < 1e-3 * np.repeat([cell, 1, cell / max(ny, nx)], 2)):
             return None
+    if source is not None and is_wscleans_image_of(
+        plane.header, coordinates.centre, coordinates.start
+    ):
+        return _about_own_centre(source, coordinates)
     return source
+
+
+def _about_own_centre(source: WCS, coordinates: ImageCoordinates) -> WCS:
+    """Return a WCS with the pixels of `source`, and the run's centre and celestial frame."""
+    moved = source.deepcopy()
+    own = wcs_of(coordinates).wcs
+    for name in ("crval", "latpole", "radesys", "equinox"):
+        setattr(moved.wcs, name, getattr(own, name))
+    return moved

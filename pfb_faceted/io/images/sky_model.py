@@ -43,6 +43,7 @@ class SkyModel:
     """Planes on one centred grid, which is padded to even sizes.
 
     Attributes:
+        header: that of the first plane.
         checksum: of the pixels, their coordinates and their frequencies.
     """
 
@@ -50,6 +51,7 @@ class SkyModel:
         planes = find_model(name, "--model", stokes)
         self._stokes = stokes
         self._planes = planes
+        self.header = planes[0].header
         self._slopes: dict[int, Plane] = {}
         per_plane = [ImageCoordinates.from_header(plane.header) for plane in planes]
         coordinates = per_plane[0]

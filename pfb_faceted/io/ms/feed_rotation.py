@@ -11,7 +11,7 @@ from pfb_faceted.core import stokes
 from pfb_faceted.core.doppler import KNOWN_TIMES
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array
-from pfb_faceted.io.ms.celestial_frames import sky_axes
+from pfb_faceted.io.images.celestial_frames import sky_axes
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.row_groups import RowGroup
 from pfb_faceted.io.ms.table_folder import in_si

@@ -9,7 +9,7 @@ import numpy as np
 
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Float64Array, PhaseCentre
-from pfb_faceted.io.ms.celestial_frames import sky_axes
+from pfb_faceted.io.images.celestial_frames import sky_axes
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ import numpy as np
 from pfb_faceted.core import doppler
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import Float64Array
-from pfb_faceted.io.ms.celestial_frames import can_convert, sky_axes
+from pfb_faceted.io.images.celestial_frames import can_convert, sky_axes
 from pfb_faceted.io.ms.measurement_set import MeasurementSet, SpectralWindow
 from pfb_faceted.io.ms.row_groups import RowGroup
 

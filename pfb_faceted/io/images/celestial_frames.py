@@ -1,5 +1,7 @@
 """A phase centre's axes in another celestial frame."""
 
+from typing import Any
+
 import erfa
 import numpy as np
 
@@ -14,6 +16,8 @@ _FRAMES = {
     "B1950_VLA": "fk4",
     "GALACTIC": "galactic",
 }
+# FK4 turns slowly against the distant sky, so its positions have an epoch. This is the VLA's.
+VLA_EPOCH = 1979.9
 
 
 def can_convert(frame: str) -> bool:
@@ -37,7 +41,14 @@ def sky_axes(centre: PhaseCentre, frame: str) -> Float64Array:
 
     # FK4's aberration terms make this no pure rotation, so the axes come from two close points.
     points = erfa.c2s(np.stack([towards, towards + 1e-4 * east]))
-    moved = SkyCoord(*points, unit="rad", frame=_FRAMES[centre.frame]).transform_to(_FRAMES[frame])
+    given = SkyCoord(*points, unit="rad", frame=_astropy_frame(centre.frame))
+    moved = given.transform_to(_astropy_frame(frame))
     towards, beside = erfa.s2c(moved.spherical.lon.rad, moved.spherical.lat.rad)
     north = erfa.pn(np.cross(towards, beside))[1]
     return np.stack([np.cross(north, towards), north, towards])
+
+
+def _astropy_frame(name: str) -> Any:
+    from astropy.coordinates import FK4
+
+    return FK4(obstime=f"B{VLA_EPOCH}") if name == "B1950_VLA" else _FRAMES[name]
