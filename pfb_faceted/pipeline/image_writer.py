@@ -13,7 +13,12 @@ from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import ARCSEC, Float32Array, Float64Array, thin_bands
 from pfb_faceted.core.planes import add_scaled
 from pfb_faceted.io.files.staging import Outputs
-from pfb_faceted.io.images.fits_header import CELESTIAL_FRAMES, add_beam, add_weight
+from pfb_faceted.io.images.fits_header import (
+    CELESTIAL_FRAMES,
+    add_beam,
+    add_weight,
+    add_wsclean_weights,
+)
 from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
 from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, convolve, fit_beam
@@ -342,12 +347,14 @@ class ImageWriter:
         facts: list[BandFacts],
     ) -> None:
         header = self.coordinates.header("Jy/beam", frequency, width)
-        add_weight(header, sum(each.weight for each in facts))
+        weight = sum(each.weight for each in facts)
+        add_weight(header, weight)
         if self._settings.like_wsclean:
             add_beam(header, beam)
-            header["WSCIMGWG"] = header["WSCNORMF"] = sum(each.imaging_weight for each in facts)
-            header["WSCVWSUM"] = sum(each.weight for each in facts)
-            header["WSCNVIS"] = float(sum(each.visibilities for each in facts))
+            imaging_weight = sum(each.imaging_weight for each in facts)
+            visibilities = sum(each.visibilities for each in facts)
+            is_uniform = self._settings.weighting == "uniform"
+            add_wsclean_weights(header, weight, imaging_weight, visibilities, is_uniform=is_uniform)
         # Making a header takes longer than writing a small image, so one serves all the kinds.
         for kind in sorted(self._names, key=lambda each: unit_of(each) == "Jy/beam"):
             header["BUNIT"] = unit_of(kind)

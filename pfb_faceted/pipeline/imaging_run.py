@@ -62,7 +62,9 @@ class ImagingRun(Run):
         self.outputs.superseded = superseded_by(self.outputs, settings)
         source = self.plan.data_source
         history = history or command_text(command, settings)
-        source.coordinates = replace(source.coordinates, history=history)
+        source.coordinates = replace(
+            source.coordinates, history=history, has_signed_ra=settings.like_wsclean
+        )
         self._weight_grids: dict[int, WeightGrid] = {}
         with self.timing("planning"):
             self.plans = {stokes: self.plan.in_stokes(stokes, world) for stokes in self.pol}

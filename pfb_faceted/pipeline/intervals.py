@@ -156,7 +156,9 @@ def _write_blanks(
         places[band_label(band, len(bands))] = bands.centre[band], bands.width[band]
     with outputs.writing(ranks):
         for stokes in settings.pol if ranks.is_root else ():
-            coordinates = replace(plan.coordinates, product=stokes)
+            coordinates = replace(
+                plan.coordinates, product=stokes, has_signed_ra=settings.like_wsclean
+            )
             for kind, name in names_of(kinds, stokes, settings.pol).items():
                 plane = np.full(plan.grid.shape, 0 if kind == "model" else np.nan, np.float32)
                 for label, place in places.items():

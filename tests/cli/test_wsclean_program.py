@@ -110,6 +110,11 @@ def check_images(pattern="*dirty.fits"):
             assert own.header[key] == (value if "TYPE" in key else pytest.approx(value, 1e-12)), key
     for own, theirs in pairs(pattern):
         assert np.abs(own.data - theirs.data).max() < 5e-4 * np.abs(theirs.data).max()
+        # WSClean does not sum them all over the bands, and leaves some at zero in some images.
+        is_mfs = "MFS" in own.fileinfo()["file"].name
+        for key in ["WSCIMGWG"] if is_mfs else ["WSCIMGWG", "WSCNORMF", "WSCVWSUM", "WSCNVIS"]:
+            if theirs.header[key]:
+                assert own.header[key] == pytest.approx(theirs.header[key], rel=1e-3), key
 
 
 def column(folder, name="MODEL_DATA"):
@@ -174,6 +179,15 @@ def test_a_pipelines_flags_give_wscleans_files(name, both):
 def test_selections_and_weights_give_wscleans_dirty_images(line, both):
     both(f"{GRID} {line}")
     check_images("*.fits")
+
+
+@needs_wsclean
+def test_a_right_ascension_beyond_12_hours_is_negative_as_wscleans(both):
+    for folder in (".", "../theirs"):
+        tables.taql(f"update {folder}/a.ms/FIELD set PHASE_DIR[0,0]=4.5")
+    both(GRID)
+    check_images()
+    assert fits.getval("wsclean-dirty.fits", "CRVAL1") == pytest.approx(np.degrees(4.5) - 360)
 
 
 @needs_wsclean

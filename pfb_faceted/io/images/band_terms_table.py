@@ -6,7 +6,7 @@ import numpy as np
 from astropy.io import fits
 
 from pfb_faceted.core.band_terms import BandTerms
-from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.errors import InputError, check_format
 from pfb_faceted.core.geometry import ARCSEC
 from pfb_faceted.core.source_list import OUTSIDE, SourceList
 from pfb_faceted.core.stokes import STOKES
@@ -44,8 +44,7 @@ def read_band_terms(path: str) -> BandTerms | None:
         with fits.open(path, memmap=False) as units:
             if _NAME not in units:
                 return None
-            if units[_NAME].header["FORMATV"] > FORMAT_VERSION:
-                raise InputError(f"{path} is from a later release; upgrade pfb-faceted.")
+            check_format(path, units[_NAME].header["FORMATV"], FORMAT_VERSION)
             return _terms_of(units[_NAME].data)
     except (OSError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged; make the run again, or remove it.") from error

@@ -49,6 +49,7 @@ class ImageCoordinates:
         rest_frequency: that of the spectral line, in Hz.
         is_resampled: whether the bands hold spectra that were resampled onto them.
         history: the command line that makes the images.
+        has_signed_ra: whether CRVAL1 is within ±180 degrees, as WSClean writes it.
     """
 
     grid: ImageGrid
@@ -61,6 +62,7 @@ class ImageCoordinates:
     rest_frequency: float | None = None
     is_resampled: bool = False
     history: str = field(default="", compare=False)
+    has_signed_ra: bool = field(default=False, compare=False)
 
     @classmethod
     def from_header(cls, header: fits.Header) -> "ImageCoordinates | None":
@@ -100,6 +102,8 @@ class ImageCoordinates:
         grid = self.grid
         cell = np.degrees(grid.cell)
         ra = np.degrees(self.centre.ra) % 360
+        if self.has_signed_ra and ra > 180:
+            ra -= 360
         dec = np.degrees(self.centre.dec)
         axes = [
             _Axis(grid.nx, "RA---SIN", grid.nx // 2 + 1, ra, -cell, "deg"),
@@ -173,6 +177,20 @@ def add_history(header: fits.Header, command: str) -> None:
 
 def add_weight(header: fits.Header, weight: float) -> None:
     header[BAND_WEIGHT] = weight, "Sum of the natural weights"
+
+
+def add_wsclean_weights(
+    header: fits.Header, natural: float, imaging: float, visibilities: float, *, is_uniform: bool
+) -> None:
+    """Set WSClean's sums of the weights, and its count of the visibilities.
+
+    WSClean's weight of a Stokes parameter is twice the sum of its two correlations' weights.
+    Uniform weighting divides that factor out.
+    """
+    header["WSCIMGWG"] = imaging if is_uniform else 2 * imaging
+    header["WSCNORMF"] = header["WSCIMGWG"]
+    header["WSCVWSUM"] = 2 * natural
+    header["WSCNVIS"] = float(visibilities)
 
 
 def _plain(text: str) -> str:

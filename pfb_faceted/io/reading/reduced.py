@@ -33,10 +33,13 @@ def write_cells(folder: Path, band: int, cells: Cells) -> None:
 
 def write_manifest(folder: Path, coordinates: ImageCoordinates, facts: dict[str, Any]) -> None:
     """Save the format, the image's coordinates and `facts` as JSON, and flush it to disk."""
+    frame = asdict(coordinates)
+    # Each run that images the store chooses these for itself.
+    del frame["history"], frame["has_signed_ra"]
     manifest = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "frame": {name: value for name, value in asdict(coordinates).items() if name != "history"},
+        "frame": frame,
     } | facts
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
     sync(folder / MANIFEST)
