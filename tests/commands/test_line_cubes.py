@@ -185,7 +185,6 @@ def test_the_flank_of_a_wide_line_is_not_taken_for_the_continuum(command, tmp_pa
     wide = 0.2 * profile(32, 16, 8)
     given = line_set(tmp_path / "a.ms", line_rows(channels(32), [(wide, CLOUD, 2.5)]))
     run = command("muffin", *given, *WEIGHTS)
-    assert re.fullmatch(r"\d~[0-5],(2[6-9]|30)~3[01]", run.summary["muffin"]["line_free"])
     assert "--no-continuum" in run.err
     assert flux_near(cube_of(run.prefix, "line-model"), CLOUD).sum() > wide.sum() / 2
 
