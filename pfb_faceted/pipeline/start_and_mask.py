@@ -48,6 +48,14 @@ def common_mask(mask: Mask | None, groups: Sequence[Sequence[int]]) -> Mask | No
     return planes.__getitem__
 
 
+def mask_of_any(mask: Mask | None, groups: Sequence[Sequence[int]]) -> Mask | None:
+    """Do `common_mask`, but with the pixels that any band of a group allows."""
+    if mask is None:
+        return None
+    planes = [reduce(np.logical_or, map(mask, group)) for group in groups]
+    return planes.__getitem__
+
+
 def _start(name: str, plan: Plan) -> Callable[[int], Float32Array]:
     if is_source_list(name):
         return _list_in_bands(name, plan.coordinates, plan.bands)

@@ -13,6 +13,7 @@ from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress
+from pfb_faceted.solvers.lines.binned_line import BinnedLine
 from pfb_faceted.solvers.lines.channel import Channel
 from pfb_faceted.solvers.lines.continuum import Continuum
 from pfb_faceted.solvers.lines.scales import Mask
@@ -56,7 +57,7 @@ class HeldBands:
 
 
 class LineCube(ABC):
-    """The data of all bands. Only `hold` is not collective.
+    """The data of all bands. Only `hold` and `hold_bins` are not collective.
 
     Attributes:
         continuum: what is subtracted from them, once it has been fitted.
@@ -76,18 +77,32 @@ class LineCube(ABC):
 
     @abstractmethod
     def fit_continuum(
-        self, number: int, groups: list[list[int]], peak: float, progress: Progress
+        self,
+        number: int,
+        groups: list[list[int]],
+        peak: float,
+        progress: Progress,
+        line: BinnedLine | None = None,
     ) -> bool:
         """Fit one plane to each group of bands, or save and return False.
 
         Args:
             number: that of its checkpoint.
             peak: the continuum's, over its noise.
+            line: what to subtract from the data first.
         """
 
     @abstractmethod
     def hold(self, number: int, bands: range) -> HeldBands:
         """Read some bands, whose checkpoint has that number, and subtract the continuum."""
+
+    @abstractmethod
+    def hold_bins(self, number: int, bins: list[list[int]], peak: float) -> HeldBands:
+        """Do `hold` with one band for each bin of bands, whose weights are left as they are.
+
+        Args:
+            peak: as for `fit_continuum`.
+        """
 
     @abstractmethod
     def report(self) -> dict[str, Any]:

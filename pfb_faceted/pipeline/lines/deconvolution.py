@@ -2,7 +2,7 @@
 
 import json
 import logging
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -118,22 +118,44 @@ class LineDeconvolution(Deconvolution):
         is_doubtful = look.line_left or 2 * sum(map(len, groups)) < len(self.run.plan.bands)
         if is_doubtful and self._cube.continuum:
             self._look = look_through(self.run, self._cube.dirty_bands, is_bright=look.is_bright)
-            better = self._look.groups if self._look.improves_on(groups) else []
-            if better := self._solves.settled(_CONTINUUM_AGAIN, "line_free_again", better):
-                groups = better
-                if not self._cube.fit_continuum(_CONTINUUM_AGAIN, groups, look.peak, tell):
-                    return False
-            if self._look.line_left:
-                log.warning(
-                    "Under a quarter of the bands are free of lines and artefacts, so the"
-                    " continuum may hold some of the line; select more channels, or give"
-                    " --no-continuum if it has been subtracted."
-                )
+            refitted = self._fit_again(groups, look.peak, tell)
+            if refitted is None:
+                return False
+            groups = refitted
         common_variance = 1 / min(map(len, groups))
         self._solves.options = replace(self._solves.options, common_variance=common_variance)
         self._facts["line_free"] = as_ranges(band for group in groups for band in group)
         log.info("Fitted the continuum to band %s.", self._facts["line_free"])
         return True
+
+    def _fit_again(
+        self, groups: list[list[int]], peak: float, tell: Progress
+    ) -> list[list[int]] | None:
+        """Act on a second look. Return the continuum's bands, or save and return None."""
+        from pfb_faceted.pipeline.lines.crowded_segments import CrowdedSegments
+        from pfb_faceted.pipeline.lines.line_free_bands import Crowding
+
+        look = self._look
+        plan = self.run.plan
+        unused = _FIRST_RUN + len(runs_of(len(plan.bands), plan.grid.box.size))
+        crowding = Crowding(**self._solves.settled(unused, "crowding", asdict(look.crowding)))
+        if crowding.segments:
+            log.info("Few bands are free of lines, so line and continuum are fitted by turns.")
+            turns = CrowdedSegments(self.run, self._cube, self._solves, crowding, peak, unused)
+            if not turns.fit(tell):
+                return None
+            if not turns.is_sure:
+                log.warning(
+                    "Lines or artefacts fill nearly all the bands at some place, so the continuum"
+                    " may hold some of the line; select more channels, or give --no-continuum if"
+                    " it has been subtracted."
+                )
+            return turns.groups
+        better = look.groups if look.improves_on(groups) else []
+        better = self._solves.settled(_CONTINUUM_AGAIN, "line_free_again", better)
+        if better and not self._cube.fit_continuum(_CONTINUUM_AGAIN, better, peak, tell):
+            return None
+        return better or groups
 
     def _groups(self, look: "LineFreeBands") -> list[list[int]]:
         """Return the line-free bands, or none with the reason in the log."""

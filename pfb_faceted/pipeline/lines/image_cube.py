@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,10 @@ from pfb_faceted.pipeline.lines.cube import (
 )
 from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
-from pfb_faceted.pipeline.start_and_mask import Mask, common_mask
+from pfb_faceted.pipeline.start_and_mask import Mask, common_mask, mask_of_any
 from pfb_faceted.planning.data_sources import DirtyCubeSource
 from pfb_faceted.settings import MuffinSettings
+from pfb_faceted.solvers.lines.binned_line import BinnedLine
 from pfb_faceted.solvers.lines.continuum import Continuum, combination
 from pfb_faceted.solvers.lines.image_channel import ImageChannel, ImageKind
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, chosen_kinds, digest_of
@@ -39,6 +40,15 @@ _SAMPLE = 16
 # A continuum's spectrum is smooth, so its spectral weight is this many times a line's first one.
 # It is not tuned: the predicted risk cannot see what one band's coverage tells another.
 _SMOOTHNESS = 4
+
+
+@dataclass(frozen=True)
+class _MeanPlane:
+    """The mean of some bands at their mean `frequency`, and the `digest` of the data in it."""
+
+    plane: DirtyPlane
+    frequency: float
+    digest: tuple[int, int]
 
 
 class ImageCube(LineCube):
@@ -54,6 +64,7 @@ class ImageCube(LineCube):
         self._solves = solves
         self._mask = mask
         self._cubes = source.cubes
+        self._frequencies: list[float] = run.plan.bands.centre.tolist()
         # The (group, y, x) residual images of the continuum, in Jy/beam.
         self._residuals = np.zeros((0, *run.plan.grid.shape), np.float32)
 
@@ -98,16 +109,16 @@ class ImageCube(LineCube):
         scaled = DirtyPlane(plane.dirty / np.float32(self._unit), plane.psf)
         return ImageChannel(scaled, self._kind, band)
 
-    def _continuum_in(self, band: int) -> Float32Array:
+    def _continuum_at(self, frequency: float) -> Float32Array:
         """Return the (y, x) model of the continuum, in the cube's unit."""
         assert self.continuum
-        shares, _ = self.continuum.shares(self._run.plan.bands.centre[band])
+        shares, _ = self.continuum.shares(frequency)
         return combination(self.continuum.planes, shares / self._unit)
 
-    def _left_by_continuum(self, band: int) -> Float32Array:
+    def _left_by_continuum(self, frequency: float) -> Float32Array:
         assert self.continuum
         shares = np.zeros(len(self._residuals))
-        for at, share in self.continuum.neighbours(self._run.plan.bands.centre[band]).items():
+        for at, share in self.continuum.neighbours(frequency).items():
             shares[at] = share
         return combination(self._residuals, shares / self._unit)
 
@@ -121,7 +132,9 @@ class ImageCube(LineCube):
         def image(band: int) -> DirtyBand:
             channel = self._channel(planes.pop(band), band)
             empty = np.zeros(self._run.plan.grid.shape, np.float32)
-            channel.measure(self._continuum_in(band) if self.continuum else empty)
+            channel.measure(
+                self._continuum_at(self._frequencies[band]) if self.continuum else empty
+            )
             image = np.float32(self._unit) * channel.image()
             return DirtyBand(band, image, channel.noise**-2, channel.beam)
 
@@ -129,11 +142,13 @@ class ImageCube(LineCube):
             images = self._run.threads.map(image, list(planes))
         return iter(images)
 
-    def _mean_of(self, bands: list[int]) -> tuple[DirtyPlane, float] | None:
-        """Return the weighted mean of some bands' images, PSFs and frequencies."""
+    def _mean_of(self, bands: list[int], line: BinnedLine | None = None) -> _MeanPlane | None:
+        """Return the weighted mean of some bands, less any line; None if they are blank."""
         dirty: Any = 0
         psf: Any = 0
+        of_line: Any = 0
         weights = {}
+        bin_of = line.bin_of_bands(len(self._frequencies)) if line else None
         for band in bands:
             for plane in self._read([band]).values():
                 channel = self._channel(plane, band)
@@ -141,20 +156,29 @@ class ImageCube(LineCube):
                 weights[band] = weight = self._weight(channel)
                 dirty = dirty + weight * plane.dirty.astype(float)
                 psf = psf + weight * centred(plane.psf, np.shape(psf) or plane.psf.shape)
+                if line and bin_of is not None and bin_of[band] >= 0:
+                    model = line.plane(bin_of[band]) / np.float32(self._unit)
+                    of_line = of_line + weight * self._unit * channel.convolved(model)
         total = sum(weights.values())
         if not total or np.isnan(dirty).all():
             return None
         frequency = np.average(self._run.plan.bands.centre[list(weights)], 0, [*weights.values()])
         mean = DirtyPlane((dirty / total).astype(np.float32), (psf / total).astype(np.float32))
-        return mean, float(frequency)
+        less_line = DirtyPlane(((dirty - of_line) / total).astype(np.float32), mean.psf)
+        return _MeanPlane(less_line, float(frequency), digest_of(mean))
 
     def fit_continuum(
-        self, number: int, groups: list[list[int]], peak: float, progress: Progress
+        self,
+        number: int,
+        groups: list[list[int]],
+        peak: float,
+        progress: Progress,
+        line: BinnedLine | None = None,
     ) -> bool:
         world = self._run.world
         frequencies: list[float] | None = None
         if world.is_root:
-            frequencies = self._fit_on_root(number, groups, progress)
+            frequencies = self._fit_on_root(number, groups, progress, line)
         frequencies = json.loads(world.broadcast_text(json.dumps(frequencies)))
         if frequencies and not world.is_root:
             shape = len(frequencies), *self._run.plan.grid.shape
@@ -166,15 +190,16 @@ class ImageCube(LineCube):
         return frequencies is not None
 
     def _fit_on_root(
-        self, number: int, groups: list[list[int]], progress: Progress
+        self, number: int, groups: list[list[int]], progress: Progress, line: BinnedLine | None
     ) -> list[float] | None:
         """Set the continuum and return its frequencies, or save and return None."""
-        means = {tuple(group): mean for group in groups if (mean := self._mean_of(group))}
+        means = {tuple(group): mean for group in groups if (mean := self._mean_of(group, line))}
         if not means:
             return []
-        planes, frequencies = zip(*means.values(), strict=True)
+        planes = [each.plane for each in means.values()]
+        frequencies = [each.frequency for each in means.values()]
         mask = common_mask(self._mask, list(means))
-        digests = list(map(digest_of, planes))
+        digests = [each.digest for each in means.values()]
 
         channels = {at: self._channel(plane, at) for at, plane in enumerate(planes)}
         partition = own_partition(self._run, number, list(channels))
@@ -192,17 +217,29 @@ class ImageCube(LineCube):
         unit = np.float32(self._unit)
         self.continuum = Continuum(np.array(frequencies), unit * solver.model)
         self._residuals = unit * np.array([each.image() for each in held.channels.values()])
-        return list(frequencies)
+        return frequencies
+
+    def _less_continuum(self, plane: DirtyPlane, band: int, frequency: float) -> ImageChannel:
+        channel = self._channel(plane, band)
+        if self.continuum:
+            seen = channel.convolved(self._continuum_at(frequency))
+            channel.subtract(seen + self._left_by_continuum(frequency))
+        return channel
+
+    def hold_bins(self, number: int, bins: list[list[int]], peak: float) -> HeldBands:
+        means = {at: mean for at, bands in enumerate(bins) if (mean := self._mean_of(bands))}
+        channels = {
+            at: self._less_continuum(mean.plane, at, mean.frequency) for at, mean in means.items()
+        }
+        digests = [means[at].digest if at in means else digest_of(None) for at in range(len(bins))]
+        partition = own_partition(self._run, number, range(len(bins)))
+        return HeldBands(partition, channels, self._unit, mask_of_any(self._mask, bins), digests)
 
     def hold(self, number: int, bands: range) -> HeldBands:
         planes = self._read(bands)
 
         def channel_of(band: int) -> ImageChannel:
-            channel = self._channel(planes[band], band)
-            if self.continuum:
-                seen = channel.convolved(self._continuum_in(band))
-                channel.subtract(seen + self._left_by_continuum(band))
-            return channel
+            return self._less_continuum(planes[band], band, self._frequencies[band])
 
         with self._run.timing("solving"):
             made = self._run.threads.map(channel_of, planes)
@@ -225,8 +262,9 @@ class ImageCube(LineCube):
         of_line = {"model": unit * line, "residual": unit * channel.residual}
         planes = {"dirty": plane.dirty, "psf": centred(plane.psf, line.shape)} | of_line
         if self.continuum:
-            planes["model"] = unit * (line + self._continuum_in(band))
-            planes["residual"] = unit * (channel.residual + self._left_by_continuum(band))
+            frequency = self._frequencies[band]
+            planes["model"] = unit * (line + self._continuum_at(frequency))
+            planes["residual"] = unit * (channel.residual + self._left_by_continuum(frequency))
         facts = BandFacts(int(np.isfinite(plane.dirty).sum()), self._weight(channel))
         facts.reduced_chi_square = channel.misfit
         return BandImages(planes, facts, line=of_line)

@@ -16,6 +16,25 @@ _CHANGE = 0.2
 
 
 @dataclass(frozen=True)
+class Crowding:
+    """The segments in which under a quarter of the bins are free of lines.
+
+    Attributes:
+        segments: the bands of each bin of each of them.
+        others: the line-free bands of each of the other segments.
+        planes: the number of the continuum's planes in each segment.
+    """
+
+    segments: list[list[list[int]]]
+    others: list[list[int]]
+    planes: int
+
+    def groups_with(self, bands: list[list[int]]) -> list[list[int]]:
+        """Return `LineFreeBands.groups`, given the bands to use of each crowded segment."""
+        return _divided(sorted(bands + self.others), self.planes)
+
+
+@dataclass(frozen=True)
 class LineFreeBands:
     """What a look has found.
 
@@ -23,12 +42,14 @@ class LineFreeBands:
         groups: the bands to which each plane of the continuum is to be fitted.
         peak, line_left: the greatest `Verdict.continuum` and `Verdict.line_left`.
         fullest: a band in which the line covers the most pixels.
+        crowding: the segments whose line-free bands are too few to be trusted.
     """
 
     groups: list[list[int]]
     peak: float
     line_left: float
     fullest: int
+    crowding: Crowding
 
     @property
     def is_bright(self) -> bool:
@@ -52,6 +73,8 @@ def look_through(run: ImagingRun, imager: Imager, *, is_bright: bool = False) ->
     nband = len(run.plan.bands)
     segments = segments_of(run.plan.bands)
     groups = []
+    crowded = []
+    others = []
     sizes = np.zeros(nband)
     peak = 0.0
     line_left = 0.0
@@ -62,11 +85,23 @@ def look_through(run: ImagingRun, imager: Imager, *, is_bright: bool = False) ->
         line_left = max(line_left, verdict.line_left)
         sizes[[each[len(each) // 2] for each in bins]] = verdict.line_sizes
         free = [band for at in np.flatnonzero(verdict.is_free) for band in bins[at].tolist()]
-        groups += [free] if free and segments else []
-    if len(groups) == 1 and (is_bright or peak > _BRIGHT) and len(groups[0]) > 1:
-        groups = [half.tolist() for half in np.array_split(groups[0], 2)]
+        if not (free and segments):
+            continue
+        groups.append(free)
+        if verdict.line_left:
+            crowded.append([each.tolist() for each in bins])
+        else:
+            others.append(free)
+    # A bright continuum needs a slope, which a lone segment gives only in two halves.
+    planes = 2 if len(groups) == 1 and (is_bright or peak > _BRIGHT) else 1
     fullest = int(sizes.argmax()) if sizes.any() else nband // 2
-    return LineFreeBands(groups, peak, line_left, fullest)
+    crowding = Crowding(crowded, others, planes)
+    return LineFreeBands(_divided(groups, planes), peak, line_left, fullest, crowding)
+
+
+def _divided(groups: list[list[int]], count: int) -> list[list[int]]:
+    parts = (part for group in groups for part in np.array_split(group, count))
+    return [part.tolist() for part in parts if len(part)]
 
 
 def _judge_bins(run: ImagingRun, bins: list[np.ndarray], imager: Imager) -> Verdict:

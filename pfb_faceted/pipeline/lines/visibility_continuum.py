@@ -1,34 +1,27 @@
 """Fitting the continuum to the line-free visibilities, with the default solver of `hypersara`."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
-from pfb_faceted.core.channels import ChannelAxis
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.geometry import Bands, Float32Array
+from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.parallel.communicators import split_communicators
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.band_images import residual_of, true_sky
 from pfb_faceted.pipeline.catalogue import Catalogue
 from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.lines.grouped_data import GroupedData
 from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.pipeline.solve_loop import method_of, solve
 from pfb_faceted.pipeline.start_and_mask import common_mask
-from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import Plan, default_facets
 from pfb_faceted.solvers.components.direct import DirectComponent
 from pfb_faceted.solvers.hypersara.results import completed, measured
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.lines.continuum import CellResidual, Continuum
 from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem, StartAndMask
-
-# Averaging channels may take this share of a source's flux at the image's corner, or less if the
-# continuum is so bright that it would show. At most so many channels are averaged.
-_SMEARING = 1e-3
-_MOST_AVERAGED = 256
 
 
 @dataclass(frozen=True)
@@ -46,12 +39,12 @@ def fit_continuum(
     start_and_mask: StartAndMask,
     options: HyperSaraOptions,
     number: int,
-    groups: list[list[int]],
-    peak: float,
+    data: GroupedData,
     progress: Progress,
 ) -> FittedContinuum | None:
     """Do `LineCube.fit_continuum` on all ranks. Return None if the run must stop."""
-    source = _in_groups(run.plan, groups, peak)
+    source = data.source
+    groups = data.groups
     plan = Plan(source, default_facets(run.plan.grid), [list(range(len(groups)))])
     (assignment,) = plan.job("fast", run.settings, run.world.size).assignments
     (comms,) = split_communicators(run.world, [replace(assignment, index=number)])
@@ -63,6 +56,8 @@ def fit_continuum(
     with run.timing("solving"):
         digests = [(band.count, band.digest()) for band in own.values()]
         checkpoint = solves.checkpoint(partition, digests)
+        for at, band in own.items():
+            data.subtract_line(at, band, run.threads.count)
         mask = common_mask(start_and_mask.mask, groups)
         problem = Problem(plan.grid, partition, [*own.values()], StartAndMask(mask=mask))
         options = replace(options, facets=plan.facets, outside_reach=plan.outside_reach())
@@ -111,37 +106,3 @@ def _shared_cells(world: Communicator, own: CellResidual | None) -> CellResidual
     own = own or CellResidual(np.zeros(0, np.intp), np.zeros((0, 3)))
     sums = world.concatenate(np.ascontiguousarray(own.sums).ravel())
     return CellResidual(world.concatenate(own.keys.astype(np.intp)), sums.reshape(-1, 3))
-
-
-def _in_groups(plan: Plan, groups: list[list[int]], peak: float) -> MsSource:
-    """Return the data with a band for each group, and with channels as wide as does no harm."""
-    source = plan.data_source
-    assert isinstance(source, MsSource)
-    bands = plan.bands
-    free = np.concatenate(groups)
-    starts = np.cumsum([0, *map(len, groups[:-1])])
-    wide = Bands.from_starts(bands.centre[free], bands.width[free], starts)
-    wide = replace(wide, lowest_channel=bands.lowest_channel[free][starts])
-    grouped = source.regrouped(np.isin(np.arange(len(bands)), free), wide)
-    # Averaging over a range φ of phases loses φ² / 24 of the amplitude.
-    phase = (24 * min(_SMEARING, 1 / peak)) ** 0.5
-    corner = plan.grid.cell * np.hypot(*plan.grid.shape) / 2
-    share = phase / (2 * np.pi * source.observation.longest * corner)
-    frequency, width = grouped.observation.channels()
-    count = min(int(np.min(share * frequency / width)), _MOST_AVERAGED)
-    if count < 2 or source.gain_lookup:
-        return grouped
-    return grouped.resampled(_averaged(ChannelAxis(frequency, width), wide, count))
-
-
-def _averaged(channels: ChannelAxis, bands: Bands, count: int) -> ChannelAxis:
-    """Join up to `count` channels that touch one another and lie in one band."""
-    is_apart = channels.low[1:] - channels.high[:-1] > channels.width[1:] / 2
-    breaks = 1 + np.flatnonzero(is_apart | (np.diff(bands.index_of(channels.centre)) != 0))
-    edges: list[tuple[float, float]] = []
-    for first, stop in pairwise([0, *breaks.tolist(), len(channels.centre)]):
-        pieces = np.array_split(np.arange(first, stop), -((first - stop) // count))
-        between = [(channels.centre[e[0] - 1] + channels.centre[e[0]]) / 2 for e in pieces[1:]]
-        edges += pairwise([channels.low[first], *between, channels.high[stop - 1]])
-    low, high = np.transpose(edges)
-    return ChannelAxis((low + high) / 2, high - low)

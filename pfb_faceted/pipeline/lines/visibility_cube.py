@@ -23,11 +23,14 @@ from pfb_faceted.pipeline.lines.cube import (
     Outcome,
     own_partition,
 )
+from pfb_faceted.pipeline.lines.grouped_data import GroupedData
 from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
+from pfb_faceted.pipeline.start_and_mask import mask_of_any
 from pfb_faceted.planning.data_sources import MsSource, Read
 from pfb_faceted.solvers.components.direct import direct_sum
 from pfb_faceted.solvers.hypersara.in_band_spectra import slope_visibilities
+from pfb_faceted.solvers.lines.binned_line import BinnedLine
 from pfb_faceted.solvers.lines.continuum import CellResidual, combination
 from pfb_faceted.solvers.lines.visibility_channel import VisibilityChannel
 from pfb_faceted.solvers.problem import (
@@ -107,14 +110,20 @@ class VisibilityCube(LineCube):
         return iter(images)
 
     def fit_continuum(
-        self, number: int, groups: list[list[int]], peak: float, progress: Progress
+        self,
+        number: int,
+        groups: list[list[int]],
+        peak: float,
+        progress: Progress,
+        line: BinnedLine | None = None,
     ) -> bool:
         from pfb_faceted.pipeline.lines.visibility_continuum import fit_continuum
 
         assert isinstance(self._source, MsSource)
         run = self._run
+        grouped = GroupedData(self._source, groups, peak, line)
         fitted = fit_continuum(
-            run, self._solves, self._start_and_mask, self._options, number, groups, peak, progress
+            run, self._solves, self._start_and_mask, self._options, number, grouped, progress
         )
         if fitted:
             self.continuum = fitted.continuum
@@ -154,21 +163,12 @@ class VisibilityCube(LineCube):
 
     def hold(self, number: int, bands: range) -> HeldBands:
         run = self._run
-        held = self._read(self._source.read_again, bands)
         partition = own_partition(run, number, bands)
+        visibilities = [*self._read(self._source.read_again, bands).values()]
         with run.timing("solving"):
-            digests = [(band.count, band.digest()) for band in held.values()]
-            problem = Problem(self._grid, partition, [*held.values()], self._start_and_mask)
-
-            def channel(index: int) -> VisibilityChannel:
-                band = problem.bands[index]
-                data = self._less_continuum(band, problem.gridders[index])
-                for term in self._left_by_continuum(band) if self.continuum else ():
-                    data -= term
-                learns_weights = self._options.learn_weights
-                return VisibilityChannel(problem, index, data, learns_weights=learns_weights)
-
-            channels = problem.per_band(channel)
+            digests = [(band.count, band.digest()) for band in visibilities]
+            problem = Problem(self._grid, partition, visibilities, self._start_and_mask)
+            channels = self._channels(problem, learns_weights=self._options.learn_weights)
 
         def add(writer: ImageWriter, index: int, line: Float32Array) -> None:
             band = problem.bands[index]
@@ -177,6 +177,30 @@ class VisibilityCube(LineCube):
 
         allowed = problem.allowed if self._start_and_mask.mask else None
         return HeldBands(partition, channels, problem.unit, allowed, digests, add)
+
+    def hold_bins(self, number: int, bins: list[list[int]], peak: float) -> HeldBands:
+        assert isinstance(self._source, MsSource)
+        partition = own_partition(self._run, number, range(len(bins)))
+        source = GroupedData(self._source, bins, peak).source
+        visibilities = [*self._read(source.read_again, range(len(bins))).values()]
+        with self._run.timing("solving"):
+            digests = [(band.count, band.digest()) for band in visibilities]
+            problem = Problem(self._grid, partition, visibilities)
+            channels = self._channels(problem, learns_weights=False)
+        allowed = mask_of_any(self._start_and_mask.mask, bins)
+        return HeldBands(partition, channels, problem.unit, allowed, digests)
+
+    def _channels(self, problem: Problem, *, learns_weights: bool) -> dict[int, VisibilityChannel]:
+        """Return the problem's bands less the continuum."""
+
+        def channel(index: int) -> VisibilityChannel:
+            band = problem.bands[index]
+            data = self._less_continuum(band, problem.gridders[index])
+            for term in self._left_by_continuum(band) if self.continuum else ():
+                data -= term
+            return VisibilityChannel(problem, index, data, learns_weights=learns_weights)
+
+        return problem.per_band(channel)
 
     def _result(
         self, band: Visibilities, channel: VisibilityChannel, line: Float32Array
