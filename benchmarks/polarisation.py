@@ -80,14 +80,17 @@ def turned() -> None:
     with tables.table(str(copy), readonly=False, ack=False) as main:
         data = main.getcol("DATA")
         main.putcol("DATA", (matrix @ data.reshape(-1, 2, 2) @ matrix.T).reshape(data.shape))
-    cubes = []
     for name, path in (("plain", options[1]), ("turned", copy)):
         image(folder, name, "--ms", path, *options[2:], "--pol", "IQUV")
-        cubes.append({each: cube_of(folder / name, f"{each}-model") for each in "IQUV"})
-    expected = np.exp(2j * np.radians(30)) * (cubes[0]["Q"] + 1j * cubes[0]["U"])
-    cubes[0] |= {"Q": expected.real, "U": expected.imag}
-    print_row([f"{stokes}, dB" for stokes in "IQUV"], is_heading=True)
-    print_row([f"{snr_db(cubes[0][stokes], cubes[1][stokes]):.0f}" for stokes in "IQUV"])
+    print_row(["", *(f"{stokes}, dB" for stokes in "IQUV")], is_heading=True)
+    for kind in ("model", "image"):
+        plain, moved = (
+            {each: cube_of(folder / name, f"{each}-{kind}") for each in "IQUV"}
+            for name in ("plain", "turned")
+        )
+        expected = np.exp(2j * np.radians(30)) * (plain["Q"] + 1j * plain["U"])
+        plain |= {"Q": expected.real, "U": expected.imag}
+        print_row([kind, *(f"{snr_db(plain[each], moved[each]):.0f}" for each in "IQUV")])
 
 
 def real_set(name: str, *parts: str) -> tuple[Path, list[Path], list[object]]:
