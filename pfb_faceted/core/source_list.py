@@ -89,9 +89,8 @@ class SourceList:
 
     def recentred(self, old: PhaseCentre, new: PhaseCentre) -> "SourceList":
         """Return the list whose l, m and n about `new` are those of this one about `old`."""
-        x, y, z = (self.directions(old) @ _axes_of(new)).T
-        ra = np.arctan2(y, x) % (2 * np.pi)
-        return replace(self, ra=ra, dec=np.arctan2(z, np.hypot(x, y)))
+        ra, dec = _ra_and_dec(self.directions(old) @ _axes_of(new))
+        return replace(self, ra=ra, dec=dec)
 
     def widths(self, centre: PhaseCentre) -> Float64Array:
         """Return the major and minor axes as (2, component, 3) vectors in l, m and n.
@@ -116,11 +115,15 @@ def sky_coordinates(
     """
     n = np.sqrt(1 - np.sum(cosines**2, axis=1))
     axes = _axes_of(centre)
-    x, y, z = (np.column_stack([cosines, n]) @ axes).T
-    ra = np.arctan2(y, x) % (2 * np.pi)
-    dec = np.arctan2(z, np.hypot(x, y))
+    ra, dec = _ra_and_dec(np.column_stack([cosines, n]) @ axes)
     tangents = axes[:2] - (cosines / n[:, None])[..., None] * axes[2]
     return ra, dec, _east_north_towards(ra, dec)[:2].transpose(2, 0, 1) @ tangents.mT
+
+
+def _ra_and_dec(vectors: Float64Array) -> tuple[Float64Array, Float64Array]:
+    """Return those of (position, 3) equatorial vectors, in radians."""
+    x, y, z = vectors.T
+    return np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
 
 
 def _axes_of(centre: PhaseCentre) -> Float64Array:

@@ -183,11 +183,10 @@ def centre_for(model: SkyModel, part: SelectedWindow) -> PhaseCentre:
 
 
 def _start_of(part: SelectedWindow) -> float:
-    """Return the time of the first row in seconds since MJD 0, if the centre's frame needs it."""
+    """Return the first time in seconds since MJD 0, if the centre's frame needs it."""
     if part.ms.phase_centre(part.groups[0].field).frame != "B1950":
         return 0.0
-    chunk = next(part.ms.chunks(part.groups, ["TIME"], np.arange(1)))
-    return float(chunk["TIME"][0])
+    return float(part.ms.timesteps[0])
 
 
 def _coordinates(

@@ -40,19 +40,17 @@ def _widened(mask: Mask, start: Callable[[int], Float32Array]) -> Mask:
     return lru_cache(2)(lambda band: mask(band) | (start(band) != 0))
 
 
-def common_mask(mask: Mask | None, groups: Sequence[Sequence[int]]) -> Mask | None:
-    """Return the mask of bands that each stand for a group: the pixels that all of it allows."""
+def common_mask(
+    mask: Mask | None, groups: Sequence[Sequence[int]], join: np.ufunc = np.logical_and
+) -> Mask | None:
+    """Return the mask of bands that each stand for a group.
+
+    Args:
+        join: combines a group's masks. By default they keep the pixels that all of them allow.
+    """
     if mask is None:
         return None
-    planes = [reduce(np.logical_and, map(mask, group)) for group in groups]
-    return planes.__getitem__
-
-
-def mask_of_any(mask: Mask | None, groups: Sequence[Sequence[int]]) -> Mask | None:
-    """Do `common_mask`, but with the pixels that any band of a group allows."""
-    if mask is None:
-        return None
-    planes = [reduce(np.logical_or, map(mask, group)) for group in groups]
+    planes = [reduce(join, map(mask, group)) for group in groups]
     return planes.__getitem__
 
 

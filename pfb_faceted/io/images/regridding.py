@@ -92,24 +92,23 @@ def _own_wcs(plane: Plane, coordinates: ImageCoordinates) -> WCS | None:
             f"{plane.path} has no sky coordinates, and its {plane.shape[1]} x {plane.shape[0]}"
             f" pixels are not the image's {nx} x {ny}; give it a WCS or that size."
         )
+    if source is None:
+        return None
+    is_wscleans = is_wscleans_image_of(plane.header, coordinates.centre, coordinates.start)
     is_plain = plane.header.get("CTYPE1") == "RA---SIN"
     is_plain = is_plain and not (is_turned(plane.header) or is_slanted(plane.header))
-    if source is not None and plane.shape == (ny, nx) and is_plain:
+    if plane.shape == (ny, nx) and is_plain:
         keys = [f"{key}{axis}" for key in ("CRVAL", "CRPIX", "CDELT") for axis in (1, 2)]
         own = coordinates.header("", 1.0, 1.0)
         given = plane.header
         # WSClean may write a negative right ascension.
         gaps = np.array([(given.get(key, np.nan) - own[key] + 180) % 360 - 180 for key in keys])
-        if is_wscleans_image_of(given, coordinates.centre, coordinates.start):
+        if is_wscleans:
             gaps[:2] = 0
         cell = np.degrees(coordinates.grid.cell)
         if np.all(np.abs(gaps) < 1e-3 * np.repeat([cell, 1, cell / max(ny, nx)], 2)):
             return None
-    if source is not None and is_wscleans_image_of(
-        plane.header, coordinates.centre, coordinates.start
-    ):
-        return _about_own_centre(source, coordinates)
-    return source
+    return _about_own_centre(source, coordinates) if is_wscleans else source
 
 
 def _about_own_centre(source: WCS, coordinates: ImageCoordinates) -> WCS:

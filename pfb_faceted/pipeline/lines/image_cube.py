@@ -24,7 +24,7 @@ from pfb_faceted.pipeline.lines.cube import (
 )
 from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
-from pfb_faceted.pipeline.start_and_mask import Mask, common_mask, mask_of_any
+from pfb_faceted.pipeline.start_and_mask import Mask, common_mask
 from pfb_faceted.planning.data_sources import DirtyCubeSource
 from pfb_faceted.settings import MuffinSettings
 from pfb_faceted.solvers.lines.binned_line import BinnedLine
@@ -233,7 +233,8 @@ class ImageCube(LineCube):
         }
         digests = [means[at].digest if at in means else digest_of(None) for at in range(len(bins))]
         partition = own_partition(self._run, number, range(len(bins)))
-        return HeldBands(partition, channels, self._unit, mask_of_any(self._mask, bins), digests)
+        allowed = common_mask(self._mask, bins, np.logical_or)
+        return HeldBands(partition, channels, self._unit, allowed, digests)
 
     def hold(self, number: int, bands: range) -> HeldBands:
         planes = self._read(bands)

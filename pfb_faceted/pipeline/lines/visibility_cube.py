@@ -26,7 +26,7 @@ from pfb_faceted.pipeline.lines.cube import (
 from pfb_faceted.pipeline.lines.grouped_data import GroupedData
 from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
-from pfb_faceted.pipeline.start_and_mask import mask_of_any
+from pfb_faceted.pipeline.start_and_mask import common_mask
 from pfb_faceted.planning.data_sources import MsSource, Read
 from pfb_faceted.solvers.components.direct import direct_sum
 from pfb_faceted.solvers.hypersara.in_band_spectra import slope_visibilities
@@ -187,7 +187,7 @@ class VisibilityCube(LineCube):
             digests = [(band.count, band.digest()) for band in visibilities]
             problem = Problem(self._grid, partition, visibilities)
             channels = self._channels(problem, learns_weights=False)
-        allowed = mask_of_any(self._start_and_mask.mask, bins)
+        allowed = common_mask(self._start_and_mask.mask, bins, np.logical_or)
         return HeldBands(partition, channels, problem.unit, allowed, digests)
 
     def _channels(self, problem: Problem, *, learns_weights: bool) -> dict[int, VisibilityChannel]:
