@@ -29,6 +29,12 @@ def start_and_mask_of(settings: Deconvolving, plan: Plan) -> StartAndMask:
     """Open the initial model and the mask, and refuse files that do not fit the plan."""
     name = settings.initial_model if isinstance(settings, SaraSettings) else None
     mask = _mask(settings.mask, plan) if settings.mask else None
+    if mask and not any(mask(band).any() for band in range(len(plan.bands))):
+        problem = f"{settings.mask} leaves no pixel of the image"
+        if not settings.like_wsclean:
+            raise InputError(f"{problem}; check --mask and the field.")
+        # A pipeline's source finder may have found nothing.
+        log.warning("%s, so nothing is deconvolved.", problem)
     start = _start(name, plan) if name else None
     if mask and start and settings.like_wsclean:
         mask = _widened(mask, start)
@@ -164,8 +170,6 @@ def _mask(path: str, plan: Plan) -> Mask:
         choices, nearest = np.unique(regions.in_bands(plan.bands), axis=0, return_inverse=True)
         nearest = nearest.ravel()
         read = lru_cache(2)(lambda index: regions.mask(choices[index]))
-    if not any(read(index).any() for index in set(nearest.tolist())):
-        raise InputError(f"{path} leaves no pixel of the image; check --mask and the field.")
     return lambda band: read(int(nearest[band]))
 
 
