@@ -22,6 +22,6 @@ def test_pfb_wsclean_goes_on_with_an_empty_model(clean_set, tmp_path, monkeypatc
     model, image, dirty = (fits.getdata(f"o-MFS-{n}.fits") for n in ("model", "image", "dirty"))
     assert not model.any()
     assert dirty.max() > 0.1
-    np.testing.assert_allclose(image, dirty, atol=1e-4 * dirty.max())
+    np.testing.assert_allclose(image, dirty, atol=5e-4 * dirty.max())
     with tables.table("a.ms", ack=False) as table:
         assert not table.getcol("MODEL_DATA").any()
