@@ -21,12 +21,12 @@ from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.catalogue_writer import SOURCE_TABLE
 from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.parallel.launch import world
-from pfb_faceted.pipeline.earlier_run import is_ours
+from pfb_faceted.pipeline.earlier_run import REPORT_PAGE, superseded_by
 from pfb_faceted.pipeline.image_names import image_suffixes
 from pfb_faceted.pipeline.intervals import divided, in_intervals, interval_label
 from pfb_faceted.pipeline.prediction import Prediction
 from pfb_faceted.pipeline.result import Progress, Result
-from pfb_faceted.pipeline.run_summary import SUMMARY
+from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY
 from pfb_faceted.planning.wsclean_settings import settings_for
 from pfb_faceted.report.components import marked_components
 from pfb_faceted.settings import DirtySettings, PredictSettings, SaraSettings, Selecting
@@ -155,13 +155,14 @@ class _Imaging:
             more.insert(0, SOURCE_LIST)
         outputs = Outputs(settings.output_filename, self.suffixes + more)
         outputs.check(overwrite=True)
-        outputs.superseded = lambda: self._stale(outputs)
-        with _hidden_folder(settings.output_filename, ranks) as folder:
+        outputs.superseded = lambda: self._stale(outputs, settings)
+        with outputs.owning(ranks), _hidden_folder(settings.output_filename, ranks) as folder:
             hidden = str(folder / "run")
             prediction = self._column(settings, hidden)
             with outputs.writing(ranks):
                 summary = self._image(settings, hidden, progress).summary
                 summary["settings"] = json.loads(json.dumps(asdict(settings)))
+                summary["files"] = outputs.suffixes
                 if ranks.is_root:
                     if "components" in summary:
                         summary["marked"] = marked_components(Path(hidden + SOURCE_TABLE))
@@ -218,9 +219,16 @@ class _Imaging:
             take = shutil.copyfile if suffix == SOURCE_LIST else shutil.move
             take(hidden + suffix, outputs.staged(suffix))
 
-    def _stale(self, outputs: Outputs) -> list[str]:
-        """Return the files of an earlier pfb-faceted that our readers would prefer to these."""
-        kinds = (*self._kinds, *["slope"] * ("model" in self._kinds))
-        cubes = [e for e in image_suffixes(1, kinds, self._line["pol"]) if e.startswith("-cube")]
-        tables = [SOURCE_TABLE] * ("model" in kinds)
-        return [suffix for suffix in cubes + tables if is_ours(outputs.final(suffix))]
+    def _stale(self, outputs: Outputs, settings: DirtySettings) -> list[str]:
+        """Return the files of an earlier pfb-faceted that these images outdate.
+
+        Files with WSClean's names stay, as they would after WSClean.
+        """
+        endings = [f"-{kind}.fits" for kind in self._kinds]
+        endings += ["-slope.fits", SOURCE_TABLE] * ("model" in self._kinds)
+        return [
+            suffix
+            for suffix in superseded_by(outputs, settings)()
+            if suffix in (COMPARISON, REPORT_PAGE)
+            or (suffix.startswith(("-cube", SOURCE_TABLE)) and suffix.endswith(tuple(endings)))
+        ]

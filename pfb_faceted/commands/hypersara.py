@@ -140,7 +140,7 @@ class SubcubeDeconvolution(Deconvolution):
         partition = Partition((len(bands), *run.plan.grid.shape), run.threads, comms, run.storage)
         own = {bands[band]: self.visibilities.pop(bands[band]) for band in partition.own_bands}
         with run.timing("solving"):
-            digests = [(band.count, band.digest()) for band in own.values()]
+            digests = [self.digests[band] for band in own]
             checkpoint = SubcubeCheckpoint(self.checkpoints, self.identity, partition, digests)
             problem = Problem(run.plan.grid, partition, [*own.values()], self.start_and_mask)
             if not (solution := self.solve_subcube(problem, checkpoint, tell)):

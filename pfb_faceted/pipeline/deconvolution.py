@@ -1,6 +1,7 @@
 """What the deconvolving commands share: checkpoints, signals, and the order of their steps."""
 
 import logging
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
@@ -95,8 +96,17 @@ class Deconvolution(ABC):
             log.info("%s %s.", found, self.checkpoints.folder)
             if self.checkpoints.first_format() < FORMAT_VERSION:
                 log.info("It is an earlier release's, so the solve goes on by that one's rules.")
+        self._sources = {stokes: plan.data_source for stokes, plan in run.plans.items()}
+        self._sources["I"] = run.plan.data_source
+        for source in self._sources.values():
+            source.digests = {}
         stopper = Stopper(run.world, run.run_summary.began, settings.time_limit)
         self.checkpoint_policy = CheckpointPolicy(settings.checkpoint_every, stopper)
+
+    @property
+    def digests(self) -> dict[int, tuple[int, int]]:
+        """The number of visibilities of Stokes I and their checksum, in this rank's bands."""
+        return self._sources["I"].digests or {}
 
     def read(self) -> None:
         self.visibilities = self.run.read()
@@ -110,19 +120,35 @@ class Deconvolution(ABC):
         """Return what the summary says of the solve."""
 
     def go(self, progress: Progress) -> Result:
+        """Write the outputs and then any column, while no other run can touch them."""
         run = self.run
-        if self._finished:
-            log.info(
-                "The run of %s has finished already; --overwrite repeats it.", run.outputs.prefix
-            )
+        with run.outputs.owning(run.world):
+            result = self._confirm(self._finished) if self._finished else self._image(progress)
             # The column is written last, so a kill may have come between the two.
-            if self.prediction and self.prediction.is_unfinished():
+            if self.prediction and (not self._finished or self.prediction.is_unfinished()):
                 self.prediction.run(lambda _, status: progress(1, status))
-            return Result(run.outputs.files, self._finished)
+        return result
+
+    def _confirm(self, summary: dict[str, Any]) -> Result:
+        """Return a finished run's result, having refused one that was made of other data."""
+        prefix = self.run.outputs.prefix
+        if "data_checksum" in summary:
+            self.read()
+            if summary["data_checksum"] != self._data_checksum():
+                raise OptionError(
+                    f"The run of {prefix} has finished, but its data, gains or mask have changed"
+                    " since; pass --overwrite to repeat it."
+                )
+        log.info("The run of %s has finished already; --overwrite repeats it.", prefix)
+        return Result(self.run.outputs.files, summary)
+
+    def _image(self, progress: Progress) -> Result:
+        run = self.run
         with run.imaging() as writer:
             self._tell_time()
             progress(0, "reading")
             self.read()
+            facts = {"resumed": self.resumes, "data_checksum": self._data_checksum()}
             if run.world.is_root and not self.resumes:
                 self.checkpoints.remove()
             run.world.barrier()
@@ -134,13 +160,21 @@ class Deconvolution(ABC):
                     " to continue."
                 )
             progress(1, "writing")
-            result = run.finish(writer, lambda: self.report(writer) | {"resumed": self.resumes})
+            result = run.finish(writer, lambda: self.report(writer) | facts)
         if run.world.is_root:
             self.checkpoints.remove()
         run.world.barrier()
-        if self.prediction:
-            self.prediction.run(lambda _, status: progress(1, status))
         return result
+
+    def _data_checksum(self) -> str:
+        """Return a checksum of the mask and of all that the ranks have read. Collective."""
+        own = [
+            f"{stokes} {band} {count} {checksum}"
+            for stokes, source in self._sources.items()
+            for band, (count, checksum) in (source.digests or {}).items()
+        ]
+        lines = set("\n".join(self.run.world.gather_text("\n".join(own))).split("\n")) - {""}
+        return f"{zlib.crc32(repr((sorted(lines), self.identity['mask'])).encode()):08x}"
 
     def _tell_time(self) -> None:
         """Log the estimate for a long run, whose first progress is a while in coming."""

@@ -9,9 +9,9 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from pfb_faceted.core.errors import InputError
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.catalogue_writer import SOURCE_TABLE
+from pfb_faceted.io.images.run_files import stored_summary
 from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.pipeline.image_names import (
     ALL_KINDS,
@@ -21,7 +21,7 @@ from pfb_faceted.pipeline.image_names import (
     line_suffix,
     slope_suffix,
 )
-from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY, read_summary
+from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY
 from pfb_faceted.settings import Checkpointing
 from pfb_faceted.settings.options import Settings
 
@@ -66,20 +66,21 @@ def run_suffixes(command: str, nband: int, settings: dict[str, Any]) -> list[str
     return [*suffixes, SUMMARY]
 
 
-def earlier_summary(prefix: Path) -> dict[str, Any] | None:
-    """Return the summary of the imaging run that has this prefix, if there is a sound one."""
+def written_by(summary: dict[str, Any]) -> list[str]:
+    """Return the endings of an imaging run's files; none for a summary that is not one's."""
     try:
-        summary = read_summary(str(prefix))
-        run_suffixes(summary["command"], summary["plan"]["nband"], summary["settings"])
-    except (InputError, LookupError, TypeError, AttributeError):
-        return None
-    return summary
+        nband = summary["plan"]["nband"]
+        return list(
+            summary.get("files") or run_suffixes(summary["command"], nband, summary["settings"])
+        )
+    except (LookupError, TypeError, AttributeError):
+        return []
 
 
 def finished_summary(prefix: Path, command: str, settings: Settings) -> dict[str, Any] | None:
     """Return the earlier run's summary, if it had the same command and options."""
-    summary = earlier_summary(prefix)
-    if summary is None or summary["command"] != command:
+    summary = stored_summary(str(prefix))
+    if not written_by(summary) or summary.get("command") != command:
         return None
     defaults = {each.name: each.default for each in fields(settings)}
     pairs = (
@@ -94,15 +95,14 @@ def superseded_by(outputs: Outputs, settings: Settings) -> Callable[[], list[str
     """Return what lists the earlier run's files, but for any that the settings name as inputs."""
 
     def suffixes() -> list[str]:
-        summary = earlier_summary(outputs.prefix)
-        if summary is None:
+        if not (written := written_by(stored_summary(str(outputs.prefix)))):
             return []
-        written = run_suffixes(summary["command"], summary["plan"]["nband"], summary["settings"])
         inputs = _paths_in(settings)
         return [
             suffix
             for suffix in (*written, COMPARISON, REPORT_PAGE)
-            if is_ours(path := outputs.final(suffix))
+            if is_ours(path := Path(f"{outputs.prefix}{suffix}"))
+            and path.parent == outputs.prefix.parent
             and not any(each.is_relative_to(path.resolve()) for each in inputs)
         ]
 

@@ -1,23 +1,29 @@
 """`--intervals-out`: a run for each interval of time, on one grid and one set of bands."""
 
+import glob
+import json
 import logging
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pfb_faceted.core.casa_syntax import ranges_text, time_text
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import Float64Array
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
+from pfb_faceted.io.images.plane_search import has_planes
+from pfb_faceted.io.images.run_files import SUMMARY, series_of, stored_summary
 from pfb_faceted.io.ms.observation import MASK_COLUMNS, Observation, usable_mask
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection
 from pfb_faceted.pipeline.closing_lines import tell_result
-from pfb_faceted.pipeline.earlier_run import image_kinds
+from pfb_faceted.pipeline.earlier_run import image_kinds, superseded_by
 from pfb_faceted.pipeline.image_names import (
     ALL_KINDS,
     band_label,
@@ -26,6 +32,7 @@ from pfb_faceted.pipeline.image_names import (
     unit_of,
 )
 from pfb_faceted.pipeline.result import Progress, Result
+from pfb_faceted.pipeline.run_summary import SUMMARY_VERSION
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import Plan, make_plan
 from pfb_faceted.settings import Checkpointing, DirtySettings, Selecting
@@ -106,6 +113,7 @@ def in_intervals(
     whole = replace(settings, intervals_out=1, **shared)
     usable = _usable_times(observation, ranks)
     results = []
+    series = {"count": count, "began": datetime.now(UTC).isoformat()}
     for number, own in enumerate(divided(whole, count, observation.parts, observation.selection)):
         own = replace(own, output_filename=own.output_filename + interval_label(number, count))
         rows = replace(observation.selection.rows, timerange=own.timerange, timesteps=own.timesteps)
@@ -113,6 +121,7 @@ def in_intervals(
         if not any(np.isin(e.ms.timesteps[rows.time_mask(e.ms)], at).any() for e, at in pairs):
             log.warning("Interval %d has no usable data; its images are blank.", number)
             results.append(_write_blanks(command, own, plan, ranks, suffixes))
+            _note_series(results[-1], series, ranks)
             continue
         log.info("Interval %d of %d.", number + 1, count)
         if isinstance(own, Checkpointing) and own.time_limit:
@@ -123,8 +132,55 @@ def in_intervals(
             progress((number + share) / count, status)
 
         results.append(in_intervals(command, own, ranks, run, tell))
+        _note_series(results[-1], series, ranks)
+    # WSClean leaves an earlier run's intervals, and so does its stand-in.
+    if ranks.is_root and settings.overwrite and not suffixes:
+        _remove_later_intervals(settings)
     files = tuple(path for result in results for path in result.files)
     return Result(files, {"intervals": [result.summary for result in results]})
+
+
+def _note_series(result: Result, series: dict[str, Any], ranks: Communicator) -> None:
+    """Say in an interval's summary which run it is part of."""
+    path = next((each for each in result.files if each.name.endswith(SUMMARY)), None)
+    if path and ranks.is_root:
+        outputs = Outputs(str(path).removesuffix(SUMMARY), [SUMMARY])
+        with outputs.writing():
+            summary = stored_summary(str(outputs.prefix)) | {"interval": series}
+            outputs.staged(SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
+    ranks.barrier()
+
+
+def _remove_later_intervals(settings: DirtySettings) -> None:
+    """Remove the files of an earlier run's intervals, beyond the last of this one's."""
+    prefix = Path(settings.output_filename)
+    pattern = f"{glob.escape(prefix.name)}-t[0-9][0-9][0-9][0-9]{SUMMARY}"
+    for path in prefix.parent.glob(pattern):
+        own = str(path).removesuffix(SUMMARY)
+        if int(own[-4:]) >= settings.intervals_out:
+            outputs = Outputs(own, [])
+            outputs.superseded = superseded_by(outputs, settings)
+            outputs.remove_superseded()
+
+
+def check_series(prefix: str, count: int) -> None:
+    """Refuse to take the runs under a prefix as `count` intervals, unless they are one run's."""
+    first, *others = (series_of(prefix + interval_label(each, count)) for each in range(count))
+    if first is None and has_planes(prefix + interval_label(count, count + 1), "model", "I"):
+        raise OptionError(
+            f"{prefix} has models of more than {count} intervals; raise --intervals-out, or remove"
+            " those of an earlier run."
+        )
+    if first and first[0] != count:
+        raise OptionError(
+            f"The run of {prefix} had {first[0]} intervals; give --intervals-out {first[0]}."
+        )
+    for number, other in enumerate(others, 1):
+        if first and other and other != first:
+            raise InputError(
+                f"{prefix}{interval_label(number, count)} is from another run than the first"
+                " interval; finish the imaging first."
+            )
 
 
 def _usable_times(observation: Observation, ranks: Communicator) -> list[Float64Array]:
@@ -147,8 +203,12 @@ def _write_blanks(
     """Write the images of an interval without data: zero models, and NaN in all the others."""
     kinds = ALL_KINDS if suffixes else image_kinds(command, has_beam=bool(settings.beam))
     bands = plan.bands
-    suffixes = suffixes or image_suffixes(len(bands), kinds, settings.pol)
-    outputs = Outputs(settings.output_filename, suffixes)
+    images = suffixes or image_suffixes(len(bands), kinds, settings.pol)
+    outputs = Outputs(settings.output_filename, [*images, SUMMARY])
+    if not suffixes:
+        outputs.superseded = superseded_by(outputs, settings)
+    summary = {"format_version": SUMMARY_VERSION, "command": command, "blank": True}
+    summary |= {"settings": asdict(settings), "plan": plan.describe(), "files": outputs.suffixes}
     resumes = isinstance(settings, Checkpointing) and settings.resume
     outputs.check(overwrite=settings.overwrite or resumes)
     places = {"-MFS": bands.span} if len(bands) > 1 else {}
@@ -170,4 +230,6 @@ def _write_blanks(
                 for band in range(len(bands)):
                     cube.write(band, plane)
                 cube.finish()
+        if ranks.is_root:
+            outputs.staged(SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
     return Result(outputs.files, {})

@@ -15,12 +15,12 @@ from pfb_faceted import __version__
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.io.files.staging import Outputs
+from pfb_faceted.io.images.run_files import SUMMARY
 from pfb_faceted.pipeline.result import Result
 from pfb_faceted.pipeline.warning_log import WARNINGS
 from pfb_faceted.planning import machine
 from pfb_faceted.settings import Writing
 
-SUMMARY = "-summary.json"
 SUMMARY_VERSION = 1
 COMPARISON = "-comparison.json"
 _LIBRARIES = ("numpy", "scipy", "numba", "codex-africanus", "ducc0", "dask-ms", "python-casacore")
@@ -49,6 +49,12 @@ def beam_cut_of(prefix: str) -> float | None:
         return None
     settings = read_summary(prefix).get("settings", {})
     return float(settings["beam_cut"]) if settings.get("beam") else None
+
+
+def recorded_files(outputs: Outputs) -> list[str]:
+    """Return the endings that a run's files add to the prefix of its summary, which is the last."""
+    own = outputs.suffixes[-1].removesuffix(SUMMARY)
+    return [each.removeprefix(own) for each in outputs.suffixes if each.startswith(own)]
 
 
 class RunSummary:
@@ -106,6 +112,7 @@ class RunSummary:
             "command": command,
             "settings": asdict(self.settings),
             **facts,
+            "files": recorded_files(outputs),
             "warnings": WARNINGS.end(),
             "timings": {
                 **self._timings,

@@ -121,8 +121,7 @@ class FromMeasurementSets(_Muffin):
 
         visibilities = {band: self.visibilities[band] for band in self.partition.own_bands}
         with self.run.timing("solving"):
-            digests = [(band.count, band.digest()) for band in visibilities.values()]
-            checkpoint = self._checkpoint(digests)
+            checkpoint = self._checkpoint([self.digests[band] for band in visibilities])
             problem = Problem(
                 self.run.plan.grid, self.partition, [*visibilities.values()], self.start_and_mask
             )
@@ -148,7 +147,7 @@ class FromImages(_Muffin):
         data_source = self.run.plan.data_source
         assert isinstance(data_source, DirtyCubeSource)
         with self.run.timing("reading"):
-            pairs = enumerate(map(data_source.cubes.read, self.partition.own_bands))
+            pairs = enumerate(map(data_source.images, self.partition.own_bands))
             self.planes = {index: DirtyPlane(*pair) for index, pair in pairs if pair}
         if not self.run.world.sum(len(self.planes)):
             raise InputError(

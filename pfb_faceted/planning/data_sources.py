@@ -1,6 +1,7 @@
 """Where a run's data come from: Measurement Sets, a store of reduced data, or dirty images."""
 
 import logging
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import fields, replace
@@ -15,7 +16,7 @@ from pfb_faceted.core.channels import ChannelAxis
 from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError, OptionError
-from pfb_faceted.core.geometry import ARCSEC, Bands, ImageGrid, IndexArray
+from pfb_faceted.core.geometry import ARCSEC, Bands, Float32Array, ImageGrid, IndexArray
 from pfb_faceted.core.stokes import STOKES
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.files.staging import MANIFEST
@@ -49,12 +50,15 @@ class DataSource(Protocol):
     Attributes:
         counts: (band,) integer numbers of unflagged visibilities.
         losses: after `read`, the unflagged visibilities that were left out, by cause.
+        digests: if this is not None, it gains the number of visibilities and their checksum for
+            each band that this rank reads.
     """
 
     coordinates: ImageCoordinates
     bands: Bands
     counts: IndexArray
     losses: dict[str, int]
+    digests: dict[int, tuple[int, int]] | None = None
 
     def read(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
@@ -70,6 +74,17 @@ class DataSource(Protocol):
 
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
         """Do `read` in parts: `work` reads each band once, with the function that it is given."""
+
+    def _noted(self, read: Read) -> Read:
+        def noted(
+            band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
+        ) -> dict[int, Visibilities]:
+            bands = read(band_comms, new_storage)
+            if self.digests is not None:
+                self.digests |= {band: (own.count, own.digest()) for band, own in bands.items()}
+            return bands
+
+        return noted
 
     def read_again(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
@@ -109,14 +124,14 @@ class MsSource(DataSource):
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
         warn_of_metadata(self.observation.parts if world.is_root and self._is_first else ())
         reader = self._reader()
-        outcome = work(partial(self._read, reader))
+        outcome = work(self._noted(partial(self._read, reader)))
         if not world.sum(reader.kept) and world.sum(reader.losses["zero"]):
             log.warning(
                 "Every visibility has a parallel hand that is exactly zero; check the column."
             )
             self._keeps_zeros = True
             reader = self._reader()
-            outcome = work(partial(self._read, reader))
+            outcome = work(self._noted(partial(self._read, reader)))
         losses = world.sum([reader.losses[cause] for cause in LOSSES])
         self.losses = dict(zip(LOSSES, map(int, losses), strict=True))
         self._report_losses(int(world.sum(reader.kept)))
@@ -134,6 +149,7 @@ class MsSource(DataSource):
         source = copy(self)
         source.observation = self.observation.only_in(self.bands, is_used)
         source.bands = bands
+        source.digests = None
         source.counts = band_counts(source.observation, bands)
         return source
 
@@ -296,7 +312,7 @@ class ReducedSource(DataSource):
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
         log.info("Reading the reduced data of %s.", self.store.folder)
         warn_of_w_term(self.store.manifest["bands"])
-        return work(self.read_again)
+        return work(self._noted(self.read_again))
 
     def read_again(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
@@ -323,6 +339,13 @@ class DirtyCubeSource(DataSource):
         self.bands = self.cubes.bands
         self.counts = np.zeros(len(self.cubes.bands), np.intp)
         self.losses: dict[str, int] = {}
+
+    def images(self, band: int) -> tuple[Float32Array, Float32Array] | None:
+        """Return what `DirtyCubes.read` does."""
+        pair = self.cubes.read(band)
+        if pair and self.digests is not None and band not in self.digests:
+            self.digests[band] = pair[0].size, zlib.crc32(b"".join(e.tobytes() for e in pair))
+        return pair
 
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
         return work(self.read_again)

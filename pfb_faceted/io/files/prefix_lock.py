@@ -1,6 +1,5 @@
 """The lock by which one run owns an output prefix. The system frees it when the process ends."""
 
-import errno
 import fcntl
 import logging
 import os
@@ -12,7 +11,6 @@ from pfb_faceted.core.errors import OutputError
 log = logging.getLogger(__name__)
 
 LOCK = ".lock"
-_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 class PrefixLock:
@@ -46,9 +44,8 @@ class PrefixLock:
         try:
             try:
                 self._lock(self._descriptor, fcntl.LOCK_EX)
-            except OSError as error:
-                if error.errno not in _UNSUPPORTED:
-                    raise
+            except OSError:
+                # File systems refuse with many numbers, of which some have no name.
                 log.warning(
                     "The file system of %s has no locks; start no other run on that prefix.",
                     self._prefix,

@@ -39,6 +39,7 @@ class Outputs:
         self.stage = self.prefix.absolute().with_name(f".{self.prefix.name}.partial")
         self.superseded: Callable[[], list[str]] = list
         self._lock = PrefixLock(self.prefix, self.stage)
+        self._is_owned = False
         self._may_replace = True
 
     def final(self, suffix: str) -> Path:
@@ -74,13 +75,16 @@ class Outputs:
                     )
 
     @contextmanager
-    def writing(self, comm: Communicator | None = None) -> Iterator[None]:
-        """Own the prefix; move the hidden folder's files into place if every rank succeeds."""
-        comm = comm or SerialCommunicator()
+    def owning(self, comm: Communicator) -> Iterator[None]:
+        """Keep other runs from the prefix, as for work that follows `writing`. Collective."""
+        if self._is_owned:
+            yield
+            return
         with self._reporting():
             created = [folder for folder in self.prefix.parents if not folder.exists()]
 
         def clear() -> None:
+            self._is_owned = False
             if self._lock.is_held:
                 with suppress(OSError):
                     self._empty_stage()
@@ -90,18 +94,38 @@ class Outputs:
                     folder.rmdir()
 
         comm.barrier()
-        with comm.guard(clear), self._reporting():
+        with comm.guard(clear):
             if comm.is_root:
-                self._lock.acquire()
+                with self._reporting():
+                    self._lock.acquire()
+                    self._empty_stage()
+            comm.barrier()
+            self._is_owned = True
+            yield
+            comm.barrier()
+            self._is_owned = False
+            if comm.is_root:
+                clear()
+
+    @contextmanager
+    def writing(self, comm: Communicator | None = None) -> Iterator[None]:
+        """Own the prefix; move the hidden folder's files into place if every rank succeeds."""
+        comm = comm or SerialCommunicator()
+        with self.owning(comm), self._reporting():
+            if comm.is_root:
                 # Another run may have finished since the first check.
                 self._check_files()
-                self._empty_stage()
             comm.barrier()
             yield
             comm.barrier()
             if comm.is_root:
                 self._publish()
-                clear()
+
+    def remove_superseded(self) -> None:
+        """Remove an earlier run's files, for which this one has none."""
+        self.refuse_rival()
+        with self.writing():
+            pass
 
     def _empty_stage(self) -> None:
         for path in self.stage.iterdir():

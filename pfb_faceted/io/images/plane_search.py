@@ -1,13 +1,14 @@
 """Finding the planes that a prefix, a FITS file or a pfb-imaging model names."""
 
-import glob
 import logging
 import re
+from fnmatch import fnmatchcase
 from itertools import product
 from pathlib import Path
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.io.images.fits_reader import Plane, planes_of, stokes_in
+from pfb_faceted.io.images.run_files import SUMMARY, run_files
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +25,11 @@ def find_planes(name: str, kind: str, stokes: str = "I") -> list[Plane]:
     if not paths:
         label = "" if stokes == "I" else f"{stokes}-"
         remedy = "check the path" + ", and that its run had that --pol" * bool(label)
+        if Path(name + SUMMARY).is_file():
+            raise InputError(
+                f"The latest run under {name} has no {name}-…{label}{kind}.fits; name a file, or a"
+                " run that wrote one."
+            )
         raise InputError(f"Neither {name} nor {name}-…{label}{kind}.fits exists; {remedy}.")
     # The PSF and the primary beam are the same file for all the parameters.
     own = stokes_in(paths[0])[:1] or "I" if kind in ("psf", "beam") and paths != [name] else stokes
@@ -34,8 +40,9 @@ def find_planes(name: str, kind: str, stokes: str = "I") -> list[Plane]:
 def _paths(prefix: str, kind: str, stokes: str) -> list[str]:
     """Return a run's cube, or else its bands' files. A parameter has a letter only among others."""
     labels = ["", "-I"] if stokes == "I" else [f"-{stokes}", ""]
+    endings = run_files(prefix, kind)
     for label, band in product(labels, ("-cube", "-[0-9][0-9][0-9][0-9]", "")):
-        paths = sorted(glob.glob(f"{glob.escape(prefix)}{band}{label}-{kind}.fits"))
+        paths = [prefix + end for end in endings if fnmatchcase(end, f"{band}{label}-{kind}.fits")]
         if paths and (label or stokes == "I" or stokes in stokes_in(paths[0])):
             return paths
     return []

@@ -63,14 +63,14 @@ class ImageCube(LineCube):
         self._settings = settings
         self._solves = solves
         self._mask = mask
-        self._cubes = source.cubes
+        self._source = source
         self._frequencies: list[float] = run.plan.bands.centre.tolist()
         # The (group, y, x) residual images of the continuum, in Jy/beam.
         self._residuals = np.zeros((0, *run.plan.grid.shape), np.float32)
 
     def _read(self, bands: Sequence[int]) -> dict[int, DirtyPlane]:
         with self._run.timing("reading"):
-            pairs = ((band, self._cubes.read(band)) for band in bands)
+            pairs = ((band, self._source.images(band)) for band in bands)
             return {band: DirtyPlane(*pair) for band, pair in pairs if pair}
 
     def first_look(self, look: Callable[[Imager], Outcome]) -> Outcome:
