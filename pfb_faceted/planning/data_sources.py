@@ -197,7 +197,8 @@ class MsSource(DataSource):
         for name, column in columns.items():
             weights = " or, where it has no cell, ".join(kinds[is_used[names == name].any(axis=0)])
             log.info("Read %s and %s of %s.", column, weights or "no weights", name)
-        if set(correlations := self.observation.correlations) - set(STOKES):
+        correlations = self.observation.correlations
+        if set(correlations) - {*STOKES, self.observation.selection.correlation}:
             log.warning(
                 "Where the data have one parallel hand, that is imaged in place of Stokes I: %s.",
                 ", ".join(name for name in correlations if name != "I"),

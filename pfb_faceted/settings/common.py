@@ -95,6 +95,17 @@ class Selecting(Polarising, Threaded):
     parallactic: bool = option(
         SWITCH, False, "The data are in the feeds' frame: allow for the parallactic angle."
     )
+    correlation: str | None = option(
+        choice("XX", "YY", "RR", "LL", "RL", "LR"),
+        None,
+        "One correlation in place of Stokes I, with its own flags and weights.",
+        expert=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.correlation and (self.pol != "I" or self.parallactic):
+            raise OptionError("--correlation is taken as it is; leave out --pol and --parallactic.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -31,7 +31,19 @@ from pfb_faceted.settings.options import (
     number,
     option,
     pair,
+    several,
     text,
+)
+
+_WSCLEANS_RULES = (
+    "mf_weighting",
+    "weighting_grid",
+    "rank_filter",
+    "tukey_tapers",
+    "weights_of",
+    "mask_border",
+    "mask_horizon",
+    "spectral_terms",
 )
 
 
@@ -75,11 +87,18 @@ class DirtySettings(Snapshots, Weighted, Directional, RunSettings):
         "With --like-wsclean: the widths of the transitions at the ends of --uv-range.",
         expert=True,
     )
+    weights_of: tuple[str, ...] = option(
+        several(choice("I", "Q", "U", "V", "XX", "XY", "YX", "YY", "RR", "RL", "LR", "LL")),
+        (),
+        "With --like-wsclean: the parameters or correlations whose weights its grid counts."
+        " Default: the first that is imaged.",
+        expert=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("mf_weighting", "weighting_grid", "rank_filter", "tukey_tapers"):
-            if getattr(self, name) and not self.like_wsclean:
+        for name in _WSCLEANS_RULES:
+            if getattr(self, name, None) not in (None, False, ()) and not self.like_wsclean:
                 raise OptionError(f"{flag_of(name)} is one of WSClean's rules; add --like-wsclean.")
         if self.like_wsclean and not ((self.nx or self.ny) and self.cell_size):
             raise OptionError("--like-wsclean needs the grid; give --nx and --cell-size.")
@@ -106,6 +125,13 @@ class Deconvolving(Roles, Checkpointing, DirtySettings):
         COLUMN, None, "Predict the model into this column of each MS at the end."
     )
     mds: bool = option(SWITCH, False, "Also write the model as pfb-imaging's PREFIX.mds.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.correlation in ("RL", "LR"):
+            raise OptionError(
+                f"{self.correlation} is Q and U mixed, which no real sky fits; deconvolve --pol QU."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,6 +208,34 @@ class SaraSettings(Deconvolving):
     cold_start: bool = option(
         SWITCH, False, "Fit no components: the fast solver's model is pixels alone.", expert=True
     )
+    mask_border: float = option(
+        number("PERCENT", "a number from 0 to 50", lambda x: 0 <= x <= 50),
+        0.0,
+        "With --like-wsclean: keep the model out of this share of the image at each edge.",
+        expert=True,
+    )
+    mask_horizon: float | None = option(
+        number("DEG", "an angle from -90 to 90 degrees", lambda x: abs(x) <= 90),
+        None,
+        "With --like-wsclean: keep the model this far within 90 degrees of the image's centre.",
+        expert=True,
+    )
+    spectral_terms: int | None = option(
+        COUNT,
+        None,
+        "With --like-wsclean: replace each pixel's spectrum by a polynomial of so many terms."
+        " What that does not follow, such as a line, stays in the residual.",
+        expert=True,
+    )
+    log_spectra: bool = option(
+        SWITCH, False, "With --spectral-terms: the polynomial is in the logarithms.", expert=True
+    )
+    spectral_groups: int | None = option(
+        COUNT,
+        None,
+        "With --spectral-terms: fit the means of so many groups of bands. Default: each band.",
+        expert=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -189,6 +243,8 @@ class SaraSettings(Deconvolving):
             self.refuse_polarisation("--solver pdfb", "leave it out, or --pol")
             if self.full_source_list:
                 raise OptionError("--solver pdfb writes no sources; leave out --full-source-list.")
+        if (self.log_spectra or self.spectral_groups) and not self.spectral_terms:
+            raise OptionError("--log-spectra and --spectral-groups need --spectral-terms; add it.")
         if self.mds:
             self.refuse_polarisation("--mds", "leave it out, or --pol")
         if self.bounds == "model" and not self.initial_model:

@@ -122,10 +122,7 @@ def choice(*names: str) -> Kind:
     """One of some words, in either case."""
 
     def read(value: Any) -> str:
-        word = str(value).strip().lower()
-        if word not in names:
-            raise ValueError
-        return word
+        return names[[name.lower() for name in names].index(str(value).strip().lower())]
 
     return Kind("|".join(names), f"one of {', '.join(names)}", read, "str")
 

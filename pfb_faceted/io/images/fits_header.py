@@ -20,7 +20,8 @@ CELESTIAL_FRAMES = {
     "B1950": ("FK4", 1950.0),
     "B1950_VLA": ("FK4", 1950.0),
 }
-STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "RR": -1, "LL": -2, "XX": -5, "YY": -6}
+STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "RR": -1, "LL": -2, "RL": -3, "LR": -4}
+STOKES_CODES |= {"XX": -5, "YY": -6, "XY": -7, "YX": -8}
 _STOKES_NAMES = dict(enumerate(STOKES, 1))
 # The keyword for the sum of a band's natural weights.
 BAND_WEIGHT = "BANDWGT"
@@ -185,11 +186,12 @@ def add_wsclean_weights(
     """Set WSClean's sums of the weights, and its count of the visibilities.
 
     WSClean's weight of a Stokes parameter is twice the sum of its two correlations' weights.
-    Uniform weighting divides that factor out.
+    Uniform weighting divides that factor out, and a single correlation has none.
     """
-    header["WSCIMGWG"] = imaging if is_uniform else 2 * imaging
+    factor = 2 if header["CRVAL4"] > 0 else 1
+    header["WSCIMGWG"] = imaging if is_uniform else factor * imaging
     header["WSCNORMF"] = header["WSCIMGWG"]
-    header["WSCVWSUM"] = 2 * natural
+    header["WSCVWSUM"] = factor * natural
     header["WSCNVIS"] = float(visibilities)
 
 

@@ -56,6 +56,8 @@ class SpectralWindow:
     width: Float64Array
     frame: str | None
     correlations: tuple[str, ...]
+    # The one that is to stand for Stokes I.
+    chosen_correlation: str | None = None
 
     @cached_property
     def spacing(self) -> Float64Array:
@@ -69,7 +71,8 @@ class SpectralWindow:
     @property
     def parallel_hands(self) -> list[int]:
         """The indices of the correlations whose mean is Stokes I; empty if none give it."""
-        for names in (("I",), ("RR", "LL"), ("XX", "YY"), ("RR",), ("LL",), ("XX",), ("YY",)):
+        usual = ("I",), ("RR", "LL"), ("XX", "YY"), ("RR",), ("LL",), ("XX",), ("YY",)
+        for names in [(self.chosen_correlation,)] if self.chosen_correlation else usual:
             if set(names) <= set(self.correlations):
                 return [self.correlations.index(name) for name in names]
         return []

@@ -44,6 +44,7 @@ class Selection:
         is_in_feed_frame: whether the data have yet to be turned by the parallactic angle.
         rows: narrows them by time and baseline.
         weighting_grid: WSClean's, if its rules hold. Its cells are then within `uv_range` or not.
+        correlation: the one that is read in place of Stokes I.
     """
 
     fields: tuple[str, ...] = ()
@@ -65,6 +66,7 @@ class Selection:
     is_in_feed_frame: bool = False
     rows: RowSelection = dataclasses.field(default_factory=RowSelection)
     weighting_grid: ImageGrid | None = None
+    correlation: str | None = None
 
 
 @dataclass(frozen=True)
@@ -200,7 +202,7 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
     low, high = selection.freq_range or (0, np.inf)
     parts = []
     for description, members in groupby(groups, lambda group: group.description):
-        window = ms.window(description)
+        window = replace(ms.window(description), chosen_correlation=selection.correlation)
         chosen = (window.frequency >= low) & (window.frequency <= high) & (window.frequency > 0)
         chosen &= _channels_of(ms, window, selection.windows)
         if chosen.any():
@@ -250,7 +252,8 @@ def _check_correlations(ms: MeasurementSet, window: SpectralWindow, selection: S
     for stokes in (each for each in wanted if not window.factors(each)):
         held = f"Spectral window {window.index} of {ms.name} holds {' '.join(window.correlations)}"
         if stokes == "I":
-            raise InputError(f"{held}, which do not give Stokes I; leave it out with --spws.")
+            product = selection.correlation or "Stokes I"
+            raise InputError(f"{held}, which do not give {product}; leave it out with --spws.")
         needs = f"needs {' and '.join(needed_for(feeds, stokes))}" if feeds else "is not among them"
         mixed = ", which --parallactic mixes in," * (stokes not in selection.pol)
         raise InputError(f"{held}, and Stokes {stokes}{mixed} {needs}; change --pol or --spws.")
