@@ -81,7 +81,7 @@ class Selecting(Polarising, Threaded):
     )
     scans: tuple[int, ...] = option(NUMBERS, (), "Scan numbers, as in 1,4~7. Default: all.")
     timerange: str | None = option(
-        TIMERANGE, None, "Times in CASA's syntax, as in 09:10~09:40 or >2024/01/31/09:10:00."
+        TIMERANGE, None, "Times in CASA's syntax, as in 09:10:00~09:40:00 or >2024/01/31/09:10:00."
     )
     timesteps: str | None = option(
         TIMESTEPS, None, "Integrations of each MS, counted from 0, as in 0~99; *^2 is the even."
@@ -170,7 +170,10 @@ class Reading(SpectralLine, Selecting):
         ANGLE, None, "Pixel size. Default: a third of the finest fringe."
     )
     nband: int | None = option(
-        COUNT, None, "Bands in the cube. Default: about one for each 5 % in frequency, up to 16."
+        COUNT,
+        None,
+        "Bands in the cube. Default: about one for each 5 % in frequency, up to 16; for muffin,"
+        " one for each channel.",
     )
     band_edges: tuple[float, ...] = option(
         EDGES, (), "In place of --nband: the bands' limits. Channels outside them are not used."
