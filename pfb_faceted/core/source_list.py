@@ -3,19 +3,28 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float64Array, IndexArray, PhaseCentre
+from pfb_faceted.core.geometry import (
+    FWHM_PER_SIGMA,
+    LIGHT_SPEED,
+    Float64Array,
+    IndexArray,
+    PhaseCentre,
+)
 
 # A run's own list names each source outside its image by this word and a number.
 OUTSIDE = "outside"
+# WSClean names a component by its scale and its number.
+WSCLEAN_NAME = re.compile(r"s\d+c\d+")
 
 
 @dataclass(frozen=True, eq=False)
 class SourceList:
-    """Stokes I components. Every array is (component,) unless it says otherwise.
+    """Components. Every array is (component,) unless it says otherwise.
 
     Attributes:
         name: a label for each.
@@ -28,7 +37,12 @@ class SourceList:
         reference_frequency: f0, in Hz.
         major: the full width at half maximum in radians; zero for a point.
         minor: the same, across the major axis.
-        orientation: of the major axis in radians, from the north at the component through east.
+        orientation: of the major axis in radians, from north through east.
+        is_absolute: whether the shape is on the sky, with north at the component. Otherwise it is
+            in the phase centre's l and m, with north along m.
+        polarised: (component, 3) Q, U and V in Jy, which are the same at all frequencies.
+        rotation: (component, 3) p, χ in radians and RM in rad/m². They add
+            p I exp(2i (χ + RM λ²)) to Q + iU.
     """
 
     name: NDArray[np.str_]
@@ -41,6 +55,23 @@ class SourceList:
     major: Float64Array
     minor: Float64Array
     orientation: Float64Array
+    is_absolute: NDArray[np.bool_]
+    polarised: Float64Array
+    rotation: Float64Array
+
+    @classmethod
+    def of_polynomials(cls, terms: Float64Array, **columns: NDArray[Any]) -> "SourceList":
+        """Return unpolarised shapes on the sky, given (component, power) Jy in f/f0 - 1."""
+        count = len(terms)
+        return cls(
+            flux=terms[:, 0],
+            spectral_terms=terms[:, 1:],
+            is_logarithmic=np.zeros(count, bool),
+            is_absolute=np.ones(count, bool),
+            polarised=np.zeros((count, 3)),
+            rotation=np.zeros((count, 3)),
+            **columns,
+        )
 
     @classmethod
     def joined(cls, lists: Sequence["SourceList"]) -> "SourceList":
@@ -66,15 +97,28 @@ class SourceList:
         """Whether each is a source outside a run's image, whose flux is apparent."""
         return np.array([bool(re.fullmatch(OUTSIDE + r"\d+", name)) for name in self.name], bool)
 
+    @property
+    def parameters(self) -> str:
+        """I, and those of Q, U and V that any component has."""
+        has_flux = self.polarised.any(axis=0)
+        has_flux[:2] |= self.rotation[:, 0].any()
+        return "I" + "".join(np.array(list("QUV"))[has_flux])
+
     def take(self, indices: IndexArray) -> "SourceList":
         """Return the list of some of the components."""
         return SourceList(**{each.name: getattr(self, each.name)[indices] for each in fields(self)})
 
-    def flux_at(self, frequency: Float64Array) -> Float64Array:
+    def flux_at(self, frequency: Float64Array, stokes: str = "I") -> Float64Array:
         """Return the (channel, component) flux densities in Jy at (channel,) frequencies in Hz.
 
         A spectrum that overflows gives values that are not finite.
         """
+        if stokes != "I":
+            fraction, angle, measure = self.rotation.T
+            turn = 2 * (angle + measure * (LIGHT_SPEED / frequency[:, None]) ** 2)
+            share = {"Q": np.cos, "U": np.sin, "V": np.zeros_like}[stokes](turn)
+            turning = fraction * share * self.flux_at(frequency)
+            return self.polarised[:, "QUV".index(stokes)] + turning
         ratio = frequency[:, None] / self.reference_frequency
         with np.errstate(all="ignore"):
             variable = np.where(self.is_logarithmic, np.log10(ratio), ratio - 1)
@@ -95,10 +139,12 @@ class SourceList:
     def widths(self, centre: PhaseCentre) -> Float64Array:
         """Return the major and minor axes as (2, component, 3) vectors in l, m and n.
 
-        They are tangent to the sky at the component, and their lengths are the standard
-        deviations in radians.
+        Their lengths are the standard deviations in radians. Absolute ones are tangent to the sky
+        at the component, and the others at `centre`.
         """
-        east, north, _ = _east_north_towards(self.ra, self.dec)
+        ra = np.where(self.is_absolute, self.ra, centre.ra)
+        dec = np.where(self.is_absolute, self.dec, centre.dec)
+        east, north, _ = _east_north_towards(ra, dec)
         sine = np.sin(self.orientation)
         cosine = np.cos(self.orientation)
         major = self.major * (sine * east + cosine * north)

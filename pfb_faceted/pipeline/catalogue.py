@@ -25,6 +25,7 @@ from pfb_faceted.operators.restoration.power_law import fit_power_laws
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.band_term_rows import BandTermRows
 from pfb_faceted.pipeline.diffuse_sources import DiffusePixels
+from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.source_places import placed
 from pfb_faceted.planning.plan import Plan
 
@@ -56,6 +57,10 @@ class Catalogue:
         if partition.comm.is_root:
             self._flat.append(components.flat(bands, len(self._frequencies)))
             self._frequencies[bands] = means
+
+    def finish(self, run: ImagingRun, noise: float | None = None) -> dict[str, Any]:
+        """Do `write` for a run whose images are finished."""
+        return self.write(run.outputs, run.world, noise)
 
     def write(
         self, outputs: Outputs, world: Communicator, noise: float | None = None

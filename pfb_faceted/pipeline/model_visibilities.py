@@ -41,6 +41,7 @@ class _SeenList(NamedTuple):
     sources: SourceList
     channels: IndexArray
     frequency: Float64Array
+    stokes: str = "I"
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class ModelVisibilities:
         outside: the sources that the model's run has found outside its image.
         frame: the centre in whose frame a list's positions are taken.
         beam, interpolate: as the options of those names.
+        stokes: the parameter.
         band_terms: what that run's images lack of its components in this parameter.
     """
 
@@ -60,6 +62,7 @@ class ModelVisibilities:
     beam: str | None
     interpolate: bool
     nthreads: int
+    stokes: str
     band_terms: BandTerms | None = None
 
     def of(self, part: SelectedWindow) -> Complex64Array:
@@ -89,7 +92,7 @@ class ModelVisibilities:
         for sources in (self.model, self.outside):
             if isinstance(sources, SourceList):
                 placed = in_frame_of(sources, self.frame, start)
-                yield _SeenList(placed, np.arange(len(frequency)), frequency)
+                yield _SeenList(placed, np.arange(len(frequency)), frequency, self.stokes)
         if not (self.band_terms and isinstance(self.model, SkyModel)):
             return
         shares = self.model.shares(frequency, interpolate=False)
@@ -114,10 +117,12 @@ class ModelVisibilities:
             frequency = part.frequency[seen.channels]
             per_metre = frequency[:, None] / LIGHT_SPEED
             for block in component_blocks(seen.sources):
-                flux = block.flux_at(seen.frequency)
+                flux = block.flux_at(seen.frequency, seen.stokes)
                 if pointings:
                     power = pointings.power(pointing, frequency, block.directions(centre).T)
                     flux *= np.where(block.is_outside, 1, power)
+                if not flux.any():
+                    continue
                 direct_sum = DirectSum(block, centre, frequency, flux)
                 for span in storage.spans(part.rows, max(storage.batch // len(frequency), 1)):
                     rows = span.start + np.flatnonzero(row_pointings[span] == pointing)

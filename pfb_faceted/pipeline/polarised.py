@@ -48,9 +48,9 @@ class PolarisedSolves:
         deconvolution: Deconvolution,
         options: HyperSaraOptions,
         visibilities: Mapping[str, dict[int, Visibilities]],
-        band_terms: BandTermRows,
+        band_terms: BandTermRows | None = None,
     ) -> None:
-        self._band_terms = band_terms
+        self._band_terms = band_terms or vars(deconvolution)["_catalogue"].band_terms
         self._deconvolution = deconvolution
         self._run = deconvolution.run
         self._options = options

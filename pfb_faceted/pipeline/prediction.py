@@ -25,6 +25,7 @@ from pfb_faceted.io.images.source_list import (
     checksum_of,
     is_source_list,
     names_outside_sources,
+    polarisation_checksum,
     read_source_list,
 )
 from pfb_faceted.io.instrument.primary_beams import pattern_named
@@ -127,7 +128,7 @@ class Prediction:
         settings = self.settings
         has_table = self._prefix and settings.pol != "I"
         self._band_terms = read_band_terms(f"{self._prefix}{SOURCE_TABLE}") if has_table else None
-        models = {stokes: self._read_model(stokes) for stokes in settings.pol}
+        models = self._read_models()
         self._outside = self._read_outside() if "I" in models else None
         first = self.parts[0]
         nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
@@ -139,6 +140,7 @@ class Prediction:
                 settings.beam,
                 settings.interpolate,
                 nthreads,
+                stokes,
                 self._terms_of(stokes),
             )
             for stokes, model in models.items()
@@ -219,14 +221,17 @@ class Prediction:
             raise
         notes.remove()
 
-    def _read_model(self, stokes: str) -> SkyModel | SourceList:
-        """Return one parameter's model, having refused one that does not fit the data."""
+    def _read_models(self) -> Mapping[str, SkyModel | SourceList]:
+        """Return each parameter's model, having refused one that does not fit the data."""
+        name, pol = self.settings.model, self.settings.pol
+        if not is_source_list(name):
+            return {stokes: self._read_images(stokes) for stokes in pol}
+        sources = read_source_list(name)
+        check_spectra(sources, np.concatenate([part.frequency for part in self.parts]), name)
+        return dict.fromkeys(sources.parameters if pol == "I" else pol, sources)
+
+    def _read_images(self, stokes: str) -> SkyModel:
         name = self.settings.model
-        if is_source_list(name):
-            self.settings.refuse_polarisation("A source list", "leave out --pol, or give images")
-            sources = read_source_list(name)
-            check_spectra(sources, np.concatenate([part.frequency for part in self.parts]), name)
-            return sources
         model = SkyModel(name, stokes)
         # A run's own column is the sky that it fitted. A single band has no others to follow,
         # and no parabola through the bands follows Faraday rotation.
@@ -268,7 +273,8 @@ class Prediction:
 
         The text is a stored format. If one character of it changes, journals on disk no longer
         match, and a rerun adds or subtracts the model twice. So a new option that affects the
-        result may appear in it only when that option is not at its default.
+        result may appear in it only when that option is not at its default. What an earlier release
+        ignored goes at the end, since a journal matches any text that starts with its own.
         """
         selection = self.selection
         selection_text = (
@@ -279,10 +285,13 @@ class Prediction:
             f" has_beam={selection.has_beam!r}){self._rows_text()}"
         )
         model = models[0]
+        ending = ""
         if isinstance(model, SourceList):
             model_text = f"SourceList({checksum_of(model)})"
             # A list's spectra are smooth already, so --interpolate makes no other change.
             interpolate = False
+            if model.parameters != "I":
+                ending = f" + QUV({polarisation_checksum(model)})"
         else:
             model_text = str(model.checksum)
             if self._outside:
@@ -293,7 +302,7 @@ class Prediction:
             model_text += f" + {selection.pol}({others}, {selection.is_in_feed_frame})"
         return (
             f"({model_text}, {self._sign}, {interpolate!r},"
-            f" {self.settings.beam!r}, {selection_text}, {measurement_set.CHUNK_BYTES})"
+            f" {self.settings.beam!r}, {selection_text}, {measurement_set.CHUNK_BYTES}){ending}"
         )
 
     def _close(self, ms: MeasurementSet, journal: Journal | None) -> None:
@@ -350,9 +359,12 @@ def _responses(part: SelectedWindow, stokes: str, chunk: dict[str, Any]) -> dict
     """Return each correlation's value for one unit of a parameter: a number, or (row, 1)."""
     names = part.window.correlations
     feeds = feeds_of(names)
-    if not (part.feed_rotation and feeds):
-        factors = part.window.factors(stokes)
-        return {hand: np.complex64(len(factors) * np.conj(each)) for hand, each in factors.items()}
+    if not feeds or stokes in names:
+        return dict.fromkeys(part.window.factors(stokes), np.complex64(1))
+    if not part.feed_rotation:
+        matrix = coherency(feeds, stokes).astype(np.complex64)
+        entries = {e: matrix[JONES_ENTRIES[e]] for e in names if e in JONES_ENTRIES}
+        return {names.index(name): entry for name, entry in entries.items() if entry}
     first, second = part.feed_rotation.matrices(chunk)
     matrices = (first @ coherency(feeds, stokes) @ second.conj().mT).astype(np.complex64)
     return {hand: matrices[:, None, *JONES_ENTRIES[name]] for hand, name in enumerate(names)}

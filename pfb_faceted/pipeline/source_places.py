@@ -30,13 +30,11 @@ def placed(
     minor, major = FWHM_PER_SIGMA * np.sqrt(np.maximum(variances, 0)).T
     # Narrower than this, a Gaussian changes no visibility in single precision.
     is_point = major < 1e-3 * grid.cell
-    return SourceList(
+    return SourceList.of_polynomials(
+        terms[:, : max(2, np.count_nonzero(terms.any(axis=0)))],
         name=np.array(names, str),
         ra=ra,
         dec=dec,
-        flux=terms[:, 0],
-        spectral_terms=terms[:, 1 : max(2, np.count_nonzero(terms.any(axis=0)))],
-        is_logarithmic=np.zeros(len(names), bool),
         reference_frequency=np.full(len(names), reference),
         major=major * ~is_point,
         minor=minor * ~is_point,

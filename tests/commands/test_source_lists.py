@@ -45,8 +45,8 @@ SKY = [
 ]
 
 
-def write_list(path, sources):
-    lines = [FORMAT]
+def write_list(path, sources, is_absolute=True):
+    lines = [FORMAT + ", OrientationIsAbsolute='true'" * is_absolute]
     for number, each in enumerate(sources):
         ra = Angle(each.ra, "rad").to_string("hourangle", sep=":", precision=10)
         dec = Angle(each.dec, "rad").to_string("deg", sep=".", precision=10, pad=True)
@@ -170,13 +170,14 @@ def test_ranks_share_the_sets(rows, model, tmp_path):
         assert error(cells(path), summed(SKY, part["UVW"])) < 1e-4
 
 
-def test_africanus_predicts_the_same_near_the_centre(rows, ms, command, tmp_path):
+def test_africanus_predicts_the_same(rows, ms, command, tmp_path):
     from africanus.model.wsclean.file_model import load
     from africanus.model.wsclean.spec_model import log_spectral_model, ordinary_spectral_model
     from africanus.rime.wsclean_predict import wsclean_predict_main
 
-    # It takes every Gaussian's shape in the phase centre's (u, v), so put this one there.
-    model = write_list(tmp_path / "a.txt", [*NEAR[:2], NEAR[2]._replace(ra=1.0, dec=0.6)])
+    model = write_list(
+        tmp_path / "a.txt", [*NEAR, SKY[3]._replace(terms=(-0.8,))], is_absolute=False
+    )
     theirs = dict(load(str(model)))
     terms = np.array([[*each, 0][:2] for each in theirs["SpectralIndex"]])
     spectral = np.array(theirs["I"]), terms, None, np.array(theirs["ReferenceFrequency"]), FREQUENCY
@@ -270,10 +271,13 @@ def test_columns_come_in_any_order_and_lists_may_be_joined(model):
         ("a,POINT,1:0:0,91.0.0,1,[],true,,,,", "Dec is"),
         ("a,POINT,1:0:0,1.0.0,nan,[],true,,,,", "I is 'nan'"),
         ("a,POINT,1:0:0,1.0.0,1,[1,true,,,,", "SpectralIndex is"),
-        ("a,POINT,1:0:0,1.0.0,1,[1],yes,,,,", "true or false"),
+        ("a,POINT,1:0:0,1.0.0,1,[1],maybe,,,,", "true or false"),
         ("a,POINT,1:0:0,1.0.0,1,[1],true,1400,,,", "in Hz"),
         ("a,GAUSSIAN,1:0:0,1.0.0,1,[],true,,,,", "MajorAxis is missing"),
-        ("a,POINT,1:0:0,1.0.0,1", "this has 5"),
+        ("a,POINT,1:0:0,1.0.0", "I is missing"),
+        ("a,POINT,1:0:0,1.0.0,1,-0.7,0.1,true,1e9,1,1,0", "more fields"),
+        ("a,POINT,1.5,0.5,1", "add rad or deg"),
+        ("a,POINT,1:30.5,1.0.0,1", "Ra is"),
         ("Format = Type, Ra, Dec", "no column I"),
         ("Format = Type, Ra, Dec, I, Spectrum", "'Spectrum' is unknown"),
     ],

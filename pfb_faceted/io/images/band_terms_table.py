@@ -51,14 +51,11 @@ def read_band_terms(path: str) -> BandTerms | None:
 
 
 def _terms_of(table: fits.FITS_rec) -> BandTerms:
-    polynomials = np.array(table["TERMS"], float)
-    sources = SourceList(
+    sources = SourceList.of_polynomials(
+        np.array(table["TERMS"], float),
         name=np.where(table["OUTSIDE"], f"{OUTSIDE}1", "c1"),
         ra=np.radians(table["RA"]),
         dec=np.radians(table["DEC"]),
-        flux=polynomials[:, 0],
-        spectral_terms=polynomials[:, 1:],
-        is_logarithmic=np.zeros(len(table), bool),
         reference_frequency=np.array(table["FREQ"], float),
         major=table["MAJOR"] * ARCSEC,
         minor=table["MINOR"] * ARCSEC,

@@ -44,10 +44,15 @@ def _sexagesimal(value: float, separator: str, decimals: int) -> str:
 
 
 def write_source_list(path: Path, sources: SourceList, reference: float) -> None:
-    """Write every field on every line, as codex-africanus needs. `reference` is in Hz."""
+    """Write every field on every line, as codex-africanus needs. `reference` is in Hz.
+
+    WSClean and codex-africanus refuse a column OrientationIsAbsolute. After a #, it is a column
+    to DP3, a part of the last default to WSClean, and a comment to codex-africanus.
+    """
     lines = [
         "Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI,"
-        f" ReferenceFrequency='{reference!r}', MajorAxis, MinorAxis, Orientation"
+        f" ReferenceFrequency='{reference!r}', MajorAxis, MinorAxis,"
+        " Orientation='0'#OrientationIsAbsolute='true'"
     ]
     widths = np.column_stack([sources.major, sources.minor]) / ARCSEC
     shapes = np.column_stack([widths, np.degrees(sources.orientation)])

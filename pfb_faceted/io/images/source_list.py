@@ -1,5 +1,6 @@
-"""Reading source lists in the format of WSClean's `-save-source-list`."""
+"""Reading source lists in makesourcedb's format, as DP3, LSMTool and WSClean write them."""
 
+import cmath
 import codecs
 import logging
 import math
@@ -12,34 +13,29 @@ from typing import NamedTuple
 import numpy as np
 
 from pfb_faceted.core.errors import InputError
-from pfb_faceted.core.geometry import ARCSEC, Float64Array
-from pfb_faceted.core.source_list import OUTSIDE, SourceList
+from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Float64Array
+from pfb_faceted.core.source_list import OUTSIDE, WSCLEAN_NAME, SourceList
+from pfb_faceted.io.images.list_format import (
+    WSCLEAN_COLUMNS,
+    Cells,
+    LineError,
+    ListFormat,
+    is_format_line,
+    number_in,
+    wrong,
+)
+from pfb_faceted.io.images.list_positions import position_of
 
 log = logging.getLogger(__name__)
 
 # The ending of a run's list.
 SOURCE_LIST = "-sources.txt"
-_REQUIRED = ("Type", "Ra", "Dec", "I")
-_SPECTRUM = ("SpectralIndex", "LogarithmicSI", "ReferenceFrequency")
-_SHAPE = ("MajorAxis", "MinorAxis", "Orientation")
-# LOFAR's tools add these. They do not affect Stokes I.
-_IGNORED = ("Patch", "Q", "U", "V")
-_COLUMNS = ("Name", *_REQUIRED, *_SPECTRUM, *_SHAPE, *_IGNORED)
-
-_FORMAT_LINE = re.compile(
-    r"""["']?format\s*=(?P<after>.*)|#?\s*\((?P<before>.*)\)\s*=\s*format""", re.IGNORECASE
-)
-# A field ends at a comma that is outside brackets and quotes.
-_FIELD = re.compile(r"""((?:\[[^][]*\]|'[^']*'|"[^"]*"|[^,])*),""")
-_SECONDS = r"(\d+(?:\.\d*)?)"
-_HOURS = re.compile(rf"([+-]?)(\d+)[:h](\d+)[:m]{_SECONDS}s?")
-_DEGREES = re.compile(rf"([+-]?)(\d+)[.:d](\d+)[.:m]{_SECONDS}s?")
+# The names in a run's list. Those that do not state their angles' rule have them from the north.
+_OUR_NAME = re.compile(rf"(c|d|{OUTSIDE})[1-9]\d*")
+_TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), True)
+_TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "0"), False)
 # In Jy. Sums of such fluxes still fit single precision.
 _MOST_FLUX = 1e30
-
-
-class _LineError(Exception):
-    """The cause and the remedy of a fault in one line."""
 
 
 class _Component(NamedTuple):
@@ -55,6 +51,9 @@ class _Component(NamedTuple):
     major: float
     minor: float
     orientation: float
+    is_absolute: bool
+    polarised: list[float]
+    rotation: list[float]
 
 
 def is_source_list(name: str) -> bool:
@@ -67,7 +66,7 @@ def is_source_list(name: str) -> bool:
     if start.startswith((b"SIMPLE", b"\x1f\x8b")):
         return False
     lines = start.decode(_encoding(start), "replace").splitlines()
-    has_format_line = any(_FORMAT_LINE.fullmatch(line.strip()) for line in lines)
+    has_format_line = any(is_format_line(line.lstrip("\ufeff").strip()) for line in lines)
     return has_format_line or Path(name).suffix.lower() in (".txt", ".skymodel")
 
 
@@ -77,20 +76,28 @@ def names_outside_sources(path: str) -> bool:
 
 
 def read_source_list(path: str) -> SourceList:
-    """Return a file's components. A format line holds until the next, so lists may be joined."""
-    defaults: dict[str, str] = {}
+    """Return a file's components."""
+    layout = ListFormat()
     components = []
+    doubtful = 0
     for number, line in _lines(path):
         try:
-            if found := _FORMAT_LINE.fullmatch(line):
-                defaults = _columns(found["after"] or found["before"] or "")
-            elif line.strip(", \t") and not line.startswith("#"):
-                components.append(_component(_cells(line, defaults), f"line {number}"))
-        except _LineError as error:
+            if (cells := layout.cells(line)) and not _is_patch(cells):
+                components.append(_component(cells, f"line {number}"))
+                if cells.get("SpectralIndex") == "[]":
+                    doubtful += any(_spectral_terms(layout.default_of("SpectralIndex")))
+        except LineError as error:
             raise InputError(f"{path}, line {number}: {error}.") from None
-    if not defaults:
+    if not layout.names:
         raise InputError(f"{path} has no format line; give a list that starts with 'Format ='.")
-    sources = _as_arrays([each for each in components if each])
+    if doubtful:
+        log.warning(
+            "%s: a SpectralIndex of [] is flat, as in DP3, but LSMTool writes it for the format"
+            " line's default; if it did, delete those brackets (components: %d).",
+            path,
+            doubtful,
+        )
+    sources = _as_arrays(components)
     if not len(sources):
         log.warning("%s lists no components, so the model is empty.", path)
     return sources
@@ -119,6 +126,11 @@ def checksum_of(sources: SourceList) -> int:
     return zlib.crc32(np.column_stack(columns).astype("<f8").tobytes())
 
 
+def polarisation_checksum(sources: SourceList) -> int:
+    """Return a checksum of Q, U and V, which `checksum_of` leaves out."""
+    return zlib.crc32(np.hstack([sources.polarised, sources.rotation]).astype("<f8").tobytes())
+
+
 def _encoding(start: bytes) -> str:
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
@@ -140,105 +152,89 @@ def _lines(path: str) -> Iterator[tuple[int, str]]:
         raise InputError(f"Cannot read {path} ({error.strerror}); check the path.") from error
 
 
-def _fields(text: str) -> list[str]:
-    return [_unquoted(field) for field in _FIELD.findall(f"{text},")]
+def _is_patch(cells: Cells) -> bool:
+    """Tell whether a line only declares a patch. Any flux in it is that of the patch's members."""
+    if cells.get("Name") or "Patch" not in cells:
+        return False
+    return not cells["I"] or ("Name" in cells and bool(cells["Patch"]))
 
 
-def _unquoted(text: str) -> str:
-    return text.strip().strip("'\"").strip()
-
-
-def _columns(text: str) -> dict[str, str]:
-    """Return the default of each of a format line's columns, in order; empty if it has none."""
-    known = {name.lower(): name for name in _COLUMNS}
-    defaults = {}
-    for field in _fields(text.rstrip(", \t")):
-        given, _, default = field.partition("=")
-        name = known.get(given.strip().lower())
-        if name is None:
-            raise _LineError(
-                f"the column {given.strip()[:40]!r} is unknown; name some of {', '.join(_COLUMNS)},"
-                " with commas between them"
-            )
-        if name in defaults:
-            raise _LineError(f"the column {name} is named twice; remove one")
-        defaults[name] = _unquoted(default)
-    for name in _REQUIRED:
-        if name not in defaults:
-            raise _LineError(f"the format line has no column {name}; add it")
-    return defaults
-
-
-def _cells(line: str, defaults: dict[str, str]) -> dict[str, str]:
-    """Return a line's text in each column, with defaults filled in; nothing for a patch's line."""
-    if not defaults:
-        raise _LineError(
-            "no format line comes before it; start the list with one, as in 'Format = Name, Type,"
-            " Ra, Dec, I'"
-        )
-    fields = _fields(line)
-    given = dict(zip(defaults, fields, strict=False))
-    if given.get("Patch") and not any(given.get(name) for name in ("Name", "Type", "I")):
-        return {}
-    # A line may stop before the columns that it does not need. Otherwise it was cut short.
-    is_cut = any(
-        not defaults[name] and name not in _SHAPE for name in list(defaults)[len(fields) :]
-    )
-    if is_cut or any(fields[len(defaults) :]):
-        raise _LineError(
-            f"the format line names {len(defaults)} fields, and this has {len(fields)}; give one"
-            " for each, with commas between them and the spectral terms in [brackets]"
-        )
-    return {name: given.get(name) or default for name, default in defaults.items()}
-
-
-def _component(cells: dict[str, str], place: str) -> _Component | None:
-    """Return the component of a line's cells, if any. One without a name is called `place`."""
-    if not cells:
-        return None
-    kind = cells["Type"].upper()
+def _component(cells: Cells, place: str) -> _Component:
+    """Return the component of a line's cells. One without a name is called `place`."""
+    kind = cells.get("Type", "").upper() or "POINT"
     if kind not in ("POINT", "GAUSSIAN"):
-        raise _wrong("Type", cells["Type"], "POINT or GAUSSIAN")
+        raise wrong("Type", cells["Type"], "POINT or GAUSSIAN")
+    name = cells.get("Name") or place
     terms = _spectral_terms(cells.get("SpectralIndex", ""))
-    logarithmic = cells.get("LogarithmicSI") or "true"
-    if logarithmic.lower() not in ("true", "false"):
-        raise _wrong("LogarithmicSI", logarithmic, "true or false")
     major, minor, orientation = _shape(cells) if kind == "GAUSSIAN" else (0.0, 0.0, 0.0)
-    return _Component(
-        name=cells.get("Name") or place,
-        ra=_right_ascension(cells["Ra"]),
-        dec=_declination(cells["Dec"]),
-        flux=_number("I", cells["I"], "a flux density in Jy"),
+    is_ours = tuple(cells) == WSCLEAN_COLUMNS and bool(_OUR_NAME.fullmatch(name))
+    # WSClean's Gaussians are round. As its pixels, they have the w-term that DP3's rule leaves out.
+    is_wscleans = major == minor and bool(WSCLEAN_NAME.fullmatch(name))
+    component = _Component(
+        name,
+        *position_of(cells),
+        flux=number_in("I", cells["I"], "a flux density in Jy"),
         spectral_terms=terms,
-        is_logarithmic=logarithmic.lower() == "true",
+        is_logarithmic=_truth(cells, "LogarithmicSI", default=True),
         reference_frequency=_reference_frequency(cells.get("ReferenceFrequency", ""), terms),
         major=major,
         minor=minor,
         orientation=orientation,
+        is_absolute=_truth(cells, "OrientationIsAbsolute", default=is_ours or is_wscleans),
+        polarised=[_optional(cells, stokes, "a flux density in Jy") for stokes in "QUV"],
+        rotation=[0.0] * 3,
     )
+    return _with_rotation(component, cells)
 
 
-def _wrong(column: str, text: str, wanted: str) -> _LineError:
-    shown = repr(text[:40]) if text else "missing"
-    return _LineError(f"{column} is {shown}; give {wanted}")
-
-
-def _number(column: str, text: str, wanted: str, least: float = -math.inf) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        raise _wrong(column, text, wanted) from None
-    if not math.isfinite(value) or value < least:
-        raise _wrong(column, text, wanted)
+def _optional(cells: Cells, column: str, wanted: str) -> float:
+    """Return a number that is zero by default. LSMTool fills some empty cells with N/A."""
+    text = cells.get(column, "")
+    value = number_in(column, text, wanted) if text not in ("", "N/A") else 0.0
+    if abs(value) > _MOST_FLUX:
+        raise wrong(column, text, wanted)
     return value
+
+
+def _truth(cells: Cells, column: str, *, default: bool) -> bool:
+    text = cells.get(column, "")
+    if text and text.lower() not in _TRUTHS:
+        raise wrong(column, text, "true or false")
+    return _TRUTHS.get(text.lower(), default)
+
+
+def _with_rotation(component: _Component, cells: Cells) -> _Component:
+    """Turn Q and U into a fraction of I and an angle, if the line has a rotation measure."""
+    measure = _optional(cells, "RotationMeasure", "a number in rad/m²")
+    fraction = _optional(cells, "PolarizedFraction", "a fraction of I")
+    angle = _optional(cells, "PolarizationAngle", "radians from north through east")
+    wavelength = _optional(cells, "ReferenceWavelength", "a wavelength in metres")
+    q, u, v = component.polarised
+    if fraction and (q or u or wavelength):
+        raise LineError(
+            "PolarizedFraction comes with Q, U or ReferenceWavelength; give either those, or it"
+            " and the angle at zero wavelength"
+        )
+    if (q or u) and cells.get("RotationMeasure"):
+        if wavelength <= 0:
+            wanted = "the frequency of Q and U in Hz, or their ReferenceWavelength"
+            text = cells.get("ReferenceFrequency", "")
+            wavelength = LIGHT_SPEED / number_in("ReferenceFrequency", text, wanted, 1e6)
+        total = _as_arrays([component]).flux_at(np.array([LIGHT_SPEED / wavelength])).item()
+        if not total:
+            raise LineError("I is zero, so Q and U are no fraction of it; omit RotationMeasure")
+        fraction, turn = cmath.polar(complex(q, u) / total)
+        angle = turn / 2 - measure * wavelength**2
+        q = u = 0.0
+    return component._replace(polarised=[q, u, v], rotation=[fraction, angle, measure])
 
 
 def _spectral_terms(text: str) -> list[float]:
     wanted = "finite numbers in brackets, as in [-0.7,0.1]"
     if text.startswith("[") != text.endswith("]"):
-        raise _wrong("SpectralIndex", text, wanted)
+        raise wrong("SpectralIndex", text, wanted)
     inner = text.strip("[] \t")
-    return [_number("SpectralIndex", term, wanted) for term in inner.split(",")] if inner else []
+    return [number_in("SpectralIndex", term, wanted) for term in inner.split(",")] if inner else []
 
 
 def _reference_frequency(text: str, terms: list[float]) -> float:
@@ -248,47 +244,19 @@ def _reference_frequency(text: str, terms: list[float]) -> float:
     wanted = "a frequency in Hz, here or as the format line's default"
     # No radio telescope observes under 1 MHz, so less than that is in the wrong unit.
     least = 1e6 if any(terms) else 0
-    return _number("ReferenceFrequency", text, wanted, least) or 1e9
+    return number_in("ReferenceFrequency", text, wanted, least) or 1e9
 
 
-def _shape(cells: dict[str, str]) -> tuple[float, float, float]:
+def _shape(cells: Cells) -> tuple[float, float, float]:
     """Return a Gaussian's two full widths and its orientation, in radians."""
     wanted = "a Gaussian's full width in arcseconds, from 0 up"
-    major = _number("MajorAxis", cells.get("MajorAxis", ""), wanted, 0)
-    minor = _number("MinorAxis", cells.get("MinorAxis", ""), wanted, 0)
+    major = number_in("MajorAxis", cells.get("MajorAxis", ""), wanted, 0)
+    minor = number_in("MinorAxis", cells.get("MinorAxis", ""), wanted, 0)
     if max(major, minor) * ARCSEC > math.pi:
-        raise _LineError("the Gaussian is wider than the sky; give its axes in arcseconds")
+        raise LineError("the Gaussian is wider than the sky; give its axes in arcseconds")
     angle = cells.get("Orientation") or ("0" if major == minor else "")
-    orientation = _number("Orientation", angle, "degrees from north through east")
+    orientation = number_in("Orientation", angle, "degrees from north through east")
     return major * ARCSEC, minor * ARCSEC, math.radians(orientation)
-
-
-def _right_ascension(text: str) -> float:
-    hours = _sexagesimal(_HOURS, text)
-    if hours is None or abs(hours) > 24:
-        raise _wrong("Ra", text, "hours, minutes and seconds, as in 19:39:25.03")
-    return math.radians(15 * hours) % math.tau
-
-
-def _declination(text: str) -> float:
-    degrees = _sexagesimal(_DEGREES, text)
-    if degrees is None or abs(degrees) > 90:
-        raise _wrong("Dec", text, "degrees up to 90, minutes and seconds, as in -63.42.45.6")
-    return math.radians(degrees)
-
-
-def _sexagesimal(form: re.Pattern[str], text: str) -> float | None:
-    """Return the hours or degrees, or None if the text is not of that form."""
-    found = form.fullmatch(text.lower())
-    if not found:
-        return None
-    whole, minutes, seconds = map(float, found.groups()[1:])
-    # Writers round seconds up to 60 without carrying.
-    if minutes >= 60 or seconds > 60:
-        return None
-    # The sign comes from the text, since the number -00 has none.
-    sign = -1 if found[1] == "-" else 1
-    return sign * (whole + minutes / 60 + seconds / 3600)
 
 
 def _as_arrays(components: list[_Component]) -> SourceList:
@@ -307,4 +275,7 @@ def _as_arrays(components: list[_Component]) -> SourceList:
         major=np.array([each.major for each in components]),
         minor=np.array([each.minor for each in components]),
         orientation=np.array([each.orientation for each in components]),
+        is_absolute=np.array([each.is_absolute for each in components], bool),
+        polarised=np.reshape([each.polarised for each in components], (-1, 3)),
+        rotation=np.reshape([each.rotation for each in components], (-1, 3)),
     )

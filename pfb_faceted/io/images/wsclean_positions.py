@@ -4,18 +4,14 @@ WSClean converts the centre to J2000, but leaves the image's axes along those of
 So its positions hold only as offsets from the centre.
 """
 
-import re
-
 import erfa
 import numpy as np
 from astropy.io import fits
 
 from pfb_faceted.core.geometry import Float64Array, PhaseCentre
-from pfb_faceted.core.source_list import SourceList
+from pfb_faceted.core.source_list import WSCLEAN_NAME, SourceList
 from pfb_faceted.io.images.celestial_frames import VLA_EPOCH, can_convert
 
-# WSClean names a component by its scale and its number.
-_COMPONENT = re.compile(r"s\d+c\d+")
 # The share of a pixel by which its conversion may differ from ours.
 _TOLERANCE = 0.1
 # The epoch of a B1950 position, unless casacore is told another.
@@ -41,7 +37,7 @@ def in_frame_of(sources: SourceList, centre: PhaseCentre, start: float) -> Sourc
     Args:
         start: the time of the observation, in seconds since MJD 0.
     """
-    if centre.frame == "J2000" or not all(map(_COMPONENT.fullmatch, sources.name)):
+    if centre.frame == "J2000" or not all(map(WSCLEAN_NAME.fullmatch, sources.name)):
         return sources
     return sources.recentred(in_j2000(centre, start), centre)
 

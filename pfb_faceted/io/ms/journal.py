@@ -23,7 +23,8 @@ class Journal:
     """Decides each chunk's new values, in the order in which they are written.
 
     Args:
-        task: tells this model, selection and sign from any other.
+        task: tells this model, selection and sign from any other. It may have gained an ending
+            since the journal was written.
 
     Attributes:
         repeated: the chunks that an earlier run had changed already.
@@ -42,7 +43,7 @@ class Journal:
             with np.load(self._path) as saved:
                 if saved["format_version"] > FORMAT_VERSION:
                     raise InputError(f"{self._path} is from a later release; upgrade pfb-faceted.")
-                if saved["task"] == task:
+                if task.startswith(str(saved["task"])):
                     self._checksums = saved["checksums"].tolist()
                     self._pending = saved["pending"]
                 elif saved["pending"].size:

@@ -65,7 +65,7 @@ class Unfinished:
         """Refuse a column that is half changed, unless `change` finishes or replaces that."""
         if (begun := self.read()) is None:
             return
-        if change and change.task and change.task == begun.task:
+        if change and begun.task and change.task.startswith(begun.task):
             return
         if change and not change.task and change.selection in ("", begun.selection):
             return
