@@ -1,6 +1,7 @@
 """The components of a run, as a source list and as a table with errors."""
 
 import logging
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ class Catalogue:
     Attributes:
         diffuse: collects any other emission to list.
         band_terms: collects the components' Q, U and V within the bands.
+        listed: changes the list before it is written.
     """
 
     def __init__(self, plan: Plan, pol: str = "I") -> None:
@@ -48,6 +50,7 @@ class Catalogue:
         self._plan = plan
         self.diffuse = DiffusePixels(plan.grid)
         self.band_terms = BandTermRows()
+        self.listed: Callable[[SourceList], SourceList] = lambda sources: sources
         self._flat = [np.zeros(0)]
         self._frequencies = np.zeros(len(plan.bands))
 
@@ -88,7 +91,8 @@ class Catalogue:
             lists.append(placed(names, shapes, terms, plan, reference))
         band_terms = None if self._pol == "I" else self.band_terms.gathered(plan, world)
         if world.is_root:
-            write_source_list(outputs.staged(SOURCE_LIST), SourceList.joined(lists), reference)
+            listed = self.listed(SourceList.joined(lists))
+            write_source_list(outputs.staged(SOURCE_LIST), listed, reference)
             columns = _columns(components, sources, plan, np.log(frequencies / reference))
             columns += _polarised_columns(components, self._pol, frequencies, reference)
             path = outputs.staged(SOURCE_TABLE)

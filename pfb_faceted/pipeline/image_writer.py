@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import astuple
 from typing import Any
 
@@ -104,6 +104,9 @@ class ImageWriter:
         comm: the communicator of all ranks.
         settings: give the restoring beam, the cut in the primary beam and all the parameters.
         stokes: the Stokes parameter.
+
+    Attributes:
+        model_without_data: gives the (y, x) model and slope of a band without data.
     """
 
     def __init__(
@@ -125,6 +128,7 @@ class ImageWriter:
         self.comm = comm
         self.coordinates = plan.coordinates
         self._settings = settings
+        self.model_without_data: Callable[[int], tuple[Float32Array, Float32Array]] | None = None
         system = self.coordinates.centre.frame
         if self._is_first and system not in CELESTIAL_FRAMES:
             log.warning("The phase centre is in %s, which FITS cannot name.", system)
@@ -210,7 +214,10 @@ class ImageWriter:
         data = "data" if self.stokes == "I" else f"data in {self.stokes}"
         for band in [band for band, facts in enumerate(self.facts) if not facts.weight]:
             log.warning(
-                "Band %d has no usable %s; its model is zero and its images blank.", band, data
+                "Band %d has no usable %s; its model is %s and its images blank.",
+                band,
+                data,
+                "fitted" if self.model_without_data else "zero",
             )
         if self._is_first and (thin := thin_bands([facts.weight for facts in self.facts])):
             log.warning(
@@ -271,6 +278,9 @@ class ImageWriter:
                 kind: np.full(grid.shape, 0 if kind == "model" else np.nan, np.float32)
                 for kind in self.kinds
             }
+            if self.model_without_data:
+                blanks["model"], slope = self.model_without_data(band)
+                self._cubes["slope"].write(band, slope)
             self._write_band(band, blanks, beam)
             self._write_line(band, blanks)
         for cube in self._cubes.values():

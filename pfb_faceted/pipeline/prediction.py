@@ -18,6 +18,7 @@ from pfb_faceted.core.source_list import SourceList
 from pfb_faceted.core.stokes import JONES_ENTRIES, STOKES, coherency, feeds_of
 from pfb_faceted.io.images.band_terms_table import read_band_terms
 from pfb_faceted.io.images.catalogue_writer import SOURCE_TABLE
+from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.sky_model import SkyModel
 from pfb_faceted.io.images.source_list import (
     SOURCE_LIST,
@@ -64,9 +65,8 @@ class Prediction:
     Attributes:
         keeps_other_parameters: whether replacing leaves the Stokes parameters that are not
             predicted, as WSClean does. I still replaces both parallel hands.
+        planes: each parameter's, in place of those that the model's name gives.
     """
-
-    keeps_other_parameters = False
 
     def __init__(
         self,
@@ -99,9 +99,12 @@ class Prediction:
             has_beam=bool(settings.beam),
             changed_column=column,
             pol=settings.pol,
+            correlation=settings.correlation,
             is_in_feed_frame=settings.parallactic,
             rows=RowSelection(settings.timerange, settings.timesteps, settings.antennas),
         )
+        self.keeps_other_parameters = bool(settings.correlation)
+        self.planes: dict[str, list[Plane]] = {}
         self.parts = select(measurement_sets, self.selection)
         if settings.beam:
             pattern_named(settings.beam)
@@ -204,7 +207,8 @@ class Prediction:
 
     def _rows_text(self) -> str:
         rows = self.selection.rows
-        return f" + {(rows.timerange, rows.timesteps, rows.antennas)!r}" if rows else ""
+        text = f" + {(rows.timerange, rows.timesteps, rows.antennas)!r}" if rows else ""
+        return text + f" + {self.selection.correlation}" * bool(self.selection.correlation)
 
     @contextmanager
     def _changing(self, writer: ColumnWriter, task: str) -> Iterator[None]:
@@ -232,7 +236,7 @@ class Prediction:
 
     def _read_images(self, stokes: str) -> SkyModel:
         name = self.settings.model
-        model = SkyModel(name, stokes)
+        model = SkyModel(name, stokes, self.planes.get(stokes))
         # A run's own column is the sky that it fitted. A single band has no others to follow,
         # and no parabola through the bands follows Faraday rotation.
         endings = [slope_suffix(stokes, pol) for pol in (stokes, STOKES)]
@@ -359,7 +363,7 @@ def _responses(part: SelectedWindow, stokes: str, chunk: dict[str, Any]) -> dict
     """Return each correlation's value for one unit of a parameter: a number, or (row, 1)."""
     names = part.window.correlations
     feeds = feeds_of(names)
-    if not feeds or stokes in names:
+    if not feeds or stokes in names or (stokes == "I" and not part.feed_rotation):
         return dict.fromkeys(part.window.factors(stokes), np.complex64(1))
     if not part.feed_rotation:
         matrix = coherency(feeds, stokes).astype(np.complex64)

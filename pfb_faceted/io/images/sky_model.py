@@ -42,13 +42,16 @@ class Term(NamedTuple):
 class SkyModel:
     """Planes on one centred grid, which is padded to even sizes.
 
+    Args:
+        planes: in place of those that the name gives.
+
     Attributes:
         header: that of the first plane.
         checksum: of the pixels, their coordinates and their frequencies.
     """
 
-    def __init__(self, name: str, stokes: str = "I") -> None:
-        planes = find_model(name, "--model", stokes)
+    def __init__(self, name: str, stokes: str = "I", planes: list[Plane] | None = None) -> None:
+        planes = planes or find_model(name, "--model", stokes)
         self._stokes = stokes
         self._planes = planes
         self.header = planes[0].header
