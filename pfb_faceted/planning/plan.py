@@ -184,6 +184,7 @@ def selection_of(settings: Reading, frame: str | None = None) -> Selection:
         is_in_feed_frame=settings.parallactic,
         rows=RowSelection(settings.timerange, settings.timesteps, settings.antennas),
         weighting_grid=_weighting_grid(settings),
+        correlation=settings.correlation,
     )
 
 
