@@ -15,7 +15,7 @@ from pfb_faceted.core.units import HERTZ
 
 _NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
 _MOMENT = re.compile(
-    r"(?:(?:(?:(\d{4})[/-])?(\d\d?)[/-])?(\d\d?)[/t ])?(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?))?"
+    r"(?:(?:(?:(\d{4})[/-])?(\d\d?)[/-])?(\d\d?)[/t ])?(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?)?)?"
 )
 _MJD_ZERO = datetime(1858, 11, 17)
 # Listings cut a time to a tenth of a second.
@@ -103,6 +103,7 @@ def time_mask(text: str, times: Float64Array) -> NDArray[np.bool_]:
 
     The ranges are `T0~T1`, `T0+hh:mm:ss`, `<T`, `>T`, or `T` for one integration, with commas
     between them. A time without a date is on the first day of `times`; T1 is then on that of T0.
+    Two fields are hours and minutes. casacore takes them so only with a colon after them.
     """
     mask = np.zeros(len(times), bool)
     start = float(times[0])

@@ -64,6 +64,9 @@ def _timesteps(value: Any) -> str:
 def _timerange(value: Any) -> str:
     if not re.fullmatch(r"[\d\s/:.,~+<>Tt-]+", _joined(value)):
         raise ValueError
+    # In 09:10:00+10:00, CASA's users mean ten minutes, and others ten hours.
+    if re.search(r":\d+:[\d.\s]*\+\s*\d+:[\d.]+\s*(,|$)", _joined(value)):
+        raise ValueError
     return _joined(value)
 
 
@@ -77,5 +80,11 @@ WINDOWS = replace(
     NUMBERS, expected="numbers, ranges or channels, as in 0,2~5 or 0:5~60", read=_windows
 )
 TIMESTEPS = Kind("LIST", "ranges, as in 0~99 or *^2", _timesteps, "Union[int, str]")
-TIMERANGE = Kind("RANGE", "times, as in 09:10~09:40 or >2024/01/31/09:10:00", _timerange, "str")
+TIMERANGE = Kind(
+    "RANGE",
+    "times in hours, minutes and seconds, as in 09:10:00~09:40:00, 09:10:00+00:30:00 or"
+    " >2024/01/31/09:10:00",
+    _timerange,
+    "str",
+)
 ANTENNAS = Kind("LIST", "CASA's syntax, as in !ea05 or 0~9&", _antennas, "Union[int, str]")
