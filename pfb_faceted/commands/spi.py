@@ -12,7 +12,7 @@ from pfb_faceted.core.threads import Threads, strips
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam
 from pfb_faceted.io.images.fits_writer import write_image
-from pfb_faceted.operators.restoration.power_law import fit_power_laws
+from pfb_faceted.operators.restoration.power_law import GREATEST_ERROR, fit_power_laws
 from pfb_faceted.pipeline.common_cube import CommonCube
 from pfb_faceted.pipeline.image_writer import describe_beam
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
@@ -44,7 +44,7 @@ def spi(settings: SpiSettings, progress: Progress = no_progress) -> Result:
         )
     frequency = cube.bands.centre[used]
     reference = settings.reference_frequency or float(np.exp(np.log(frequency).mean()))
-    terms = 2 if settings.no_curvature or count < 3 else 3
+    terms = 2 if settings.no_curvature else 3
     log_frequency = np.log(frequency / reference)
     used_bands = np.flatnonzero(used).tolist()
     # Both are (pixel, band).
@@ -63,8 +63,19 @@ def spi(settings: SpiSettings, progress: Progress = no_progress) -> Result:
 
     pixels_per_task = max(_VOXELS_PER_TASK // int(count), 1)
     threads.map(fit, strips(len(spectra), pixels_per_task))
+    _, indices, curvatures = np.isfinite(found[..., 0]).sum(axis=0).tolist()
+    if not frequency.min() <= reference <= frequency.max():
+        # Only an index carries the intensity beyond the bands.
+        found[np.isnan(found[:, 1, 0])] = np.nan
     if not len(spectra):
         log.warning("No pixel is above --threshold, so the maps are blank.")
+    elif not indices:
+        log.warning(
+            "The bands span %.2g %% in frequency, which at this noise gives no pixel an index to"
+            " within %g; add data at other frequencies.",
+            100 * np.ptp(log_frequency),
+            GREATEST_ERROR,
+        )
     with outputs.writing():
         maps = found.reshape(-1, len(MAPS)).T
         for name, suffix, values in zip(MAPS, suffixes, maps, strict=True):
@@ -79,13 +90,21 @@ def spi(settings: SpiSettings, progress: Progress = no_progress) -> Result:
             "reference_frequency": reference,
             "beam": describe_beam(cube.beam) if cube.beam else None,
             "pixels": len(spectra),
-            "has_curvature": terms == 3,
+            "index_pixels": indices,
+            "curvature_pixels": curvatures,
+            "has_curvature": curvatures > 0,
             "bands": [
                 {"frequency": centre, "noise": rms or None}
                 for centre, rms in zip(cube.bands.centre.tolist(), noise.tolist(), strict=True)
             ],
         }
-        log.info("Fitted %d pixels, into %s-spi-*.", len(spectra), outputs.prefix)
+        log.info(
+            "Fitted %d pixels, %d with an index and %d with a curvature, into %s-spi-*.",
+            len(spectra),
+            indices,
+            curvatures,
+            outputs.prefix,
+        )
         return run_summary.close("spi", facts, outputs, nthreads=threads.count)
 
 
