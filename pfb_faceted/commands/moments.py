@@ -2,9 +2,10 @@
 
 import logging
 import re
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ from pfb_faceted.core.threads import Threads
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam
 from pfb_faceted.io.images.fits_writer import CubeFile, write_image
+from pfb_faceted.io.images.run_files import run_files
 from pfb_faceted.pipeline.common_cube import CommonCube
 from pfb_faceted.pipeline.image_names import line_suffix
 from pfb_faceted.pipeline.image_writer import describe_beam
+from pfb_faceted.pipeline.lines.gaps import Gap, gaps_in
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import SUMMARY, RunSummary
 from pfb_faceted.planning import machine
@@ -38,13 +41,15 @@ _CHANNEL_MAPS = 12
 _ALIKE = 0.02
 # A line is taken to be a continuum if one pixel has it in more than this share of the bands.
 _EVERYWHERE = 0.9
+# Warn if blank channels leave this share of the flux in doubt.
+_NOTABLE_DOUBT = 0.05
 
 
 def moments(settings: MomentsSettings, progress: Progress = no_progress) -> Result:
     """Write PREFIX-moments-NAME.fits for each of MAPS, the mask, channel maps and a summary."""
     run_summary = RunSummary(settings, SerialCommunicator())
     threads = Threads(settings.nthreads or machine.cores())
-    has_line_cube = Path(settings.cube[0] + line_suffix("image")).exists()
+    has_line_cube = line_suffix("image") in run_files(settings.cube[0], "image")
     kind = "line-image" if has_line_cube else "image"
     history = command_text("moments", settings)
     line = _Line(CommonCube(settings.cube, kind, _ALIKE, history=history), settings)
@@ -54,8 +59,8 @@ def moments(settings: MomentsSettings, progress: Progress = no_progress) -> Resu
     with outputs.writing():
         masks = CubeFile(outputs.staged("-moments-mask.fits"), line.coordinates, line.bands, "")
         masks.create()
-        for band, mask in line.add_bands(threads):
-            progress(band / len(line.bands), "finding the line")
+        for band, mask in chain(line.add_bands(threads), line.fill_gaps()):
+            progress(line.share_done, "finding the line")
             masks.write(band, mask.astype(np.float32))
             masks.write_ends()
         masks.finish()
@@ -68,6 +73,7 @@ def moments(settings: MomentsSettings, progress: Progress = no_progress) -> Resu
                 "Some pixels are bright in nearly all bands; if that is a continuum, give --cube a"
                 " run of muffin, or a cube without it."
             )
+        _tell_of_gaps(facts)
         log.info(
             "The line has %.4g %s km/s. Wrote %s-moments-*.",
             facts["flux"],
@@ -75,6 +81,24 @@ def moments(settings: MomentsSettings, progress: Progress = no_progress) -> Resu
             outputs.prefix,
         )
         return run_summary.close("moments", facts, outputs, nthreads=threads.count)
+
+
+def _tell_of_gaps(facts: dict[str, Any]) -> None:
+    if facts["blank_channels"]:
+        log.info(
+            "Blank channels: %d. The line is interpolated across %d, which hold %.3g %s km/s.",
+            facts["blank_channels"],
+            facts["interpolated_channels"],
+            facts["interpolated_flux"],
+            facts["flux_unit"],
+        )
+    if facts["flux_in_doubt"] > _NOTABLE_DOUBT * abs(facts["flux"]):
+        log.warning(
+            "The line runs into channels without data, which leaves its flux uncertain by about"
+            " %.2g %s km/s; check the flags and the selection.",
+            facts["flux_in_doubt"],
+            facts["flux_unit"],
+        )
 
 
 class _Line:
@@ -108,6 +132,15 @@ class _Line:
         self._counts = np.zeros(shape, np.int32)
         self._noise = np.zeros(len(bands))
         self._spectrum = np.zeros(len(bands))
+        # Each usable band's mask, compressed.
+        self._masks: dict[int, bytes] = {}
+        self._is_interpolated = np.zeros(len(bands), bool)
+        self._interpolated_channels = 0
+        self._missing_channels = 0
+        # Sums over the pixels, in the cube's unit times km/s.
+        self._interpolated_flux = 0.0
+        self._doubt = 0.0
+        self.share_done = 0.0
         cell = self.coordinates.grid.cell
         beam = cube.beam
         self._beam = (beam.major * beam.minor) ** 0.5 / FWHM_PER_SIGMA / cell if beam else 1.0
@@ -134,16 +167,78 @@ class _Line:
                     mask &= self._sign * images[at] > MARGINAL * self._noise[band]
                 if mask.any():
                     self._add(band, images[at], mask)
+                if self._noise[band]:
+                    self._masks[band] = zlib.compress(np.packbits(mask).tobytes(), 1)
+                self.share_done += 1 / len(self._chosen)
                 yield band, mask
 
     def _add(self, band: int, image: Float32Array, mask: Mask) -> None:
         primary = self._cube.primary(band)[mask].astype(float)
         values = image[mask] / primary
-        offset = self._velocity[band] - self._middle
-        self._sums[:, mask] += np.outer(self._widths[band] * offset ** np.arange(3), values)
+        self._integrate(self._velocity[band], self._widths[band], mask, values)
         self._variance[mask] += (self._noise[band] * self._widths[band] / primary) ** 2
         self._counts += mask
         self._spectrum[band] = values.sum()
+
+    def _integrate(self, velocity: float, width: float, mask: Mask, values: Float64Array) -> None:
+        self._sums[:, mask] += np.outer(width * (velocity - self._middle) ** np.arange(3), values)
+
+    def _mask(self, band: int) -> Mask:
+        bits = np.frombuffer(zlib.decompress(self._masks[band]), np.uint8)
+        return np.unpackbits(bits, count=self._counts.size).reshape(self._counts.shape) > 0
+
+    def fill_gaps(self) -> Iterator[tuple[int, Mask]]:
+        """Add the line in the channels without data. Yield the (y, x) masks of their bands."""
+        for gap in gaps_in(self._velocity, self._widths, np.flatnonzero(self._noise)):
+            touches = self._mask(gap.nodes[0]) | self._mask(gap.nodes[1])
+            if touches.any():
+                mask = self._fill(gap, touches)
+                yield from ((band, mask) for band in gap.bands[gap.bands >= 0].tolist())
+
+    def _fill(self, gap: Gap, touches: Mask) -> Mask:
+        """Interpolate a gap in some of the pixels whose mask `touches` it, and return those."""
+        seen = np.zeros(np.count_nonzero(touches))
+        seen_flux = np.zeros_like(seen)
+        for band in gap.nearby:
+            is_line = self._mask(band)[touches]
+            seen += is_line
+            seen_flux += np.where(is_line, self._widths[band] * self._sky(band, touches)[0], 0)
+        values, noise = np.stack([self._sky(band, touches) for band in gap.nodes], axis=1)
+        is_filled = (seen >= len(gap.bands)) & np.isfinite(values[:2]).all(axis=0)
+        # The (channel, node) factors, and each pixel's choice of them.
+        curve, chord = gap.shares(self._velocity[gap.nodes])
+        is_curved = np.isfinite(values).all(axis=0)
+        values = np.nan_to_num(values)
+        mask = np.zeros_like(touches)
+        mask[touches] = is_filled
+        for channel, band in enumerate(gap.bands.tolist() if mask.any() else ()):
+            filled = np.where(is_curved, curve[channel] @ values, chord[channel] @ values)
+            self._integrate(gap.velocity[channel], gap.width[channel], mask, filled[is_filled])
+            self._interpolated_channels += 1
+            self._missing_channels += band < 0
+            if band >= 0:
+                self._spectrum[band] = filled[is_filled].sum()
+                self._is_interpolated[band] = True
+        # The (node, pixel) km/s that each value stands for: within the gap, and by itself.
+        more = np.where(is_curved, (gap.width @ curve)[:, None], (gap.width @ chord)[:, None])
+        more *= is_filled
+        own = np.array([self._mask(band)[touches] * self._widths[band] for band in gap.nodes])
+        flux = np.sum(more * values, axis=0)
+        self._interpolated_flux += flux.sum()
+        # In doubt are the curve's rise above the chord, and any flux beyond that which is seen.
+        # Where the gap is left, it may hide half as much as is seen.
+        doubt = np.where(is_filled, flux - gap.width @ chord @ values, seen_flux / 2)
+        excess = self._sign * np.sum((flux - seen_flux)[is_filled])
+        self._doubt += max(abs(doubt.sum()), excess)
+        variance = np.nan_to_num(noise) ** 2 * ((own + more) ** 2 - own**2)
+        self._variance[touches] += doubt**2 + variance.sum(axis=0)
+        return mask
+
+    def _sky(self, band: int, mask: Mask) -> Float64Array:
+        """Return the (2, pixel) brightness in a mask and its noise, without the primary beam."""
+        primary = self._cube.primary(band)[mask].astype(float)
+        both = np.broadcast_arrays(self._cube.read(band)[mask], self._noise[band])
+        return np.divide(both, np.where(primary > 0, primary, np.nan))
 
     @property
     def is_everywhere(self) -> bool:
@@ -197,13 +292,18 @@ class _Line:
         """Return the summary's entries. Fluxes are in Jy if the cube's unit and beam allow."""
         unit = self._cube.unit.lower()
         is_per_beam = unit == "jy/beam" and self._cube.beam
-        spectrum = self._spectrum / (2 * np.pi * self._beam**2 if is_per_beam else 1)
+        area = 2 * np.pi * self._beam**2 if is_per_beam else 1
+        spectrum = self._spectrum / area
         is_jansky = is_per_beam or unit == "jy/pixel"
         return {
             "rest_frequency": self.coordinates.rest_frequency,
             "beam": describe_beam(self._cube.beam) if self._cube.beam else None,
             "voxels": int(self._counts.sum()),
-            "flux": float(spectrum @ self._widths),
+            "flux": float(self._sums[0].sum() / area),
+            "blank_channels": int(np.sum(self._noise[self._chosen] == 0)) + self._missing_channels,
+            "interpolated_channels": self._interpolated_channels,
+            "interpolated_flux": float(self._interpolated_flux / area),
+            "flux_in_doubt": float(self._doubt / area),
             "flux_unit": "Jy" if is_jansky else f"{self._cube.unit} pixels".strip(),
             "bands": [
                 {
@@ -211,6 +311,7 @@ class _Line:
                     "velocity": float(self._velocity[band]),
                     "noise": float(self._noise[band]) or None,
                     "flux": float(spectrum[band]),
+                    "interpolated": bool(self._is_interpolated[band]),
                 }
                 for band in self._chosen
             ],
