@@ -11,6 +11,9 @@ from pfb_faceted.settings.options import Kind, Settings, flag_of
 
 log = logging.getLogger(__name__)
 
+# Each of these sets the bands, so it replaces the others where they are set more generally.
+_BANDS = {"nband", "band_edges", "channels_per_band"}
+
 
 def settings_in(
     path: str, command: str, every: Mapping[str, type[Settings]], given: Mapping[str, Any]
@@ -40,7 +43,14 @@ def settings_in(
     section = sections.get(command, {})
     if command == "predict" and (values | section | dict(given)).get("mode") in (None, "replace"):
         values.pop("data_column", None)
-    return values | section
+    values = _without_bands(values, section) | section
+    return _without_bands(values, given)
+
+
+def _without_bands(values: dict[str, Any], nearer: Mapping[str, Any]) -> dict[str, Any]:
+    if not _BANDS & nearer.keys():
+        return values
+    return {name: value for name, value in values.items() if name not in _BANDS}
 
 
 def _fits(kind: Kind, value: Any) -> bool:

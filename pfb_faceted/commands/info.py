@@ -149,21 +149,25 @@ def _describe_plan(plan: Plan, settings: InfoSettings) -> dict[str, Any]:
 
 
 def _describe_commands(plan: Plan, settings: InfoSettings, nthreads: int) -> dict[str, Any]:
-    """Return each command's bytes and CPU seconds over all ranks, on this plan's grid and bands.
+    """Return each command's bytes and CPU seconds over all ranks.
 
-    The keys that end in `if_full` are for a sky whose extended emission fills the image.
+    All but `muffin` have this plan's grid and bands. The keys that end in `if_full` are for a sky
+    whose extended emission fills the image.
     """
-    times = plan.time_estimate()
     budget = budget_of(settings, 1)
 
     def memory(job: Job) -> int:
         return sum(load_of(rank, job, nthreads, budget).memory for rank in range(settings.ranks))
 
     nband = len(plan.bands)
-    subcubes = {"sara": interleave(nband, nband)}
+    plans = {
+        "sara": replace(plan, subcubes=interleave(nband, nband)),
+        "muffin": plan.of_lines(settings),
+    }
     commands = {}
     for command, task in _TASKS.items():
-        own = replace(plan, subcubes=subcubes.get(command, plan.subcubes))
+        own = plans.get(command, plan)
+        times = own.time_estimate()
         job = own.job(task, settings, settings.ranks)
         factor = 1.0
         if settings.pol != "I":

@@ -10,6 +10,7 @@ from pfb_faceted.pipeline.lines.deconvolution import LineDeconvolution
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.resuming import as_begun
 from pfb_faceted.pipeline.whole_cube import FromImages, FromMeasurementSets
+from pfb_faceted.planning.spectral_axis import for_lines
 from pfb_faceted.settings import MuffinSettings
 
 
@@ -17,6 +18,7 @@ def muffin(settings: MuffinSettings, progress: Progress = no_progress) -> Result
     """Deconvolve a line cube, with sparsity in each image and in each spectrum."""
     ranks = world()
     with ranks.guard():
+        settings = for_lines(settings)
         return in_intervals("muffin", settings, ranks, partial(_deconvolve, ranks), progress)
 
 

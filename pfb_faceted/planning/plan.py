@@ -1,6 +1,10 @@
 """Settling what a run reads, and how it is cut into facets and sub-cubes."""
 
+import logging
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -30,7 +34,7 @@ from pfb_faceted.planning.data_sources import (
 from pfb_faceted.planning.default_grid import grid_for
 from pfb_faceted.planning.line_runs import runs_of
 from pfb_faceted.planning.memory_estimate import Job, most_pixels
-from pfb_faceted.planning.spectral_axis import asked_frame, needed_frame, with_bands
+from pfb_faceted.planning.spectral_axis import asked_frame, for_lines, needed_frame, with_bands
 from pfb_faceted.planning.time_estimate import TimeEstimate
 from pfb_faceted.planning.wide_channels import without_wide_channels
 from pfb_faceted.settings import (
@@ -52,6 +56,9 @@ from pfb_faceted.solvers.problem import is_large
 _FACET_SIDE = 256
 _SMALLEST_FACET = 8
 _SUBCUBE_BANDS = 32
+
+# The data of all times, while one interval of them is planned.
+_WHOLE: ContextVar[MsSource | None] = ContextVar("whole", default=None)
 
 
 @dataclass(frozen=True)
@@ -111,6 +118,24 @@ class Plan:
         if not isinstance(source, MsSource) or source.observation.parts[0].stokes == stokes:
             return self
         return replace(self, data_source=source.in_stokes(stokes, comm))
+
+    def of_lines(self, settings: Reading) -> "Plan":
+        """Return the plan that `muffin` would follow, as far as this one's survey tells."""
+        source = self.data_source
+        own = for_lines(settings)
+        if own is settings or not isinstance(source, MsSource):
+            return self
+        # What there is to say of these data has been said.
+        before = logging.root.manager.disable
+        logging.disable(logging.WARNING)
+        try:
+            observation = without_wide_channels(own, replace(source.observation, axis=None))
+            observation, bands = with_bands(own, observation)
+            grid = grid_for(own, observation, bands, source.pointings)
+        finally:
+            logging.disable(before)
+        source = MsSource(Blocking(observation), grid, bands, source.pointings)
+        return Plan(source, (1, 1), interleave(len(bands), 1))
 
     def outside_reach(self) -> float:
         """Return the direction cosine at which the widest primary beam's first sidelobe ends."""
@@ -230,6 +255,19 @@ def make_plan(
     )
 
 
+@contextmanager
+def in_bands_of(whole: MsSource) -> Iterator[None]:
+    """Give the plans that are made in this block the spectral frame and the bands of `whole`.
+
+    By itself, an interval of time would see less drift, or only some of the Measurement Sets.
+    """
+    token = _WHOLE.set(whole)
+    try:
+        yield
+    finally:
+        _WHOLE.reset(token)
+
+
 def _survey(
     settings: Reading, comm: Communicator, measurement_sets: list[MeasurementSet] | None
 ) -> DataSource:
@@ -237,9 +275,12 @@ def _survey(
     measurement_sets = measurement_sets or [
         open_ms(path, has_old_rules=has_old_rules) for path in settings.ms
     ]
-    observation, bands = with_bands(settings, _observe(settings, comm, measurement_sets))
-    if observation.selection.weighting_grid and not observation.axis:
-        bands = bands.centred(*observation.channels())
+    if whole := _WHOLE.get():
+        observation, bands = _observe_part(settings, comm, measurement_sets, whole), whole.bands
+    else:
+        observation, bands = with_bands(settings, _observe(settings, comm, measurement_sets))
+        if observation.selection.weighting_grid and not observation.axis:
+            bands = bands.centred(*observation.channels())
     blocking = Blocking(observation)
     if isinstance(settings, SaraSettings):
         blocking = Blocking(observation, settings.blocks, settings.snapshot, settings.uv_tiles)
@@ -284,6 +325,21 @@ def _observe(
         return without_wide_channels(settings, survey(measurement_sets, selection, comm))
     coverage = (replace(e, part=in_frame(e.part, selection)) for e in observation.coverage)
     return replace(observation, selection=selection, coverage=tuple(coverage))
+
+
+def _observe_part(
+    settings: Reading, comm: Communicator, measurement_sets: list[MeasurementSet], whole: MsSource
+) -> Observation:
+    """Survey some times of `whole`, in its frame and its channels."""
+    observation = survey(
+        measurement_sets, selection_of(settings, whole.observation.selection.frame), comm
+    )
+    chosen = {(e.ms.name, e.groups[0].description): e.chosen for e in whole.observation.parts}
+    unwanted = [
+        ~chosen.get((part.ms.name, part.groups[0].description), np.zeros_like(part.chosen))
+        for part in observation.parts
+    ]
+    return replace(observation.without(unwanted), axis=whole.observation.axis)
 
 
 def _resumes_old_checkpoint(settings: Reading) -> bool:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.observation import Observation
 from pfb_faceted.io.ms.selection import SelectedWindow
 from pfb_faceted.io.ms.spectral_frames import FrameConversion, obstacle_to_conversion
+from pfb_faceted.planning.data_sources import names_a_store
 from pfb_faceted.planning.default_grid import bands_for
 from pfb_faceted.settings import Reading
 
@@ -24,6 +26,16 @@ _FEW_CHANNELS = 4
 # Channels wider than this share of their frequency, 300 km/s, are a continuum's. Interpolating
 # between them would smear the image.
 _WIDEST_LINE_CHANNEL = 1e-3
+
+Chosen = TypeVar("Chosen", bound=Reading)
+
+
+def for_lines(settings: Chosen) -> Chosen:
+    """Return the settings with a band for each channel, unless they or their data set the bands."""
+    is_set = settings.nband or settings.band_edges or settings.channels_per_band
+    if is_set or not settings.ms or names_a_store(settings):
+        return settings
+    return replace(settings, channels_per_band=1)
 
 
 def asked_frame(settings: Reading, measurement_sets: Sequence[MeasurementSet]) -> str | None:
