@@ -1,7 +1,7 @@
 """`hypersara` and `sara`: from Measurement Sets to a deconvolved cube."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -85,6 +85,8 @@ class SubcubeDeconvolution(Deconvolution):
         super().__init__(run, settings)
         self.options = _options(settings, run.plan)
         self._catalogue = Catalogue(run.plan, run.pol)
+        if smooth := run.smooth_models.get("I"):
+            self._catalogue.listed = smooth.listed
         self._lists_all = settings.full_source_list
         self._solver = settings.solver
         self.endings = np.zeros((len(run.plan.subcubes), len(_ENDING)))
@@ -102,7 +104,7 @@ class SubcubeDeconvolution(Deconvolution):
         super().read()
         run = self.run
         others = {stokes: run.read(plan) for stokes, plan in run.plans.items() if stokes != "I"}
-        self._polarised = PolarisedSolves(self, self.options, others, self._catalogue.band_terms)
+        self._polarised = PolarisedSolves(self, self.options, others)
 
     def solve_subcube(
         self, problem: Problem, checkpoint: SubcubeCheckpoint, tell: Progress
@@ -197,7 +199,7 @@ class SubcubeDeconvolution(Deconvolution):
                 key: type(default)(value)
                 for (key, (_, default)), value in zip(_ENDING.items(), row, strict=True)
             }
-            is_fitted = not (self._excess(facts) or writer.source_left(bands))
+            is_fitted = not (self._excess(facts) or self._source_left(writer, bands))
             facts["converged"] = facts["converged"] and is_fitted
             facts |= {
                 "diffuse_share": float(diffuse_shares[index]),
@@ -208,9 +210,8 @@ class SubcubeDeconvolution(Deconvolution):
         polarised = self._polarised.endings(world) if self.run.pol != "I" else []
         writers = self.run.writers
         for each in polarised:
-            is_fitted = each["misfit"] <= NOISY and not writers[each["stokes"]].source_left(
-                each["bands"]
-            )
+            left = self._source_left(writers[each["stokes"]], each["bands"])
+            is_fitted = each["misfit"] <= NOISY and not left
             each["converged"] = each["converged"] and is_fitted
         converged = all(each["converged"] for each in subcubes + polarised)
         if diverged := any(each["diverged"] for each in subcubes + polarised):
@@ -219,7 +220,7 @@ class SubcubeDeconvolution(Deconvolution):
             )
         elif not converged:
             excesses = [each["misfit"] ** 0.5 for each in polarised if each["misfit"] > NOISY]
-            left = max(each.source_left(range(len(noise))) for each in writers.values())
+            left = max(self._source_left(each, range(len(noise))) for each in writers.values())
             warn_of_ending(max([*excesses, *map(self._excess, subcubes)]), left)
         ending = {"converged": converged, "diverged": diverged, "subcubes": subcubes}
         if polarised:
@@ -229,7 +230,11 @@ class SubcubeDeconvolution(Deconvolution):
         ending["signed"] = tell_of_signs(signed)
         ending["exact_passes"] = passes / max(with_data, 1)
         mfs_noise = float(np.sum(noise[noise > 0] ** -2.0) ** -0.5) if self._lists_all else None
-        return ending | self._catalogue.write(self.run.outputs, world, mfs_noise)
+        return ending | self._catalogue.finish(self.run, mfs_noise)
+
+    def _source_left(self, writer: ImageWriter, bands: Iterable[int]) -> float:
+        """A smooth model is meant to leave a line in some bands, so only their mean then tells."""
+        return writer.source_left(() if self.run.smooth_models else bands)
 
     def _excess(self, ending: dict[str, Any]) -> float:
         """Return the rms of a solve's errors over the noise, or zero unless that is far above one.

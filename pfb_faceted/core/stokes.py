@@ -62,6 +62,6 @@ def rotation(feeds: str, angles: NDArray[np.float64]) -> NDArray[np.complex128]:
     return np.stack(entries, axis=-1).reshape(*angles.shape, 2, 2).astype(complex)
 
 
-def label_of(stokes: str, pol: str) -> str:
+def label_of(stokes: str, pol: Sequence[str]) -> str:
     """Return what a file's name has for one of the parameters `pol`, as WSClean writes it."""
     return "" if len(pol) == 1 else f"-{stokes}"

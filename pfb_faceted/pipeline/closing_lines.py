@@ -20,10 +20,12 @@ def tell_result(result: Result) -> None:
     start = prefix + "-MFS" * (summary["plan"]["nband"] > 1)
     start = f"{prefix}-cube" if summary["command"] == "muffin" else start
     kinds = ("image-pb", "image", "residual", "dirty")
-    names = [f"{start}{label_of(pol[0], pol)}-{kind}.fits" for kind in kinds]
+    # Those of several runs, which pfb-wsclean has put under one prefix.
+    products = summary.get("products", pol)
+    names = [f"{start}{label_of(products[0], products)}-{kind}.fits" for kind in kinds]
     written = [name for name in (*names, f"{start}-psf.fits") if Path(name) in result.files]
     rows = [*result_rows(summary), ["Open", ", ".join(written[:2])]]
-    if Path(prefix + SUMMARY) in result.files:
+    if Path(prefix + SUMMARY) in result.files and "products" not in summary:
         rows.append(["Report", shlex.join(["pfb-faceted", "report", "--run", prefix])])
     log.info("Result, after %.0f s:", summary["timings"]["wall"])
     width = max(len(label) for label, _ in rows)

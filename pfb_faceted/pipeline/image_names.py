@@ -1,6 +1,7 @@
 """The kinds of image that a run writes, and their files' names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from pfb_faceted.core.stokes import label_of
 
@@ -11,17 +12,35 @@ _SHARED = ("psf", "beam")
 ALL_KINDS = ("model", "image", "residual", *DIRTY_KINDS)
 
 
+class ImageName(NamedTuple):
+    """How the files of one kind end, such as -Q-image, in one Stokes parameter or correlation."""
+
+    ending: str
+    kind: str
+    product: str
+
+
+def image_names(kinds: Iterable[str], pol: Sequence[str]) -> list[ImageName]:
+    """Return those of all the parameters or correlations `pol`."""
+    return [
+        ImageName(ending, kind, product.removesuffix("i"))
+        for product in pol
+        for kind, ending in names_of(kinds, product, pol).items()
+    ]
+
+
+def plane_labels(nband: int) -> list[str]:
+    """Return what each band, and then any MFS image, adds to a file's name."""
+    return [band_label(band, nband) for band in range(nband)] + ["-MFS"] * (nband > 1)
+
+
 def image_suffixes(nband: int, kinds: tuple[str, ...], pol: str = "I") -> list[str]:
     """Return the endings of a run's FITS files, which follow WSClean's."""
-    names = [name for stokes in pol for name in names_of(kinds, stokes, pol).values()]
-    labels = [band_label(band, nband) for band in range(nband)]
-    if nband > 1:
-        labels.append("-MFS")
-    labels.append("-cube")
-    return [f"{label}{name}.fits" for label in labels for name in names]
+    names = image_names(kinds, pol)
+    return [f"{label}{e.ending}.fits" for label in (*plane_labels(nband), "-cube") for e in names]
 
 
-def names_of(kinds: Iterable[str], stokes: str, pol: str) -> dict[str, str]:
+def names_of(kinds: Iterable[str], stokes: str, pol: Sequence[str]) -> dict[str, str]:
     """Return how each kind's files end, in one of the parameters `pol`.
 
     Only the first parameter writes the PSF and the primary beam, whose names have no letter.

@@ -17,9 +17,10 @@ from pfb_faceted.pipeline.earlier_run import image_kinds, run_suffixes, supersed
 from pfb_faceted.pipeline.image_writer import ImageWriter, describe_beam
 from pfb_faceted.pipeline.result import Result
 from pfb_faceted.pipeline.run import Run
+from pfb_faceted.pipeline.smooth_model import SmoothModel
 from pfb_faceted.pipeline.suspects import Suspects
 from pfb_faceted.pipeline.wsclean_weights import weight_grids
-from pfb_faceted.settings import Deconvolving, DirtySettings
+from pfb_faceted.settings import Deconvolving, DirtySettings, SaraSettings
 from pfb_faceted.settings.command_line import command_text
 from pfb_faceted.solvers.problem import BandResult
 
@@ -39,6 +40,7 @@ class ImagingRun(Run):
         weighting: the imaging weights' scheme, robustness and taper.
         pol: the Stokes parameters to write.
         plans, writers: those of each. The writers exist within `imaging`.
+        smooth_models: likewise, if the model's spectra are to be fitted.
     """
 
     def __init__(
@@ -72,6 +74,9 @@ class ImagingRun(Run):
                 own = [e.assignment.bands[at] for e in self.own_subcubes for at in e.own_bands]
                 self._weight_grids = weight_grids(settings, self.plans[self.pol[0]], own, world)
         self.writers: dict[str, ImageWriter] = {}
+        self.smooth_models: dict[str, SmoothModel] = {}
+        if isinstance(settings, SaraSettings) and settings.spectral_terms and len(source.bands) > 1:
+            self.smooth_models = {stokes: SmoothModel(self.plan, settings) for stokes in self.pol}
         self._suspects = {
             stokes: Suspects(plan.data_source, stokes) for stokes, plan in self.plans.items()
         }
@@ -104,19 +109,43 @@ class ImagingRun(Run):
         All ranks of that communicator must call this. Threads may add different bands at once.
         Without a `fit`, there is no model or residual.
         """
-        if visibilities.count:
-            if fit:
-                residual = residual_of(self.plan.grid, visibilities, fit, nthreads)
-                self._suspects[writer.stokes].add(band, visibilities, fit, residual)
-                fit = replace(fit, residual=residual)
-            weighting = replace(self.weighting, cells=self._weight_grids.get(band))
-            images = grid_band(self.plan.grid, visibilities, fit, weighting, nthreads)
-            if visibilities.band_comm.is_root:
-                writer.add(band, images)
+        if not visibilities.count:
+            return
+        if fit:
+            residual = residual_of(self.plan.grid, visibilities, fit, nthreads)
+            self._suspects[writer.stokes].add(band, visibilities, fit, residual)
+            fit = replace(fit, residual=residual)
+        if fit and (smooth := self.smooth_models.get(writer.stokes)):
+            smooth.hold(band, visibilities, fit, self._weight_grids[band])
+        else:
+            self._write_band(writer, band, visibilities, fit, nthreads)
+
+    def _write_band(
+        self,
+        writer: ImageWriter,
+        band: int,
+        visibilities: Visibilities,
+        fit: BandResult | None,
+        nthreads: int,
+    ) -> None:
+        weighting = replace(self.weighting, cells=self._weight_grids.get(band))
+        images = grid_band(self.plan.grid, visibilities, fit, weighting, nthreads)
+        if visibilities.band_comm.is_root:
+            writer.add(band, images)
+
+    def _write_smooth_models(self) -> None:
+        nthreads = self.threads.each_of(1)
+        for stokes, smooth in self.smooth_models.items():
+            smooth.fit(self.world)
+            self.writers[stokes].model_without_data = smooth.planes
+            for band, visibilities, fit in smooth.bands(nthreads):
+                self._write_band(self.writers[stokes], band, visibilities, fit, nthreads)
+                self.storage.release()
 
     def finish(self, writer: ImageWriter, facts: Callable[[], dict[str, Any]] = dict) -> Result:
         """Write the last images and then the summary, which gains `facts()`."""
         with self.timing("imaging"):
+            self._write_smooth_models()
             beams = {stokes: each.finish() for stokes, each in self.writers.items()}
         if self._has_mds and self.world.is_root:
             from pfb_faceted.io.images.mds import write_mds

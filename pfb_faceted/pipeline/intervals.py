@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pfb_faceted.core.casa_syntax import ranges_text, time_text
+from pfb_faceted.core.casa_syntax import index_mask, index_ranges, ranges_text, time_text
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import Float64Array
@@ -21,16 +21,11 @@ from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
 from pfb_faceted.io.images.plane_search import has_planes
 from pfb_faceted.io.images.run_files import SUMMARY, series_of, stored_summary
 from pfb_faceted.io.ms.observation import MASK_COLUMNS, Observation, usable_mask
+from pfb_faceted.io.ms.row_selection import RowSelection
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection
 from pfb_faceted.pipeline.closing_lines import tell_result
 from pfb_faceted.pipeline.earlier_run import image_kinds, superseded_by
-from pfb_faceted.pipeline.image_names import (
-    ALL_KINDS,
-    band_label,
-    image_suffixes,
-    names_of,
-    unit_of,
-)
+from pfb_faceted.pipeline.image_names import ImageName, image_names, plane_labels, unit_of
 from pfb_faceted.pipeline.result import Progress, Result
 from pfb_faceted.pipeline.run_summary import SUMMARY_VERSION
 from pfb_faceted.planning.data_sources import MsSource
@@ -49,12 +44,20 @@ def interval_label(number: int, count: int) -> str:
 
 
 def divided(
-    settings: Chosen, count: int, parts: Sequence[SelectedWindow], selection: Selection
+    settings: Chosen,
+    count: int,
+    parts: Sequence[SelectedWindow],
+    selection: Selection,
+    *,
+    like_wsclean: bool = False,
 ) -> list[Chosen]:
     """Return the settings that select each of `count` intervals, with equal numbers of timesteps.
 
     Those of --timesteps are divided as WSClean divides them, whatever fields they hold. Otherwise
     the times of the selected rows are.
+
+    Args:
+        like_wsclean: whether timesteps that are named, but lie beyond the data, get their share.
     """
     rows = selection.rows
     if count == 1:
@@ -63,6 +66,10 @@ def divided(
     if settings.timesteps:
         longest = max((part.ms for part in parts), key=lambda ms: len(ms.timesteps))
         steps = np.flatnonzero(rows.time_mask(longest))
+        if like_wsclean and not settings.timerange:
+            ranges = index_ranges(settings.timesteps)
+            end = max(each.stop or len(longest.timesteps) for each in ranges)
+            steps = np.flatnonzero(index_mask(ranges, min(end, 2**24)))
         return [replace(settings, timesteps=ranges_text(e)) for e in _shares(steps, count)]
     every = np.unique(np.concatenate([part.ms.timesteps for part in parts]))
     chosen = np.concatenate([part.ms.times(part.groups) for part in parts])
@@ -88,11 +95,11 @@ def in_intervals(
     ranks: Communicator,
     run: Callable[[Imaging, Progress], Result],
     progress: Progress,
-    suffixes: Sequence[str] = (),
+    only: Sequence[ImageName] = (),
 ) -> Result:
     """Call `run` once, or for each interval, and log its result. Collective.
 
-    An interval without data gets blank images: those with the `suffixes`, or all of the command's.
+    An interval without data gets blank images: `only` some, or all of the command's.
     """
     count = settings.intervals_out
     if count == 1:
@@ -114,13 +121,17 @@ def in_intervals(
     usable = _usable_times(observation, ranks)
     results = []
     series = {"count": count, "began": datetime.now(UTC).isoformat()}
-    for number, own in enumerate(divided(whole, count, observation.parts, observation.selection)):
+    intervals = divided(
+        whole, count, observation.parts, observation.selection, like_wsclean=settings.like_wsclean
+    )
+    for number, own in enumerate(intervals):
         own = replace(own, output_filename=own.output_filename + interval_label(number, count))
         rows = replace(observation.selection.rows, timerange=own.timerange, timesteps=own.timesteps)
         pairs = zip(observation.parts, usable, strict=True)
         if not any(np.isin(e.ms.timesteps[rows.time_mask(e.ms)], at).any() for e, at in pairs):
             log.warning("Interval %d has no usable data; its images are blank.", number)
-            results.append(_write_blanks(command, own, plan, ranks, suffixes))
+            start = _start_of(observation, rows)
+            results.append(_write_blanks(command, own, plan, ranks, only, start))
             _note_series(results[-1], series, ranks)
             continue
         log.info("Interval %d of %d.", number + 1, count)
@@ -134,7 +145,7 @@ def in_intervals(
         results.append(in_intervals(command, own, ranks, run, tell))
         _note_series(results[-1], series, ranks)
     # WSClean leaves an earlier run's intervals, and so does its stand-in.
-    if ranks.is_root and settings.overwrite and not suffixes:
+    if ranks.is_root and settings.overwrite and not only:
         _remove_later_intervals(settings)
     files = tuple(path for result in results for path in result.files)
     return Result(files, {"intervals": [result.summary for result in results]})
@@ -197,34 +208,47 @@ def _usable_times(observation: Observation, ranks: Communicator) -> list[Float64
     return found
 
 
+def _start_of(observation: Observation, rows: RowSelection) -> float:
+    """Return the first of the selected times in seconds since MJD 0, or zero if there is none."""
+    times = np.concatenate([e.ms.timesteps[rows.time_mask(e.ms)] for e in observation.parts])
+    return float(min(times, default=0))
+
+
 def _write_blanks(
-    command: str, settings: DirtySettings, plan: Plan, ranks: Communicator, suffixes: Sequence[str]
+    command: str,
+    settings: DirtySettings,
+    plan: Plan,
+    ranks: Communicator,
+    only: Sequence[ImageName],
+    start: float,
 ) -> Result:
     """Write the images of an interval without data: zero models, and NaN in all the others."""
-    kinds = ALL_KINDS if suffixes else image_kinds(command, has_beam=bool(settings.beam))
+    kinds = image_kinds(command, has_beam=bool(settings.beam))
+    names = only or image_names(
+        kinds, [settings.correlation] if settings.correlation else settings.pol
+    )
     bands = plan.bands
-    images = suffixes or image_suffixes(len(bands), kinds, settings.pol)
+    labels = plane_labels(len(bands))
+    images = [f"{e}{name.ending}.fits" for e in labels + ["-cube"] * (not only) for name in names]
     outputs = Outputs(settings.output_filename, [*images, SUMMARY])
-    if not suffixes:
+    if not only:
         outputs.superseded = superseded_by(outputs, settings)
     summary = {"format_version": SUMMARY_VERSION, "command": command, "blank": True}
     summary |= {"settings": asdict(settings), "plan": plan.describe(), "files": outputs.suffixes}
     resumes = isinstance(settings, Checkpointing) and settings.resume
     outputs.check(overwrite=settings.overwrite or resumes)
-    places = {"-MFS": bands.span} if len(bands) > 1 else {}
-    for band in range(len(bands)):
-        places[band_label(band, len(bands))] = bands.centre[band], bands.width[band]
+    places = [*zip(bands.centre, bands.width, strict=True), bands.span]
     with outputs.writing(ranks):
-        for stokes in settings.pol if ranks.is_root else ():
+        for ending, kind, product in names if ranks.is_root else ():
             coordinates = replace(
-                plan.coordinates, product=stokes, has_signed_ra=settings.like_wsclean
+                plan.coordinates, start=start, product=product, has_signed_ra=settings.like_wsclean
             )
-            for kind, name in names_of(kinds, stokes, settings.pol).items():
-                plane = np.full(plan.grid.shape, 0 if kind == "model" else np.nan, np.float32)
-                for label, place in places.items():
-                    header = coordinates.header(unit_of(kind), *place)
-                    write_plane(outputs.staged(f"{label}{name}.fits"), plane, header)
-                path = outputs.staged(f"-cube{name}.fits")
+            plane = np.full(plan.grid.shape, 0 if kind == "model" else np.nan, np.float32)
+            for label, place in zip(labels, places, strict=False):
+                header = coordinates.header(unit_of(kind), *place)
+                write_plane(outputs.staged(f"{label}{ending}.fits"), plane, header)
+            if not only:
+                path = outputs.staged(f"-cube{ending}.fits")
                 cube = CubeFile(path, coordinates, bands, unit_of(kind), has_beams=False)
                 cube.create()
                 for band in range(len(bands)):

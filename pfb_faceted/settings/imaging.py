@@ -17,6 +17,7 @@ from pfb_faceted.settings.kinds import (
     DISTANCE,
     MEASUREMENT_SETS,
     MODEL,
+    PRODUCTS,
     RUN,
     WEIGHT,
 )
@@ -88,7 +89,7 @@ class DirtySettings(Snapshots, Weighted, Directional, RunSettings):
         expert=True,
     )
     weights_of: tuple[str, ...] = option(
-        several(choice("I", "Q", "U", "V", "XX", "XY", "YX", "YY", "RR", "RL", "LR", "LL")),
+        several(choice(*PRODUCTS)),
         (),
         "With --like-wsclean: the parameters or correlations whose weights its grid counts."
         " Default: the first that is imaged.",

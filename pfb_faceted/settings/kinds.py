@@ -33,6 +33,8 @@ def _stokes(value: object) -> str:
     return "".join(letter for letter in "IQUV" if letter in letters)
 
 
+# The Stokes parameters and the correlations, in the order of a Measurement Set's codes.
+PRODUCTS = ("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY")
 STOKES = Kind("IQUV", "some of the Stokes parameters, as in IQUV, QU or V", _stokes, "str")
 MEASUREMENT_SETS = paths("the path of a Measurement Set", "MS")
 RUN = text("PREFIX", "the prefix of a run")

@@ -5,11 +5,12 @@ prints it.
 """
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pfb_faceted.settings.kinds import STOKES
+from pfb_faceted.settings.kinds import PRODUCTS
 from pfb_faceted.settings.options import ARCSECONDS, integer, number
 
 
@@ -51,9 +52,21 @@ def _angle(metavar: str, unit: str) -> Value:
     units |= dict.fromkeys(("rad", "radians"), 180 * 3600 / math.pi)
 
     def read(word: str) -> float:
-        return float(number("", "", units=units).read(word + unit * word[-1].isdigit()))
+        return float(number("", "", units=units).read(word + unit * (not word[-1].isalpha())))
 
     return Value(metavar, read, lambda arcsec: f"{arcsec}asec")
+
+
+def _degrees(word: str) -> float:
+    return float(_angle("", "deg").read(word) / 3600)
+
+
+def _products(word: str) -> tuple[str, ...]:
+    """Return polarisations in WSClean's order; commas between them may be left out."""
+    given = re.findall(r"[XYRL]{2}|[^, ]", word.upper())
+    if not given or len(set(given)) < len(given) or not set(given) <= set(PRODUCTS):
+        raise ValueError
+    return tuple(each for each in PRODUCTS if each in given)
 
 
 def _list(item: Callable[[str], Any]) -> Value:
@@ -96,23 +109,38 @@ _END = _count_of("END")
 _X = Value("X", number("", "", lambda x: x >= 0).read)
 _NAME = Value("NAME")
 _WIDTH = _angle("ARCSEC", "asec")
+_POL = Value("LIST", _products, ",".join)
+_FILE = Value("FILE")
 _RULES = "--like-wsclean"
+_SMOOTH = f"{_RULES} --spectral-terms"
 
 _TAKEN = [
     _taken("name", "--output-filename", output_filename=Value("PREFIX")),
     _taken("size", "--nx, --ny", nx=_count_of("NX"), ny=_count_of("NY")),
     _taken("scale", "--cell-size", cell_size=_angle("ANGLE", "deg")),
+    _taken("shift", "--phase-centre", shift_ra=Value("RA"), shift_dec=Value("DEC")),
+    _taken("facet-regions", "nothing, if the facets cover the image", facet_regions=_FILE),
     _taken("niter", "hypersara; dirty for 0", niter=_N),
     _taken("mgain", "--model-column MODEL_DATA, if it is under 1", mgain=_X),
     _switch("no-update-model-required", "no --model-column", updates_model=False),
     _switch("update-model-required", "--model-column", updates_model=True),
     _taken("model-column", "--model-column", model_column=_NAME),
     _switch("predict", "predict", predicts=True),
+    _taken("restore", "restore", residual=_FILE, restored_model=_FILE, restored=_FILE),
+    _taken("restore-list", "nothing", residual=_FILE, restored_list=_FILE, restored=_FILE),
     _switch("continue", "--initial-model", continues=True),
     _taken("data-column", "--data-column", data_column=_NAME),
     _switch("subtract-model", "--data-column DATA-MODEL_DATA", subtracts_model=True),
     _taken("channels-out", "--nband", nband=_N),
     _switch("join-channels", "hypersara, in place of sara", joins_channels=True),
+    Flag("fit-spectral-pol", {"spectral_terms": _N}, {"log_spectra": False}, _SMOOTH),
+    Flag(
+        "fit-spectral-log-pol",
+        {"spectral_terms": _N},
+        {"log_spectra": True},
+        f"{_SMOOTH} --log-spectra",
+    ),
+    _taken("deconvolution-channels", "--spectral-groups", spectral_groups=_N),
     _taken(
         "channel-range", "--spws 0:5~60, or --freq-range", first_channel=_FIRST, end_channel=_END
     ),
@@ -120,7 +148,7 @@ _TAKEN = [
     _switch("gap-channel-division", "--band-edges", divides_at_gaps=True),
     _taken("spws", "--spws", spws=_list(_count)),
     _taken("field", "--fields", fields=_list(lambda word: word if word == "all" else _count(word))),
-    _taken("pol", "--pol", pol=Value("IQUV", STOKES.read, ",".join)),
+    _taken("pol", "--pol, --correlation", pol=_POL),
     _taken("interval", "--timesteps, or --timerange", first_timestep=_FIRST, end_timestep=_END),
     _taken("intervals-out", "--intervals-out", intervals_out=_N),
     _switch("even-timesteps", "--timesteps 0~^2", parity=0),
@@ -136,13 +164,21 @@ _TAKEN = [
     _taken("taper-tukey", f"{_RULES} --tukey-tapers", outer_tukey=_X),
     _switch("mf-weighting", f"{_RULES} --mf-weighting", mf_weighting=True),
     _switch("no-mf-weighting", "the default", mf_weighting=False),
+    _switch("join-polarizations", f"{_RULES} --weights-of", joins_pol=True),
+    _taken("link-polarizations", f"{_RULES} --weights-of", linked_pol=_POL),
+    _switch("reorder", f"{_RULES} --weights-of", reorders=True),
+    _switch("no-reorder", f"{_RULES} --weights-of", reorders=False),
     _taken("weighting-rank-filter", f"{_RULES} --rank-filter", rank_level=_X),
     _taken("weighting-rank-filter-size", f"{_RULES} --rank-filter", rank_size=_N),
     _taken("padding", f"{_RULES} --weighting-grid", padding=_X),
     _taken("super-weight", f"{_RULES} --weighting-grid", super_weight=_X),
-    _taken("fits-mask", "--mask", mask=Value("FILE")),
+    _switch("direct-ft", f"{_RULES} --weighting-grid", padding=1.0),
+    _taken("fits-mask", "--mask", mask=_FILE),
     _taken("casa-mask", "--mask", mask=Value("FOLDER")),
+    _taken("clean-border", f"{_RULES} --mask-border", mask_border=_X),
+    _taken("horizon-mask", f"{_RULES} --mask-horizon", mask_horizon=Value("ANGLE", _degrees)),
     _switch("no-negative", "--positivity on", positivity="on"),
+    _switch("stop-negative", "--positivity on", stops_negative=True),
     _switch("negative", "the default, where the data demand it", positivity="auto"),
     _switch("save-source-list", "--full-source-list", full_source_list=True),
     _taken(
@@ -150,7 +186,7 @@ _TAKEN = [
         "--restoring-beam",
         major=_WIDTH,
         minor=_WIDTH,
-        angle=Value("DEG", lambda word: _angle("", "deg").read(word) / 3600),
+        angle=Value("DEG", _degrees),
     ),
     _taken("beam-size", "--restoring-beam", beam_size=_WIDTH),
     _switch("circular-beam", "--circular-beam", circular_beam=True),
@@ -177,8 +213,8 @@ _UNNEEDED = [
         "CLEAN's steps, thresholds and masks",
         """nmiter:1 gain:1 mgain-boosting:1 major-iteration-mode:1 skip-final-iteration threshold:1
         abs-threshold:1 auto-threshold:1 auto-mask:1 abs-auto-mask:1 auto-mask-nmiter:1 local-rms
-        local-rms-strength:1 local-rms-window:1 local-rms-method:1 local-rms-image:1 stop-negative
-        clean-border:1 horizon-mask:1 no-fast-subminor component-optimization:1 dd-psf-grid:2
+        local-rms-strength:1 local-rms-window:1 local-rms-method:1 local-rms-image:1
+        no-fast-subminor component-optimization:1 dd-psf-grid:2
         parallel-deconvolution:1 deconvolution-threads:1""",
     ),
     *_others(
@@ -187,25 +223,12 @@ _UNNEEDED = [
         """multiscale multiscale-scale-bias:1 multiscale-max-scales:1 multiscale-scales:1
         multiscale-shape:1 multiscale-gain:1 multiscale-convolution-padding:1
         no-multiscale-fast-subminor asp iuwt iuwt-snr-test no-iuwt-snr-test moresane-ext:1
-        moresane-arg:1 moresane-sl:1""",
-    ),
-    *_others(
-        "unneeded",
-        "CLEAN's spectra and polarisation",
-        """fit-spectral-pol:1 fit-spectral-log-pol:1 deconvolution-channels:1 spectral-correction:2
-        squared-channel-joining fit-rm link-polarizations:1""",
-    ),
-    Flag(
-        "join-polarizations",
-        {},
-        {"joins_pol": True},
-        "CLEAN's spectra and polarisation",
-        "unneeded",
+        moresane-arg:1 moresane-sl:1 squared-channel-joining""",
     ),
     *_others(
         "unneeded",
         "WSClean's gridders and beam fit",
-        """gridder:1 use-wgridder wgridder-accuracy:1 use-idg idg-mode:1 direct-ft
+        """gridder:1 use-wgridder wgridder-accuracy:1 use-idg idg-mode:1
         direct-ft-precision:1 nwlayers:1 nwlayers-factor:1 nwlayers-for-size:2 grid-mode:1
         kernel-size:1 oversampling:1 wstack-nwlayers:1 wstack-nwlayers-factor:1
         wstack-nwlayers-for-size:2 wstack-grid-mode:1 wstack-kernel-size:1 wstack-oversampling:1
@@ -217,14 +240,14 @@ _UNNEEDED = [
     *_others(
         "unneeded",
         "WSClean's reading, sharing of work and log",
-        """reorder no-reorder save-reordered reuse-reordered parallel-reordering:1 reuse-psf:1
+        """save-reordered reuse-reordered parallel-reordering:1 reuse-psf:1
         parallel-gridding:1 no-work-on-master channel-to-node:1 max-mpi-message-size:1
         model-storage-manager:1 verbose v""",
     ),
     *_others(
         "unneeded",
         "details of facets and beams, which do nothing by themselves",
-        """facet-regions:1 feather-size:1 compound-tasks shared-facet-reads shared-facet-writes
+        """feather-size:1 compound-tasks shared-facet-reads shared-facet-writes
         scalar-visibilities diagonal-visibilities diagonal-solutions no-solution-directions-check
         facet-beam-update:1 beam-aterm-update:1 aterm-kernel-size:1 reuse-primary-beam
         use-differential-lofar-beam primary-beam-limit:1 scalar-beam mwa-path:1 pb-grid-size:1
@@ -243,8 +266,9 @@ _REFUSED = [
         "run pfb-faceted with --dde-table, for QuartiCal's gains",
         "apply-facet-solutions:2 aterm-config:1 save-aterms select-facets:1",
     ),
-    *_others("refused", "run pfb-faceted with --phase-centre, or chgcentre first", "shift:2"),
-    *_others("refused", "run pfb-faceted restore", "restore:3 restore-list:3"),
+    *_others(
+        "refused", "leave it out: the solve needs no such aid", "spectral-correction:2 fit-rm"
+    ),
     *_others("refused", "run pfb-faceted muffin --dirty --psf", "reuse-dirty:1"),
     *_others("refused", "give -beam-size", "theoretic-beam"),
     *_others(

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ _DEFAULTS = {
     "weighting": "uniform",
     "fields": (0,),
     "nband": 1,
-    "pol": "I",
+    "pol": ("I",),
     "niter": 0,
     "mgain": 1.0,
     "model_column": "MODEL_DATA",
@@ -46,6 +47,16 @@ class WscleanLine:
     def __getitem__(self, name: str) -> Any:
         """Return a value, or None if it is not set."""
         return self.values.get(name)
+
+    @property
+    def command(self) -> list[str]:
+        """The program's name, and its words."""
+        return ["pfb-wsclean", *self.words]
+
+    @property
+    def text(self) -> str:
+        """The command, as a shell takes it."""
+        return shlex.join(self.command)
 
 
 def flag_named(word: str) -> Flag | None:
@@ -101,7 +112,9 @@ def _read(flag: Flag, words: list[str]) -> dict[str, Any]:
         pairs = zip(flag.values.items(), words, strict=True)
         return {name: value.read(word) for (name, value), word in pairs} | dict(flag.sets)
     except (ValueError, TypeError, IndexError, OverflowError):
-        remedy = "give some of I, Q, U and V" if flag.name == "pol" else f"write {flag.usage}"
+        remedy = f"write {flag.usage}" + ", as in IQUV or XX,YY" * flag.name.startswith(
+            ("pol", "link")
+        )
         raise OptionError(f"-{flag.name} cannot be {' '.join(words)!r}; {remedy}.") from None
 
 
@@ -113,6 +126,7 @@ def in_wscleans_words(message: str) -> str:
             for ours in flag.ours.split(", "):
                 theirs.setdefault(ours, f"-{flag.name}")
     theirs |= {"--uv-range": "-minuv-l and -maxuv-l", "--model-column": "-model-column"}
+    theirs |= {"--mask-border": "-clean-border", "--mask-horizon": "-horizon-mask"}
     if "pfb-faceted" in message:
         return message
     message = message.replace("--nx, --ny", "--nx").replace("--nx or --ny", "--nx")

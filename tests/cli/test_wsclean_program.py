@@ -271,7 +271,7 @@ def test_a_flagged_interval_is_blank(ours):
             "s -apply-facet-solutions;",
         ),
         (f"{GRID} -apply-primary-beam a.ms", "-apply-primary-beam"),
-        (f"{GRID} -pol xx,yy a.ms", "-pol cannot"),
+        (f"{GRID} -pol xx,zz a.ms", "-pol cannot"),
         (f"{GRID} -multi-scale a.ms", "nearest is -multiscale"),
         (f"{GRID} a.ms -niter 5", "flags first"),
         (f"{GRID} -field 4 a.ms", "give -field one of"),

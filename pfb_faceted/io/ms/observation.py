@@ -13,7 +13,7 @@ from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import LIGHT_SPEED, Bands, Float64Array, IndexArray, PhaseCentre
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
-from pfb_faceted.io.ms.rephasing import Rephaser, centre_for, check_centres
+from pfb_faceted.io.ms.rephasing import Rephaser, centre_for, check_centres, first_field
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
 from pfb_faceted.operators.restoration.weight_grid import corner_distances
 
@@ -85,7 +85,7 @@ class Observation:
 
     @property
     def field_name(self) -> str:
-        return self.parts[0].ms.field_name(self.parts[0].groups[0].field)
+        return self.parts[0].ms.field_name(first_field(self.parts, self.selection))
 
     @property
     def correlations(self) -> list[str]:
@@ -163,8 +163,8 @@ def survey(
         if each.part.stokes == "I" and (hand := each.flagged_hand):
             text = (
                 f"{hand} is wholly flagged in spectral window {each.part.window.index} of"
-                f" {each.part.ms.name}, and Stokes I needs both parallel hands; split the other"
-                " into a Measurement Set of its own to image it."
+                f" {each.part.ms.name}, and Stokes I needs both parallel hands; image the other"
+                " with --correlation."
             )
             if not usable:
                 raise InputError(text)

@@ -15,9 +15,16 @@ from pfb_faceted.io.ms.selection import SelectedWindow, Selection
 log = logging.getLogger(__name__)
 
 
+def first_field(parts: Sequence[SelectedWindow], selection: Selection) -> int:
+    """Return the first set's first field. By WSClean's rules, that is the first that is named."""
+    own = [str(group.field) for part in parts if part.ms is parts[0].ms for group in part.groups]
+    named = [each for each in selection.fields if each in own and selection.weighting_grid]
+    return int((named or own)[0])
+
+
 def centre_for(parts: Sequence[SelectedWindow], selection: Selection) -> PhaseCentre:
     """Return the chosen centre, or else the middle of a mosaic or the first field's centre."""
-    first = parts[0].ms.phase_centre(parts[0].groups[0].field)
+    first = parts[0].ms.phase_centre(first_field(parts, selection))
     if selection.centre is None:
         centres = {part.ms.phase_centre(group.field) for part in parts for group in part.groups}
         if len(centres) == 1 or not selection.has_beam:
