@@ -3,18 +3,18 @@
 import logging
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, reduce
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.errors import InputError
-from pfb_faceted.core.geometry import Bands, Float32Array, Float64Array
+from pfb_faceted.core.geometry import Bands, Float32Array
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.images.source_list import check_spectra, is_source_list, read_source_list
 from pfb_faceted.io.images.wsclean_positions import in_frame_of
 from pfb_faceted.operators.transforms.source_rendering import SourceRenderer
-from pfb_faceted.planning.data_sources import MsSource
+from pfb_faceted.pipeline.wsclean_mask import within_limits
+from pfb_faceted.planning.data_sources import DataSource, MsSource
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import Deconvolving, SaraSettings
 from pfb_faceted.solvers.problem import StartAndMask
@@ -28,17 +28,26 @@ Mask = Callable[[int], NDArray[np.bool_]]
 def start_and_mask_of(settings: Deconvolving, plan: Plan) -> StartAndMask:
     """Open the initial model and the mask, and refuse files that do not fit the plan."""
     name = settings.initial_model if isinstance(settings, SaraSettings) else None
-    mask = _mask(settings.mask, plan) if settings.mask else None
-    if mask and not any(mask(band).any() for band in range(len(plan.bands))):
+    mask = within_limits(_mask(settings, plan), settings, plan.grid)
+    start = _start(name, plan) if name else None
+    if mask and start and settings.like_wsclean:
+        mask = _widened(mask, start)
+    return StartAndMask(start, _within_beams(mask, plan))
+
+
+def _mask(settings: Deconvolving, plan: Plan) -> Mask | None:
+    if not settings.mask:
+        return None
+    from pfb_faceted.pipeline.band_masks import mask_in_bands
+
+    mask = mask_in_bands(settings.mask, settings, plan)
+    if not any(mask(band).any() for band in range(len(plan.bands))):
         problem = f"{settings.mask} leaves no pixel of the image"
         if not settings.like_wsclean:
             raise InputError(f"{problem}; check --mask and the field.")
         # A pipeline's source finder may have found nothing.
         log.warning("%s, so nothing is deconvolved.", problem)
-    start = _start(name, plan) if name else None
-    if mask and start and settings.like_wsclean:
-        mask = _widened(mask, start)
-    return StartAndMask(start, _within_beams(mask, plan))
+    return mask
 
 
 def _widened(mask: Mask, start: Callable[[int], Float32Array]) -> Mask:
@@ -63,7 +72,7 @@ def common_mask(
 def _start(name: str, plan: Plan) -> Callable[[int], Float32Array]:
     if is_source_list(name):
         return _list_in_bands(name, plan.coordinates, plan.bands)
-    return model_in_bands(name, "--initial-model", plan.coordinates, plan.bands)
+    return model_in_bands(name, "--initial-model", plan.coordinates, plan.bands, plan.data_source)
 
 
 def _list_in_bands(
@@ -120,7 +129,11 @@ def _within_beams(mask: Mask | None, plan: Plan) -> Mask | None:
 
 
 def model_in_bands(
-    name: str, flag: str, coordinates: ImageCoordinates, bands: Bands
+    name: str,
+    flag: str,
+    coordinates: ImageCoordinates,
+    bands: Bands,
+    data_source: DataSource | None = None,
 ) -> Callable[[int], Float32Array]:
     """Return a function from a band's index to its (y, x) float32 model, in Jy/pixel.
 
@@ -132,12 +145,21 @@ def model_in_bands(
         flag: the option that named it, for error messages.
         coordinates: the grid onto which the model is regridded.
         bands: the bands at whose centres it is evaluated.
+        data_source: the data into whose spectral frame it is converted, if any.
     """
+    from pfb_faceted.io.images.fits_reader import FrequencyFrame
     from pfb_faceted.io.images.plane_search import find_model
     from pfb_faceted.io.images.regridding import model_on
+    from pfb_faceted.pipeline.file_frames import frame_factors, plane_channels
 
     planes = find_model(name, flag)
-    positions = _plane_positions([plane.frequency for plane in planes], bands, name)
+    positions = np.arange(len(bands)) * (len(planes) > 1)
+    if own := plane_channels(planes, len(bands), name):
+        centres = own.centre
+        if data_source:
+            frame = FrequencyFrame.of(planes[0].header)
+            centres = centres * frame_factors(frame, data_source, name).mean()
+        positions = np.interp(bands.centre, centres, np.arange(len(planes))).round(6)
     regridded = lru_cache(2)(lambda index: model_on(coordinates, planes[index]))
 
     def start(band: int) -> Float32Array:
@@ -149,49 +171,3 @@ def model_in_bands(
     if is_empty and any((plane.read() > 0).any() for plane in planes):
         raise InputError(f"No flux of {name} lies in the image; check {flag} and the field.")
     return start
-
-
-def _mask(path: str, plan: Plan) -> Mask:
-    """A band takes the plane that is nearest in frequency."""
-    from pfb_faceted.io.images.casa_images import casa_planes
-    from pfb_faceted.io.images.plane_search import find_planes
-    from pfb_faceted.io.images.region_masks import RegionMask
-    from pfb_faceted.io.images.regridding import mask_on
-
-    coordinates = plan.coordinates
-    is_casa = Path(path).is_dir()
-    if is_casa or _is_fits(path):
-        planes = casa_planes(path) if is_casa else find_planes(path, "mask")
-        positions = _plane_positions([plane.frequency for plane in planes], plan.bands, path)
-        nearest = np.rint(positions).astype(int)
-        read = lru_cache(2)(lambda index: mask_on(coordinates, planes[index]))
-    else:
-        regions = RegionMask(coordinates, path)
-        choices, nearest = np.unique(regions.in_bands(plan.bands), axis=0, return_inverse=True)
-        nearest = nearest.ravel()
-        read = lru_cache(2)(lambda index: regions.mask(choices[index]))
-    return lambda band: read(int(nearest[band]))
-
-
-def _is_fits(path: str) -> bool:
-    try:
-        with open(path, "rb") as file:
-            return file.read(8).startswith((b"SIMPLE", b"\x1f\x8b"))
-    except OSError as error:
-        raise InputError(f"Cannot read {path} ({error.strerror}); check --mask.") from error
-
-
-def _plane_positions(frequencies: list[float | None], bands: Bands, name: str) -> Float64Array:
-    """Return each band's fractional index among a file's planes."""
-    count = len(frequencies)
-    nband = len(bands)
-    if count == 1:
-        return np.zeros(nband)
-    if all(frequencies):
-        return np.interp(bands.centre, np.array(frequencies, float), np.arange(count)).round(6)
-    if count != nband:
-        raise InputError(
-            f"{name} has {count} planes without frequencies, and the run {nband} bands; give it a"
-            " FREQ axis, one plane, or one for each band."
-        )
-    return np.arange(count, dtype=float)

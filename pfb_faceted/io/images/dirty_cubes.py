@@ -10,7 +10,7 @@ import numpy as np
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array
-from pfb_faceted.io.images.fits_reader import Plane
+from pfb_faceted.io.images.fits_reader import FrequencyFrame, Plane
 from pfb_faceted.io.images.foreign_wcs import coordinates_like, warn_of_odd_pixels
 from pfb_faceted.io.images.plane_search import find_planes, in_jansky
 
@@ -58,6 +58,7 @@ class DirtyCubes:
         warn_of_odd_pixels(self._dirty[0])
         self.coordinates, self.bands = coordinates_like(self._dirty)
         first = self._dirty[0]
+        self.frequency_frame = FrequencyFrame.of(first.header)
         other = self._psf[0]
         if min(first.shape) < _SMALLEST:
             raise InputError(

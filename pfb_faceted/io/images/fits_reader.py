@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
+from pfb_faceted.core.doppler import FITS_FRAMES, are_dates
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Bands, Float32Array, Float64Array
 from pfb_faceted.core.stokes import STOKES
@@ -109,6 +110,32 @@ class Plane:
         with _reading(self.path):
             world = _wcs_of(self.header)
             return world.celestial if world.has_celestial else None
+
+
+class FrequencyFrame(NamedTuple):
+    """The frame of a file's frequencies.
+
+    Attributes:
+        name: FITS's, if it is known.
+        time: that of the observation in seconds since MJD 0; NaN if it is not known.
+        site: the observatory's ITRF position in metres; zero if it is not known.
+        is_wscleans: WSClean calls any frequencies topocentric. They are its Measurement Set's.
+    """
+
+    name: str | None
+    time: float = np.nan
+    site: tuple[float, ...] = (0, 0, 0)
+    is_wscleans: bool = False
+
+    @classmethod
+    def of(cls, header: fits.Header) -> "FrequencyFrame":
+        """Return what SPECSYS says, or AIPS's VELREF or name of the axis."""
+        with _reading("an image's coordinates"):
+            world = _wcs_of(header).wcs
+        name = FITS_FRAMES.get(world.specsys.strip().upper())
+        is_wscleans = name == "TOPOCENT" and str(header.get("ORIGIN")).startswith("WSClean")
+        time = 86400 * world.mjdobs if are_dates(86400 * world.mjdobs) else np.nan
+        return cls(name, time, tuple(np.nan_to_num(world.obsgeo[:3])), is_wscleans)
 
 
 def _wcs_of(header: fits.Header) -> "WCS":

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from astropy.wcs import WCS
@@ -71,10 +73,10 @@ def _deposit(image: Float64Array, y: Float64Array, x: Float64Array, flux: Float3
             np.add.at(image, (row[inside].astype(int), column[inside].astype(int)), share[inside])
 
 
-def mask_on(coordinates: ImageCoordinates, plane: Plane) -> NDArray[np.bool_]:
-    """Return a (y, x) mask of the run's pixels whose centres lie on non-zero pixels of a mask."""
-    is_set = np.nan_to_num(plane.read()) != 0
-    source = _own_wcs(plane, coordinates)
+def mask_on(coordinates: ImageCoordinates, planes: Sequence[Plane]) -> NDArray[np.bool_]:
+    """Return the run's (y, x) pixels whose centres are non-zero in any of one file's planes."""
+    is_set = reduce(np.logical_or, (np.nan_to_num(plane.read()) != 0 for plane in planes))
+    source = _own_wcs(planes[0], coordinates)
     if source is None:
         return is_set
     rows, columns = np.indices(coordinates.grid.shape)

@@ -17,9 +17,11 @@ FRAME_COLUMNS = ("TIME", "FIELD_ID")
 
 
 def obstacle_to_conversion(
-    ms: MeasurementSet, groups: Sequence[RowGroup], window: SpectralWindow
+    ms: MeasurementSet, groups: Sequence[RowGroup], window: SpectralWindow, frame: str = "LSRK"
 ) -> str | None:
     """Return why some rows' frequencies cannot be converted, as a clause; None if they can."""
+    if frame not in doppler.KNOWN_FRAMES:
+        return f"the velocity of {frame} is not known"
     if window.frame not in doppler.KNOWN_FRAMES:
         return f"their frame is {window.frame or 'not given'}"
     for group in groups:
@@ -28,11 +30,8 @@ def obstacle_to_conversion(
             return f"the phase centre is in {centre.frame}"
         if ms.is_moving(group.field):
             return "the target moves"
-    if window.frame in doppler.MOVING_FRAMES:
-        times = ms.times(groups)
-        first, last = doppler.KNOWN_TIMES
-        if not (first < times[0] and times[-1] < last):
-            return "TIME holds no dates"
+    if {window.frame, frame} & {*doppler.MOVING_FRAMES} and not doppler.are_dates(ms.times(groups)):
+        return "TIME holds no dates"
     return None
 
 
@@ -43,15 +42,21 @@ class FrameConversion:
 
     Args:
         frame: the FITS name of the frame to convert to.
+        date: in seconds since MJD 0, if that frame is not taken at each row's own time.
 
     Attributes:
         least, mean, greatest: those of the factors, over the fields and the times.
     """
 
     def __init__(
-        self, ms: MeasurementSet, groups: Sequence[RowGroup], window: SpectralWindow, frame: str
+        self,
+        ms: MeasurementSet,
+        groups: Sequence[RowGroup],
+        window: SpectralWindow,
+        frame: str,
+        date: float | None = None,
     ) -> None:
-        if obstacle := obstacle_to_conversion(ms, groups, window):
+        if obstacle := obstacle_to_conversion(ms, groups, window, frame):
             raise OptionError(
                 f"The frequencies of {ms.name} cannot be converted to {frame}, since {obstacle};"
                 " give --spectral-frame none."
@@ -59,7 +64,7 @@ class FrameConversion:
         assert window.frame
         self._times = ms.times(groups)
         old = doppler.velocity_of(window.frame, self._times, ms.site)
-        new = doppler.velocity_of(frame, self._times, ms.site)
+        new = doppler.velocity_of(frame, np.array([date]) if date else self._times, ms.site)
         self._of_fields = {}
         for field in {group.field for group in groups}:
             towards = sky_axes(ms.phase_centre(field), "J2000")[2]
