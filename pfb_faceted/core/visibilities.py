@@ -92,6 +92,7 @@ class Visibilities:
         vis: (visibility,) complex64 values in `unit` Jy.
         weight: (visibility,) float32; the MS weights divided by `weight_unit`, all positive.
         baseline_scans: groups of one baseline in one scan, whose calibration errors are alike.
+            The lower 32 bits of a key tell the baseline.
         blocks: the data blocks, each of which has its own noise level.
         reduction: set if these are reduced visibilities.
         effects: set if there are primary beams or gains to apply.
@@ -130,6 +131,11 @@ class Visibilities:
     def count(self) -> int:
         """The number of the band's visibilities, over all ranks."""
         return int(self.blocks.counts.sum())
+
+    @property
+    def baseline_count(self) -> int:
+        """The number of the band's pairs of antennas."""
+        return len(np.unique(self.baseline_scans.keys & 0xFFFFFFFF))
 
     @property
     def offset(self) -> int:

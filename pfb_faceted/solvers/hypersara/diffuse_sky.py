@@ -231,12 +231,8 @@ class Patches(DiffuseSky):
         problem = self._problem.of_data_workers()
         is_signed = self._options.lower_bound != 0
         mean = compact.inside.residual_image()
-        views = {index: band.view for index, band in self._bands.items()}
-        variances = {index: band.misfit.band_variance for index, band in self._bands.items()}
         asked = waking.asked_at_the_beam(mean, is_signed=is_signed)
-        asked |= waking.asked_at_larger_scales(
-            problem, views, variances, mean.beam, is_signed=is_signed
-        )
+        asked |= waking.asked_at_larger_scales(problem, self._bands, mean.beam, is_signed=is_signed)
         if problem.signed and not is_signed:
             asked |= occupancy(problem.signed.within(problem.grid.box), waking.SQUARE)
         if compact.inside.allowed is not None:

@@ -7,6 +7,7 @@ square wakes when the residual near it is far above the noise at any scale.
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,8 @@ from pfb_faceted.operators.transforms.wavelets import LEVELS
 from pfb_faceted.solvers.components.band_view import BandView
 from pfb_faceted.solvers.components.selection import ResidualImage, robust_rms
 from pfb_faceted.solvers.constants import CONTRAST, SIDELOBE, STEADY, WAKING
+from pfb_faceted.solvers.hypersara.band_fit import Band
+from pfb_faceted.solvers.noise.robust_weights import MISCALIBRATED
 from pfb_faceted.solvers.problem import Problem
 
 # A box that begins on this lattice has the same wavelet coefficients as the whole image.
@@ -27,39 +30,47 @@ SQUARE = 2**LEVELS
 Flags = NDArray[np.bool_]
 
 
+class _Doubts(NamedTuple):
+    """What else than sky might fill a residual image: bad baselines, or calibration errors."""
+
+    stripes: bool = True
+    errors: bool = True
+
+
 def asked_at_the_beam(mean: ResidualImage, *, is_signed: bool) -> Flags:
     """Return the squares in which the components have left a peak."""
     pixels = np.abs(mean.pixels) if is_signed else mean.pixels
-    threshold = _threshold(pixels, mean.noise, mean.thermal_noise)
+    threshold = _threshold(pixels, mean.noise, mean.thermal_noise, _Doubts())
     return widened(occupancy(pixels > threshold, SQUARE), 2 * mean.width)
 
 
 def asked_at_larger_scales(
     problem: Problem,
-    views: Mapping[int, BandView],
-    variances: Mapping[int, float],
+    bands: Mapping[int, Band],
     beam: float,
     *,
     is_signed: bool,
 ) -> Flags:
-    """Return the squares with extended emission in the views' cells. Collective.
+    """Return the squares with extended emission in the bands' cells. Collective.
 
     The naturally weighted residual is seen through ever wider Gaussians, in Jy/beam. Emission
     belongs to the widest scale at which that still grows, and needs room in proportion.
 
     Args:
-        variances: each band's thermal noise, as the mean of weight · |noise|².
         beam: the deviation of the views' beam, in pixels.
     """
     ladder = Ladder(problem.grid, beam)
     image = np.zeros(ladder.coarse.shape, np.float32)
     sums = np.zeros((len(ladder.scales), 3))
-    images = problem.per_band(lambda index: ladder.coarse_image(views[index], 2 / variances[index]))
+    images = problem.per_band(
+        lambda index: ladder.coarse_image(bands[index].view, 2 / bands[index].misfit.band_variance)
+    )
     for own_image, own_sums in images.values():
         image += own_image
         sums += own_sums
     image = problem.partition.comm.sum_image(image)
     sums = problem.partition.comm.sum(sums)
+    doubts = _doubts(problem, bands)
 
     finer = np.zeros(ladder.shape, np.float32)
     asked = ladder.squares(finer > 0)
@@ -70,12 +81,24 @@ def asked_at_larger_scales(
         seen = np.abs(seen) if is_signed else seen
         thermal_noise = np.sqrt(squares) / total
         deviation = min(np.sqrt(total / (2 * np.pi**2 * moment + 1e-300)), max(image.shape))
-        threshold = _threshold(seen, robust_rms(seen), thermal_noise)
+        threshold = _threshold(seen, robust_rms(seen), thermal_noise, doubts)
         nearby = ndimage.maximum_filter(finer, 2 * int(2 * deviation) + 1)
         flags = ladder.squares((seen > threshold) & (seen > STEADY * nearby))
         asked |= widened(flags, ladder.zoom * deviation)
         finer = seen
     return asked
+
+
+def _doubts(problem: Problem, bands: Mapping[int, Band]) -> _Doubts:
+    """Sky that the model lacks stands out on all the shortest baselines, and a fault on a few."""
+    levels = [
+        np.divide(band.weights.coherent_levels(band.baseline_scans), band.misfit.band_variance)
+        for band in bands.values()
+    ]
+    shortest, typical = (problem.total(each[at] for each in levels) for at in range(2))
+    if shortest < MISCALIBRATED * typical:
+        return _Doubts()
+    return _Doubts(stripes=False, errors=typical > STEADY * problem.total([len(levels)]))
 
 
 class Ladder:
@@ -138,15 +161,17 @@ class Ladder:
         return flags
 
 
-def _threshold(pixels: Float32Array, rms: float, thermal_noise: float) -> float:
+def _threshold(pixels: Float32Array, rms: float, thermal_noise: float, doubts: _Doubts) -> float:
     """Return the least brightness that asks for flux, in a (y, x) image with that robust rms.
 
     The rms has the sidelobes and the confusion. In a field that is full of emission it has that
-    too, so the brightest parts wake in any case, unless the troughs are as deep: those are the
-    stripes of bad data. The faintest parts wait until the brightest are fitted.
+    too, so the brightest parts wake in any case, unless they may be stripes, whose troughs are as
+    deep, or errors. The faintest parts wait until the brightest are fitted.
     """
     peak = float(pixels.max())
-    of_peak = max(SIDELOBE * peak, -STEADY * float(pixels.min()), CONTRAST * WAKING * thermal_noise)
+    of_stripes = -STEADY * float(pixels.min()) * doubts.stripes
+    of_errors = CONTRAST * WAKING * thermal_noise * doubts.errors
+    of_peak = max(SIDELOBE * peak, of_stripes, of_errors)
     return max(WAKING * thermal_noise, min(WAKING * rms, of_peak), SIDELOBE**2 * peak)
 
 

@@ -17,6 +17,7 @@ from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.kernels.jit import kernel
 from pfb_faceted.solvers.constants import DISAGREEMENT, MARGINAL, NOISY, SIGNIFICANCE, STEADY
 from pfb_faceted.solvers.noise.estimate import Misfit
+from pfb_faceted.solvers.noise.rings import Rings
 from pfb_faceted.solvers.problem import REPORT
 
 # The mean of an exponential variable over its geometric mean, which outliers hardly move.
@@ -64,6 +65,7 @@ class LearnedWeights:
     def __init__(self, visibilities: Visibilities) -> None:
         self.visibilities = visibilities
         self._offset = visibilities.offset
+        self._rings = Rings(visibilities)
         self.weight: Float32Array = visibilities.column(visibilities.weight.__getitem__, np.float32)
         self.block_factors = np.ones(len(visibilities.blocks))
         self.levels = np.zeros(len(visibilities.blocks))
@@ -141,6 +143,8 @@ class LearnedWeights:
     def learn_baseline_scans(self, baseline_scans: BaselineScanStatistics, noise: float) -> None:
         """Down-weight the baseline-scans that are far noisier, or far worse calibrated, than most.
 
+        What the baselines of a length have in common may be sky that the model lacks, and is kept.
+
         Args:
             baseline_scans: the result of `apply`.
             noise: the power of the thermal noise, which is a floor on the typical powers.
@@ -151,14 +155,22 @@ class LearnedWeights:
         self, baseline_scans: BaselineScanStatistics, noise: float
     ) -> Float64Array:
         counts = self.visibilities.baseline_scans.counts
-        typical_total = max(np.median(baseline_scans.total), noise)
+        typical_total = self._typical(baseline_scans.total, noise)
         # The median of an exponential distribution is ln 2 times its mean.
-        typical_coherent = max(np.median(baseline_scans.coherent / np.log(2)), noise)
+        typical_coherent = self._typical(baseline_scans.coherent / np.log(2), noise)
         noisy = baseline_scans.total / (typical_total * (NOISY + OUTLYING / counts))
         miscalibrated = baseline_scans.coherent / (MISCALIBRATED * typical_coherent)
         excess = np.maximum(noisy, miscalibrated)
         # The square, because the model has absorbed part of a bad baseline-scan's error.
         return np.maximum(excess, 1) ** -2
+
+    def _typical(self, powers: Float64Array, noise: float) -> Float64Array:
+        return np.maximum(self._rings.sky_level(powers), max(np.median(powers), noise))
+
+    def coherent_levels(self, baseline_scans: BaselineScanStatistics) -> tuple[float, float]:
+        """Return the mean coherent power that the shortest baselines suggest, and all of them."""
+        coherent = baseline_scans.coherent / np.log(2)
+        return float(self._rings.sky_level(coherent).max()), float(np.median(coherent))
 
 
 def _levels_on_one_scale(levels: Float64Array, model: Float64Array, misfit: Misfit) -> Float64Array:
