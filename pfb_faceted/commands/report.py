@@ -13,6 +13,7 @@ from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.catalogue_writer import SOURCE_TABLE
 from pfb_faceted.io.images.fits_reader import Plane, planes_of
 from pfb_faceted.io.images.plane_search import find_mean, find_planes, has_planes
+from pfb_faceted.io.images.run_files import file_beside
 from pfb_faceted.io.instrument.dde_store import read_store
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import COMPARISON, SUMMARY, read_summary
@@ -21,13 +22,9 @@ from pfb_faceted.report.components import marked_components
 from pfb_faceted.report.page import Page, picture
 from pfb_faceted.report.result import result_rows
 from pfb_faceted.report.sky import sky_figure
-from pfb_faceted.report.text import (
-    band_rows,
-    comparison_rows,
-    plan_line,
-    setting_rows,
-    weighed_down_rows,
-)
+from pfb_faceted.report.solves import convergence, solve_rows, solves_of
+from pfb_faceted.report.suspects import suspect_rows
+from pfb_faceted.report.text import band_rows, comparison_rows, plan_line, setting_rows
 from pfb_faceted.report.vectors import vector_figure
 from pfb_faceted.report.viewer import Layer, viewer_data
 from pfb_faceted.settings import ReportSettings
@@ -78,6 +75,8 @@ def _page(prefix: str, progress: Progress) -> Page:
         page.leading_tables["Comparison"] = comparison_rows(comparison)
     ours = next(iter(runs.values()))
     summary = read_summary(ours)
+    if summary.get("blank"):
+        raise InputError(f"{ours} is an interval without data; give --run another.")
     page.warnings = summary.get("warnings", [])
     if summary["command"] in ("spi", "unmix"):
         return _maps_page(page, ours, summary)
@@ -102,12 +101,12 @@ def _imaging_page(
     pol = summary["settings"].get("pol", "I")
     bands, layers = _layers(runs, summary)
     page.title = f"{layers[0].planes[0].header.get('OBJECT') or page.title}: {summary['command']}"
-    table = Path(ours + SOURCE_TABLE)
-    has_table = "components" in summary and table.is_file()
-    marked = marked_components(table) if has_table else summary.get("marked", {})
+    table = "components" in summary and file_beside(ours, SOURCE_TABLE)
+    marked = marked_components(Path(table)) if table else summary.get("marked", {})
     page.viewer = viewer_data(layers, bands, marked, progress)
     page.result = result_rows(summary)
-    if len(weighed := weighed_down_rows(summary)) > 1:
+    page.list_title += ", in Stokes I" * (pol != "I")
+    if len(weighed := suspect_rows(summary)) > 1:
         page.leading_tables = {"Data that stand out": weighed} | page.leading_tables
     page.notes = [_plan_note(summary)]
     if len(runs) == 1 and (moments := _later_summary(ours, "moments")):
@@ -122,7 +121,9 @@ def _imaging_page(
         cell = summary["plan"]["cell_size"] * ARCSEC
         psf = find_mean(ours, "psf").read()
         page.charts["uv coverage"] = picture(charts.uv_coverage(psf, cell))
-    page.tables = {"Bands": band_rows(summary), "Settings": setting_rows(summary)}
+    if len(solves := solve_rows(summary)) > 1:
+        page.tables["Solves"] = solves
+    page.tables |= {"Bands": band_rows(summary), "Settings": setting_rows(summary)}
     return page
 
 
@@ -170,8 +171,8 @@ def _solve_charts(
     ours = next(iter(runs.values()))
     residuals = {name: find_mean(run, "residual", stokes).read() for name, run in runs.items()}
     figures = {"The residual's pixels": charts.histograms(residuals)}
-    if any(len(each.get("history", ())) > 1 for each in summary["subcubes"]):
-        figures["Convergence"] = charts.convergence(summary)
+    if any(len(each.history) > 1 for each in solves_of(summary)):
+        figures["Convergence"] = convergence(summary)
     if summary.get("muffin", {}).get("tuning"):
         figures["Tuning"] = charts.tuning(summary)
     pictures = {name: picture(figure) for name, figure in figures.items()}

@@ -2,8 +2,8 @@
 
 import json
 import logging
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,9 +13,11 @@ import numpy as np
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import Complex64Array, IndexArray
 from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.io.reading.blocks import describe_scan, unpacked
 from pfb_faceted.planning.data_sources import DataSource, MsSource, ReducedSource
+from pfb_faceted.report.suspects import groups_of, in_stokes, suspect_lines
 from pfb_faceted.solvers.constants import DISAGREEMENT, NOISY
 from pfb_faceted.solvers.problem import BandResult
 
@@ -23,17 +25,6 @@ if TYPE_CHECKING:
     from pfb_faceted.solvers.noise.agreement import Departure, Members
 
 log = logging.getLogger(__name__)
-
-_MOST_NAMED = 5
-# Baselines with under this share of a band's visibilities cannot change a flux by much.
-_FEW = 0.01
-# Each cause: what is seen, given the figure, and what is likely to be behind it.
-_CAUSES = {
-    "scale": ("fluxes {:.2g} times those of the rest", "an error of the flux scale"),
-    "phase": ("phases {:.0f} deg from those of the rest", "a phase error"),
-    "loud": ("a residual {:.2g} times that of the rest", "noise, interference or bad gains"),
-    "quiet": ("a residual {:.2g} times that of the rest", "wrong weights or a wrong flux scale"),
-}
 
 
 @dataclass(frozen=True)
@@ -44,9 +35,9 @@ class Suspect:
         set: their Measurement Set.
         kind: such as scan or antenna; empty for the whole Measurement Set.
         name: which one of that kind.
-        cause: a key of _CAUSES.
+        cause: scale, phase, loud or quiet.
         figure: the gain's amplitude, its phase in degrees, or the residual's relative rms.
-        weight: the factor by which the solve has changed their weights.
+        weight: the factor by which the solve has changed their weights, over the rest's.
         share: their part of the band's visibilities.
     """
 
@@ -64,11 +55,12 @@ class Suspects:
     """Collects them band by band. Threads may add different bands at once."""
 
     def __init__(self, source: DataSource, stokes: str = "I") -> None:
-        self._prefix = "" if stokes == "I" else f"In {stokes}: "
+        self.stokes = stokes
+        self.nband = len(source.bands)
         self._source = source
         self._found: list[Suspect] = []
         # Each band's typical weight · |residual|², in the Measurement Sets' units.
-        self._powers = np.zeros(len(source.bands))
+        self._powers = np.zeros(self.nband)
         # Each spectral window's Measurement Set and number, and its channels by frequency.
         self._windows: list[tuple[str, int]] = []
         numbers: list[IndexArray] = []
@@ -87,7 +79,7 @@ class Suspects:
         self._numbers = np.concatenate([np.zeros(0, np.intp), *numbers])
         self._frequency = np.concatenate([np.zeros(0), *frequencies])
         self._starts = np.cumsum([0, *map(len, numbers)])
-        self._sets = list(dict.fromkeys(name for name, _ in self._windows))
+        self.sets = list(dict.fromkeys(name for name, _ in self._windows))
 
     def add(
         self, band: int, visibilities: Visibilities, fit: BandResult, residual: Complex64Array
@@ -96,10 +88,7 @@ class Suspects:
         # Imported only here, after the input's checks, because that loads a kernel.
         from pfb_faceted.solvers.noise.agreement import Channels, Members, residual_sums
 
-        block_windows = visibilities.blocks.keys % len(self._windows)
-        if isinstance(self._source, ReducedSource):
-            stored = sorted(self._source.store.blocks)
-            block_windows = np.searchsorted(stored, visibilities.blocks.keys)
+        block_windows = self._windows_of(visibilities.blocks.keys)
         channels = Channels(self._frequency, self._starts)
         tables = residual_sums(visibilities, residual, fit.weight, channels, block_windows)
         if not visibilities.band_comm.is_root:
@@ -120,11 +109,17 @@ class Suspects:
             for name, kind, which, departure in found
         ]
 
+    def _windows_of(self, keys: IndexArray) -> IndexArray:
+        """Return the index in `_windows` for each of the (block,) keys."""
+        if isinstance(self._source, ReducedSource):
+            return np.searchsorted(sorted(self._source.store.blocks), keys)
+        return keys % len(self._windows)
+
     def _in_frequency(self, channels: "Members") -> Iterator[tuple[str, str, str, "Departure"]]:
         windows = np.repeat(np.arange(len(self._windows)), np.diff(self._starts))
-        sets = np.array([self._sets.index(name) for name, _ in self._windows])[windows]
+        sets = np.array([self.sets.index(name) for name, _ in self._windows])[windows]
         for each in channels.find(sets):
-            yield self._sets[each.group], "", "", each
+            yield self.sets[each.group], "", "", each
         for each in channels.find(windows):
             name, number = self._windows[each.group]
             yield name, "spectral window", str(number), each
@@ -140,7 +135,7 @@ class Suspects:
 
         known = source.blocking.scans
         scans, first, second = unpacked(keys)
-        members.is_open &= ~np.array([ms.name in whole for ms, _ in known])[scans]
+        members.close(np.array([ms.name in whole for ms, _ in known])[scans])
         # Each Measurement Set goes by its first scan.
         sets = [ms for ms, _ in known]
         firsts = np.array([sets.index(ms) for ms in sets])[scans] << 32
@@ -156,16 +151,12 @@ class Suspects:
             ),
             ("baseline", "{first}&{second} in scan {scan}", [keys], False),
         ]
-        find = partial(members.find, by_chance=least_by_chance(len(keys) * len(self._powers)))
+        find = partial(members.find, by_chance=least_by_chance(len(keys) * self.nband))
         for kind, form, labellings, by_gain in kinds:
             for each in find(*labellings, by_gain=by_gain, by_outliers=kind == "scan"):
                 scan, *ends = unpacked(each.group)
                 ms, key = known[scan]
-                names = ms.antenna_names
-                one, other = (
-                    f"{end} ({names[end]})" if end < len(names) and names[end] else str(end)
-                    for end in ends
-                )
+                one, other = (_antenna_name(ms, end) if kind != "scan" else "" for end in ends)
                 which = form.format(scan=_scan_name(describe_scan(key)), first=one, second=other)
                 yield ms.name, kind, which, each
 
@@ -176,6 +167,8 @@ class Suspects:
         noise, errors, _ = fit.report.T
         excess = 1 + (errors / np.maximum(noise, 1e-300)) ** 2
         has_errors = excess > (1 + DISAGREEMENT) * np.median(excess)
+        in_band = {self._windows[at] for at in np.unique(self._windows_of(keys))}
+        windows = Counter(name for name, _ in in_band)
         for each in blocks.find(np.arange(len(keys)), by_gain=False, is_also=has_errors):
             block = self._source.describe_block(int(keys[each.group]))
             name = block["set"]
@@ -183,50 +176,63 @@ class Suspects:
             which = _scan_name(block) if kind == "scan" else str(block.get(kind, ""))
             window = name, "spectral window", str(block["window"])
             if not named & {(name, "", ""), window, (name, kind, which)}:
+                # A block is only one spectral window's part of a scan.
+                which += f" in spectral window {block['window']}" * (windows[name] > 1)
                 yield (name, kind, which, each) if kind else (*window, each)
 
-    def tell(self, world: Communicator) -> list[dict[str, Any]]:
-        """Warn of all the ranks' suspects, and return them for the summary. Collective."""
-        text = "".join(json.dumps(asdict(each)) + "\n" for each in self._found)
-        lines = world.concatenate(np.frombuffer(text.encode(), np.uint8)).tobytes().splitlines()
-        found = sorted((Suspect(**json.loads(line)) for line in lines), key=lambda each: each.band)
-        alike: dict[tuple[str, str, str], list[Suspect]] = defaultdict(list)
-        for each in found:
-            # Baselines are many, so they share one line, which describes the worst.
-            alike[each.set, each.kind, each.cause * (each.kind != "baseline")].append(each)
-        for group in alike.values():
-            level = logging.INFO if _is_slight(group) else logging.WARNING
-            log.log(level, "%s%s", self._prefix, _warning(group, len(self._powers)))
-        self._tell_of_bands(world.sum(self._powers))
-        return [asdict(each) for group in alike.values() for each in _worst(group)]
+    def gathered(self, world: Communicator) -> list[dict[str, Any]]:
+        """Return all the ranks' suspects by band, as the summary has them. Collective."""
+        texts = world.gather_text(json.dumps([asdict(each) for each in self._found]))
+        found = [each for text in texts for each in json.loads(text)]
+        return sorted(found, key=lambda each: each["band"])
 
-    def _tell_of_bands(self, powers: np.ndarray) -> None:
-        """Each band has its own noise, so a whole band on another scale gains or loses weight."""
+    def odd_bands(self, world: Communicator) -> Iterator[tuple[str, str]]:
+        """Yield the bands that are noisier than the others, and the quieter ones. Collective.
+
+        Each band has its own noise, so a whole band on another scale gains or loses weight.
+        """
+        powers = world.sum(self._powers)
         bands = np.flatnonzero(powers)
         logs = np.log(powers[bands])
         logs -= np.median(logs) if len(logs) else 0
-        for word, chosen in (
-            ("far noisier", logs > np.log(NOISY)),
-            ("far quieter", logs < -np.log(NOISY)),
-        ):
+        for word, chosen in (("noisier", logs > np.log(NOISY)), ("quieter", logs < -np.log(NOISY))):
             if chosen.any():
-                log.warning(
-                    "%sBand %s is %s than its weights say, beside the other bands; check the flux"
-                    " scale and the weights of its channels.",
-                    self._prefix,
-                    as_ranges(bands[chosen].tolist()),
-                    word,
-                )
+                yield word, as_ranges(bands[chosen].tolist())
+
+    def tell(self, world: Communicator) -> list[dict[str, Any]]:
+        """Do `tell_of_suspects` for this parameter alone."""
+        return tell_of_suspects([self], world)[self.stokes]
 
 
-def _is_slight(group: list[Suspect]) -> bool:
-    """Tell whether these are a few baselines, none of them far off.
+def tell_of_suspects(
+    parameters: Collection[Suspects], world: Communicator
+) -> dict[str, list[dict[str, Any]]]:
+    """Warn of the gravest suspects, and return them all, by Stokes parameter. Collective."""
+    found = {each.stokes: each.gathered(world) for each in parameters}
+    groups = groups_of(found)
+    level = logging.INFO if all(each.is_slight for each in groups) else logging.WARNING
+    first = next(iter(parameters))
+    for line in suspect_lines(groups, first.nband, first.sets):
+        log.log(level, "%s", line)
+    odd = defaultdict(list)
+    for each in parameters:
+        for bands in each.odd_bands(world):
+            odd[bands].append(each.stokes)
+    for (word, numbers), stokes in odd.items():
+        log.warning(
+            "%sBand %s is far %s than its weights say; check its flux scale and weights.",
+            in_stokes(stokes),
+            numbers,
+            word,
+        )
+    return found
 
-    On a bright sky the shortest and the longest baselines converge last, and lose weight meanwhile.
-    """
-    shares = np.bincount([each.band for each in group], [each.share for each in group])
-    is_far = any(each.cause == "loud" and each.figure > NOISY for each in group)
-    return group[0].kind == "baseline" and shares.max() < _FEW and not is_far
+
+def _antenna_name(ms: MeasurementSet, row: int) -> str:
+    """Return its name as --antennas takes it: the row stands for one that is blank or shared."""
+    names = ms.antenna_names
+    is_named = row < len(names) and names[row].strip() and names.count(names[row]) == 1
+    return names[row] if is_named else str(row)
 
 
 def _scan_name(scan: dict[str, Any]) -> str:
@@ -241,33 +247,3 @@ def _cause_of(departure: "Departure") -> tuple[str, float]:
     if amplitude * phase > abs(amplitude - 1):
         return "phase", float(np.degrees(phase))
     return "scale", amplitude
-
-
-def _worst(group: list[Suspect]) -> list[Suspect]:
-    """Return one suspect for each of the names whose weights have changed most."""
-    ordered = sorted(group, key=lambda each: -abs(np.log(each.weight)))
-    worst: dict[str, Suspect] = {}
-    for each in ordered:
-        worst.setdefault(each.name, each)
-    return list(worst.values())[:_MOST_NAMED]
-
-
-def _warning(group: list[Suspect], nband: int) -> str:
-    """Return one line on suspects that have the same Measurement Set and kind."""
-    worst = _worst(group)[0]
-    names = {each.name for each in group}
-    if all(map(str.isdecimal, names)):
-        listed = as_ranges(map(int, names))
-    else:
-        listed = ", ".join(each.name for each in _worst(group))
-        listed += f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-    place = f"{worst.set}, {worst.kind} {listed}" if worst.kind else worst.set
-    if len(bands := {each.band for each in group}) < nband:
-        place += f", in band {as_ranges(bands)}"
-    seen, likely = _CAUSES[worst.cause]
-    if worst.cause in ("scale", "loud"):
-        likely += ", or a variable source" * (worst.kind in ("", "scan", "snapshot"))
-        likely += ", or a spectral line" * worst.kind.startswith("spectral")
-        likely += ", or structure that the model lacks" * (worst.kind == "baseline")
-    weighed = f"weight times {worst.weight:.2g}" if abs(worst.weight - 1) > 0.05 else "weight kept"
-    return f"{place}: {seen.format(worst.figure)}; {weighed}. Check for {likely}."

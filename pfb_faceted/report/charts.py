@@ -21,18 +21,6 @@ def new_chart(**labels: str) -> tuple[Figure, Any]:
     return figure, axes
 
 
-def convergence(summary: Summary) -> Figure:
-    """Draw each sub-cube's data misfit against the iteration."""
-    is_bounded = summary["settings"].get("solver") == "pdfb"
-    measure = "Misfit over its bound" if is_bounded else "χ² over the noise's"
-    figure, axes = new_chart(xlabel="Iteration", ylabel=measure, yscale="log")
-    for subcube in summary["subcubes"]:
-        iterations, misfits = np.reshape(subcube.get("history", []), (-1, 2)).T
-        axes.plot(iterations, misfits, ".-")
-    axes.axhline(1, color="grey", linewidth=0.8)
-    return figure
-
-
 def tuning(summary: Summary) -> Figure:
     """Draw MUFFIN's two regularisation weights at each ADA-PT update."""
     figure, axes = new_chart(xlabel="Iteration", ylabel="Weight", yscale="log")
@@ -79,6 +67,7 @@ def spectra(frequency: Sequence[float], curves: Mapping[str, Sequence[float]], u
     for label, values in curves.items():
         axes.plot(positions, values, ".-", label=label)
     axes.ticklabel_format(useOffset=False)
+    axes.locator_params("x", nbins=5)
     axes.legend()
     return figure
 
@@ -92,8 +81,11 @@ def uv_coverage(psf: Float32Array, cell: float) -> Figure:
     """
     window = np.outer(*(np.hanning(size + 1)[:-1] for size in psf.shape))
     weights = np.abs(fft.fftshift(fft.fft2(np.nan_to_num(psf) * window)))
-    figure, axes = new_chart(xlabel="u, kλ", ylabel="v, kλ")
-    edge = 0.5e-3 / cell  # The Nyquist limit in kilo-wavelengths.
+    nyquist = 0.5 / cell
+    power = int(np.clip(np.log10(nyquist) // 3, 0, 3))
+    unit = ("λ", "kλ", "Mλ", "Gλ")[power]
+    figure, axes = new_chart(xlabel=f"u, {unit}", ylabel=f"v, {unit}")
+    edge = nyquist / 1000**power
     relative = np.maximum(weights / weights.max(), 1e-9)
     shown = axes.imshow(
         relative[:, ::-1],

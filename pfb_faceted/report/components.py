@@ -31,7 +31,7 @@ def marked_components(path: Path) -> dict[str, Any]:
             "name": str(row["NAME"]),
             "at": numbers([row["X"] - 1, row["Y"] - 1], 7),
             "shape": numbers([row["MAJOR"], row["MINOR"], row["ANGLE"]]),
-            "flux": numbers([row["FLUX"], row["FLUX_ERR"]]),
+            "flux": numbers([row["FLUX"], row["FLUX_ERR"]], 7),
             "index": numbers([row["INDEX"], row["INDEX_ERR"]]),
             "spectrum": numbers(np.ravel(row["BAND_FLUX"])[shown]),
             "errors": numbers(np.ravel(row["BAND_FLUX_ERR"])[shown], 2),

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-_SCRIPTS = ("text.js", "pixels.js", "viewer.js")
+_SCRIPTS = ("text.js", "pixels.js", "view.js", "components.js", "viewer.js")
 
 
 @dataclass
@@ -23,6 +23,7 @@ class Page:
     Attributes:
         viewer: the large image, from `viewer_data`.
         result: the labels and texts that stand beside it.
+        list_title: the heading of its list of components.
         views: wide pictures. Of more than four, one is shown at a time.
         charts: pictures that are all shown.
     """
@@ -30,6 +31,7 @@ class Page:
     title: str
     viewer: dict[str, Any] = field(default_factory=dict)
     result: list[list[str]] = field(default_factory=list)
+    list_title: str = "Components"
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     leading_tables: dict[str, list[list[str]]] = field(default_factory=dict)

@@ -20,14 +20,18 @@ def beam_text(beam: Mapping[str, float]) -> str:
     return f"{major:g} x {minor:g} {unit}, PA {round(beam['angle_deg'])} deg"
 
 
+def ending_text(solve: Mapping[str, Any]) -> str:
+    """Return how a run, or one of its sub-cubes, ended."""
+    if solve.get("diverged"):
+        return "diverged; the model is its best iterate"
+    return "converged" if solve["converged"] else "did not converge"
+
+
 def result_rows(summary: Mapping[str, Any]) -> list[list[str]]:
     """Return a label and a text for each fact of an imaging run's summary."""
     rows = []
     if "converged" in summary:
-        ending = "converged" if summary["converged"] else "did not converge"
-        if summary.get("diverged"):
-            ending = "diverged; the model is its best iterate"
-        rows.append(["Solve", ending])
+        rows.append(["Solve", ending_text(summary)])
     rows.append(["Beam", beam_text(summary["beam"])])
     parameters = summary.get("stokes", {"": summary})
     for stokes, facts in parameters.items():

@@ -26,13 +26,6 @@ _BAND_COLUMNS = {
     "flux": _Quantity("Flux, Jy"),
     "residual_rms": _Quantity("Residual rms, Jy/beam", style=".3g"),
     "residual_peak": _Quantity("Residual peak, Jy/beam", style=".3g"),
-    "reduced_chi_square": _Quantity("Reduced χ²"),
-}
-_CAUSES = {
-    "loud": "residual x {:.2g}",
-    "quiet": "residual x {:.2g}",
-    "scale": "fluxes x {:.2g}",
-    "phase": "phase off by {:.0f}°",
 }
 _MEASURES = {
     "wall": _Quantity("Wall time, s"),
@@ -208,18 +201,6 @@ def band_rows(summary: Mapping[str, Any]) -> list[list[str]]:
         cells = [quantity.cell(band[key]) for key, quantity in columns.items()]
         rows.append([str(index), *cells])
     return rows
-
-
-def weighed_down_rows(summary: Mapping[str, Any]) -> list[list[str]]:
-    """Return a heading, and a row for each of the summary's suspects."""
-    rows = [["Stokes", "Measurement Set", "Data", "Band", "Share of the band", "Seen", "Weight"]]
-    for stokes, facts in summary.get("stokes", {"I": summary}).items():
-        for each in facts.get("suspects", ()):
-            data = f"{each['kind']} {each['name']}" if each["kind"] else "all"
-            seen = _CAUSES[each["cause"]].format(each["figure"])
-            figures = f"{each['share']:.1%}", seen, f"x {each['weight']:.2g}"
-            rows.append([stokes, each["set"], data, str(each["band"]), *figures])
-    return rows if "stokes" in summary else [row[1:] for row in rows]
 
 
 def setting_rows(summary: Mapping[str, Any]) -> list[list[str]]:

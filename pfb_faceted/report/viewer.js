@@ -1,18 +1,24 @@
 // The large image, whose data viewer.py describes.
 
-const element = (id) => document.getElementById(id);
-
 class Viewer {
   constructor(data) {
     this.data = data;
     this.canvas = element("sky");
     this.layer = data.layers[0];
     this.band = 0;
-    this.chosen = data.components[0];
     this.cache = new Map();
+    this.view = new View(this.canvas, data.nx, data.ny, {
+      onChange: () => this.draw(),
+      onPoint: (pixel) => this.readOut(pixel),
+      onClick: (pixel) => this.components?.chooseNear(pixel, 14 / this.view.zoom),
+    });
+    if (data.components.length) {
+      this.components = new ComponentList(data, (chosen) => {
+        this.view.bringIntoSight(chosen.at);
+        this.readOut(chosen.at);
+      });
+    }
     this.listen();
-    this.fit();
-    this.drawSpectrum();
   }
 
   get picture() {
@@ -20,7 +26,6 @@ class Viewer {
   }
 
   listen() {
-    const canvas = this.canvas;
     document.querySelectorAll("[name=layer]").forEach((button, index) => {
       button.addEventListener("change", () => this.show(this.data.layers[index], this.band));
     });
@@ -30,65 +35,9 @@ class Viewer {
     for (const id of ["stretch", "ceiling", "marks"]) {
       element(id)?.addEventListener("input", () => this.draw());
     }
-    element("zoom-in").addEventListener("click", () => this.zoomBy(2));
-    element("zoom-out").addEventListener("click", () => this.zoomBy(0.5));
-    element("fit").addEventListener("click", () => this.fit());
-    addEventListener("resize", () => this.fit());
-    canvas.addEventListener("wheel", (event) => {
-      event.preventDefault();
-      const distance = event.deltaY * (event.deltaMode ? 30 : 1);
-      this.zoomBy(2 ** (-distance / 300), this.pixelAt(event));
-    }, { passive: false });
-    canvas.addEventListener("dblclick", (event) => this.zoomBy(2, this.pixelAt(event)));
-    canvas.addEventListener("pointerdown", (event) => {
-      this.grip = { pixel: this.pixelAt(event), x: event.clientX, y: event.clientY };
-    });
-    addEventListener("pointermove", (event) => {
-      const [x, y] = this.pixelAt(event);
-      if (this.grip) {
-        this.x += this.grip.pixel[0] - x;
-        this.y += this.grip.pixel[1] - y;
-        this.draw();
-      } else if (event.target === canvas) {
-        this.readOut(Math.round(x), Math.round(y));
-      }
-    });
-    addEventListener("pointerup", (event) => {
-      const grip = this.grip;
-      this.grip = null;
-      if (grip && Math.hypot(event.clientX - grip.x, event.clientY - grip.y) < 4) {
-        this.choose(grip.pixel);
-      }
-    });
-  }
-
-  pixelAt(event) {
-    const box = this.canvas.getBoundingClientRect();
-    const x = this.x + (event.clientX - box.left - box.width / 2) / this.zoom;
-    return [x, this.y - (event.clientY - box.top - box.height / 2) / this.zoom];
-  }
-
-  onScreen(x, y) {
-    const { width, height } = this.canvas;
-    return [width / 2 + (x - this.x) * this.zoom, height / 2 - (y - this.y) * this.zoom];
-  }
-
-  fit() {
-    const { canvas, data } = this;
-    canvas.width = canvas.clientWidth;
-    canvas.height = canvas.clientHeight;
-    this.x = (data.nx - 1) / 2;
-    this.y = (data.ny - 1) / 2;
-    this.zoom = this.leastZoom = Math.min(canvas.width / data.nx, canvas.height / data.ny);
-    this.draw();
-  }
-
-  zoomBy(factor, [x, y] = [this.x, this.y]) {
-    const zoom = Math.max(Math.min(this.zoom * factor, 64), this.leastZoom);
-    this.x = x + ((this.x - x) * this.zoom) / zoom;
-    this.y = y + ((this.y - y) * this.zoom) / zoom;
-    this.zoom = zoom;
-    this.draw();
+    element("zoom-in").addEventListener("click", () => this.view.zoomBy(2));
+    element("zoom-out").addEventListener("click", () => this.view.zoomBy(0.5));
+    element("fit").addEventListener("click", () => this.view.zoomBy(0));
   }
 
   show(layer, band) {
@@ -97,18 +46,13 @@ class Viewer {
     this.draw();
   }
 
-  choose([x, y]) {
-    const distance = (each) => Math.hypot(each.at[0] - x, each.at[1] - y) * this.zoom;
-    const near = this.data.components.filter((each) => distance(each) < 14);
-    if (!near.length) return;
-    this.chosen = near.reduce((best, each) => (distance(each) < distance(best) ? each : best));
-    this.drawSpectrum();
-    this.draw();
-  }
-
-  readOut(x, y) {
+  // Describes a pixel of the present image. The last one stays while the pointer is elsewhere.
+  readOut(place) {
     const { data, pixels } = this;
-    if (!pixels || x < 0 || y < 0 || x >= data.nx || y >= data.ny) return;
+    const [x, y] = place.map(Math.round);
+    if (x < 0 || y < 0 || x >= data.nx || y >= data.ny) return;
+    this.probed = place;
+    if (pixels?.picture !== this.picture) return;
     const code = pixels.code(pixels.levels[0], x, y);
     const isExact = pixels.picture.reduction === 1 || pixels.tileStart(x, y) >= 0;
     const value = code ? `≈ ${fluxText(pixels.value(code), this.layer.unit, 2)}` : "blank";
@@ -142,17 +86,19 @@ class Viewer {
     const context = this.canvas.getContext("2d");
     this.drawPixels(context, scale, colours);
     this.drawColourBar(scale, colours);
-    if (element("marks")?.checked) this.drawMarks(context, scale.isSigned ? "#060" : "#5fd");
+    if (element("marks")?.checked) this.drawMarks(context, scale.isSigned ? "#0a0" : "#5fd");
     this.drawBeamAndRuler(context);
+    if (this.probed) this.readOut(this.probed);
     const band = this.data.bands[this.band];
     const detail = picture.reduction > 1 ? `, 1 pixel in ${picture.reduction} where faint` : "";
     element("shown").textContent =
-      `${this.layer.name}, ${band}, zoom ${(this.zoom / this.leastZoom).toFixed(1)}${detail}`;
+      `${this.layer.name}, ${band}, zoom ${this.view.magnification.toFixed(1)}${detail}`;
     if (element("band-name")) element("band-name").textContent = band;
   }
 
   drawPixels(context, { bottom, top, soft }, colours) {
     const { pixels, data } = this;
+    const { centre, zoom } = this.view;
     const { width, height } = this.canvas;
     const [first, last] = [bottom, top].map((value) => Math.asinh(value / soft));
     const table = new Uint8ClampedArray(4 * 256).fill(255);
@@ -165,11 +111,11 @@ class Viewer {
     const words = new Uint32Array(table.buffer);
     const image = context.createImageData(width, height);
     const screen = new Uint32Array(image.data.buffer);
-    const level = pixels.level(1 / this.zoom);
+    const level = pixels.level(1 / zoom);
     for (let row = 0; row < height; row++) {
-      const y = Math.round(this.y - (row + 0.5 - height / 2) / this.zoom);
+      const y = Math.round(centre[1] - (row + 0.5 - height / 2) / zoom);
       for (let column = 0; column < width && y >= 0 && y < data.ny; column++) {
-        const x = Math.round(this.x + (column + 0.5 - width / 2) / this.zoom);
+        const x = Math.round(centre[0] + (column + 0.5 - width / 2) / zoom);
         if (x >= 0 && x < data.nx) screen[row * width + column] = words[pixels.code(level, x, y)];
       }
     }
@@ -179,18 +125,20 @@ class Viewer {
   drawColourBar({ bottom, top, soft }, colours) {
     const canvas = element("colour-bar");
     const context = canvas.getContext("2d");
-    context.clearRect(0, 0, canvas.width, canvas.height);
-    const height = canvas.height - 16;
-    for (let at = 0; at < 256; at++) {
-      context.fillStyle = `rgb(${colours.slice(3 * at, 3 * at + 3)})`;
-      context.fillRect(0, 8 + height * (1 - (at + 1) / 256), 22, 2);
+    const width = (canvas.width = canvas.clientWidth);
+    for (let x = 0; x < width; x++) {
+      const at = 3 * Math.floor((256 * x) / width);
+      context.fillStyle = `rgb(${colours.slice(at, at + 3)})`;
+      context.fillRect(x, 0, 1, 10);
     }
     const [first, last] = [bottom, top].map((value) => Math.asinh(value / soft));
-    Object.assign(context, { fillStyle: "#1c1c1c", font: "13px system-ui", textBaseline: "middle" });
-    for (const share of [0, 0.25, 0.5, 0.75, 1]) {
+    Object.assign(context, { fillStyle: "#1c1c1c", font: "12px system-ui" });
+    for (const share of width > 520 ? [0, 0.25, 0.5, 0.75, 1] : [0, 0.5, 1]) {
       const value = soft * Math.sinh(first + share * (last - first));
       const text = fluxText(Math.abs(value) < 1e-6 * soft ? 0 : value, this.layer.unit, 2);
-      context.fillText(text, 28, 8 + height * (1 - share));
+      context.textAlign = { 0: "left", 1: "right" }[share] ?? "center";
+      context.fillRect(share * (width - 1), 10, 1, 4);
+      context.fillText(text, share * width, 26);
     }
   }
 
@@ -202,16 +150,20 @@ class Viewer {
 
   drawMarks(context, colour) {
     const { width, height } = this.canvas;
-    const perArcsec = this.zoom / (3600 * (this.data.sky?.cell ?? Infinity));
+    const perArcsec = this.view.zoom / (3600 * (this.data.sky?.cell ?? Infinity));
     // Only the brightest in view are marked, so that the marks never hide the image.
     let left = 100;
     for (const each of this.data.components) {
-      const [x, y] = this.onScreen(...each.at);
+      const [x, y] = this.view.onScreen(each.at);
       const isSeen = x > 0 && y > 0 && x < width && y < height;
-      if (!isSeen || (left-- <= 0 && each !== this.chosen)) continue;
+      const isChosen = each === this.components.chosen;
+      if (!isSeen || (left-- <= 0 && !isChosen)) continue;
       const [major, minor] = each.shape.map((size) => Math.max(size * perArcsec, 14));
       this.ellipse(context, x, y, major, minor, each.shape[2]);
-      Object.assign(context, { strokeStyle: colour, lineWidth: each === this.chosen ? 2.5 : 0.8 });
+      // A dark rim keeps the chosen one's mark in sight on a bright source.
+      Object.assign(context, { strokeStyle: "black", lineWidth: 4.5 });
+      if (isChosen) context.stroke();
+      Object.assign(context, { strokeStyle: colour, lineWidth: isChosen ? 2.5 : 0.8 });
       context.stroke();
     }
   }
@@ -220,9 +172,9 @@ class Viewer {
     const sky = this.data.sky;
     if (!sky) return;
     const { width, height } = this.canvas;
-    const perDegree = this.zoom / sky.cell;
-    const [left, bottom] = this.onScreen(0, 0);
-    const right = Math.min(this.onScreen(this.data.nx - 1, 0)[0], width) - 14;
+    const perDegree = this.view.zoom / sky.cell;
+    const [left, bottom] = this.view.onScreen([-0.5, -0.5]);
+    const right = Math.min(this.view.onScreen([this.data.nx - 0.5, 0])[0], width) - 14;
     const base = Math.min(bottom, height) - 14;
     Object.assign(context, { fillStyle: "white", strokeStyle: "black", lineWidth: 1 });
     if (this.picture.beam) {
@@ -241,26 +193,6 @@ class Viewer {
     Object.assign(context, { font: "bold 14px system-ui", textAlign: "right", lineWidth: 3 });
     context.strokeText(angleText(length), right, base - 9);
     context.fillText(angleText(length), right, base - 9);
-  }
-
-  drawSpectrum() {
-    const each = this.chosen;
-    if (!each) return;
-    const [flux, error] = each.flux;
-    const facts = [each.name, positionText(this.data.sky, ...each.at)];
-    if (flux !== null) facts.push(`${fluxText(flux, "Jy")} ± ${fluxText(error ?? 0, "Jy", 2)}`);
-    if (each.index[0] !== null && each.index[1] < 1) {
-      facts.push(`spectral index ${each.index[0].toFixed(2)} ± ${each.index[1]?.toFixed(2)}`);
-    }
-    const sizes = each.shape.slice(0, 2).map((arcsec) => angleText(arcsec / 3600));
-    facts.push(each.shape[0] ? sizes.join(" x ") : "unresolved");
-    element("component").textContent = facts.filter(Boolean).join("\n");
-    const points = this.data.frequencies
-      .map((frequency, band) => [frequency, each.spectrum[band], each.errors[band] ?? 0])
-      .filter(([, value]) => value !== null);
-    const canvas = element("spectrum");
-    canvas.hidden = points.length < 2;
-    if (!canvas.hidden) plot(canvas, points);
   }
 }
 

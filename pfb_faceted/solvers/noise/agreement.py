@@ -3,6 +3,7 @@
 A group's gain is the factor on the model's visibilities that fits its data best.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,13 +134,13 @@ def _add_sums(
 
 @dataclass(frozen=True)
 class Departure:
-    """How most of a group's members differ from the typical member of the band.
+    """How a group differs from the rest of the band, which is the data in no group found so far.
 
     Attributes:
         group: its label.
-        weight: the factor by which the solve has changed its weights.
-        gain: its complex gain, or one where that is not significantly different.
-        rms: that of its residual, under the Measurement Set's weights.
+        weight: the factor by which the solve has changed its sum of weights, over the rest's.
+        gain: its median complex gain over the rest's, or one where they do not differ clearly.
+        rms: its median residual over the rest's, under the Measurement Set's weights.
         share: its part of the band's visibilities.
     """
 
@@ -157,31 +158,51 @@ class Members:
         sums: a table of `residual_sums`.
 
     Attributes:
-        is_open: (member,) those that have data and are in no group that has been found.
+        power: the typical weight · |residual|² of the members that are in no group found so far.
     """
 
     def __init__(self, sums: NDArray[Any]) -> None:
         self.sums = sums
-        self.is_open = sums["count"] > 0
+        self._is_open = sums["count"] > 0
         counts = np.maximum(sums["count"], 1)
         self._model = np.maximum(sums["model"], 1e-300)
-        gains = 1 + (sums["real"] + 1j * sums["imag"]) / np.maximum(sums["learned_model"], 1e-300)
-        weights = (sums["learned"] + 1e-300) / (sums["given"] + 1e-300)
-        self.weights = weights / self._typical(weights, sums["count"])
+        products = sums["real"] + 1j * sums["imag"]
+        self._gains = 1 + products / np.maximum(sums["learned_model"], 1e-300)
+        self._weights = (sums["learned"] + 1e-300) / (sums["given"] + 1e-300)
         # The factor by which the weights of outliers have lowered χ².
-        capped = (sums["chi2"] * weights + 1e-300) / (sums["learned_chi2"] + 1e-300)
-        self._capped = capped / self._typical(capped, sums["count"])
-        self.power = max(self._typical(sums["chi2"] / counts, sums["count"]), 1e-300)
-        self._powers = sums["chi2"] / counts / self.power
-        unexplained = sums["chi2"] - np.abs(gains - 1) ** 2 * self._model
-        unexplained /= np.maximum(counts - 1, 1)
-        self._noises = np.maximum(np.where(counts > 1, unexplained, sums["chi2"]), self.power)
-        # The typical gain is not one where the priors, or bad data, have changed the model's flux.
-        self._reference = max(self._typical(gains.real, sums["model"]), DISAGREEMENT)
-        self._gains = gains / self._reference
+        self._capped = (sums["chi2"] * self._weights + 1e-300) / (sums["learned_chi2"] + 1e-300)
+        self._powers = sums["chi2"] / counts
+        unexplained = sums["chi2"] - np.abs(self._gains - 1) ** 2 * self._model
+        self._noises = np.where(counts > 1, unexplained / np.maximum(counts - 1, 1), sums["chi2"])
+        self._take_standard(np.ones(len(sums), bool))
 
-    def _typical(self, values: Float64Array, weights: Float64Array) -> float:
-        return float(weighted_medians(np.zeros(len(values), np.intp), values, weights)[0])
+    def _take_standard(self, rest: NDArray[np.bool_]) -> None:
+        """Let some (member,) be those with which groups are compared, unless there are none."""
+        if not rest.any():
+            return
+
+        def typical(values: Float64Array, by: str) -> float:
+            together = np.zeros(rest.sum(), np.intp)
+            return float(weighted_medians(together, values[rest], self.sums[by][rest])[0])
+
+        self.power = max(typical(self._powers, "count"), 1e-300)
+        self._typical_weight = typical(self._weights, "count")
+        self._typical_capped = typical(self._capped, "count")
+        # The typical gain is not one where the priors, or bad data, have changed the model's flux.
+        self._typical_gain = max(typical(self._gains.real, "model"), DISAGREEMENT)
+        learned, given = (self.sums[name][rest].sum() + 1e-300 for name in ("learned", "given"))
+        self._mean_weight = learned / given
+
+    def close(self, members: NDArray[np.bool_] | IndexArray) -> None:
+        """Leave some members out of all later groups, and out of the standard."""
+        if self._is_open[members].any():
+            self._is_open = self._without(members)
+            self._take_standard(self._is_open)
+
+    def _without(self, members: NDArray[np.bool_] | IndexArray) -> NDArray[np.bool_]:
+        rest = self._is_open.copy()
+        rest[members] = False
+        return rest
 
     def find(
         self,
@@ -191,7 +212,7 @@ class Members:
         is_also: NDArray[np.bool_] | None = None,
         by_chance: float = 1.0,
     ) -> list[Departure]:
-        """Return the groups that stand out, and close their members.
+        """Return the groups in which most members stand out, and close them.
 
         Args:
             labellings: (member,) labels of the groups. With two, they are of a baseline's ends.
@@ -200,10 +221,10 @@ class Members:
             is_also: (member,) those that stand out if their weight has fallen at all much.
             by_chance: the weight to which noise alone may bring down a single member.
         """
-        members = np.tile(np.flatnonzero(self.is_open), len(labellings))
+        members = np.tile(np.flatnonzero(self._is_open), len(labellings))
         if not len(members):
             return []
-        keys = np.concatenate([each[self.is_open] for each in labellings])
+        keys = np.concatenate([each[self._is_open] for each in labellings])
         gains = self._gains[members]
         # An antenna's gain is conjugated at the second end of a baseline.
         second = slice(len(members) // len(labellings), None)
@@ -213,34 +234,63 @@ class Members:
         def median(values: Float64Array, weights: Float64Array) -> Float64Array:
             return weighted_medians(labels, values, weights)
 
+        def total(name: str) -> Float64Array:
+            return np.bincount(labels, self.sums[name][members]) + 1e-300
+
         counts = self.sums["count"][members]
-        shares = np.bincount(labels, counts) / self.sums["count"].sum()
         # Most of the data are the standard, and cannot depart from it.
-        is_minority = 2 * shares <= len(labellings)
+        is_minority = 2 * total("count") <= len(labellings) * self.sums["count"].sum()
         if not is_minority.any():
             return []
-        model = self._model[members]
-        weight = median(self.weights[members], counts)
-        stands_out = np.abs(np.log(weight)) > np.log(NOISY) / 2
-        stands_out &= (np.bincount(labels) > 1) | (weight < by_chance) | (weight > 1)
+        is_single = np.bincount(labels) == 1
+        is_suspect = np.zeros(len(groups), bool)
         if is_also is not None:
-            has_fallen = weight * (1 + DISAGREEMENT) < 1
-            stands_out |= has_fallen & (np.bincount(labels, is_also[members]) > 0)
-        if not (by_gain or stands_out.any()):
+            is_suspect = np.bincount(labels, is_also[members]) > 0
+        weights = median(self._weights[members], counts)
+
+        def by_weight() -> NDArray[np.bool_]:
+            weight = weights / self._typical_weight
+            has_changed = np.abs(np.log(weight)) > np.log(NOISY) / 2
+            has_changed &= ~is_single | (weight < by_chance) | (weight > 1)
+            return has_changed | (is_suspect & (weight * (1 + DISAGREEMENT) < 1))
+
+        if not (by_gain or by_weight().any()):
             return []
+        model = self._model[members]
         gain = median(gains.real, model) + 1j * median(gains.imag, model)
-        noise = median(self._noises[members], counts)
-        error = _OF_MEDIAN * np.sqrt(noise / 2 / np.bincount(labels, model)) / self._reference
-        disagrees = np.abs(gain - 1) > np.maximum(SIGNIFICANCE * error, DISAGREEMENT)
-        if by_gain:
-            stands_out |= disagrees
-        if by_outliers:
-            stands_out |= median(self._capped[members], counts) > 1 + DISAGREEMENT
-        stands_out &= is_minority
-        if not stands_out.any():
+        noise = np.maximum(median(self._noises[members], counts), self.power)
+        error = _OF_MEDIAN * np.sqrt(noise / 2 / np.bincount(labels, model))
+        capped = median(self._capped[members], counts) if by_outliers else 0.0
+
+        def disagrees() -> NDArray[np.bool_]:
+            limit = np.maximum(SIGNIFICANCE * error, DISAGREEMENT * self._typical_gain)
+            return np.abs(gain - self._typical_gain) > limit
+
+        def departs() -> NDArray[np.bool_]:
+            has_outliers = capped > (1 + DISAGREEMENT) * self._typical_capped
+            return is_minority & (by_weight() | (by_gain & disagrees()) | has_outliers)
+
+        if not (stands_out := departs()).any():
             return []
-        self.is_open[members[stands_out[labels]]] = False
-        rms = np.sqrt(median(self._powers[members], counts))
-        gain[~disagrees] = 1
-        columns = (each[stands_out].tolist() for each in (groups, weight, gain, rms, shares))
+        # These have pulled the standard, so each must also depart from that of the others alone.
+        self._take_standard(self._without(members[stands_out[labels]]))
+        stands_out &= departs()
+        self._is_open = self._without(members[stands_out[labels]])
+        self._take_standard(self._is_open)
+        figures = (
+            groups,
+            total("learned") / total("given") / self._mean_weight,
+            np.where(disagrees(), gain / self._typical_gain, 1),
+            np.sqrt(median(self._powers[members], counts) / self.power),
+            self._shares(groups, labellings),
+        )
+        columns = (each[stands_out].tolist() for each in figures)
         return [Departure(*values) for values in zip(*columns, strict=True)]
+
+    def _shares(
+        self, groups: NDArray[np.integer], labellings: Sequence[NDArray[np.integer]]
+    ) -> Float64Array:
+        """Return the (group,) parts of the band's visibilities, with those of closed members."""
+        known, labels = np.unique(np.concatenate(labellings), return_inverse=True)
+        counts = np.bincount(labels, np.tile(self.sums["count"], len(labellings)))
+        return counts[np.searchsorted(known, groups)] / self.sums["count"].sum()
