@@ -29,7 +29,7 @@ from pfb_faceted.pipeline.image_names import ImageName, image_names, plane_label
 from pfb_faceted.pipeline.result import Progress, Result
 from pfb_faceted.pipeline.run_summary import SUMMARY_VERSION
 from pfb_faceted.planning.data_sources import MsSource
-from pfb_faceted.planning.plan import Plan, make_plan
+from pfb_faceted.planning.plan import Plan, in_bands_of, make_plan
 from pfb_faceted.settings import Checkpointing, DirtySettings, Selecting
 
 log = logging.getLogger(__name__)
@@ -142,7 +142,8 @@ def in_intervals(
         def tell(share: float, status: str, number: int = number) -> None:
             progress((number + share) / count, status)
 
-        results.append(in_intervals(command, own, ranks, run, tell))
+        with in_bands_of(plan.data_source):
+            results.append(in_intervals(command, own, ranks, run, tell))
         _note_series(results[-1], series, ranks)
     # WSClean leaves an earlier run's intervals, and so does its stand-in.
     if ranks.is_root and settings.overwrite and not only:

@@ -34,8 +34,8 @@ def numbered_planes(paths: Sequence[str], edges: Sequence[float], product: str) 
         if "beam" in plane.brightness_unit.lower():
             is_per_beam = True
             header["BUNIT"] = "Jy/pixel"
-        place = {"frequency": (low + high) / 2, "width": high - low, "lowest": low}
-        planes.append(replace(plane, header=header, **place))
+        middle = (low + high) / 2
+        planes.append(replace(plane, header=header, frequency=middle, width=high - low, lowest=low))
     if is_per_beam:
         log.warning("%s is marked Jy/beam; as in WSClean, it is taken as Jy/pixel.", paths[0])
     return in_jansky(planes, "pixel")

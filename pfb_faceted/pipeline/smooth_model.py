@@ -60,9 +60,7 @@ class SmoothModel:
         places = np.flatnonzero((fit.model != 0) | (slope != 0))
         self._held[band] = _HeldBand(
             visibilities,
-            replace(
-                fit, model=np.zeros(0, "f4"), slope=None, centred_model=None, gridded_model=None
-            ),
+            replace(fit, model=np.zeros(0, "f4"), slope=None, centred_model=None),
             visibilities.weight_unit * weight,
             places,
             *(plane.ravel()[places] for plane in (fit.model, centred, slope)),

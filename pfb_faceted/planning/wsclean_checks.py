@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import ARCSEC, ImageGrid
 from pfb_faceted.io.images.fits_header import ImageCoordinates
@@ -39,13 +37,13 @@ def check_model(line: WscleanLine, model: Plane, first: MeasurementSet) -> None:
 
 def _check_facets(line: WscleanLine, coordinates: ImageCoordinates) -> None:
     """WSClean images and predicts only what its facets cover. The outermost pixels do not count."""
-    from pfb_faceted.io.images.region_masks import RegionMask
+    from pfb_faceted.io.images.region_masks import painted, read_regions
 
     grid = coordinates.grid
     step = -(-max(grid.shape) // _SAMPLES)
     coarse = ImageGrid(grid.ny // step, grid.nx // step, grid.cell * step)
-    regions = RegionMask(replace(coordinates, grid=coarse), line["facet_regions"])
-    is_covered = regions.mask(np.ones(len(regions._regions), bool))[1:-1, 1:-1]
+    regions = read_regions(line["facet_regions"], replace(coordinates, grid=coarse))
+    is_covered = painted(regions, coarse.box, is_full=False)[1:-1, 1:-1]
     if not is_covered.all():
         raise OptionError(
             f"pfb-wsclean lacks -facet-regions that cover only {100 * is_covered.mean():.3g} % of"

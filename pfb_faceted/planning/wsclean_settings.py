@@ -43,7 +43,8 @@ def settings_for(line: WscleanLine) -> tuple[str, DirtySettings | PredictSetting
     paths = MEASUREMENT_SETS.read(line.ms)
     measurement_sets = list(map(MeasurementSet, paths))
     _check_correlations(line, measurement_sets)
-    values = line.values | {"ms": paths, "pol": None} | _rows(line, measurement_sets)
+    values = line.values | _rows(line, measurement_sets)
+    values.update(ms=paths, pol=None)
     if edges := _uneven_edges(line, measurement_sets, values["fields"]):
         values |= {"band_edges": edges, "nband": None}
     if command == "predict":

@@ -32,10 +32,8 @@ class SmoothSpectra:
         slopes = polynomial.polyval(variable, polynomial.polyder(self.terms.T), tensor=False)
         first = self.terms[:, 0]
         powers = first * np.exp(np.minimum(values - first, 200))
-        return (
-            np.where(self.is_logarithmic, powers, values),
-            slopes * np.where(self.is_logarithmic, powers, ratio),
-        )
+        slopes *= np.where(self.is_logarithmic, powers, ratio)
+        return np.where(self.is_logarithmic, powers, values), np.asarray(slopes, np.float64)
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,10 @@ class SpectralFit:
         if not self.is_logarithmic:
             return plain
         signs = np.sign(means[:, :1])
-        weights = (signs * means > 0).all(axis=1, keepdims=True) * roots**2
+        is_of_one_sign = (signs * means > 0).all(axis=1, keepdims=True)
+        # As in WSClean, the groups count alike here. Tiny errors keep all the terms.
+        errors = 1e-12 * np.abs(means).max(axis=1, keepdims=True) + 1e-100
+        weights = np.broadcast_to(is_of_one_sign / errors**2, means.shape)
         laws = fit_power_laws(signs * means, weights, np.log(ratios) / span, count)[0] / scales
         laws[:, :1] *= signs
         # One that is steep between the groups may run away beyond them.
