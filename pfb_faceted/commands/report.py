@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 
 # The page shows at most this many bands, evenly spaced.
 _MOST_BANDS = 32
+# The polarisations whose images are not shown on a scale that diverges from zero.
+_POSITIVE = "I", "XX", "YY", "RR", "LL"
 _TITLES = {
     "image": "Restored",
     "model": "Model",
@@ -98,20 +100,21 @@ def _imaging_page(
 ) -> Page:
     """Fill the page with a run's images, and with those of any imager that it is compared with."""
     ours = next(iter(runs.values()))
-    pol = summary["settings"].get("pol", "I")
+    pol = _products(summary)
     bands, layers = _layers(runs, summary)
     page.title = f"{layers[0].planes[0].header.get('OBJECT') or page.title}: {summary['command']}"
     table = "components" in summary and file_beside(ours, SOURCE_TABLE)
     marked = marked_components(Path(table)) if table else summary.get("marked", {})
     page.viewer = viewer_data(layers, bands, marked, progress)
     page.result = result_rows(summary)
-    page.list_title += ", in Stokes I" * (pol != "I")
+    if pol != ["I"] or summary["settings"].get("correlation"):
+        page.list_title += f", in {summary['settings'].get('correlation') or 'Stokes I'}"
     if len(weighed := suspect_rows(summary)) > 1:
         page.leading_tables = {"Data that stand out": weighed} | page.leading_tables
     page.notes = [_plan_note(summary)]
     if len(runs) == 1 and (moments := _later_summary(ours, "moments")):
         _add_moments(page, f"{ours}-moments", moments)
-    if "QU" in pol:
+    if {"Q", "U"} <= set(pol):
         _add_vectors(page, ours, pol)
     if summary["command"] != "dirty":
         page.charts |= _solve_charts(runs, summary, pol[0])
@@ -130,7 +133,7 @@ def _imaging_page(
 def _layers(runs: Mapping[str, str], summary: Mapping[str, Any]) -> tuple[list[str], list[Layer]]:
     """Return the names of the band slider's positions, and the kinds of image to switch between."""
     ours, *others = runs.values()
-    pol = summary["settings"].get("pol", "I")
+    pol = _products(summary)
     nband = summary["plan"]["nband"]
     shown = np.unique(np.linspace(0, nband - 1, _MOST_BANDS).round().astype(int)).tolist()
 
@@ -151,8 +154,8 @@ def _layers(runs: Mapping[str, str], summary: Mapping[str, Any]) -> tuple[list[s
     layers = []
     for stokes in pol:
         for kind in kinds if stokes == pol[0] else kinds[:1]:
-            name = _TITLES[kind] + f" {stokes}" * (pol != "I" and _of(kind, "") != "I")
-            is_signed = kind == "residual" or _of(kind, stokes) != "I"
+            name = _TITLES[kind] + f" {stokes}" * (pol != ["I"] and _of(kind, "") != "I")
+            is_signed = kind == "residual" or _of(kind, stokes) not in _POSITIVE
             layers.append(Layer(name, planes(ours, kind, stokes), is_signed))
     for imager, prefix in zip(list(runs)[1:], others, strict=True):
         for kind, own in zip(kinds[:3], layers[:3], strict=True):
@@ -210,6 +213,11 @@ def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
     return page
 
 
+def _products(summary: Mapping[str, Any]) -> list[str]:
+    """Return a run's Stokes parameters, or its correlations, as its files name them."""
+    return list(summary.get("products") or summary["settings"].get("pol", "I"))
+
+
 def _of(kind: str, stokes: str) -> str:
     """Return the parameter under which a kind of image is found."""
     return "I" if kind in ("psf", "beam") else stokes
@@ -223,7 +231,7 @@ def _later_summary(prefix: str, command: str) -> dict[str, Any] | None:
     return read_summary(f"{prefix}-{command}")
 
 
-def _add_vectors(page: Page, prefix: str, pol: str) -> None:
+def _add_vectors(page: Page, prefix: str, pol: list[str]) -> None:
     """Add the maps of `polarisation`, or else the vectors of the middle band: a mean may cancel."""
     if summary := _later_summary(prefix, "polarisation"):
         _add_polarisation(page, f"{prefix}-polarisation", summary)

@@ -52,10 +52,14 @@ class Suspect:
 
 
 class Suspects:
-    """Collects them band by band. Threads may add different bands at once."""
+    """Collects them band by band. Threads may add different bands at once.
+
+    Attributes:
+        product: the correlation that is imaged as Stokes I, or else the parameter.
+    """
 
     def __init__(self, source: DataSource, stokes: str = "I") -> None:
-        self.stokes = stokes
+        self.stokes = self.product = stokes
         self.nband = len(source.bands)
         self._source = source
         self._found: list[Suspect] = []
@@ -68,6 +72,7 @@ class Suspects:
         if isinstance(source, MsSource):
             for part in source.observation.parts:
                 self._windows.append((part.ms.name, part.window.index))
+                self.product = part.window.chosen_correlation or stokes
                 numbers.append(np.flatnonzero(part.chosen)[np.argsort(part.frequency)])
                 frequencies.append(np.sort(part.frequency) * part.frame_factor)
         elif isinstance(source, ReducedSource):
@@ -209,7 +214,7 @@ def tell_of_suspects(
 ) -> dict[str, list[dict[str, Any]]]:
     """Warn of the gravest suspects, and return them all, by Stokes parameter. Collective."""
     found = {each.stokes: each.gathered(world) for each in parameters}
-    groups = groups_of(found)
+    groups = groups_of({each.product: found[each.stokes] for each in parameters})
     level = logging.INFO if all(each.is_slight for each in groups) else logging.WARNING
     first = next(iter(parameters))
     for line in suspect_lines(groups, first.nband, first.sets):
@@ -217,7 +222,7 @@ def tell_of_suspects(
     odd = defaultdict(list)
     for each in parameters:
         for bands in each.odd_bands(world):
-            odd[bands].append(each.stokes)
+            odd[bands].append(each.product)
     for (word, numbers), stokes in odd.items():
         log.warning(
             "%sBand %s is far %s than its weights say; check its flux scale and weights.",

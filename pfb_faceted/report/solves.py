@@ -37,9 +37,10 @@ class Solve:
 def solves_of(summary: Mapping[str, Any]) -> list[Solve]:
     """Return those whose history a summary holds."""
     solves: list[Solve] = []
+    first = summary["settings"].get("correlation") or "I"
     for each in summary.get("subcubes", []) + summary.get("polarised_subcubes", []):
         bands, history = as_ranges(each["bands"]), each.get("history")
-        solve = Solve(each.get("stokes", "I"), bands, ending_text(each), history)
+        solve = Solve(each.get("stokes", first), bands, ending_text(each), history)
         if solves and replace(solve, stokes=solves[-1].stokes) == solves[-1]:
             solves[-1] = replace(solve, stokes=f"{solves[-1].stokes} and {solve.stokes}")
         elif history:

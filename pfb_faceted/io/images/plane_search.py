@@ -33,6 +33,8 @@ def find_planes(name: str, kind: str, stokes: str = "I") -> list[Plane]:
         raise InputError(f"Neither {name} nor {name}-…{label}{kind}.fits exists; {remedy}.")
     # The PSF and the primary beam are the same file for all the parameters.
     own = stokes_in(paths[0])[:1] or "I" if kind in ("psf", "beam") and paths != [name] else stokes
+    # A parallel hand such as XX is read as I, and XYi, the imaginary part of XY, as XY.
+    own = "I" if own[0] == own[1:] else own.removesuffix("i")
     planes = [plane for path in paths for plane in planes_of(path, own)]
     return sorted(planes, key=lambda plane: plane.frequency or 0)
 

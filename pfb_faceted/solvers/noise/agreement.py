@@ -235,7 +235,7 @@ class Members:
             return weighted_medians(labels, values, weights)
 
         def total(name: str) -> Float64Array:
-            return np.bincount(labels, self.sums[name][members]) + 1e-300
+            return np.bincount(labels, self.sums[name][members]).astype(float) + 1e-300
 
         counts = self.sums["count"][members]
         # Most of the data are the standard, and cannot depart from it.
