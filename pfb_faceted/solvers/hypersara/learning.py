@@ -42,7 +42,10 @@ def learn_weights(problem: Problem, bands: Mapping[int, Band], state: MajorCycle
     """Set the weights of the next residuals, for each block and each baseline in a scan."""
     now = problem.total(band.chi2 for band in bands.values())
     before = problem.total(band.chi2_previous for band in bands.values())
-    is_steady = before < constants.STEADY * now < constants.STEADY**2 * before
+    # A model that has overshot leaves its own errors, and would have the weights keep them.
+    if not now < constants.STEADY * before:
+        return
+    is_steady = before < constants.STEADY * now
     for index, band in bands.items():
         band.weights.learn_blocks(band.misfit)
         if is_steady and state.cycles > constants.FIRST_REWEIGHTING:
