@@ -27,6 +27,7 @@ def centres(*paths, **options):
     return make_plan(settings, SerialCommunicator()).bands.centre
 
 
+@pytest.mark.slow
 def test_a_line_keeps_its_spectrum(command, tmp_path):
     spectrum = 0.3 * profile(8, 4, 0.7)
     path = write_set(

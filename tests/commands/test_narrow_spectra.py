@@ -58,6 +58,7 @@ def test_three_close_bands_give_an_index_only_where_they_are_bright(command, tmp
     assert (facts["pixels"], facts["index_pixels"], facts["has_curvature"]) == (120, 60, False)
 
 
+@pytest.mark.slow
 def test_the_catalogue_of_a_narrow_band_has_fluxes_and_no_indices(command, tmp_path):
     rows = observe(np.zeros((SIZE, SIZE)), noise=0.3, frequency=1e9 + 1e6 * np.arange(3), times=6)
     rows = replace(rows, width=1e6)
