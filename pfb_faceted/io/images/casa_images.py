@@ -3,11 +3,14 @@
 import atexit
 import shutil
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from casacore import images
 
 from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.units import HERTZ
 from pfb_faceted.io.images.fits_reader import Plane, planes_of
 
 
@@ -23,7 +26,30 @@ def casa_planes(path: str) -> list[Plane]:
     link.symlink_to(Path(path).resolve())
     copy = str(Path(folder, "image.fits"))
     try:
-        images.image(str(link)).tofits(copy, velocity=False, optical=False)
+        image = images.image(str(link))
+        image.tofits(copy, velocity=False, optical=False)
+        planes = _with_own_frequencies(planes_of(copy), image)
     except RuntimeError as error:
         raise InputError(f"{path} is no CASA image that casacore can read; {remedy}.") from error
-    return sorted(planes_of(copy), key=lambda plane: plane.frequency or 0)
+    return sorted(planes, key=lambda plane: plane.frequency or 0)
+
+
+def _with_own_frequencies(planes: list[Plane], image: images.image) -> list[Plane]:
+    """casacore's FITS has an even axis, and names its frame only if there is a rest frequency."""
+    coordinates = image.coordinates().dict()
+    spectral = next((each for name, each in coordinates.items() if name.startswith("spectral")), {})
+    if not spectral or len(planes) == 1:
+        return planes
+    axis = spectral["_image_axes"][0]
+    pixels = np.outer(np.arange(len(planes)), np.arange(image.ndim()) == axis)
+    hertz = HERTZ[spectral["unit"].lower()]
+    frequencies = [image.toworld(pixel.tolist())[axis] * hertz for pixel in pixels]
+    steps = np.pad(np.abs(np.diff(frequencies)), 1, "edge")
+    header = planes[0].header.copy()
+    header["SPECSYS"] = spectral.get("conversion", spectral)["system"]
+    return [
+        replace(plane, header=header, frequency=frequency, width=float(width))
+        for plane, frequency, width in zip(
+            planes, frequencies, np.minimum(steps[:-1], steps[1:]), strict=True
+        )
+    ]
