@@ -1,22 +1,39 @@
-"""The parts of components' Q, U and V that a run's model images and their slopes cannot hold."""
+"""The parts of a run's fitted sky that its model images and their slopes cannot hold."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Float64Array, IndexArray
+from pfb_faceted.core.geometry import Float32Array, Float64Array, IndexArray
 from pfb_faceted.core.source_list import SourceList
 
 # The number of polynomial terms within a band. They follow a turn of the angle by five radians.
 ORDERS = 8
 
 
+class PixelTerms(NamedTuple):
+    """Pixels that are added to one plane, times (ν / `frequency` - 1) ** `power`.
+
+    Attributes:
+        limits: as in `BandTerms`.
+        places, values: their (pixel,) flat indices, and their Jy/pixel.
+    """
+
+    stokes: str
+    band: int
+    power: int
+    frequency: float
+    limits: tuple[float, float]
+    places: IndexArray
+    values: Float32Array
+
+
 @dataclass(frozen=True)
 class BandTerms:
     """Each row is a component's spectrum in one Stokes parameter, within one band.
 
-    For a source outside the image it is the whole spectrum. For one inside, it is what Faraday
-    rotation adds to the straight line of the images.
+    It is a source outside the image, or one at its edge.
 
     Attributes:
         sources: the rows' places, shapes and spectra, which are ordinary polynomials.

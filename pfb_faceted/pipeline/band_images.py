@@ -10,6 +10,7 @@ from pfb_faceted.operators.measurement.choose import gridder_of
 from pfb_faceted.operators.measurement.gridder import ACCURACY, Gridder, accuracy_for
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 from pfb_faceted.operators.restoration.weighting import Weighting, imaging_weights
+from pfb_faceted.pipeline.band_term_rows import PlaneTerms, plane_terms
 from pfb_faceted.solvers.hypersara.in_band_spectra import slope_visibilities
 from pfb_faceted.solvers.problem import REPORT, BandResult
 
@@ -72,6 +73,7 @@ class BandImages:
         blocks: (block, BLOCK_COLUMNS) float64 statistics of each data block.
         slope: the (y, x) derivative of the model by ln ν within the band, if it has one.
         line: in a line cube, those of `planes` that differ without the continuum.
+        terms: what the fitted sky has beyond the model and its slope.
     """
 
     planes: dict[str, Float32Array]
@@ -79,6 +81,7 @@ class BandImages:
     blocks: Float64Array = field(default_factory=lambda: np.zeros((0, BLOCK_COLUMNS)))
     slope: Float32Array | None = None
     line: dict[str, Float32Array] | None = None
+    terms: PlaneTerms | None = None
 
 
 def grid_band(
@@ -139,7 +142,8 @@ def grid_band(
         if left is not residual:
             line["residual"] = unit * gridder.image(lambda at: weights[at] * left[at])
         line = _with_beam(line, visibilities.effects)
-    return BandImages(_with_beam(planes, visibilities.effects), facts, blocks, slope, line)
+    terms = plane_terms(visibilities, fit, facts.noise / visibilities.unit)
+    return BandImages(_with_beam(planes, visibilities.effects), facts, blocks, slope, line, terms)
 
 
 def _image_noise(visibilities: Visibilities, weights: Float32Array, rms: Float64Array) -> float:
@@ -169,13 +173,13 @@ def residual_of(
     data_power = chi2_of_data / visibilities.total(fit.weight.__getitem__)
     exact = gridder_of(grid, visibilities, nthreads)
     exact.accuracy = accuracy_for(residual_power / 100, data_power)
-    gridded = fit.model if fit.gridded_model is None else fit.gridded_model
-    residual = exact.residual(visibilities.vis, gridded)
+    residual = exact.residual(visibilities.vis, fit.remainder.added_to(fit.model, 0))
     if fit.direct:
         for at in visibilities.spans():
             residual[at] -= fit.direct(at)
     if fit.slope is not None:
-        of_slope = slope_visibilities(visibilities, exact, fit.slope, 10 * exact.accuracy)
+        slope = fit.remainder.added_to(fit.slope, 1)
+        of_slope = slope_visibilities(visibilities, exact, slope, 10 * exact.accuracy)
         for at in visibilities.spans():
             residual[at] -= of_slope[at]
     return residual

@@ -8,11 +8,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import spatial
 
-from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import ARCSEC, FWHM_PER_SIGMA, LIGHT_SPEED, Float64Array
 from pfb_faceted.core.measured_components import MeasuredComponents
 from pfb_faceted.core.source_list import OUTSIDE, SourceList
-from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.band_terms_table import append_band_terms
 from pfb_faceted.io.images.catalogue_writer import (
     SOURCE_TABLE,
@@ -24,8 +22,9 @@ from pfb_faceted.io.images.catalogue_writer import (
 from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.operators.restoration.power_law import fit_power_laws
 from pfb_faceted.parallel.partition import Partition
-from pfb_faceted.pipeline.band_term_rows import BandTermRows
+from pfb_faceted.pipeline.band_term_rows import gathered
 from pfb_faceted.pipeline.diffuse_sources import DiffusePixels
+from pfb_faceted.pipeline.fitted_sky import list_checksum, outside_sources
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.source_places import placed
 from pfb_faceted.planning.plan import Plan
@@ -41,7 +40,6 @@ class Catalogue:
 
     Attributes:
         diffuse: collects any other emission to list.
-        band_terms: collects the components' Q, U and V within the bands.
         listed: changes the list before it is written.
     """
 
@@ -49,7 +47,6 @@ class Catalogue:
         self._pol = pol
         self._plan = plan
         self.diffuse = DiffusePixels(plan.grid)
-        self.band_terms = BandTermRows()
         self.listed: Callable[[SourceList], SourceList] = lambda sources: sources
         self._flat = [np.zeros(0)]
         self._frequencies = np.zeros(len(plan.bands))
@@ -62,18 +59,12 @@ class Catalogue:
             self._frequencies[bands] = means
 
     def finish(self, run: ImagingRun, noise: float | None = None) -> dict[str, Any]:
-        """Do `write` for a run whose images are finished."""
-        return self.write(run.outputs, run.world, noise)
-
-    def write(
-        self, outputs: Outputs, world: Communicator, noise: float | None = None
-    ) -> dict[str, Any]:
-        """Stage both files, and return the summary's entries. All ranks must call this.
+        """Stage both files after the images, and return the summary's entries. Collective.
 
         Args:
             noise: that of the image of all bands in Jy/beam, if the diffuse emission is listed.
         """
-        plan = self._plan
+        plan, outputs, world = self._plan, run.outputs, run.world
         means = world.sum(self._frequencies)
         frequencies = np.where(means > 0, means, plan.bands.centre)
         flat = world.concatenate(np.concatenate(self._flat))
@@ -89,7 +80,6 @@ class Catalogue:
             shapes, terms = self.diffuse.gaussians(offsets, _HIGHEST_DEGREE, noise, world)
             names = [f"d{number + 1}" for number in range(len(shapes))]
             lists.append(placed(names, shapes, terms, plan, reference))
-        band_terms = None if self._pol == "I" else self.band_terms.gathered(plan, world)
         if world.is_root:
             listed = self.listed(SourceList.joined(lists))
             write_source_list(outputs.staged(SOURCE_LIST), listed, reference)
@@ -97,8 +87,7 @@ class Catalogue:
             columns += _polarised_columns(components, self._pol, frequencies, reference)
             path = outputs.staged(SOURCE_TABLE)
             write_source_table(path, columns, plan.coordinates.centre, reference, frequencies)
-            if band_terms:
-                append_band_terms(path, band_terms)
+        _append_remainders(run)
         _tell(sources, plan)
         is_outside = sources.is_outside
         facts = {
@@ -108,6 +97,17 @@ class Catalogue:
             "frequency": reference,
         }
         return {"components": facts}
+
+
+def _append_remainders(run: ImagingRun) -> None:
+    """Add what the model images lack to the staged table. Collective."""
+    writers = run.writers.items()
+    planes = {(stokes, band): own for stokes, e in writers for band, own in e.terms.items()}
+    components, pixels = gathered(planes, run.plan, run.world)
+    checksums = {stokes: int(run.world.sum(each.model_checksum)) for stokes, each in writers}
+    if run.world.is_root:
+        checksums["list"] = list_checksum(outside_sources(str(run.outputs.staged(SOURCE_LIST))))
+        append_band_terms(run.outputs.staged(SOURCE_TABLE), components, pixels, checksums)
 
 
 def _tell(sources: SourceList, plan: Plan) -> None:

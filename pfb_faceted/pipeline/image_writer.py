@@ -20,9 +20,11 @@ from pfb_faceted.io.images.fits_header import (
     add_wsclean_weights,
 )
 from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
+from pfb_faceted.io.images.sky_model import plane_checksum
 from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, convolve, fit_beam
 from pfb_faceted.pipeline.band_images import BLOCK_COLUMNS, BandFacts, BandImages
+from pfb_faceted.pipeline.band_term_rows import PlaneTerms
 from pfb_faceted.pipeline.image_names import (
     LINE_KINDS,
     band_label,
@@ -107,6 +109,8 @@ class ImageWriter:
 
     Attributes:
         model_without_data: gives the (y, x) model and slope of a band without data.
+        terms: what the images lack, in each band that this rank has added.
+        model_checksum: this rank's share of `SkyModel.pixel_checksum`.
     """
 
     def __init__(
@@ -129,6 +133,8 @@ class ImageWriter:
         self.coordinates = plan.coordinates
         self._settings = settings
         self.model_without_data: Callable[[int], tuple[Float32Array, Float32Array]] | None = None
+        self.terms: dict[int, PlaneTerms] = {}
+        self.model_checksum = 0
         system = self.coordinates.centre.frame
         if self._is_first and system not in CELESTIAL_FRAMES:
             log.warning("The phase centre is in %s, which FITS cannot name.", system)
@@ -193,6 +199,8 @@ class ImageWriter:
         self._write_band(band, restored, beam)
         if images.slope is not None:
             self._cubes["slope"].write(band, images.slope)
+        if images.terms:
+            self.terms[band] = images.terms
         if images.line:
             self._write_line(band, self._restored(planes | images.line, beam))
 
@@ -346,6 +354,9 @@ class ImageWriter:
         self._write_planes(label, planes, beam, bands.centre[band], bands.width[band], facts)
         for kind in self._names:
             self._cubes[kind].write(band, planes[kind])
+        checksum = plane_checksum(planes["model"], band) if "model" in planes else 0
+        with self._lock:
+            self.model_checksum += checksum
 
     def _write_planes(
         self,

@@ -57,6 +57,13 @@ def terms_in(part: SelectedWindow, model: SkyModel, *, interpolate: bool) -> Ite
         yield RowTerm(image, channels, partial(_in_every_row, factors[channels]), own)
 
 
+def frame_factor(part: SelectedWindow, model: SkyModel) -> float:
+    """Return the mean factor that takes a part's frequencies to the model's spectral frame."""
+    can_convert = not obstacle_to_conversion(part.ms, part.groups, part.window)
+    conversion = _conversion(part, model) if model.bands and can_convert else None
+    return conversion.mean if conversion else 1.0
+
+
 def _in_every_row(factors: Float64Array, _rows: slice) -> Float64Array:
     return factors[:, None]
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfb_faceted.core.band_terms import BandTerms
 from pfb_faceted.core.column_storage import ColumnStorage, MappedColumnStorage
 from pfb_faceted.core.geometry import (
     LIGHT_SPEED,
@@ -28,7 +27,8 @@ from pfb_faceted.io.ms.rephasing import Rephaser
 from pfb_faceted.io.ms.selection import SelectedWindow
 from pfb_faceted.operators.measurement.direct_sum import DirectSum, component_blocks
 from pfb_faceted.operators.measurement.offset_gridder import gridder_on
-from pfb_faceted.pipeline.model_spectra import terms_in
+from pfb_faceted.pipeline.fitted_sky import Sky
+from pfb_faceted.pipeline.model_spectra import frame_factor, terms_in
 
 _ACCURACY = 1e-6
 # A spectral window's model visibilities go to a file beside the MS if they need more bytes.
@@ -36,12 +36,19 @@ _MOST_IN_MEMORY = 2**30
 
 
 class _SeenList(NamedTuple):
-    """Components, the selected channels that see them, and where each takes their spectra in Hz."""
+    """Components, and the selected channels that see them.
+
+    Attributes:
+        frequency, beam_frequency: where each channel takes their spectra and the beam, in Hz.
+        factors: the (channel, 1) factors on their fluxes.
+    """
 
     sources: SourceList
     channels: IndexArray
     frequency: Float64Array
+    beam_frequency: Float64Array
     stokes: str = "I"
+    factors: Float64Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -49,21 +56,16 @@ class ModelVisibilities:
     """Predicts one Stokes parameter.
 
     Attributes:
-        outside: the sources that the model's run has found outside its image.
         frame: the centre in whose frame a list's positions are taken.
         beam, interpolate: as the options of those names.
-        stokes: the parameter.
-        band_terms: what that run's images lack of its components in this parameter.
     """
 
-    model: SkyModel | SourceList
-    outside: SourceList | None
+    sky: Sky
+    stokes: str
     frame: PhaseCentre
     beam: str | None
     interpolate: bool
     nthreads: int
-    stokes: str
-    band_terms: BandTerms | None = None
 
     def of(self, part: SelectedWindow) -> Complex64Array:
         """Return (selected channel, row) model visibilities in Jy."""
@@ -77,29 +79,34 @@ class ModelVisibilities:
         values = storage.new(size, np.complex64).reshape(len(frequency), -1)
         for span in storage.spans(size):
             values.reshape(-1)[span] = 0
-        if isinstance(self.model, SkyModel):
-            self._add_planes(values, self.model, part, storage)
-        if lists := list(self._lists(frequency, _start_of(part))):
+        if isinstance(self.sky.model, SkyModel):
+            self._add_planes(values, self.sky.model, part, storage)
+        if lists := list(self._lists(part)):
             self._add_components(values, lists, part, storage)
         return values
 
-    def _lists(self, frequency: Float64Array, start: float) -> Iterator[_SeenList]:
-        """Yield the components to sum directly, given the (channel,) frequencies in Hz.
-
-        Args:
-            start: the time of the observation, in seconds since MJD 0.
-        """
-        for sources in (self.model, self.outside):
+    def _lists(self, part: SelectedWindow) -> Iterator[_SeenList]:
+        """Yield the components to sum directly."""
+        model, terms = self.sky.model, self.sky.band_terms
+        frequency = part.frequency
+        for sources in (model, self.sky.outside):
             if isinstance(sources, SourceList):
-                placed = in_frame_of(sources, self.frame, start)
-                yield _SeenList(placed, np.arange(len(frequency)), frequency, self.stokes)
-        if not (self.band_terms and isinstance(self.model, SkyModel)):
+                placed = in_frame_of(sources, self.frame, _start_of(part))
+                channels = np.arange(len(frequency))
+                yield _SeenList(placed, channels, frequency, frequency, self.stokes)
+        if not (terms and len(terms.bands) and isinstance(model, SkyModel)):
             return
-        shares = self.model.shares(frequency, interpolate=False)
-        for band in np.intersect1d(np.flatnonzero(shares.any(axis=1)), self.band_terms.bands):
-            own = self.band_terms.take(self.band_terms.bands == band)
+        frequency = frequency * frame_factor(part, model)
+        # Components at the edge then follow the same curve through the bands as the planes.
+        is_smooth = self.interpolate and self.stokes == "I" and len(model) > 1
+        shares = model.shares(frequency, interpolate=is_smooth)
+        for band in np.intersect1d(np.flatnonzero(shares.any(axis=1)), terms.bands).tolist():
+            own = terms.take(terms.bands == band)
             channels = np.flatnonzero(shares[band])
-            yield _SeenList(own.sources, channels, np.clip(frequency[channels], *own.limits[0]))
+            # These were fitted under one beam for the whole band, as the pixels were.
+            centre = np.full(len(channels), model.frequency(band))
+            at = centre if is_smooth else np.clip(frequency[channels], *own.limits[0])
+            yield _SeenList(own.sources, channels, at, centre, factors=shares[band, channels, None])
 
     def _add_components(
         self,
@@ -117,9 +124,10 @@ class ModelVisibilities:
             frequency = part.frequency[seen.channels]
             per_metre = frequency[:, None] / LIGHT_SPEED
             for block in component_blocks(seen.sources):
-                flux = block.flux_at(seen.frequency, seen.stokes)
+                flux = seen.factors * block.flux_at(seen.frequency, seen.stokes)
                 if pointings:
-                    power = pointings.power(pointing, frequency, block.directions(centre).T)
+                    directions = block.directions(centre).T
+                    power = pointings.power(pointing, seen.beam_frequency, directions)
                     flux *= np.where(block.is_outside, 1, power)
                 if not flux.any():
                     continue

@@ -15,7 +15,6 @@ from pfb_faceted.core.threads import Threads
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.parallel.communicators import SubcubeComms
 from pfb_faceted.parallel.partition import Partition
-from pfb_faceted.pipeline.band_term_rows import BandTermRows
 from pfb_faceted.pipeline.deconvolution import Deconvolution
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
@@ -24,7 +23,6 @@ from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem, S
 
 if TYPE_CHECKING:
     from pfb_faceted.solvers.polarisation.guide import Guide, PolarisedState
-    from pfb_faceted.solvers.polarisation.results import PlaneTerms
 
 
 def groups_of(pol: str) -> list[str]:
@@ -40,7 +38,6 @@ class PolarisedSolves:
 
     Args:
         visibilities: this rank's, by parameter and band. They are given up as they are solved.
-        band_terms: collects what the images do not hold of the components' spectra.
     """
 
     def __init__(
@@ -48,9 +45,7 @@ class PolarisedSolves:
         deconvolution: Deconvolution,
         options: HyperSaraOptions,
         visibilities: Mapping[str, dict[int, Visibilities]],
-        band_terms: BandTermRows | None = None,
     ) -> None:
-        self._band_terms = band_terms or vars(deconvolution)["_catalogue"].band_terms
         self._deconvolution = deconvolution
         self._run = deconvolution.run
         self._options = options
@@ -93,7 +88,6 @@ class PolarisedSolves:
                     continue
                 finished = completed(problem, state, solution.bands, guide, count)
             self._add_images(problem, group, finished.result_of)
-            self._add_terms(problem, group, finished.terms, components)
             rows = [
                 row[5 : 5 + problem.partition.nband] for row in state.components + state.outside
             ]
@@ -154,25 +148,6 @@ class PolarisedSolves:
 
         with run.timing("imaging"):
             problem.per_band(add)
-
-    def _add_terms(
-        self,
-        problem: Problem,
-        group: str,
-        terms: Mapping[int, "PlaneTerms"],
-        components: MeasuredComponents,
-    ) -> None:
-        partition = problem.partition
-        for index, own in terms.items() if partition.band_comm.is_root else ():
-            plane = partition.own_bands[index]
-            band, parameter = divmod(plane, len(group))
-            self._band_terms.add(
-                group[parameter],
-                partition.assignment.bands[plane],
-                [own.frequency, *own.limits],
-                components,
-                np.nan_to_num(own.polynomials / components.gains[:, [band]]),
-            )
 
     def endings(self, world: Communicator) -> list[dict[str, Any]]:
         """Return how each parameter's solve of each sub-cube has ended. Collective."""

@@ -10,14 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from pfb_faceted.core.band_terms import BandTerms
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import Complex64Array
 from pfb_faceted.core.source_list import SourceList
-from pfb_faceted.core.stokes import JONES_ENTRIES, STOKES, coherency, feeds_of
-from pfb_faceted.io.images.band_terms_table import read_band_terms
-from pfb_faceted.io.images.catalogue_writer import SOURCE_TABLE
+from pfb_faceted.core.stokes import JONES_ENTRIES, coherency, feeds_of
 from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.sky_model import SkyModel
 from pfb_faceted.io.images.source_list import (
@@ -25,7 +22,6 @@ from pfb_faceted.io.images.source_list import (
     check_spectra,
     checksum_of,
     is_source_list,
-    names_outside_sources,
     polarisation_checksum,
     read_source_list,
 )
@@ -41,7 +37,7 @@ from pfb_faceted.io.ms.rephasing import check_centres
 from pfb_faceted.io.ms.row_selection import RowSelection
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
 from pfb_faceted.io.ms.unfinished import Change, Unfinished, journal_path
-from pfb_faceted.pipeline.image_names import slope_suffix
+from pfb_faceted.pipeline.fitted_sky import RunSky, Sky
 from pfb_faceted.pipeline.model_visibilities import ModelVisibilities, centre_for
 from pfb_faceted.pipeline.result import Progress, Result
 from pfb_faceted.planning import machine
@@ -79,7 +75,7 @@ class Prediction:
         self._command = f"cd {shlex.quote(str(Path.cwd()))} && {shlex.join(words)}"
         self.settings = settings
         self._is_own_run = prefix is not None
-        self._prefix = prefix or (None if Path(settings.model).exists() else settings.model)
+        self._prefix = prefix or (None if Path(settings.model).is_file() else settings.model)
         self.ranks = ranks
         column = settings.model_column
         if column in _OBSERVED and not settings.overwrite:
@@ -129,26 +125,22 @@ class Prediction:
     def run(self, progress: Progress) -> Result:
         """Read the model and write its visibilities. Every rank must call this."""
         settings = self.settings
-        has_table = self._prefix and settings.pol != "I"
-        self._band_terms = read_band_terms(f"{self._prefix}{SOURCE_TABLE}") if has_table else None
-        models = self._read_models()
-        self._outside = self._read_outside() if "I" in models else None
+        skies = self._read_skies()
         first = self.parts[0]
         nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
         predictors = {
             stokes: ModelVisibilities(
-                model,
-                self._outside if stokes == "I" else None,
+                sky,
+                stokes,
                 first.ms.phase_centre(first.groups[0].field),
                 settings.beam,
                 settings.interpolate,
                 nthreads,
-                stokes,
-                self._terms_of(stokes),
             )
-            for stokes, model in models.items()
+            for stokes, sky in skies.items()
         }
-        task = self._journal_task(list(models.values())) if self._is_in_place else ""
+        models = [sky.model for sky in skies.values()]
+        task = self._journal_task(models) if self._is_in_place else ""
         for writer in self._writers:
             self._notes(writer).check(self._change(writer.ms, task))
         journals = [
@@ -225,52 +217,29 @@ class Prediction:
             raise
         notes.remove()
 
-    def _read_models(self) -> Mapping[str, SkyModel | SourceList]:
-        """Return each parameter's model, having refused one that does not fit the data."""
-        name, pol = self.settings.model, self.settings.pol
-        if not is_source_list(name):
-            return {stokes: self._read_images(stokes) for stokes in pol}
-        sources = read_source_list(name)
-        check_spectra(sources, np.concatenate([part.frequency for part in self.parts]), name)
-        return dict.fromkeys(sources.parameters if pol == "I" else pol, sources)
-
-    def _read_images(self, stokes: str) -> SkyModel:
-        name = self.settings.model
-        model = SkyModel(name, stokes, self.planes.get(stokes))
-        # A run's own column is the sky that it fitted. A single band has no others to follow,
-        # and no parabola through the bands follows Faraday rotation.
-        endings = [slope_suffix(stokes, pol) for pol in (stokes, STOKES)]
-        endings = endings if stokes == "I" else endings[::-1]
-        slopes = [path for end in endings if Path(path := f"{self._prefix}{end}").is_file()]
-        is_fitted = len(model) == 1 or (stokes != "I" and self._band_terms)
-        needs_slopes = self._is_own_run or (self.settings.interpolate and is_fitted)
-        if self._prefix and needs_slopes and slopes:
-            model.add_slopes(slopes[0])
-        if not self.settings.beam:
+    def _read_skies(self) -> Mapping[str, Sky]:
+        """Return each parameter's, having refused a model that does not fit the data."""
+        settings = self.settings
+        name, pol = settings.model, settings.pol
+        frequency = np.concatenate([part.frequency for part in self.parts])
+        self._outside = None
+        if is_source_list(name):
+            sources = read_source_list(name)
+            check_spectra(sources, frequency, name)
+            is_whole = pol == "I" and not settings.correlation
+            return dict.fromkeys(sources.parameters if is_whole else pol, Sky(sources))
+        models = {stokes: SkyModel(name, stokes, self.planes.get(stokes)) for stokes in pol}
+        for model in models.values() if not settings.beam else ():
             check_centres(self.parts, centre_for(model, self.parts[0]), is_chosen=True)
-        return model
-
-    def _terms_of(self, stokes: str) -> BandTerms | None:
-        """Return the run's terms of one parameter. Those in the image go with the slopes."""
-        terms = self._band_terms
-        if not terms:
-            return None
-        has_slopes = self._is_own_run or self.settings.interpolate
-        is_own = terms.stokes == STOKES.index(stokes)
-        return terms.take(is_own & (terms.sources.is_outside | has_slopes))
-
-    def _read_outside(self) -> SourceList | None:
-        """Return the sources that the model's run has found outside its image, if any."""
-        path = f"{self._prefix}{SOURCE_LIST}"
-        if not (self._prefix and names_outside_sources(path)):
-            return None
-        sources = read_source_list(path)
-        sources = sources.take(np.flatnonzero(sources.is_outside))
-        if not len(sources):
-            return None
-        check_spectra(sources, np.concatenate([part.frequency for part in self.parts]), path)
-        log.info("Sources outside the image, from %s: %d.", path, len(sources))
-        return sources
+        if not self._prefix:
+            return {stokes: Sky(model) for stokes, model in models.items()}
+        run = RunSky(self._prefix, is_own=self._is_own_run, interpolate=settings.interpolate)
+        if "I" in pol and run.outside:
+            self._outside = run.outside
+            path = self._prefix + SOURCE_LIST
+            check_spectra(run.outside, frequency, path)
+            log.info("Sources outside the image, from %s: %d.", path, len(run.outside))
+        return {stokes: run.of(model, stokes) for stokes, model in models.items()}
 
     def _journal_task(self, models: Sequence[SkyModel | SourceList]) -> str:
         """Return the text by which a journal tells this change of the column from any other.

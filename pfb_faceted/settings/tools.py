@@ -89,7 +89,7 @@ class PredictSettings(Snapshots, Beamed, Selecting):
     model: str = option(
         MODEL,
         MISSING,
-        "A model in Jy/pixel (ours, WSClean's or pfb-imaging's), or a WSClean source list.",
+        "A model in Jy/pixel (ours, WSClean's or pfb-imaging's), or a source list.",
     )
     model_column: str = option(
         COLUMN, "MODEL_DATA", "The column to write; it is created if need be."

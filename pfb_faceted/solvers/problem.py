@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.groups import Column
+from pfb_faceted.core.remainder import Remainder
 from pfb_faceted.core.signed_pixels import SignedPixels
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.core.visibilities import Visibilities
@@ -92,9 +93,8 @@ class BandResult:
         slope: the (y, x) derivative of the sky by ln ν within the band, if it is significant.
         centred_model: the sky at the frequency in the band's header, if flags or weights have
             moved the visibilities' mean frequency, to which `model` belongs, away from that.
-        gridded_model: what the gridder is to predict in place of `model`, if the image's edge or
-            the mask has cut off a component.
-        direct: the visibilities of the components that the gridder does not predict.
+        remainder: what the fitted sky has beyond `model` and `slope`.
+        direct: the visibilities of the components of `remainder`.
         residual: (visibility,) the data less all of that, if the solver has it already.
         line: the line's part in `model` and `residual`, in a line cube.
     """
@@ -104,7 +104,7 @@ class BandResult:
     report: Float64Array
     slope: Float32Array | None = None
     centred_model: Float32Array | None = None
-    gridded_model: Float32Array | None = None
+    remainder: Remainder = field(default_factory=Remainder)
     direct: Column | None = None
     residual: Complex64Array | None = None
     line: LinePart | None = None

@@ -132,6 +132,15 @@ def test_a_runs_band_terms_are_predicted(command):
     assert left.real.std() < 1.1 * 0.01
 
 
+def test_a_runs_fitted_sky_is_predicted(command):
+    """It has a turning source at the image's edge, under a tight mask, and one outside."""
+    unpack("band-terms-2")
+    command("predict", "--ms", "edge.ms", "--model", "edge", "--pol", "IQU")
+    with tables.table("edge.ms", ack=False) as table:
+        left = table.getcol("DATA") - table.getcol("MODEL_DATA")
+    assert left.real.std() < 1.1 * 0.01
+
+
 def test_a_runs_source_outside_is_predicted(command):
     unpack("format-2")
     command("predict", "--ms", "points.ms", "--model", "points-whole", "--interpolate")

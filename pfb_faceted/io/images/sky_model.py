@@ -1,12 +1,13 @@
 """A model cube as the source of visibilities at any frequency."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pfb_faceted.core.band_terms import PixelTerms
 from pfb_faceted.core.channels import ChannelAxis
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid
@@ -31,6 +32,12 @@ def _checksum_text(coordinates: ImageCoordinates, frequencies: list[float | None
     )
 
 
+def plane_checksum(plane: Float32Array, band: int) -> int:
+    """Return a (y, x) plane's share of `SkyModel.pixel_checksum`."""
+    # Adding zero makes the two signs of zero alike.
+    return zlib.crc32(np.add(plane, 0, dtype="<f4", order="C").data, band)
+
+
 class Term(NamedTuple):
     """A (y, x) image in Jy/pixel, its (channel,) factors, and its frequency if that is known."""
 
@@ -48,6 +55,7 @@ class SkyModel:
     Attributes:
         header: that of the first plane.
         checksum: of the pixels, their coordinates and their frequencies.
+        pixel_checksum: of the pixels alone, as a run notes it.
     """
 
     def __init__(self, name: str, stokes: str = "I", planes: list[Plane] | None = None) -> None:
@@ -56,6 +64,7 @@ class SkyModel:
         self._planes = planes
         self.header = planes[0].header
         self._slopes: dict[int, Plane] = {}
+        self._pixels: dict[int, list[PixelTerms]] = {}
         per_plane = [ImageCoordinates.from_header(plane.header) for plane in planes]
         coordinates = per_plane[0]
         if coordinates is None or any(
@@ -73,14 +82,26 @@ class SkyModel:
         self.checksum = zlib.crc32(_checksum_text(coordinates, frequencies).encode())
         self._has_flux = []
         self._fluxes = []
-        for plane in map(self.plane, range(len(planes))):
+        self.pixel_checksum = 0
+        for band, plane in enumerate(map(self.plane, range(len(planes)))):
+            self.pixel_checksum += plane_checksum(plane[ny % 2 :, nx % 2 :], band)
             self.checksum = zlib.crc32(plane.data, self.checksum)
             self._has_flux.append(bool(plane.any()))
             self._fluxes.append(plane.sum(dtype=float))
 
     def plane(self, index: int) -> Float32Array:
         """Return a padded (y, x) float32 plane in Jy/pixel, with blanks as zero."""
-        return self._padded(self._planes[index])
+        plane = self._padded(self._planes[index])
+        for term in self._pixels.get(index, ()):
+            if not term.power:
+                self._add(term, plane)
+        return plane
+
+    def _add(self, term: PixelTerms, padded: Float32Array) -> Float32Array:
+        (top, _), (left, _) = self._padding
+        image = padded[top:, left:]
+        image[np.unravel_index(term.places, image.shape)] += term.values
+        return padded
 
     def _padded(self, plane: Plane) -> Float32Array:
         return np.pad(np.nan_to_num(plane.read(), posinf=0, neginf=0), self._padding)
@@ -108,6 +129,14 @@ class SkyModel:
             if image.any():
                 self._slopes[index] = plane
 
+    def add_pixels(self, terms: Iterable[PixelTerms], *, has_slopes: bool) -> None:
+        """Add what a run has fitted beyond its planes; without slopes, at the bands' centres."""
+        for term in terms:
+            if not has_slopes:
+                offset = (self.frequency(term.band) or term.frequency) / term.frequency - 1
+                term = term._replace(power=0, values=term.values * np.float32(offset**term.power))
+            self._pixels.setdefault(term.band, []).append(term)
+
     def terms(self, frequency: Float64Array, *, interpolate: bool) -> Iterator[Term]:
         """Yield the images whose sum is the sky of each of (channel,) frequencies in Hz.
 
@@ -125,6 +154,11 @@ class SkyModel:
                 offsets = np.clip(frequency - centre, -width / 2, width / 2) / centre
                 if offsets.any():
                     yield Term(self._padded(self._slopes[index]), steps[index] * offsets, centre)
+            for term in self._pixels.get(index, ()):
+                if term.power:
+                    image = self._add(term, np.zeros(self.coordinates.grid.shape, np.float32))
+                    offsets = np.clip(frequency, *term.limits) / term.frequency - 1
+                    yield Term(image, steps[index] * offsets**term.power, centre)
 
     def frequency(self, index: int) -> float | None:
         """Return a plane's frequency in Hz, if the file gives one."""

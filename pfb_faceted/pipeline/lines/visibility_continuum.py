@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.geometry import Float32Array, Float64Array, IndexArray
 from pfb_faceted.parallel.communicators import split_communicators
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.band_images import residual_of, true_sky
@@ -76,23 +76,49 @@ def fit_continuum(
         )
         catalogue.add(partition, means.tolist(), measured(problem, state))
         planes = np.zeros((len(groups), *plan.grid.shape), np.float32)
-        residuals = {}
+        cuts, residuals = {}, {}
+        direct = [np.zeros(0)]
         for index, band in problem.bands.items():
             result = result_of(index)
             residual = residual_of(plan.grid, band, result, run.threads.count)
             cells = CellResidual.of(plan.grid, band, residual, result.weight)
             if band.band_comm.is_root:
                 at = partition.own_bands[index]
-                planes[at] = true_sky(np.float32(problem.unit) * result.model, band.effects)
+                unit = np.float32(problem.unit)
+                planes[at] = true_sky(unit * result.model, band.effects)
+                rest = result.remainder
+                if len(rest.of_power(0)[0]):
+                    cut = rest.added_to(np.zeros_like(result.model), 0)
+                    cuts[at] = true_sky(unit * cut, band.effects)
+                columns = rest.is_outside, rest.shapes, unit * rest.terms[:, 0]
+                direct.append(np.insert(np.column_stack(columns), 7, at, axis=1).ravel())
                 residuals[at] = cells
     used = np.flatnonzero(means)
-    outside = [
-        replace(each, fluxes=problem.unit * each.fluxes[used], slopes=each.slopes[used])
-        for each in map(DirectComponent.from_row, state.outside)
-    ]
-    continuum = Continuum(means[used], _shared_planes(run.world, planes[used]), outside)
+    all_cuts = None
+    if run.world.sum(len(cuts)):
+        empty = np.zeros(plan.grid.shape, np.float32)
+        all_cuts = _shared_planes(run.world, np.array([cuts.get(e, empty) for e in used.tolist()]))
+    continuum = Continuum(
+        means[used],
+        _shared_planes(run.world, planes[used]),
+        *_components(run.world.concatenate(np.concatenate(direct)).reshape(-1, 8), used),
+        all_cuts,
+    )
     shared = [_shared_cells(run.world, residuals.get(at)) for at in used.tolist()]
     return FittedContinuum(continuum, shared, catalogue)
+
+
+def _components(rows: Float64Array, used: IndexArray) -> tuple[list[DirectComponent], np.ndarray]:
+    """Return the `direct` and `is_outside` of a continuum in the bands `used`.
+
+    Args:
+        rows: (row, 8) whether a component is outside, its shape, a flux in Jy and that one's band.
+    """
+    keys, labels = np.unique(rows[:, :6], axis=0, return_inverse=True)
+    fluxes = np.zeros((len(keys), len(used)))
+    np.add.at(fluxes, (labels.ravel(), np.searchsorted(used, rows[:, 7])), rows[:, 6])
+    pairs = zip(keys[:, 1:], fluxes, strict=True)
+    return [DirectComponent(shape, own, 0 * own) for shape, own in pairs], keys[:, 0] > 0
 
 
 def _shared_planes(world: Communicator, planes: Float32Array) -> Float32Array:

@@ -1,6 +1,7 @@
 """A line cube of visibilities."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.geometry import Complex64Array, Float32Array
+from pfb_faceted.core.remainder import Remainder
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.choose import gridder_of
 from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST, Gridder
@@ -131,10 +133,18 @@ class VisibilityCube(LineCube):
             self._catalogue = fitted.catalogue
         return bool(fitted)
 
-    def _apparent(self, band: Visibilities, factors: np.ndarray) -> Float32Array:
-        """Return a (y, x) sum of the continuum's planes as a band sees it, in the band's unit."""
+    def _apparent(
+        self, band: Visibilities, factors: np.ndarray, *, is_whole: bool = True
+    ) -> Float32Array:
+        """Return a (y, x) sum of the continuum's planes as a band sees it, in the band's unit.
+
+        Args:
+            is_whole: whether it is for the gridder, and so has what is cut off the model image.
+        """
         assert self.continuum
         plane = combination(self.continuum.planes, factors / band.unit)
+        if is_whole and self.continuum.cut is not None:
+            plane += combination(self.continuum.cut, factors / band.unit)
         if band.effects and band.effects.sensitivity is not None:
             plane *= band.effects.sensitivity
         return plane
@@ -150,9 +160,9 @@ class VisibilityCube(LineCube):
             of_slope = slope_visibilities(band, gridder, self._apparent(band, slopes), COARSEST)
             for at in band.spans():
                 data[at] -= of_slope[at]
-        if outside := self.continuum.outside_at(band.mean_frequency, band.unit):
+        if direct := self.continuum.direct_at(band.mean_frequency, band.unit):
             for at in band.spans():
-                data[at] -= direct_sum(self._grid, band, 0, outside, at)
+                data[at] -= direct_sum(self._grid, band, 0, direct, at)
         return data
 
     def _left_by_continuum(self, band: Visibilities) -> Iterator[Complex64Array]:
@@ -206,14 +216,49 @@ class VisibilityCube(LineCube):
         self, band: Visibilities, channel: VisibilityChannel, line: Float32Array
     ) -> BandResult:
         weights = channel.weights
-        model = line
-        residual = channel.residual
-        if self.continuum:
-            centre = band.mean_frequency * np.exp(band.centre_shift)
-            model = line + self._apparent(band, self.continuum.shares(centre)[0])
-            residual = sum(self._left_by_continuum(band), residual)
         part = LinePart(line, channel.residual)
-        return BandResult(model, weights.weight, weights.report, residual=residual, line=part)
+        result = BandResult(
+            line, weights.weight, weights.report, residual=channel.residual, line=part
+        )
+        if not (continuum := self.continuum):
+            return result
+
+        def image_at(frequency: float) -> Float32Array:
+            return self._apparent(band, continuum.shares(frequency)[0], is_whole=False)
+
+        image = image_at(band.mean_frequency)
+        centre = band.mean_frequency * np.exp(band.centre_shift)
+        return replace(
+            result,
+            model=line + image,
+            centred_model=line + image_at(centre) if band.centre_shift else None,
+            remainder=self._remainder(band, image, channel),
+            residual=sum(self._left_by_continuum(band), channel.residual),
+        )
+
+    def _remainder(
+        self, band: Visibilities, image: Float32Array, channel: VisibilityChannel
+    ) -> Remainder:
+        """Return what `_less_continuum` subtracts beyond the (y, x) image of the continuum."""
+        continuum = self.continuum
+        assert continuum
+        noise = (
+            band.chi_square(channel.residual) / band.count / band.total(band.weight.__getitem__)
+        ) ** 0.5
+        # The continuum's pixels are alike in all the bands, so their errors add up.
+        noise /= len(self._run.plan.bands) ** 0.5
+        shares, slopes = continuum.shares(band.mean_frequency)
+        remainder = Remainder()
+        if continuum.cut is not None:
+            remainder = remainder.with_image(self._apparent(band, shares) - image, [1], noise)
+        if (offsets := band.channel_offsets) is not None:
+            reach = float(np.abs(offsets).max()) or 1
+            remainder = remainder.with_image(self._apparent(band, slopes), [0, 1], noise / reach)
+        direct = continuum.direct_at(band.mean_frequency, band.unit)
+        for each, is_outside in zip(direct, continuum.is_outside, strict=True):
+            terms = np.array([[*each.fluxes, *each.slopes]])
+            remainder = remainder.with_components(each.shape[None], terms, is_outside=is_outside)
+        return remainder
 
     def report(self) -> dict[str, Any]:
-        return self._catalogue.write(self._run.outputs, self._run.world)
+        return self._catalogue.finish(self._run)

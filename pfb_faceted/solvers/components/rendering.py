@@ -7,6 +7,7 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
+from pfb_faceted.core.remainder import Remainder
 from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components
 from pfb_faceted.solvers.components.direct import DirectComponent, direct_sum, waves_of
 from pfb_faceted.solvers.components.stamps import REACH, Stamps, cutouts, edge_errors, rooms_in
@@ -37,6 +38,7 @@ class Renderer:
         self._problem = problem
         self._components = components
         self._highest = highest
+        self._noise = noise
         self._stamps = Stamps(components.shapes, problem.grid.shape, highest)
         errors = edge_errors(components.shapes, problem.grid.shape, highest)
         errors *= np.abs(components.fluxes).mean(axis=1)
@@ -122,6 +124,17 @@ class Renderer:
         rooms = np.minimum(rooms_in(problem.grid.shape, positions), nearest[:, None])
         stamps = Stamps(self._components.shapes, problem.grid.shape, self._highest, rooms)
         return self._drawn(stamps, index, 1) * allowed
+
+    def remainder(self, index: int, spectral_index: float = 0.0) -> Remainder:
+        """Return what `written` lacks of the components, if all have one index within the band."""
+        remainder = Remainder()
+        chosen = self._components[self.direct_in(index)]
+        if len(chosen) or (len(self._components) and self._problem.start_and_mask.mask):
+            cut = self.gridded(index) - self.written(index)
+            remainder = remainder.with_image(cut, [1, spectral_index], self._noise)
+        fluxes = chosen.fluxes[:, self._problem.partition.own_bands[index]]
+        terms = np.outer(fluxes, [1, spectral_index])
+        return remainder.with_components(chosen.shapes, terms, is_outside=False)
 
     def direct_in(self, index: int) -> np.ndarray:
         """Return which components are summed directly, which knows neither beams nor screens."""

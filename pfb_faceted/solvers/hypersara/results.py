@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -9,12 +10,10 @@ from scipy import ndimage
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.measured_components import MeasuredComponents
 from pfb_faceted.solvers.components.catalogue import Components
-from pfb_faceted.solvers.components.direct import DirectComponent, as_components
+from pfb_faceted.solvers.components.direct import DirectComponent, as_components, direct_sum
 from pfb_faceted.solvers.components.rendering import (
     Renderer,
-    direct_column,
     highest_frequency,
-    sum_of,
 )
 from pfb_faceted.solvers.components.uncertainties import SHAPE_ERRORS
 from pfb_faceted.solvers.hypersara.in_band_spectra import Slope, SpectralTrend, with_spectrum
@@ -34,26 +33,36 @@ def completed(
     inside = Components.from_rows(state.components, problem.partition.nband)
     outside = list(map(DirectComponent.from_row, state.outside))
     renderer = Renderer(problem, inside, highest_frequency(problem), state.component_noise)
-    trends = None
+    trends = unmasked = None
     if problem.total(band.has_spectrum for band in problem.bands.values()):
         trends = SpectralTrend(problem, lambda index: results[index].model)
+        if len(inside) and problem.start_and_mask.mask:
+            unmasked = SpectralTrend(
+                problem, lambda index: results[index].model - renderer.written(index), renderer
+            )
 
     def complete(index: int) -> BandResult:
         result = results[index]
         band = problem.bands[index]
+        plane = problem.partition.own_bands[index]
+        slope = Slope(0.0, 0.0, is_significant=False)
         if trends:
             trend = trends.of_band(index)
             slope = Slope(trend.common_index, 1.0, is_significant=False)
             if state.slopes and band.channel_offsets is not None:
-                slope = Slope.from_row(state.slopes[problem.partition.own_bands[index]])
+                slope = Slope.from_row(state.slopes[plane])
             result = with_spectrum(band, result, trend, slope)
-        if result.residual is not None:
-            return result
-        at_edge = renderer.at_edge(index)
-        if at_edge or (len(inside) and problem.start_and_mask.mask):
-            gridded = result.model - renderer.written(index) + renderer.gridded(index)
-            result = replace(result, gridded_model=gridded)
-        return replace(result, direct=sum_of(at_edge, direct_column(problem, index, outside)))
+        remainder = renderer.remainder(index, slope.spectral_index * slope.is_significant)
+        if unmasked and slope.is_significant:
+            cut = unmasked.of_band(index).local_slope - trend.local_slope
+            remainder = remainder.with_image(cut, [0, slope.share], state.component_noise)
+        terms = np.reshape([(each.fluxes[plane], each.slopes[plane]) for each in outside], (-1, 2))
+        shapes = as_components(outside, problem.partition.nband).shapes
+        remainder = remainder.with_components(shapes, terms, is_outside=True)
+        pairs = zip(remainder.shapes, remainder.terms, strict=True)
+        direct = [DirectComponent(shape, own[:1], own[1:2]) for shape, own in pairs]
+        column = partial(direct_sum, problem.grid, band, 0, direct) if direct else None
+        return replace(result, remainder=remainder, direct=column)
 
     return complete
 

@@ -32,12 +32,16 @@ class Continuum:
     Attributes:
         frequencies: (band,) in Hz, in ascending order.
         planes: (band, y, x) the true sky, in Jy/pixel.
-        outside: the sources beyond the image, with their fluxes in Jy.
+        direct: the components that are summed directly, with their apparent fluxes in Jy.
+        is_outside: (component,) whether each of those is beyond the image, and not at its edge.
+        cut: (band, y, x) what the image's edge or the mask has cut off the planes, if anything.
     """
 
     frequencies: Float64Array
     planes: Float32Array
-    outside: list[DirectComponent] = field(default_factory=list)
+    direct: list[DirectComponent] = field(default_factory=list)
+    is_outside: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    cut: Float32Array | None = None
 
     @cached_property
     def _fluxes(self) -> Float64Array:
@@ -63,8 +67,8 @@ class Continuum:
         shares = {int(place): 1 - place % 1, int(place) + 1: place % 1}
         return {band: share for band, share in shares.items() if share}
 
-    def outside_at(self, frequency: float, unit: float) -> list[DirectComponent]:
-        """Return the sources outside as those of a single band, with fluxes in `unit` Jy."""
+    def direct_at(self, frequency: float, unit: float) -> list[DirectComponent]:
+        """Return the direct components as those of a single band, with fluxes in `unit` Jy."""
         shares, slopes = self.shares(frequency)
         return [
             replace(
@@ -72,7 +76,7 @@ class Continuum:
                 fluxes=np.array([shares @ each.fluxes / unit]),
                 slopes=np.array([slopes @ each.fluxes / unit]),
             )
-            for each in self.outside
+            for each in self.direct
         ]
 
 

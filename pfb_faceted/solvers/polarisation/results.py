@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Float32Array, Float64Array
-from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.remainder import Remainder
 from pfb_faceted.operators.measurement.gridder import ACCURACY
 from pfb_faceted.operators.restoration.power_law import common_index
 from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components
@@ -70,33 +70,16 @@ def guide_from(
 
 
 @dataclass(frozen=True)
-class PlaneTerms:
-    """What the components have in one plane beyond its model and its slope, as in `BandTerms`.
-
-    Attributes:
-        frequency, limits: ν̄, and the lowest and highest frequency of the data, in Hz.
-        polynomials: (component, power) apparent Jy by the powers of ν / ν̄ - 1. The sources outside
-            the image come last.
-    """
-
-    frequency: float
-    limits: Float64Array
-    polynomials: Float64Array
-
-
-@dataclass(frozen=True)
 class Completed:
     """A finished solve.
 
     Attributes:
         result_of: returns a result of `partition.own_bands` with all that its images need.
         diffuse: the (own plane, y, x) models less their components.
-        terms: those of `problem.bands`.
     """
 
     result_of: Callable[[int], BandResult]
     diffuse: Float32Array
-    terms: dict[int, PlaneTerms]
 
 
 def completed(
@@ -110,7 +93,7 @@ def completed(
     problem = problem.of_data_workers()
     planes, renderer = diffuse_of(problem, state, results)
     if not problem.partition.own_bands:
-        return Completed(results.__getitem__, planes, {})
+        return Completed(results.__getitem__, planes)
     sub_bands = SubBands(problem, count)
     shapes = guide.components.shapes
     stamps = Stamps(shapes, problem.grid.shape, highest_frequency(problem))
@@ -120,7 +103,7 @@ def completed(
     outside = OutsideSources(problem, sub_bands, state)
 
     def complete(index: int) -> BandResult:
-        result = results[index]
+        result = replace(results[index], remainder=remainder_of(index))
         band = problem.bands[index]
         if spread := sub_bands.spreads[problem.partition.own_bands[index]]:
             slope = in_band.image(index, 1) / np.float32(spread)
@@ -142,24 +125,16 @@ def completed(
             residual[at] -= rest(at) if rest else 0
         return replace(result, residual=residual)
 
-    def terms_of(index: int) -> PlaneTerms:
-        band = problem.bands[index]
+    def remainder_of(index: int) -> Remainder:
         plane = problem.partition.own_bands[index]
-        higher = np.vstack([spectra[:, plane, 1:], outside.terms[:, plane, 2:]])
-        polynomials = higher @ sub_bands.powers(index)[2:]
-        # The model and its slope hold the first two orders of the components in the image.
-        polynomials[len(shapes) :, :2] += outside.terms[:, plane, :2]
-        limits = band.mean_frequency * (1 + _offset_limits(band))
-        return PlaneTerms(band.mean_frequency, limits, problem.unit * polynomials)
+        powers = sub_bands.powers(index)
+        remainder = renderer.remainder(index)
+        # The model and its slope hold the first two orders.
+        for order in range(2, int(sub_bands.has_order[plane].sum())):
+            image = in_band.image(index, order)
+            remainder = remainder.with_image(image, powers[order], state.component_noise)
+        terms = outside.terms[:, plane, 2:] @ powers[2:]
+        terms[:, :2] += outside.terms[:, plane, :2]
+        return remainder.with_components(outside.shapes, terms, is_outside=True)
 
-    return Completed(complete, planes, problem.per_band(terms_of))
-
-
-def _offset_limits(band: Visibilities) -> Float64Array:
-    """Return the least and the greatest ν / ν̄ - 1. Collective over the band communicator."""
-    offsets = band.channel_offsets
-    if offsets is None:
-        return np.zeros(2)
-    least = min((float(offsets[at].min()) for at in band.spans()), default=0.0)
-    greatest = max((float(offsets[at].max()) for at in band.spans()), default=0.0)
-    return np.array([band.band_comm.gather(least).min(), band.band_comm.gather(greatest).max()])
+    return Completed(complete, planes)
