@@ -237,6 +237,8 @@ def test_wsclean_predicts_the_same_on_a_wide_field(author, command, tmp_path):
     else:
         wsclean("-size 64 64 -scale 280asec -niter 300 -join-channels -no-update-model-required")
     wsclean("-predict")
-    command("predict", "--ms", path, "--model", tmp_path / "run", "--model-column", "OURS")
+    # WSClean knows only the pixels, and our prefix would add the spectra within the bands.
+    model = tmp_path / ("run-cube-model.fits" if author == "ours" else "run")
+    command("predict", "--ms", path, "--model", model, "--model-column", "OURS")
     theirs, ours = (cells(path, column, 0) for column in ("MODEL_DATA", "OURS"))
     assert np.abs(ours - theirs).max() < 1e-4 * np.abs(theirs).max()

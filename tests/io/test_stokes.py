@@ -205,8 +205,8 @@ def test_what_cannot_do_polarisation_says_so(command, refusal, tmp_path):
     assert "ANTENNA" in refusal("dirty", *given, "--parallactic")
     model = command("hypersara", "--ms", write_set(tmp_path / "i.ms", observe()), *GRID).prefix
     assert "Q-model.fits" in refusal("predict", *given[:2], "--pol", "IQ", "--model", model)
-    for name, cause in (("cube-model.fits", "no plane of Stokes Q"), ("sources.txt", "I alone")):
-        assert cause in refusal("predict", *given[:2], "--pol", "Q", "--model", f"{model}-{name}")
+    cube = f"{model}-cube-model.fits"
+    assert "no plane of Stokes Q" in refusal("predict", *given[:2], "--pol", "Q", "--model", cube)
     rows["FLAG"][..., 1] = True
     flagged = write_set(tmp_path / "b.ms", rows)
     assert "Stokes U are wholly flagged" in refusal("dirty", "--ms", flagged, *given[2:])

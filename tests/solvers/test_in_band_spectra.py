@@ -49,10 +49,10 @@ def test_predict_interpolates_that_spectrum(nband, least_db, command, tmp_path):
     run = command("hypersara", "--ms", path, *GRID, "--nband", nband)
     truth = signal_of(sources, rows["UVW"], CHANNELS).view(float)
     scores = []
-    for options in ((), ("--interpolate",)):
-        command("predict", "--ms", path, "--model", run.prefix, *options)
+    for model in ((f"{run.prefix}-cube-model.fits",), (run.prefix, "--interpolate"), (run.prefix,)):
+        command("predict", "--ms", path, "--model", *model)
         with tables.table(str(path), ack=False) as table:
             scores.append(
                 snr_db(truth, table.getcol("MODEL_DATA")[..., 0].astype(complex).view(float))
             )
-    assert scores[1] > least_db > scores[0] + 10
+    assert min(scores[1:]) > least_db > scores[0] + 10
