@@ -188,7 +188,7 @@ class _Imaging:
                 summary = summaries[0] | {"files": suffixes}
                 summary["settings"] = json.loads(json.dumps(asdict(settings)))
                 if len(runs) > 1 or "XY" in self._line["pol"]:
-                    summary["products"] = _products(self._line)
+                    summary |= self._of_all_passes(summaries)
                 if ranks.is_root:
                     self._stage(runs, summary, outputs)
             if ranks.is_root and has_list:
@@ -249,6 +249,23 @@ class _Imaging:
         except StoppedError:
             # As in WSClean, nothing is kept to resume from.
             raise KeyboardInterrupt from None
+
+    def _of_all_passes(self, summaries: Sequence[dict[str, Any]]) -> dict[str, Any]:
+        """Return the summary's entries that the first pass alone cannot give."""
+        keys = ("beam", "bands", "image", "suspects")
+        products = {}
+        for each, own in zip(self._passes, summaries, strict=True):
+            for stokes, name in each.names.items():
+                facts = own.get("stokes", {}).get(stokes, own)
+                products[name] = {key: facts[key] for key in keys if key in facts}
+        warnings = dict.fromkeys(text for own in summaries for text in own["warnings"])
+        entries = {"products": list(products), "stokes": products, "warnings": list(warnings)}
+        if self._command == "dirty":
+            return entries
+        return entries | {
+            "converged": all(own["converged"] for own in summaries),
+            "diverged": any(own["diverged"] for own in summaries),
+        }
 
     def _stage(
         self, runs: Sequence[DirtySettings], summary: dict[str, Any], outputs: Outputs

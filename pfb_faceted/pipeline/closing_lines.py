@@ -25,7 +25,7 @@ def tell_result(result: Result) -> None:
     names = [f"{start}{label_of(products[0], products)}-{kind}.fits" for kind in kinds]
     written = [name for name in (*names, f"{start}-psf.fits") if Path(name) in result.files]
     rows = [*result_rows(summary), ["Open", ", ".join(written[:2])]]
-    if Path(prefix + SUMMARY) in result.files and "products" not in summary:
+    if Path(prefix + SUMMARY) in result.files:
         rows.append(["Report", shlex.join(["pfb-faceted", "report", "--run", prefix])])
     log.info("Result, after %.0f s:", summary["timings"]["wall"])
     width = max(len(label) for label, _ in rows)

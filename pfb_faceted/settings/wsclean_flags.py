@@ -227,7 +227,7 @@ _UNNEEDED = [
     ),
     *_others(
         "unneeded",
-        "WSClean's gridders and beam fit",
+        "WSClean's gridders, PSF and beam fit",
         """gridder:1 use-wgridder wgridder-accuracy:1 use-idg idg-mode:1
         direct-ft-precision:1 nwlayers:1 nwlayers-factor:1 nwlayers-for-size:2 grid-mode:1
         kernel-size:1 oversampling:1 wstack-nwlayers:1 wstack-nwlayers-factor:1
@@ -235,12 +235,12 @@ _UNNEEDED = [
         wtowers-subgrid-size:1 wtowers-kernel-size:1 wtowers-w-kernel-size:1 wtowers-padding:1
         wtowers-w-padding:1 wtowers-accuracy:1 small-inversion no-small-inversion
         min-grid-resolution no-min-grid-resolution baseline-averaging:1 beam-fitting-size:1
-        fit-beam-with-negatives fit-beam-without-negatives""",
+        fit-beam-with-negatives fit-beam-without-negatives reuse-psf:1""",
     ),
     *_others(
         "unneeded",
         "WSClean's reading, sharing of work and log",
-        """save-reordered reuse-reordered parallel-reordering:1 reuse-psf:1
+        """save-reordered reuse-reordered parallel-reordering:1
         parallel-gridding:1 no-work-on-master channel-to-node:1 max-mpi-message-size:1
         model-storage-manager:1 verbose v""",
     ),

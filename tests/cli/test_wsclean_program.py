@@ -6,11 +6,13 @@ import shlex
 import shutil
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 from casacore import tables
 from conftest import ROOT, needs_wsclean
 from oracles import ARCSEC, LIGHT_SPEED, directions, snr_db
@@ -174,6 +176,8 @@ def test_a_pipelines_flags_give_wscleans_files(name, both):
         "-interval 1 11 -intervals-out 3 -channels-out 2",
         "-odd-timesteps -minuvw-m 300 -maxuvw-m 2000 -weight briggs -1",
         "-interval 3 9 -even-timesteps -name x",
+        "-pol yy -weight natural",
+        "-direct-ft -beam-shape 20 10 30. -size 32 32 -interval 0 2",
     ],
 )
 def test_selections_and_weights_give_wscleans_dirty_images(line, both):
@@ -188,6 +192,154 @@ def test_a_right_ascension_beyond_12_hours_is_negative_as_wscleans(both):
     both(GRID)
     check_images()
     assert fits.getval("wsclean-dirty.fits", "CRVAL1") == pytest.approx(np.degrees(4.5) - 360)
+
+
+@needs_wsclean
+@pytest.mark.parametrize(
+    "line",
+    [
+        "-pol ll,lr,rl,rr -make-psf",
+        "-pol i,ll -channels-out 2 -weight briggs 0 -mf-weighting -join-polarizations",
+        "-pol rrll -channels-out 2 -mf-weighting",
+        "-pol iu -channels-out 2 -mf-weighting -weight briggs 0",
+    ],
+)
+def test_polarisations_with_their_own_flags_share_wscleans_weighting_grid(line, both):
+    for folder in (".", "../theirs"):
+        tables.taql(f"update {folder}/a.ms/POLARIZATION set CORR_TYPE=[5,6,7,8]")
+        tables.taql(f"update {folder}/a.ms set FLAG[,0]=T where ANTENNA1 < 5")
+    both(f"{GRID} -interval 0 3 {line}")
+    # WSClean gives all the polarisations' headers the sums of weights of one.
+    for own, theirs in pairs("*dirty.fits") + (pairs("*psf.fits") if "psf" in line else []):
+        assert own.header["CRVAL4"] == theirs.header["CRVAL4"]
+        assert np.abs(own.data - theirs.data).max() < 5e-4 * np.abs(theirs.data).max()
+
+
+@pytest.mark.slow
+def test_correlations_are_deconvolved_and_predicted_each_into_its_own(ours):
+    line = f"{GRID} -pol xx,xy,yx,yy -weight natural"
+    assert "wsclean-XX-image.fits" in ours(f"{line} -niter 9 -mgain 0.8 a.ms").out
+    fluxes = [fits.getdata(f"wsclean-{e}-model.fits").sum() for e in ("XX", "YY", "XY", "XYi")]
+    q, u = 0.3 * np.cos(np.radians(40)), 0.3 * np.sin(np.radians(40))
+    assert fluxes / np.mean(fluxes[:2]) == pytest.approx([1 + q, 1 - q, u, 0.02], abs=3e-3)
+    assert fits.getval("wsclean-XYi-image.fits", "CRVAL4") == -7
+    assert run(["report", "--run", "wsclean"]) == 0
+    assert "XYi" in Path("wsclean.html").read_text()
+    data, model = column(".", "DATA"), column(".")
+    assert (np.std(data - model, axis=(0, 1)) < 0.25 * np.std(data, axis=(0, 1))).all()
+    assert not ours(f"{line} -predict -model-column AGAIN a.ms").err
+    assert snr_db(model.view("f4"), column(".", "AGAIN").view("f4")) > 15
+    shutil.copy("wsclean-XX-model.fits", "one-model.fits")
+    ours("-predict -name one -pol yy a.ms")
+    np.testing.assert_array_equal(column(".")[..., :3], model[..., :3])
+    np.testing.assert_allclose(column(".")[..., 3], column(".", "AGAIN")[..., 0], atol=1e-6)
+
+
+@needs_wsclean
+def test_each_band_is_predicted_from_the_file_of_its_number(both):
+    both(GRID)
+    header = fits.getheader("../theirs/wsclean-dirty.fits")
+    for band, folder in product(range(3), (".", "../theirs")):
+        model = np.zeros((1, 1, 64, 64), "f4")
+        model[..., 20 + band, 40] = 1 + band
+        header["CRVAL3"] = 1.3e9 - 1e8 * band
+        fits.writeto(f"{folder}/m-000{band}-model.fits", model, header)
+    assert "Jy/beam" in both("-predict -name m -channels-out 3 -channel-range 1 15 -pol q").err
+    assert snr_db(column("../theirs").view("f4"), column(".").view("f4")) > 60
+
+
+@needs_wsclean
+def test_the_intervals_are_those_of_the_first_set(both):
+    for folder in (".", "../theirs"):
+        tables.taql(f"select from {folder}/a.ms limit 7*351 giving {folder}/b.ms as plain")
+    both(f"{GRID} -intervals-out 2 b.ms")
+    check_images()
+
+
+def test_intervals_beyond_the_data_or_flagged_are_blank_and_keep_their_dates(ours):
+    with tables.table("a.ms", ack=False) as table:
+        times = np.unique(table.getcol("TIME"))
+    tables.taql(f"update a.ms set FLAG=T where TIME > {times[5] + 1}")
+    ours(f"{GRID} -interval 0 18 -intervals-out 3 -pol xx,yy a.ms")
+    images = [fits.open(f"wsclean-t000{number}-YY-image.fits")[0] for number in range(3)]
+    assert [np.isnan(each.data).all() for each in images] == [False, True, True]
+    dates = [86400 * each.header.get("MJD-OBS", 0) for each in images]
+    assert dates == pytest.approx([times[0], times[6], 0], abs=0.01)
+    assert {each.header["CRVAL4"] for each in images} == {-6}
+
+
+@needs_wsclean
+def test_the_first_field_that_is_named_is_the_centre(both):
+    for folder in (".", "../theirs"):
+        tables.taql(f"insert into {folder}/a.ms/FIELD select from {folder}/a.ms/FIELD")
+        tables.taql(f"update {folder}/a.ms/FIELD set PHASE_DIR[0,1]=0.5949, NAME='b' offset 1")
+        tables.taql(f"update {folder}/a.ms set FIELD_ID=1 where ANTENNA1 > 5")
+    both(f"{GRID} -field 1,0")
+    for own, theirs in pairs("*.fits"):
+        assert own.header["CRVAL2"] == pytest.approx(theirs.header["CRVAL2"], abs=1e-9)
+        assert own.header["OBJECT"] == theirs.header["OBJECT"] == "b"
+
+
+@needs_wsclean
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+def test_a_shifted_image_has_wscleans_pixels_and_its_model_is_predicted(both, capsys):
+    line = f"{GRID} -weight natural -shift 12h00m03s 34d05m10.3s"
+    both(f"{line} -niter 20 -mgain 0.8")
+    ((own, theirs),) = pairs("*dirty.fits")
+    assert np.abs(own.data - theirs.data).max() < 1e-3 * theirs.data.max()
+    places = [WCS(each.header).celestial.pixel_to_world(5, 60) for each in (own, theirs)]
+    assert places[0].separation(places[1]).arcsec < 0.05
+    data, model = (column(".", name)[..., [0, 3]].mean(axis=2) for name in ("DATA", "MODEL_DATA"))
+    assert np.std(data - model) < 0.05 * np.std(data)
+    assert run(["-predict", "-shift", "12h00m04s", "34d05m10s", "a.ms"], dispatch) == 2
+    assert "-shift is" in capsys.readouterr().err
+
+
+@needs_wsclean
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+def test_restoring_is_wscleans(both):
+    both(f"{GRID} -make-psf -shift 12h00m03s 34d05m10.3s")
+    model = np.zeros((1, 1, 64, 64), "f4")
+    # WSClean wraps around the edges, and moves a list's components onto the pixels.
+    model[..., [30, 20, 41], [30, 25, 40]] = 1, -2, 3
+    header = fits.getheader("../theirs/wsclean-dirty.fits")
+    places = WCS(header).celestial.pixel_to_world([20, 34], [44, 31])
+    first, second = (each.replace(" ", ",") for each in places.to_string("hmsdms", precision=5))
+    for folder in (".", "../theirs"):
+        shutil.copy("../theirs/wsclean-dirty.fits", f"{folder}/r.fits")
+        fits.writeto(f"{folder}/m.fits", model, header)
+        Path(folder, "s.txt").write_text(
+            "Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency,"
+            " MajorAxis, MinorAxis, Orientation\n"
+            f"a,POINT,{first},2,[-2.5,0.4],true,1e9,,,\n"
+            f"b,GAUSSIAN,{second},9,[-4],false,1e9,40,15,25.0\n"
+        )
+    both("-restore r.fits m.fits 1-out.fits")
+    both("-beam-shape 30 15 70 -restore r.fits m.fits 2-out.fits")
+    both("-beam-shape 30 15 70 -restore-list r.fits s.txt 3-out.fits")
+    for own, theirs in pairs("*-out.fits"):
+        assert np.abs(own.data - theirs.data).max() < 1e-3 * theirs.data.max()
+        for key in ("CRPIX1", "CRVAL2", "CRVAL3", "BMAJ", "BMIN", "BPA"):
+            assert own.header[key] == pytest.approx(theirs.header[key])
+
+
+def test_the_model_keeps_within_the_border_and_the_horizon(ours):
+    ours("-size 64 48 -scale 4asec -niter 9 -clean-border 36 -horizon-mask 89.99 a.ms")
+    rows, columns = np.nonzero(fits.getdata("wsclean-model.fits")[0, 0])
+    # WSClean's borders are 17 and 23 pixels, and the horizon is 9 from the centre.
+    assert (rows.min(), rows.max()) == (17, 30)
+    assert 23 <= columns.min() < columns.max() <= 40
+    assert 8 < np.hypot(rows - 24, columns - 32).max() <= 9
+
+
+def test_facets_are_taken_only_if_they_cover_the_image(ours):
+    halves = [f"polygon(180,34,{ra},34,{ra},34.2,180,34.2)\n" for ra in (179.9, 180.1)]
+    Path("f.reg").write_text("fk5\npoint(180,34)\n" + "".join(halves))
+    ours(f"{GRID} -facet-regions f.reg a.ms")
+    Path("wsclean-image.fits").rename("wsclean-model.fits")
+    Path("f.reg").write_text("fk5\n" + halves[0])
+    for line in (GRID, "-predict"):
+        assert "-facet-regions that" in ours(f"{line} -facet-regions f.reg a.ms", code=2).err
 
 
 @needs_wsclean
@@ -272,6 +424,12 @@ def test_a_flagged_interval_is_blank(ours):
         ),
         (f"{GRID} -apply-primary-beam a.ms", "-apply-primary-beam"),
         (f"{GRID} -pol xx,zz a.ms", "-pol cannot"),
+        (f"{GRID} -pol rr a.ms", "no RR"),
+        (f"{GRID} -pol xx,xy a.ms", "add both"),
+        (f"{GRID} -spectral-correction 1e9 1,-1 a.ms", "-spectral-correction"),
+        (f"{GRID} -shift here there a.ms", "-shift cannot"),
+        (f"{GRID} -niter 5 -clean-border 60 a.ms", "-clean-border cannot"),
+        ("-restore r.fits m.fits i.fits", "r.fits"),
         (f"{GRID} -multi-scale a.ms", "nearest is -multiscale"),
         (f"{GRID} a.ms -niter 5", "flags first"),
         (f"{GRID} -field 4 a.ms", "give -field one of"),

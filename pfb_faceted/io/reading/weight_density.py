@@ -11,7 +11,7 @@ from pfb_faceted.io.ms.rephasing import Rephaser
 from pfb_faceted.io.ms.weight_columns import WeightColumns
 from pfb_faceted.operators.restoration.weight_grid import cell_keys
 
-# The (cell,) ascending keys of the cells that hold data, and their sums of weights.
+# The (cell,) ascending keys of the cells that hold rows, and their sums of weights.
 Density = tuple[IndexArray, Float64Array]
 
 
@@ -53,9 +53,10 @@ def weight_densities(
             rephaser.turn(chunk)
             mask = usable_mask(chunk, part, channels, selection)
             least = len(part.hands) * weights[..., part.hands].min(axis=2)
-            least = np.broadcast_to(least, mask.shape)
             keys = cell_keys(grid, chunk["UVW"][:, None, :2] * per_metre[:, None])
-            mask &= (keys >= 0) & (least > 0) & np.isfinite(least)
+            # Another polarisation may have data where this one has none, so those cells are kept.
+            least = np.where(mask & (least > 0) & np.isfinite(least), least, 0)
+            mask = keys >= 0
             for number, group in groups.items():
                 at = np.isin(band_of[channels], group)
                 own = pieces[number]

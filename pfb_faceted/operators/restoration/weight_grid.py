@@ -58,19 +58,19 @@ class WeightGrid:
     """The factors on the natural weights.
 
     Args:
-        keys: the (cell,) ascending `cell_keys` of the cells that hold data; none if natural.
+        keys: the (cell,) ascending `cell_keys` of the cells that hold rows; none if natural.
         density: their sums of natural weights.
     """
 
     def __init__(self, weighting: GridWeighting, keys: IndexArray, density: Float64Array) -> None:
         self._weighting = weighting
-        self._keys = keys
+        self._keys = keys = keys if density.any() else keys[:0]
         # The factor of a cell without data.
         self._of_empty = float(weighting.robustness is not None or not len(keys))
         if not len(keys):
             return
         if weighting.robustness is None:
-            self._factors = 1 / density
+            self._factors = np.divide(1, density, out=np.zeros(len(keys)), where=density > 0)
         else:
             scale = (5 * 10**-weighting.robustness) ** 2 * density.sum() / (density @ density)
             self._factors = 1 / (1 + scale * density)
@@ -96,7 +96,7 @@ class WeightGrid:
             for values in (strip, strip > 0):
                 table = np.pad(values.cumsum(axis=0).cumsum(axis=1), (1, 0))
                 sums.append(table[y1, x1] - table[y0, x1] - table[y1, x0] + table[y0, x0])
-            means[own] = sums[0] / sums[1]
+            means[own] = sums[0] / np.maximum(sums[1], 1)
         return means
 
     def factors(self, uvw: Float64Array) -> Float64Array:
