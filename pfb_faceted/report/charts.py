@@ -39,7 +39,7 @@ def gain_map(values: Float64Array, label: str, middle: float | None) -> Figure:
         label: the colour bar's.
         middle: the centre of a diverging colour scale, or None for a scale from zero.
     """
-    figure, axes = new_chart(xlabel="Interval", ylabel="Antenna")
+    figure, axes = new_chart(xlabel="Interval", ylabel="Antenna, by its row")
     origin = middle or 0
     deviations = np.abs(values[np.isfinite(values)] - origin)
     span = float(deviations.max(initial=0)) or 1e-3

@@ -18,7 +18,8 @@ def vector_figure(image: Float32Array, degrees: Float32Array) -> Figure:
     axes = figure.subplots()
     peak = float(np.nanmax(np.abs(image), initial=0)) or 1.0
     shown = axes.imshow(image, origin="lower", cmap="Oranges", norm=AsinhNorm(peak / 50, 0, peak))
-    figure.colorbar(shown, shrink=0.7, ticks=peak * np.array([0, 0.03, 0.1, 0.3, 1]), format="%.2g")
+    ticks = peak * np.array([0, 0.03, 0.1, 0.3, 1])
+    figure.colorbar(shown, shrink=0.7, ticks=ticks, format="%.2g", label="Jy/beam")
     step = max(max(box.shape) // _MOST_VECTORS, 1)
     rows, columns = np.nonzero(np.isfinite(degrees))
     is_drawn = (rows % step == 0) & (columns % step == 0)
