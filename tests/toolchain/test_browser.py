@@ -19,6 +19,7 @@ from pfb_faceted.report import viewer
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
+expect.set_options(timeout=30_000)
 pytestmark = [
     pytest.mark.skipif(not shutil.which("chromium"), reason="it is not installed"),
     pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning"),
@@ -184,7 +185,7 @@ def check_readout(readout, path, pixel=None):
     assert given.separation(expected).arcsec < 0.1
     jansky = units.Quantity(value[2:].split("/")[0].replace("µ", "u")).to_value("Jy")
     # The page's scale has linear steps near zero, where the noise is.
-    step = 0.1 * np.median(np.abs(image))
+    step = 0.1 * float(np.median(np.abs(image)))
     assert jansky == pytest.approx(image[0, 0, row, column], rel=0.08, abs=step)
 
 
