@@ -100,7 +100,7 @@ class SourceList:
     @property
     def parameters(self) -> str:
         """I, and those of Q, U and V that any component has."""
-        has_flux = self.polarised.any(axis=0)
+        has_flux = np.count_nonzero(self.polarised, axis=0) > 0
         has_flux[:2] |= self.rotation[:, 0].any()
         return "I" + "".join(np.array(list("QUV"))[has_flux])
 
@@ -116,7 +116,7 @@ class SourceList:
         if stokes != "I":
             fraction, angle, measure = self.rotation.T
             turn = 2 * (angle + measure * (LIGHT_SPEED / frequency[:, None]) ** 2)
-            share = {"Q": np.cos, "U": np.sin, "V": np.zeros_like}[stokes](turn)
+            share = np.cos(turn) if stokes == "Q" else np.sin(turn) * (stokes == "U")
             turning = fraction * share * self.flux_at(frequency)
             return self.polarised[:, "QUV".index(stokes)] + turning
         ratio = frequency[:, None] / self.reference_frequency

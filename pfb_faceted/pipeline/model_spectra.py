@@ -4,7 +4,6 @@ This undoes what imaging did to the frequencies: the conversion to the model's s
 the resampling onto its bands.
 """
 
-import logging
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -12,17 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pfb_faceted.core.channels import TOLERATED_SHIFT, ChannelAxis, covered_share
-from pfb_faceted.core.doppler import REST_FRAMES
 from pfb_faceted.core.geometry import Float32Array, Float64Array, IndexArray
+from pfb_faceted.io.images.fits_reader import FrequencyFrame
 from pfb_faceted.io.images.sky_model import SkyModel
 from pfb_faceted.io.ms.selection import SelectedWindow
-from pfb_faceted.io.ms.spectral_frames import (
-    FRAME_COLUMNS,
-    FrameConversion,
-    obstacle_to_conversion,
-)
-
-log = logging.getLogger(__name__)
+from pfb_faceted.io.ms.spectral_frames import FRAME_COLUMNS, FrameConversion
+from pfb_faceted.pipeline.file_frames import conversion_to
 
 
 class RowTerm(NamedTuple):
@@ -40,10 +34,16 @@ class RowTerm(NamedTuple):
     frequency: float | None
 
 
-def terms_in(part: SelectedWindow, model: SkyModel, *, interpolate: bool) -> Iterator[RowTerm]:
+def conversion_for(part: SelectedWindow, model: SkyModel) -> FrameConversion | None:
+    """Return what takes a part's frequencies to those of a model with several bands."""
+    return conversion_to(FrequencyFrame.of(model.header), part) if model.bands else None
+
+
+def terms_in(
+    part: SelectedWindow, model: SkyModel, conversion: FrameConversion | None, *, interpolate: bool
+) -> Iterator[RowTerm]:
     """Yield the images whose sum is the sky of each selected channel and row."""
     bands = model.bands
-    conversion = _conversion(part, model) if bands else None
     drift = conversion.greatest - conversion.least if conversion else 0.0
     if bands and (
         model.coordinates.is_resampled
@@ -57,31 +57,8 @@ def terms_in(part: SelectedWindow, model: SkyModel, *, interpolate: bool) -> Ite
         yield RowTerm(image, channels, partial(_in_every_row, factors[channels]), own)
 
 
-def frame_factor(part: SelectedWindow, model: SkyModel) -> float:
-    """Return the mean factor that takes a part's frequencies to the model's spectral frame."""
-    can_convert = not obstacle_to_conversion(part.ms, part.groups, part.window)
-    conversion = _conversion(part, model) if model.bands and can_convert else None
-    return conversion.mean if conversion else 1.0
-
-
 def _in_every_row(factors: Float64Array, _rows: slice) -> Float64Array:
     return factors[:, None]
-
-
-def _conversion(part: SelectedWindow, model: SkyModel) -> FrameConversion | None:
-    """WSClean labels every model topocentric, so only a frame at rest is believed."""
-    frame = model.coordinates.spectral_frame
-    if not frame or frame not in REST_FRAMES.values() or frame == part.window.frame:
-        return None
-    if obstacle := obstacle_to_conversion(part.ms, part.groups, part.window):
-        log.warning(
-            "The model is in %s, but the frequencies of %s are taken as they are, since %s.",
-            frame,
-            part.ms.name,
-            obstacle,
-        )
-        return None
-    return FrameConversion(part.ms, part.groups, part.window, frame)
 
 
 def _resampled(

@@ -28,7 +28,7 @@ from pfb_faceted.io.ms.selection import SelectedWindow
 from pfb_faceted.operators.measurement.direct_sum import DirectSum, component_blocks
 from pfb_faceted.operators.measurement.offset_gridder import gridder_on
 from pfb_faceted.pipeline.fitted_sky import Sky
-from pfb_faceted.pipeline.model_spectra import frame_factor, terms_in
+from pfb_faceted.pipeline.model_spectra import RowTerm, conversion_for, terms_in
 
 _ACCURACY = 1e-6
 # A spectral window's model visibilities go to a file beside the MS if they need more bytes.
@@ -79,14 +79,17 @@ class ModelVisibilities:
         values = storage.new(size, np.complex64).reshape(len(frequency), -1)
         for span in storage.spans(size):
             values.reshape(-1)[span] = 0
-        if isinstance(self.sky.model, SkyModel):
-            self._add_planes(values, self.sky.model, part, storage)
-        if lists := list(self._lists(part)):
+        model, conversion = self.sky.model, None
+        if isinstance(model, SkyModel):
+            conversion = conversion_for(part, model)
+            terms = terms_in(part, model, conversion, interpolate=self.interpolate)
+            self._add_planes(values, model, terms, part, storage)
+        if lists := list(self._lists(part, conversion.mean if conversion else 1.0)):
             self._add_components(values, lists, part, storage)
         return values
 
-    def _lists(self, part: SelectedWindow) -> Iterator[_SeenList]:
-        """Yield the components to sum directly."""
+    def _lists(self, part: SelectedWindow, to_model: float) -> Iterator[_SeenList]:
+        """Yield the components to sum directly, given the factor to the model's frequencies."""
         model, terms = self.sky.model, self.sky.band_terms
         frequency = part.frequency
         for sources in (model, self.sky.outside):
@@ -96,7 +99,7 @@ class ModelVisibilities:
                 yield _SeenList(placed, channels, frequency, frequency, self.stokes)
         if not (terms and len(terms.bands) and isinstance(model, SkyModel)):
             return
-        frequency = frequency * frame_factor(part, model)
+        frequency = frequency * to_model
         # Components at the edge then follow the same curve through the bands as the planes.
         is_smooth = self.interpolate and self.stokes == "I" and len(model) > 1
         shares = model.shares(frequency, interpolate=is_smooth)
@@ -140,7 +143,12 @@ class ModelVisibilities:
                     values[np.ix_(seen.channels, rows)] += predicted
 
     def _add_planes(
-        self, values: Complex64Array, model: SkyModel, part: SelectedWindow, storage: ColumnStorage
+        self,
+        values: Complex64Array,
+        model: SkyModel,
+        terms: Iterator[RowTerm],
+        part: SelectedWindow,
+        storage: ColumnStorage,
     ) -> None:
         """Add a model cube's transform to (selected channel, row) visibilities in Jy.
 
@@ -151,7 +159,7 @@ class ModelVisibilities:
         pointings = Pointings(self.beam, [part], centre) if self.beam else None
         uvw, delay, row_pointings = _coordinates(part, centre, pointings, storage)
         grid = model.coordinates.grid
-        for plane, channels, factors, own in terms_in(part, model, interpolate=self.interpolate):
+        for plane, channels, factors, own in terms:
             if not len(channels):
                 continue
             per_metre = frequency[channels, None] / LIGHT_SPEED
