@@ -1,12 +1,16 @@
 """`--spectral-terms`: a model with smooth spectra, which leaves a line in the residual."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
+from numpy.polynomial import polynomial
 
+from pfb_faceted.core.band_terms import ORDERS
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.geometry import Float32Array, IndexArray
+from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid, IndexArray
+from pfb_faceted.core.remainder import Remainder
 from pfb_faceted.core.source_list import SourceList
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.choose import gridder_of
@@ -14,11 +18,57 @@ from pfb_faceted.operators.restoration.smooth_spectra import SmoothSpectra, Spec
 from pfb_faceted.operators.restoration.weight_grid import WeightGrid
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import SaraSettings
-from pfb_faceted.solvers.hypersara.in_band_spectra import slope_visibilities
+from pfb_faceted.solvers.components.direct import waves_of
 from pfb_faceted.solvers.problem import BandResult
 
-# The pixels' values in all the bands are exchanged and fitted in pieces of about this size.
+# The values in all the bands are exchanged and fitted in pieces of about this size.
 _PIECE = 2**22
+# The ascending (place,) indices of pixels or components, and their values in one band.
+_Values = tuple[IndexArray, np.ndarray]
+
+
+def _sparse(plane: np.ndarray | None) -> _Values:
+    values = np.zeros(0, np.float32) if plane is None else plane.ravel()
+    places = np.flatnonzero(values)
+    return places, values[places]
+
+
+def _dense(sparse: _Values, grid: ImageGrid) -> Float32Array:
+    plane = np.zeros(grid.shape, np.float32)
+    plane.ravel()[sparse[0]] = sparse[1]
+    return plane
+
+
+class _Fitted:
+    """The spectra of the places that have flux in any band. Construction is collective.
+
+    Args:
+        own: the values in Jy of the bands that this rank writes.
+    """
+
+    def __init__(self, own: Mapping[int, _Values], fit: SpectralFit, world: Communicator) -> None:
+        nband = len(fit.frequency)
+        reference = float(fit.frequency.mean())
+        places = np.concatenate([np.zeros(0, np.intp), *(each for each, _ in own.values())])
+        self._places = np.unique(world.concatenate(np.unique(places)))
+        pieces = []
+        for some in np.array_split(self._places, 1 + len(self._places) * nband // _PIECE):
+            table = np.zeros((len(some), nband))
+            for band, (places, values) in own.items() if len(some) else ():
+                within = slice(*places.searchsorted([some[0], some[-1] + 1]))
+                table[some.searchsorted(places[within]), band] = values[within]
+            pieces.append(fit.of(world.sum(table), reference))
+        self._spectra = SmoothSpectra(
+            np.concatenate([each.terms for each in pieces]),
+            np.concatenate([each.is_logarithmic for each in pieces]),
+            reference,
+        )
+
+    def at(self, frequency: float, shape: tuple[int, ...], unit: float = 1.0) -> Float32Array:
+        """Return the (2, *shape) values and their derivatives by ln ν, in `unit` Jy."""
+        both = np.zeros((2, *shape), np.float32)
+        both.reshape(2, -1)[:, self._places] = np.divide(self._spectra.at(frequency), unit)
+        return both
 
 
 @dataclass(frozen=True)
@@ -26,26 +76,43 @@ class _HeldBand:
     """A solved band, of whose planes only the pixels with flux are kept, in the problem's units.
 
     Attributes:
-        fit: with its residual, and without its planes.
+        fit: with its residual and its remainder, and without its planes.
         weight: the sum of its imaging weights.
-        places: the (pixel,) ascending flat indices.
-        model, centred, slope: the (pixel,) values of those of `BandResult`.
+        model, slope, centred: those of `BandResult`.
     """
 
     visibilities: Visibilities
     fit: BandResult
     weight: float
-    places: IndexArray
-    model: Float32Array
-    centred: Float32Array
-    slope: Float32Array
+    model: _Values
+    slope: _Values
+    centred: _Values
+
+    def cut_pixels(self, grid: ImageGrid) -> _Values:
+        """Return the remainder's pixels at the band's centre."""
+        plane = np.zeros(grid.shape, np.float32)
+        for power in range(ORDERS):
+            places, values = self.fit.remainder.of_power(power)
+            plane.ravel()[places] += values * np.expm1(self.visibilities.centre_shift) ** power
+        return _sparse(plane)
+
+    def edge_fluxes(self, shapes: Float64Array) -> _Values:
+        """Return those of the remainder's components, by their place in (component, 5) shapes."""
+        remainder = self.fit.remainder
+        fluxes = polynomial.polyval(np.expm1(self.visibilities.centre_shift), remainder.terms.T)
+        return _sparse((shapes[:, None] == remainder.shapes).all(axis=2) @ fluxes)
 
 
 class SmoothModel:
-    """Holds back the bands of one Stokes parameter until all are solved, and fits each pixel."""
+    """Holds back the bands of one Stokes parameter until all are solved, and fits each pixel.
+
+    The remainder is fitted too, so that a source at the edge or under a mask keeps its line. The
+    sources outside the image stay as they are.
+    """
 
     def __init__(self, plan: Plan, settings: SaraSettings) -> None:
-        self._plan = plan
+        self._grid = plan.grid
+        self._centres = plan.bands.centre
         self._settings = settings
         self._held: dict[int, _HeldBand] = {}
 
@@ -55,75 +122,103 @@ class SmoothModel:
         """Keep a band's fit, which has its residual. Collective over the band's ranks."""
         natural = visibilities.weight
         weight = visibilities.total(lambda at: natural[at] * cells.factors(visibilities.uvw[at]))
-        centred = fit.model if fit.centred_model is None else fit.centred_model
-        slope = np.zeros_like(fit.model) if fit.slope is None else fit.slope
-        places = np.flatnonzero((fit.model != 0) | (slope != 0))
+        model = _sparse(fit.model)
         self._held[band] = _HeldBand(
             visibilities,
-            replace(fit, model=np.zeros(0, "f4"), slope=None, centred_model=None),
+            replace(fit, model=np.zeros(0, np.float32), slope=None, centred_model=None),
             visibilities.weight_unit * weight,
-            places,
-            *(plane.ravel()[places] for plane in (fit.model, centred, slope)),
+            model,
+            _sparse(fit.slope),
+            model if fit.centred_model is None else _sparse(fit.centred_model),
         )
 
     def fit(self, world: Communicator) -> None:
-        """Fit the spectra of the pixels that have flux in any band. Collective."""
+        """Fit the spectra, once every band is held. Collective."""
         settings = self._settings
-        centres = self._plan.bands.centre
         own = {band: e for band, e in self._held.items() if e.visibilities.band_comm.is_root}
-        weights = world.sum(
-            [own[band].weight if band in own else 0 for band in range(len(centres))]
-        )
+        weights = [own[band].weight if band in own else 0 for band in range(len(self._centres))]
         self._fit = SpectralFit(
-            centres,
-            weights,
+            self._centres,
+            world.sum(weights),
             settings.spectral_terms or 1,
             settings.spectral_groups,
             settings.log_spectra,
         )
-        places = np.concatenate([np.zeros(0, np.intp), *(each.places for each in own.values())])
-        self._pixels = np.unique(world.concatenate(np.unique(places)))
-        pieces = []
-        for pixels in np.array_split(self._pixels, 1 + len(self._pixels) * len(centres) // _PIECE):
-            values = np.zeros((len(pixels), len(centres)))
-            for band, held in own.items() if len(pixels) else ():
-                within = slice(*held.places.searchsorted([pixels[0], pixels[-1] + 1]))
-                at = pixels.searchsorted(held.places[within])
-                values[at, band] = held.visibilities.unit * held.centred[within]
-            pieces.append(self._fit.of(world.sum(values), float(centres.mean())))
-        self._spectra = SmoothSpectra(
-            np.concatenate([each.terms for each in pieces]),
-            np.concatenate([each.is_logarithmic for each in pieces]),
-            pieces[0].reference,
-        )
+        remainders = [Remainder(), *(each.fit.remainder for each in own.values())]
+        shapes = np.concatenate([each.shapes[~each.is_outside].ravel() for each in remainders])
+        self._shapes = np.unique(world.concatenate(shapes).reshape(-1, 5), axis=0)
+
+        def fitted(values_of: Callable[[_HeldBand], _Values]) -> _Fitted:
+            in_jansky = {}
+            for band, held in own.items():
+                places, values = values_of(held)
+                in_jansky[band] = places, held.visibilities.unit * values
+            return _Fitted(in_jansky, self._fit, world)
+
+        self._pixels = fitted(lambda held: held.centred)
+        self._cut_pixels = fitted(lambda held: held.cut_pixels(self._grid))
+        self._edge_fluxes = fitted(lambda held: held.edge_fluxes(self._shapes))
 
     def planes(self, band: int) -> tuple[Float32Array, Float32Array]:
         """Return a band's fitted (y, x) model and its derivative by ln ν, in Jy/pixel."""
-        planes = np.zeros((2, *self._plan.grid.shape), np.float32)
-        planes.reshape(2, -1)[:, self._pixels] = self._spectra.at(self._plan.bands.centre[band])
-        return planes[0], planes[1]
+        model, slope = self._pixels.at(self._centres[band], self._grid.shape)
+        return model, slope
 
     def bands(self, nthreads: int) -> Iterator[tuple[int, Visibilities, BandResult]]:
-        """Give up this rank's bands in order, each with the fitted model and its residual."""
+        """Give up this rank's bands in order, each with the fitted sky and its residual."""
         for band in sorted(self._held):
             held = self._held.pop(band)
-            visibilities = held.visibilities
-            centred, slope = (each / np.float32(visibilities.unit) for each in self.planes(band))
-            # The visibilities' offsets in frequency are from their mean, not from the centre.
-            ratio = np.float32(np.exp(-visibilities.centre_shift))
-            lost = -(centred + (ratio - 1) * slope)
-            lost.ravel()[held.places] += held.model
-            gridder = gridder_of(self._plan.grid, visibilities, nthreads)
-            changes = [gridder.forward(lost)]
-            if visibilities.channel_offsets is not None:
-                lost = -ratio * slope
-                lost.ravel()[held.places] += held.slope
-                changes.append(slope_visibilities(visibilities, gridder, lost, gridder.accuracy))
-            residual = held.fit.residual
-            assert residual is not None
-            for at in visibilities.spans():
-                residual[at] += sum(change[at] for change in changes)
-            yield band, visibilities, replace(held.fit, model=centred, slope=slope)
+            smooth = self._smooth(held, self._centres[band])
+            self._change_residual(held, smooth, nthreads)
+            yield band, held.visibilities, smooth
+
+    def _smooth(self, held: _HeldBand, centre: float) -> BandResult:
+        """Return a band's fit with the smooth sky in place of the solved one."""
+        band = held.visibilities
+        shape = self._grid.shape
+        mean = centre * np.exp(-band.centre_shift)
+        model, slope = self._pixels.at(mean, shape, band.unit)
+        old = held.fit.remainder
+        outside = old.shapes[old.is_outside], old.terms[old.is_outside]
+        terms = self._edge_fluxes.at(mean, (len(self._shapes),), band.unit).T.astype(float)
+        remainder = Remainder().with_components(*outside, is_outside=True)
+        remainder = remainder.with_components(self._shapes, terms, is_outside=False)
+        for power, plane in enumerate(self._cut_pixels.at(mean, shape, band.unit)):
+            remainder = remainder.with_image(plane, np.eye(2)[power], 0)
+        return replace(
+            held.fit,
+            model=model,
+            slope=slope,
+            centred_model=self._pixels.at(centre, shape, band.unit)[0] if mean != centre else None,
+            remainder=remainder,
+        )
+
+    def _change_residual(self, held: _HeldBand, smooth: BandResult, nthreads: int) -> None:
+        """Add the visibilities of the solved sky less the smooth one to the residual, in place."""
+        band = held.visibilities
+        residual = smooth.residual
+        assert residual is not None
+        old, new = held.fit.remainder, smooth.remainder
+        gridder = gridder_of(self._grid, band, nthreads)
+
+        def offsets(at: slice) -> Float32Array:
+            return np.zeros(1, "f4") if band.channel_offsets is None else band.channel_offsets[at]
+
+        for power in range(1 if band.channel_offsets is None else ORDERS):
+            lost = _dense(old.of_power(power), self._grid)
+            if power < 2:
+                solved, fitted = (held.slope, smooth.slope) if power else (held.model, smooth.model)
+                assert fitted is not None
+                lost += _dense(solved, self._grid) - new.added_to(fitted, power)
+            if lost.any():
+                change = gridder.forward(lost)
+                for at in band.spans():
+                    residual[at] += change[at] * offsets(at) ** power
+        for sign, sky in ((1, old), (-1, new)):
+            pairs = zip(sky.shapes[~sky.is_outside], sky.terms[~sky.is_outside], strict=True)
+            for (shape, terms), at in product(pairs, band.spans()):
+                waves = waves_of(self._grid, shape, band.uvw[at])[0]
+                residual[at] += sign * polynomial.polyval(offsets(at), terms) * waves
 
     def listed(self, sources: SourceList) -> SourceList:
         """Return a run's list with the spectra in the image fitted as the pixels' are."""

@@ -25,9 +25,9 @@ CENTRES = FREQUENCY.reshape(8, 2).mean(axis=1)
 IN_LINE = np.isin(np.arange(16), (6, 7))
 
 
-def absorbed_point():
+def absorbed_point(place=PLACE):
     """Return a polarised point that has lost a third of its flux in the fourth band."""
-    spectra, *rest = source(1.0, PLACE, fraction=0.2, angle=20)
+    spectra, *rest = source(1.0, place, fraction=0.2, angle=20)
     return {name: each * (1 - IN_LINE / 3) for name, each in spectra.items()}, *rest
 
 
@@ -45,10 +45,10 @@ def planes(prefix, kind):
     return np.array([fits.getdata(f"{prefix}-000{n}-{kind}.fits")[0, 0] for n in range(8)])
 
 
-def spectrum_in(column):
+def spectrum_in(column, place=PLACE):
     """Return the (channel,) Stokes I of a column at the point."""
     with tables.table("a.ms", ack=False) as table:
-        wave = stokes_values(table.getcol("UVW"), [source(1.0, PLACE)])["I"]
+        wave = stokes_values(table.getcol("UVW"), [source(1.0, place)])["I"]
         values = table.getcol(column)[..., [0, 3]].mean(axis=2)
     return np.mean(values * np.abs(wave) / wave, axis=0).real
 
@@ -80,6 +80,23 @@ def test_a_flagged_band_gets_the_power_law_of_the_others(here):
     fields = Path("o-sources.txt").read_text().splitlines()[1].split(",")
     assert float(fields[5].strip("[]")) == pytest.approx(-0.7, abs=0.01)
     assert "true" in fields
+
+
+@pytest.mark.parametrize("place", [(0.3, 20.4), (30.5, 19.5)], ids=["edge", "tight mask"])
+def test_a_source_that_the_image_cannot_hold_whole_keeps_its_line(place, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = polarised_rows([absorbed_point(place)])
+    rows["FLAG"][::2, 0] = True
+    write_set("a.ms", rows)
+    mask = np.zeros((SIZE, SIZE), "f4")
+    mask[:6] = mask[30:32, 19:21] = 1
+    fits.writeto("mask.fits", mask)
+    ours(f"{CLEAN} -fit-spectral-pol 2 -fits-mask mask.fits -name o")
+    truth = absorbed_point()[0]["I"].reshape(8, 2).mean(axis=1)
+    smooth = np.polynomial.Polynomial.fit(CENTRES, truth, 1, w=np.sqrt([0.75, *[1] * 7]))
+    assert spectrum_in("MODEL_DATA", place) == pytest.approx(smooth(FREQUENCY), abs=3e-3)
+    ours(f"{GRID} -subtract-model -name left")
+    np.testing.assert_allclose(planes("left", "dirty"), planes("o", "residual"), atol=1e-4)
 
 
 def test_an_empty_mask_leaves_nothing_to_fit(here):
