@@ -149,6 +149,20 @@ class ImageCoordinates:
         }
 
 
+def recentred(header: fits.Header) -> tuple[fits.Header, tuple[float, float]]:
+    """Return a header whose reference pixel is the middle one, and that pixel's true l and m.
+
+    Those are not zero after WSClean's -shift, or in a part that was cut from an image.
+    """
+    centred = header.copy()
+    cosines = []
+    for axis in (1, 2):
+        centred[f"CRPIX{axis}"] = middle = header[f"NAXIS{axis}"] // 2 + 1
+        pixels = round(middle - header.get(f"CRPIX{axis}", 0), 6)
+        cosines.append(float(np.radians(pixels * header.get(f"CDELT{axis}", 0))))
+    return centred, (cosines[0], cosines[1])
+
+
 def rest_frequency_of(header: fits.Header) -> float | None:
     """Return a header's rest frequency in Hz, if it gives that or a rest wavelength."""
     for key in ("RESTFRQ", "RESTFREQ", "RESTWAV"):

@@ -20,24 +20,37 @@ from pfb_faceted.operators.measurement.gridder import SWAP, Gridder, Measurement
 
 
 def gridder_on(
-    grid: ImageGrid, box: Box, uvw: Float64Array, accuracy: float, nthreads: int
+    grid: ImageGrid,
+    box: Box,
+    uvw: Float64Array,
+    accuracy: float,
+    nthreads: int,
+    shift: tuple[float, float] = (0, 0),
 ) -> Measurement:
     """Return the exact operator of the pixels in a box with even sides.
 
     Args:
         uvw: (visibility, 3) float64, in wavelengths.
         accuracy: the relative rms error.
+        shift: the l and m of the grid's middle pixel.
     """
-    if box == grid.box:
+    if box == grid.box and not any(shift):
         return Gridder(grid, uvw, accuracy, nthreads)
-    return _OffsetGridder(grid, box, uvw, accuracy, nthreads)
+    return _OffsetGridder(grid, box, uvw, accuracy, nthreads, shift)
 
 
 class _OffsetGridder:
     def __init__(
-        self, grid: ImageGrid, box: Box, uvw: Float64Array, accuracy: float, nthreads: int
+        self,
+        grid: ImageGrid,
+        box: Box,
+        uvw: Float64Array,
+        accuracy: float,
+        nthreads: int,
+        shift: tuple[float, float],
     ) -> None:
-        _, east, north = grid.part(box)
+        east, north = np.add(grid.part(box)[1:], shift).tolist()
+        has_w_term = any(shift) or grid.w_phase(np.abs(uvw[:, 2]).max()) > accuracy / 10
         self._options: dict[str, Any] = {
             "uvw": uvw @ SWAP,
             "freq": np.array([LIGHT_SPEED]),
@@ -46,7 +59,7 @@ class _OffsetGridder:
             "center_x": north,
             "center_y": -east,
             "epsilon": accuracy,
-            "do_wgridding": bool(grid.w_phase(np.abs(uvw[:, 2]).max()) > accuracy / 10),
+            "do_wgridding": bool(has_w_term),
             "divide_by_n": False,
             "nthreads": nthreads,
         }
