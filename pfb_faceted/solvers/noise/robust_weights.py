@@ -66,6 +66,11 @@ class LearnedWeights:
         self.visibilities = visibilities
         self._offset = visibilities.offset
         self._rings = Rings(visibilities)
+        self._data_powers = visibilities.baseline_scans.sum(
+            lambda at: (
+                visibilities.weight[at] * np.square(np.abs(visibilities.vis[at]), dtype=float)
+            )
+        )
         self.weight: Float32Array = visibilities.column(visibilities.weight.__getitem__, np.float32)
         self.block_factors = np.ones(len(visibilities.blocks))
         self.levels = np.zeros(len(visibilities.blocks))
@@ -155,17 +160,28 @@ class LearnedWeights:
         self, baseline_scans: BaselineScanStatistics, noise: float
     ) -> Float64Array:
         counts = self.visibilities.baseline_scans.counts
-        typical_total = self._typical(baseline_scans.total, noise)
         # The median of an exponential distribution is ln 2 times its mean.
-        typical_coherent = self._typical(baseline_scans.coherent / np.log(2), noise)
+        coherent = baseline_scans.coherent / np.log(2)
+        lacks_sky = self._rings.sky_level(coherent) > self._of_gain_errors(coherent, noise)
+        typical_total, typical_coherent = (
+            np.maximum(lacks_sky * self._rings.sky_level(each), max(np.median(each), noise))
+            for each in (baseline_scans.total, coherent)
+        )
         noisy = baseline_scans.total / (typical_total * (NOISY + OUTLYING / counts))
         miscalibrated = baseline_scans.coherent / (MISCALIBRATED * typical_coherent)
         excess = np.maximum(noisy, miscalibrated)
         # The square, because the model has absorbed part of a bad baseline-scan's error.
         return np.maximum(excess, 1) ** -2
 
-    def _typical(self, powers: Float64Array, noise: float) -> Float64Array:
-        return np.maximum(self._rings.sky_level(powers), max(np.median(powers), noise))
+    def _of_gain_errors(self, coherent: Float64Array, noise: float) -> Float64Array:
+        """Return the most of (baseline-scan,) coherent powers that errors of the gains explain.
+
+        Those too are greatest on the short baselines, but as the same share of the data as on the
+        typical one.
+        """
+        excess = max(np.median(coherent) - STEADY * noise, 0)
+        share = MISCALIBRATED * excess / max(np.median(self._data_powers), 1e-300)
+        return min(share, DISAGREEMENT**2) * self._rings.sky_level(self._data_powers)
 
     def coherent_levels(self, baseline_scans: BaselineScanStatistics) -> tuple[float, float]:
         """Return the mean coherent power that the shortest baselines suggest, and all of them."""
