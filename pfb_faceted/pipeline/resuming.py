@@ -52,6 +52,8 @@ _UNCOMPARED = {
 }
 # What the writers of checkpoint formats 1 to 3 did, in the options that came after them.
 _BEFORE_FORMAT_4 = {"spectral_frame": "none", "positivity": "on", "whole_cube": True}
+# How releases that read some masks wrongly named theirs. The same file may now give other pixels.
+_EARLIER_MASK = "with the checksum"
 
 Solving = TypeVar("Solving", bound=Deconvolving)
 
@@ -98,7 +100,7 @@ def identity_of(
         checksum = 0
         for band in range(len(plan.bands)):
             checksum = zlib.crc32(np.packbits(start_and_mask.mask(band)).tobytes(), checksum)
-        chosen["mask"] = f"with the checksum {checksum:08x}"
+        chosen["mask"] = f"whose checksum is {checksum:08x}"
     values = {"command": command} | chosen | planned
     return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
@@ -113,7 +115,13 @@ def _differences(then: Manifest, now: Manifest, settings: Deconvolving) -> Itera
         defaults["spectral_frame"] = "auto"
     for name, value in now.items():
         before = then.get(name, defaults.get(name))
-        if _shown(before) != _shown(value):
+        if name == "mask" and value and str(before).startswith(_EARLIER_MASK):
+            if before.split()[-1] != value.split()[-1]:
+                log.warning(
+                    "The mask has other pixels than when an earlier release began this run, which"
+                    " read regions and cubes otherwise; going on under the present one."
+                )
+        elif _shown(before) != _shown(value):
             yield f"{flag_of(name)} {_shown(before)}, not {_shown(value)}"
 
 
