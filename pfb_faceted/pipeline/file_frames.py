@@ -109,7 +109,7 @@ def _towards(coordinates: ImageCoordinates) -> Float64Array:
     return np.asarray(middle.icrs.cartesian.xyz.value)
 
 
-def _obstacle(frame: str) -> str:
+def _obstacle(frame: str | None) -> str:
     if frame in doppler.MOVING_FRAMES:
         return "the date of the observation is not known"
     return f"the velocity of {frame} is not known"

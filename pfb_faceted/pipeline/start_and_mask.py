@@ -153,7 +153,7 @@ def model_in_bands(
     from pfb_faceted.pipeline.file_frames import frame_factors, plane_channels
 
     planes = find_model(name, flag)
-    positions = np.arange(len(bands)) * (len(planes) > 1)
+    positions = np.arange(len(bands)) * float(len(planes) > 1)
     if own := plane_channels(planes, len(bands), name):
         centres = own.centre
         if data_source:

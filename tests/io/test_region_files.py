@@ -130,6 +130,11 @@ def test_crtf_as_viewers_and_people_write_it(mask_of):
         np.testing.assert_array_equal(mask_of(text), plain)
 
 
+def test_pixels_as_astropys_regions_writes_them(mask_of):
+    text = "#CRTFv0\nglobal coord=IMAGE\nrotbox[[20.0deg, 30.0deg], [6.0deg, 4.0deg], 90.0deg]\n"
+    np.testing.assert_array_equal(mask_of(text), (abs(X - 20) <= 2) & (abs(Y - 30) <= 3))
+
+
 def test_a_box_about_a_pixel_keeps_its_whole_outline(mask_of):
     expected = (abs(X - 20) <= 2) & (abs(Y - 30) <= 3)
     for text in (
@@ -216,6 +221,7 @@ def test_a_region_far_larger_than_a_tall_image(mask_of):
         (f"circle[{AT}, 3pix] range=[1, 2]", "1 is no frequency"),
         (f"circle[{AT}, 3pix] range=[1km/s, 2km/s]", "restfreq"),
         (f"circle[{AT}, 3pix] range=[1GHz, 2GHz], frame=MARS", "frame=MARS"),
+        (f"circle[{AT}, 3pix] range=[0m/s, 4e5km/s], restfreq=1GHz", "speed of light"),
         (f"ann circle[{AT}, 3pix]", "holds no regions"),
         ("fk5\ncircle(300,40)", "line 2, it should read circle"),
         ("polygon(1,1,5,5,1,9,3)", "should read polygon"),

@@ -1,5 +1,7 @@
 """Which bands a mask's planes, a region's range and a starting model's planes fall in."""
 
+import shutil
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -203,3 +205,17 @@ def test_a_mask_of_dirty_images_is_converted(command, sets, tmp_path):
     settings = MuffinSettings(mask=path, **given)
     mask = start_and_mask_of(settings, make_plan(settings, SerialCommunicator())).mask
     assert planes_in(mask) == [[band] for band in range(COUNT)]
+
+
+@pytest.mark.parametrize(
+    ("frame", "own"), [("LSRK", SPRING), ("LSRD", SPRING), (SPRING, "LSRK"), (AUTUMN, "LSRK")]
+)
+def test_predict_puts_a_plane_in_its_channel(frame, own, command, sets, tmp_path):
+    path = write_cube(tmp_path / "a.fits", frame, CHANNELS * ratio(own, frame))
+    with fits.open(path, "update") as cube:
+        cube[0].data *= np.arange(1, COUNT + 1)[:, None, None]
+    ms = shutil.copytree(sets[own], tmp_path / "a.ms")
+    command("predict", "--ms", ms, "--model", path)
+    with tables.table(str(ms), ack=False) as table:
+        found = np.abs(table.getcol("MODEL_DATA")[0, :, 0])
+    assert found == pytest.approx(np.arange(1, COUNT + 1), abs=0.01)

@@ -37,9 +37,10 @@ def casa_planes(path: str) -> list[Plane]:
 def _with_own_frequencies(planes: list[Plane], image: images.image) -> list[Plane]:
     """casacore's FITS has an even axis, and names its frame only if there is a rest frequency."""
     coordinates = image.coordinates().dict()
-    spectral = next((each for name, each in coordinates.items() if name.startswith("spectral")), {})
-    if not spectral or len(planes) == 1:
+    name = next((name for name in coordinates if name.startswith("spectral")), None)
+    if not name or len(planes) == 1:
         return planes
+    spectral = coordinates[name]
     axis = spectral["_image_axes"][0]
     pixels = np.outer(np.arange(len(planes)), np.arange(image.ndim()) == axis)
     hertz = HERTZ[spectral["unit"].lower()]

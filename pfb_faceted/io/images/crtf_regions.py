@@ -50,7 +50,7 @@ class CrtfReader:
         self._globals: Options = {}
 
     def regions_in(self, line: str) -> list[Region]:
-        sign, name, rest = re.split(r"\s*([a-zA-Z]+|$)\s*", line.strip(), maxsplit=1)
+        sign, name, rest = re.split(r"\s*([a-zA-Z]+|$)\s*", line, maxsplit=1)
         name = _LONG_NAMES.get(name.lower(), name.lower())
         if sign.startswith("#") or not (sign or name) or name in _MARKS:
             return []
@@ -68,6 +68,10 @@ class CrtfReader:
         frame = options.get("coord", "").upper()
         if frame not in (*_SKY_FRAMES, "", "IMAGE"):
             raise LineError(f"coord={frame} is not one of {', '.join(_SKY_FRAMES)}")
+        if frame == "IMAGE":
+            # Not CASA's: astropy's regions package writes it, and calls its pixels degrees.
+            count = len(words) if name == "poly" else 4
+            words[:count] = [re.sub(r"(?<=[\d.])\s*(deg)?\s*$", "pix", e) for e in words[:count]]
         is_in_pixels = _pixels(words[0]) is not None
         shape = _shape(name, words, self._axes("" if is_in_pixels or frame == "IMAGE" else frame))
         stokes = tuple(re.findall(r"\w+", options.get("corr", "").upper()))
@@ -99,7 +103,12 @@ class CrtfReader:
         convention = options.get("veltype", "RADIO").upper()
         if convention not in _CONVENTIONS:
             raise LineError(f"veltype={convention} is not one of {', '.join(_CONVENTIONS)}")
-        return float(frequency_at(_value(word, "km/s", "velocity"), rest, _CONVENTIONS[convention]))
+        velocity = _value(word, "km/s", "velocity")
+        with np.errstate(all="ignore"):
+            frequency = float(frequency_at(velocity, rest, _CONVENTIONS[convention]))
+        if not 0 < frequency < np.inf:
+            raise LineError(f"{word.strip()} is beyond the speed of light")
+        return frequency
 
 
 def _options(text: str) -> Options:
@@ -132,7 +141,7 @@ def _shape(name: str, words: list[str], axes: RegionAxes) -> Ring | Polygon:
         corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * sizes / 2 @ angle.T
         if in_pixels:
             return Polygon(places + corners)
-        return Polygon(axes.pixels(_shifted(*points[0], corners * axes.cell)))
+        return Polygon(axes.pixels(_shifted(points[0], corners * axes.cell)))
     steps = (np.eye(2) if in_pixels else axes.west_and_north) @ angle
     if name == "ellipse":
         return Ring(places[0], steps, sizes[::-1], np.zeros(2))
@@ -142,12 +151,14 @@ def _shape(name: str, words: list[str], axes: RegionAxes) -> Ring | Polygon:
     return Ring(places[0], steps, np.full(2, outer), np.full(2, inner))
 
 
-def _shifted(longitude: float, latitude: float, offsets: Float64Array) -> Float64Array:
+def _shifted(start: Float64Array, offsets: Float64Array) -> Float64Array:
     """Return the (point, 3) vectors reached by going north, and then along a great circle west.
 
     Args:
-        offsets: (point, 2) to the west and the north, in radians like the rest.
+        start: the (2,) longitude and latitude in radians.
+        offsets: (point, 2) radians to the west and the north.
     """
+    longitude, latitude = start
     west, north = offsets.T
     east = local_axes(longitude, latitude)[0]
     meridian = erfa.s2c(longitude, latitude + north)
@@ -184,7 +195,7 @@ def _value(word: str, unit: str, kind: str) -> float:
         quantity = quanta.quantity(word.strip())
     except RuntimeError:
         quantity = quanta.quantity(0.0, "")
-    if not quantity.conforms(quanta.quantity(1.0, unit)):
+    if not (quantity.conforms(quanta.quantity(1.0, unit)) and np.isfinite(quantity.get_value())):
         raise LineError(f"{word.strip()} is no {kind}")
     return float(quantity.get_value(unit))
 

@@ -32,8 +32,8 @@ _SKY_SYSTEMS = {"j2000": "fk5", "b1950": "fk4", "wcs": ""}
 _SKY_SYSTEMS |= {name: name for name in ("fk5", "fk4", "icrs", "galactic", "ecliptic")}
 _RADIANS = {"": np.pi / 180, "d": np.pi / 180, "r": 1.0, "'": 60 * ARCSEC, '"': ARCSEC}
 # Text, which may hold anything. A quote after a digit is a unit.
-_QUOTED = re.compile(r"""\{[^}]*\}|(?<![\d.])("[^"]*"|'[^']*')""")
-_SEXAGESIMAL = re.compile(r"([-+]?)(\d+)([:hd])(\d+)[:m](\d+\.?\d*)s?")
+_QUOTED = re.compile(r"""\{[^{}]*\}|(?<![\d.])("[^"]*"|'[^']*')""")
+_SEXAGESIMAL = re.compile(r"([-+]?)(\d{1,3})([:hd])(\d\d?)[:m](\d\d?(?:\.\d*)?)s?")
 
 
 class Ds9Reader:
@@ -45,7 +45,7 @@ class Ds9Reader:
         self._is_included = True
 
     def regions_in(self, line: str) -> list[Region]:
-        line = _QUOTED.sub("", line).strip().lower()
+        line = _QUOTED.sub("", line).lower()
         commands = [] if line.startswith("#") else line.split(";")
         return [each for command in commands if (each := self._region_in(command))]
 

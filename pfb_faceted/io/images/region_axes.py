@@ -12,7 +12,7 @@ from pfb_faceted.io.images.celestial_frames import sky_axes
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.images.regridding import wcs_of
 
-NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d\d?)?"
+NUMBER = r"[-+]?(?:\d{1,20}(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d\d?)?"
 # Takes (point, 3) unit vectors from the frame of an image's WCS to a named one.
 Conversion = Callable[[Float64Array, WCS, str], Float64Array]
 

@@ -16,7 +16,7 @@ from pfb_faceted.io.images.region_axes import LineError
 from pfb_faceted.io.images.region_shapes import Region, pixels_in
 
 _WANTED = "--mask a FITS or CASA image, or a DS9 or CRTF region file"
-_CRTF = re.compile(r"^[ \t]*(#CRTF|[-+]?[a-z \t]+\[\s*\[)", re.MULTILINE | re.IGNORECASE)
+_CRTF = re.compile(r"#CRTF|[-+]?[a-z ]+\[ ?\[", re.IGNORECASE)
 
 
 def read_regions(path: str, coordinates: ImageCoordinates) -> list[Region]:
@@ -25,11 +25,11 @@ def read_regions(path: str, coordinates: ImageCoordinates) -> list[Region]:
     CRTF's lines apply in turn, and DS9's exclusions after all the rest. Annotations, and marks
     without an area, are no regions.
     """
-    text = read_text(path, _WANTED)
-    is_crtf = bool(_CRTF.search(text))
+    lines = [" ".join(line.split()) for line in read_text(path, _WANTED).split("\n")]
+    is_crtf = any(map(_CRTF.match, lines))
     reader = CrtfReader(coordinates) if is_crtf else Ds9Reader(coordinates)
     regions = []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(lines, 1):
         try:
             regions += reader.regions_in(line)
         except LineError as error:
