@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import ARCSEC, FWHM_PER_SIGMA, Box, Float32Array, PhaseCentre
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam, add_history
@@ -27,6 +27,8 @@ _NODES = 8
 def restore_image(line: WscleanLine) -> None:
     """Write the output image, with the residual's header."""
     output = Path(line["restored"])
+    if output.is_dir():
+        raise OptionError(f"{output} is a folder; give the restored image a file's name.")
     outputs = Outputs(str(output.with_suffix("")), [output.suffix])
     outputs.check(overwrite=True)
     residual = _only_plane(line["residual"])

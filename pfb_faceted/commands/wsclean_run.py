@@ -143,6 +143,15 @@ class WsClean:
             values["rank_level"] = 0
         if settings.pol != "I":
             values |= {"pol": settings.pol, "joins_pol": len(settings.pol) > 1}
+        if settings.correlation:
+            values["pol"] = (settings.correlation,)
+        values |= {
+            "mask_border": settings.mask_border or None,
+            "mask_horizon": settings.mask_horizon,
+        }
+        if settings.spectral_terms and nband > 1:
+            fitted = ("spectral_terms", "log_spectra", "spectral_groups")
+            values |= {name: getattr(settings, name) for name in fitted}
         has_channels = any(isinstance(item, str) for item in settings.spws)
         if settings.freq_range or settings.band_edges or settings.velocity_range or has_channels:
             values["first_channel"], values["end_channel"] = self._channel_range()

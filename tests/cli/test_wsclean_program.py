@@ -430,6 +430,7 @@ def test_a_flagged_interval_is_blank(ours):
         (f"{GRID} -shift here there a.ms", "-shift cannot"),
         (f"{GRID} -niter 5 -clean-border 60 a.ms", "-clean-border cannot"),
         ("-restore r.fits m.fits i.fits", "r.fits"),
+        ("-restore-list r.fits s.txt .", "is a folder"),
         (f"{GRID} -multi-scale a.ms", "nearest is -multiscale"),
         (f"{GRID} a.ms -niter 5", "flags first"),
         (f"{GRID} -field 4 a.ms", "give -field one of"),
