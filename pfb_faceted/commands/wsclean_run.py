@@ -21,7 +21,7 @@ from pfb_faceted.io.ms.selection import SelectedWindow
 from pfb_faceted.planning import machine
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import make_plan
-from pfb_faceted.settings import DirtySettings
+from pfb_faceted.settings import DirtySettings, SaraSettings
 from pfb_faceted.settings.wsclean_flags import wsclean_words
 
 _ALWAYS = ("-use-wgridder", "-reorder")
@@ -145,13 +145,10 @@ class WsClean:
             values |= {"pol": settings.pol, "joins_pol": len(settings.pol) > 1}
         if settings.correlation:
             values["pol"] = (settings.correlation,)
-        values |= {
-            "mask_border": settings.mask_border or None,
-            "mask_horizon": settings.mask_horizon,
-        }
-        if settings.spectral_terms and nband > 1:
-            fitted = ("spectral_terms", "log_spectra", "spectral_groups")
-            values |= {name: getattr(settings, name) for name in fitted}
+        if isinstance(settings, SaraSettings):
+            values["mask_border"] = settings.mask_border or None
+            fitted = ("spectral_terms", "log_spectra", "spectral_groups") * (nband > 1)
+            values |= {name: getattr(settings, name) for name in ("mask_horizon", *fitted)}
         has_channels = any(isinstance(item, str) for item in settings.spws)
         if settings.freq_range or settings.band_edges or settings.velocity_range or has_channels:
             values["first_channel"], values["end_channel"] = self._channel_range()

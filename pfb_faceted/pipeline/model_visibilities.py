@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pfb_faceted.core.column_storage import ColumnStorage, MappedColumnStorage
+from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import (
     LIGHT_SPEED,
     Box,
     Complex64Array,
     Float32Array,
     Float64Array,
-    ImageGrid,
     IndexArray,
     PhaseCentre,
 )
@@ -154,6 +154,8 @@ class ModelVisibilities:
 
         All the channels that use a model plane are degridded together, which saves most FFTs.
         """
+        if self.beam and any(model.shift):
+            raise OptionError("The model's reference pixel is not its middle; leave out --beam.")
         frequency = part.frequency
         centre = centre_for(model, part)
         pointings = Pointings(self.beam, [part], centre) if self.beam else None
@@ -176,18 +178,20 @@ class ModelVisibilities:
                     apparent_sky = gain * box.view(plane, grid.box)
                     in_pointing = row_pointings[rows] == pointing
                     predicted[:, in_pointing] = self._degrid(
-                        grid, box, apparent_sky, points[:, in_pointing]
+                        model, box, apparent_sky, points[:, in_pointing]
                     )
                 if delay[rows].any():
                     predicted *= np.exp(-2j * np.pi * per_metre * delay[rows])
                 values[channels, rows] += factors(rows).astype(np.float32) * predicted
 
     def _degrid(
-        self, grid: ImageGrid, box: Box, sky: Float32Array, points: Float64Array
+        self, model: SkyModel, box: Box, sky: Float32Array, points: Float64Array
     ) -> Complex64Array:
         if not sky.any():
             return np.zeros(points.shape[:2], np.complex64)
-        gridder = gridder_on(grid, box, points.reshape(-1, 3), _ACCURACY, self.nthreads)
+        uvw = points.reshape(-1, 3)
+        grid = model.coordinates.grid
+        gridder = gridder_on(grid, box, uvw, _ACCURACY, self.nthreads, model.shift)
         return gridder.forward(sky).reshape(points.shape[:2])
 
 

@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import ARCSEC, ImageGrid
-from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.core.source_list import sky_coordinates
+from pfb_faceted.io.images.fits_header import ImageCoordinates, recentred
 from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
-from pfb_faceted.planning.wsclean_settings import image_centre
+from pfb_faceted.planning.wsclean_settings import image_centre, shift_of
 from pfb_faceted.settings.wsclean_line import WscleanLine
 
 # The facets are tried on at most so many places along each side of the image.
@@ -23,11 +26,19 @@ def check_image(line: WscleanLine, first: MeasurementSet) -> None:
 
 def check_model(line: WscleanLine, model: Plane, first: MeasurementSet) -> None:
     """Refuse -facet-regions that leave out part of a model, and a -shift that would move it."""
-    if not (coordinates := ImageCoordinates.from_header(model.header)):
+    header, shift = recentred(model.header)
+    if not (coordinates := ImageCoordinates.from_header(header)) or np.hypot(*shift) >= 1:
         return
+    ra, dec, _ = sky_coordinates(np.array([shift]), coordinates.centre)
+    middle = replace(coordinates.centre, ra=float(ra[0]), dec=float(dec[0]))
+    coordinates = replace(coordinates, centre=middle)
     if line["facet_regions"]:
         _check_facets(line, coordinates)
-    gap = coordinates.centre.separation(image_centre(line, first)) if line["shift_ra"] else 0
+    if line["shift_ra"] is None:
+        return
+    # WSClean's own header is in J2000, as -shift is, whatever the frame of the data.
+    is_j2000 = middle.frame == "J2000"
+    gap = middle.separation(shift_of(line) if is_j2000 else image_centre(line, first))
     if gap > coordinates.grid.cell / 2:
         raise OptionError(
             f"-shift is {gap / ARCSEC:.3g} arcsec from the middle of {model.path}, which is"

@@ -66,6 +66,17 @@ def _check_correlations(line: WscleanLine, measurement_sets: Sequence[Measuremen
             )
 
 
+def shift_of(line: WscleanLine) -> PhaseCentre:
+    """Return the J2000 direction of -shift."""
+    words = line["shift_ra"], line["shift_dec"]
+    try:
+        return PhaseCentre(*np.radians(DIRECTION.read(words)).tolist())
+    except ValueError:
+        raise OptionError(
+            f"-shift cannot be {' '.join(words)!r}; write it as in 12h30m49.4s +12d23m28s."
+        ) from None
+
+
 def image_centre(line: WscleanLine, first: MeasurementSet) -> PhaseCentre:
     """Return that of the first -field or of -shift, in the first Measurement Set's frame."""
     present = [group.field for group in first.groups]
@@ -73,13 +84,7 @@ def image_centre(line: WscleanLine, first: MeasurementSet) -> PhaseCentre:
     centre = first.phase_centre(field)
     if line["shift_ra"] is None:
         return centre
-    words = line["shift_ra"], line["shift_dec"]
-    try:
-        target = PhaseCentre(*np.radians(DIRECTION.read(words)).tolist())
-    except ValueError:
-        raise OptionError(
-            f"-shift cannot be {' '.join(words)!r}; write it as in 12h30m49.4s +12d23m28s."
-        ) from None
+    target = shift_of(line)
     if centre.frame in ("J2000", "ICRS"):
         return PhaseCentre(target.ra, target.dec, centre.frame)
     # It is a place in WSClean's image, whose centre alone is converted to J2000.

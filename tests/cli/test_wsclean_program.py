@@ -296,6 +296,20 @@ def test_a_shifted_image_has_wscleans_pixels_and_its_model_is_predicted(both, ca
 
 
 @needs_wsclean
+def test_wscleans_model_far_from_the_phase_centre_is_predicted(both):
+    shift = "-interval 0 3 -shift 12h04m01s 33d10m00s"
+    both(f"{GRID} {shift}")
+    header = fits.getheader("../theirs/wsclean-dirty.fits")
+    header["BUNIT"] = "JY/PIXEL"
+    model = np.zeros((1, 1, 64, 64), "f4")
+    model[..., [3, 50], [60, 20]] = 1, 2
+    for folder in (".", "../theirs"):
+        fits.writeto(f"{folder}/wsclean-model.fits", model, header)
+    both(f"-predict {shift}")
+    assert snr_db(column("../theirs").view("f4"), column(".").view("f4")) > 60
+
+
+@needs_wsclean
 @pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 def test_restoring_is_wscleans(both):
     both(f"{GRID} -make-psf -shift 12h00m03s 34d05m10.3s")

@@ -158,7 +158,7 @@ def recentred(header: fits.Header) -> tuple[fits.Header, tuple[float, float]]:
     cosines = []
     for axis in (1, 2):
         centred[f"CRPIX{axis}"] = middle = header[f"NAXIS{axis}"] // 2 + 1
-        pixels = round(middle - header.get(f"CRPIX{axis}", 0), 6)
+        pixels = round(middle - header.get(f"CRPIX{axis}", 0), 5)
         cosines.append(float(np.radians(pixels * header.get(f"CDELT{axis}", 0))))
     return centred, (cosines[0], cosines[1])
 

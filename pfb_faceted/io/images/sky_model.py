@@ -11,7 +11,7 @@ from pfb_faceted.core.band_terms import PixelTerms
 from pfb_faceted.core.channels import ChannelAxis
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid
-from pfb_faceted.io.images.fits_header import ImageCoordinates
+from pfb_faceted.io.images.fits_header import ImageCoordinates, recentred
 from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.plane_search import find_model, find_planes
 from pfb_faceted.operators.restoration.power_law import smooth_shares
@@ -47,13 +47,14 @@ class Term(NamedTuple):
 
 
 class SkyModel:
-    """Planes on one centred grid, which is padded to even sizes.
+    """Planes on one grid, which is padded to even sizes.
 
     Args:
         planes: in place of those that the name gives.
 
     Attributes:
         header: that of the first plane.
+        shift: the l and m of the grid's middle pixel, about the centre of `coordinates`.
         checksum: of the pixels, their coordinates and their frequencies.
         pixel_checksum: of the pixels alone, as a run notes it.
     """
@@ -65,12 +66,18 @@ class SkyModel:
         self.header = planes[0].header
         self._slopes: dict[int, Plane] = {}
         self._pixels: dict[int, list[PixelTerms]] = {}
-        per_plane = [ImageCoordinates.from_header(plane.header) for plane in planes]
+        headers, shifts = zip(*(recentred(plane.header) for plane in planes), strict=True)
+        self.shift = shifts[0]
+        per_plane = list(map(ImageCoordinates.from_header, headers))
         coordinates = per_plane[0]
-        if coordinates is None or any(
-            each is None or each.grid != coordinates.grid for each in per_plane
+        if (
+            coordinates is None
+            or len(set(shifts)) > 1
+            or any(each is None or each.grid != coordinates.grid for each in per_plane)
         ):
-            raise InputError(f"{name} is not on one centred SIN grid; regrid it, or give a run's.")
+            raise InputError(f"{name} is not on one SIN grid; regrid it, or give a run's.")
+        if np.hypot(*self.shift) >= 1:
+            raise InputError(f"The middle of {name} is not on the sky; check its CRPIX and CDELT.")
         if len(planes) > 1 and not all(plane.frequency for plane in planes):
             raise InputError(f"{name} has several planes and no FREQ axis; give it one.")
         ny, nx = coordinates.grid.shape
@@ -80,6 +87,8 @@ class SkyModel:
         self._padding = (ny % 2, 0), (nx % 2, 0)
         frequencies = [plane.frequency for plane in planes]
         self.checksum = zlib.crc32(_checksum_text(coordinates, frequencies).encode())
+        if any(self.shift):
+            self.checksum = zlib.crc32(repr(self.shift).encode(), self.checksum)
         self._has_flux = []
         self._fluxes = []
         self.pixel_checksum = 0
