@@ -33,7 +33,7 @@ cabs:
         policies:
           repeat: repeat
       timerange:
-        info: Times in CASA's syntax, as in 09:10~09:40 or >2024/01/31/09:10:00.
+        info: Times in CASA's syntax, as in 09:10:00~09:40:00 or >2024/01/31/09:10:00.
         dtype: str
       timesteps:
         info: Integrations of each MS, counted from 0, as in 0~99; *^2 is the even.
@@ -67,7 +67,8 @@ cabs:
         info: 'Pixel size. Default: a third of the finest fringe.'
         dtype: Union[float, str]
       nband:
-        info: 'Bands in the cube. Default: about one for each 5 % in frequency, up to 16.'
+        info: 'Bands in the cube. Default: about one for each 5 % in frequency, up to 16; for muffin,
+          one for each channel.'
         dtype: int
       band-edges:
         info: 'In place of --nband: the bands'' limits. Channels outside them are not used.'
@@ -153,6 +154,10 @@ cabs:
       overwrite:
         info: Replace outputs that exist.
         dtype: bool
+      correlation:
+        info: One correlation in place of Stokes I, with its own flags and weights.
+        dtype: str
+        category: Obscure
       velocity-convention:
         info: 'What a velocity means. Default: radio.'
         dtype: str
@@ -189,6 +194,13 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: list
+        category: Obscure
+      weights-of:
+        info: 'With --like-wsclean: the parameters or correlations whose weights its grid counts. Default:
+          the first that is imaged.'
+        dtype: List[str]
+        policies:
+          repeat: repeat
         category: Obscure
       config:
         info: Options from a file; those given here win.

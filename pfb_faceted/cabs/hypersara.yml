@@ -34,7 +34,7 @@ cabs:
         policies:
           repeat: repeat
       timerange:
-        info: Times in CASA's syntax, as in 09:10~09:40 or >2024/01/31/09:10:00.
+        info: Times in CASA's syntax, as in 09:10:00~09:40:00 or >2024/01/31/09:10:00.
         dtype: str
       timesteps:
         info: Integrations of each MS, counted from 0, as in 0~99; *^2 is the even.
@@ -68,7 +68,8 @@ cabs:
         info: 'Pixel size. Default: a third of the finest fringe.'
         dtype: Union[float, str]
       nband:
-        info: 'Bands in the cube. Default: about one for each 5 % in frequency, up to 16.'
+        info: 'Bands in the cube. Default: about one for each 5 % in frequency, up to 16; for muffin,
+          one for each channel.'
         dtype: int
       band-edges:
         info: 'In place of --nband: the bands'' limits. Channels outside them are not used.'
@@ -188,6 +189,10 @@ cabs:
       overwrite:
         info: Replace outputs that exist.
         dtype: bool
+      correlation:
+        info: One correlation in place of Stokes I, with its own flags and weights.
+        dtype: str
+        category: Obscure
       velocity-convention:
         info: 'What a velocity means. Default: radio.'
         dtype: str
@@ -224,6 +229,13 @@ cabs:
         dtype: List[Union[float, str]]
         policies:
           repeat: list
+        category: Obscure
+      weights-of:
+        info: 'With --like-wsclean: the parameters or correlations whose weights its grid counts. Default:
+          the first that is imaged.'
+        dtype: List[str]
+        policies:
+          repeat: repeat
         category: Obscure
       checkpoint-every:
         info: 'Major cycles or reweightings between checkpoints. Default: about ten minutes'' worth.'
@@ -308,6 +320,28 @@ cabs:
       cold-start:
         info: 'Fit no components: the fast solver''s model is pixels alone.'
         dtype: bool
+        category: Obscure
+      mask-border:
+        info: 'With --like-wsclean: keep the model out of this share of the image at each edge. Default:
+          0.'
+        dtype: float
+        category: Obscure
+      mask-horizon:
+        info: 'With --like-wsclean: keep the model this far within 90 degrees of the image''s centre.'
+        dtype: float
+        category: Obscure
+      spectral-terms:
+        info: 'With --like-wsclean: replace each pixel''s spectrum by a polynomial of so many terms. What
+          that does not follow, such as a line, stays in the residual.'
+        dtype: int
+        category: Obscure
+      log-spectra:
+        info: 'With --spectral-terms: the polynomial is in the logarithms.'
+        dtype: bool
+        category: Obscure
+      spectral-groups:
+        info: 'With --spectral-terms: fit the means of so many groups of bands. Default: each band.'
+        dtype: int
         category: Obscure
       facets:
         info: 'Facets down and across; 1 1 is HyperSARA. Default: one for each 256 pixels.'

@@ -12,7 +12,7 @@ cabs:
           repeat: repeat
         writable: true
       model:
-        info: A model in Jy/pixel (ours, WSClean's or pfb-imaging's), or a WSClean source list. Required.
+        info: A model in Jy/pixel (ours, WSClean's or pfb-imaging's), or a source list. Required.
         dtype: str
         required: true
       pol:
@@ -34,7 +34,7 @@ cabs:
         policies:
           repeat: repeat
       timerange:
-        info: Times in CASA's syntax, as in 09:10~09:40 or >2024/01/31/09:10:00.
+        info: Times in CASA's syntax, as in 09:10:00~09:40:00 or >2024/01/31/09:10:00.
         dtype: str
       timesteps:
         info: Integrations of each MS, counted from 0, as in 0~99; *^2 is the even.
@@ -79,6 +79,10 @@ cabs:
       overwrite:
         info: Allow DATA or CORRECTED_DATA as --model-column.
         dtype: bool
+      correlation:
+        info: One correlation in place of Stokes I, with its own flags and weights.
+        dtype: str
+        category: Obscure
       config:
         info: Options from a file; those given here win.
         dtype: File

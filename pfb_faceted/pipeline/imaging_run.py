@@ -18,7 +18,7 @@ from pfb_faceted.pipeline.image_writer import ImageWriter, describe_beam
 from pfb_faceted.pipeline.result import Result
 from pfb_faceted.pipeline.run import Run
 from pfb_faceted.pipeline.smooth_model import SmoothModel
-from pfb_faceted.pipeline.suspects import Suspects
+from pfb_faceted.pipeline.suspects import Suspects, tell_of_suspects
 from pfb_faceted.pipeline.wsclean_weights import weight_grids
 from pfb_faceted.settings import Deconvolving, DirtySettings, SaraSettings
 from pfb_faceted.settings.command_line import command_text
@@ -154,6 +154,9 @@ class ImagingRun(Run):
             planes = find_planes(str(self.outputs.staged("-cube-model.fits")), "model")
             write_mds(self.outputs.staged(".mds"), self.plan.coordinates, planes)
         described = {stokes: self._describe(stokes, beam) for stokes, beam in beams.items()}
+        if "model" in self.kinds:
+            for stokes, found in tell_of_suspects(self._suspects.values(), self.world).items():
+                described[stokes]["suspects"] = found
         summary = facts() | self.describe() | described[writer.stokes]
         if self.pol != "I":
             summary["stokes"] = described
@@ -161,8 +164,5 @@ class ImagingRun(Run):
 
     def _describe(self, stokes: str, beam: RestoringBeam) -> dict[str, Any]:
         bands = [self.writers[stokes].describe(band) for band in range(len(self.plan.bands))]
-        entries: dict[str, Any] = {"beam": describe_beam(beam), "bands": bands}
-        entries["image"] = self.writers[stokes].describe_image()
-        if "model" in self.kinds:
-            return entries | {"suspects": self._suspects[stokes].tell(self.world)}
-        return entries
+        image = self.writers[stokes].describe_image()
+        return {"beam": describe_beam(beam), "bands": bands, "image": image}

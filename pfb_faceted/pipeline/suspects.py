@@ -204,10 +204,6 @@ class Suspects:
             if chosen.any():
                 yield word, as_ranges(bands[chosen].tolist())
 
-    def tell(self, world: Communicator) -> list[dict[str, Any]]:
-        """Do `tell_of_suspects` for this parameter alone."""
-        return tell_of_suspects([self], world)[self.stokes]
-
 
 def tell_of_suspects(
     parameters: Collection[Suspects], world: Communicator
