@@ -12,7 +12,8 @@ from harness import print_row
 from threadpoolctl import threadpool_limits
 
 from pfb_faceted.core.geometry import ImageGrid
-from pfb_faceted.operators.measurement.gridder import Gridder, Measurement
+from pfb_faceted.operators.measurement.gridder import ACCURACY, Measurement
+from pfb_faceted.operators.measurement.operator import Operator
 from pfb_faceted.operators.measurement.uv_cells import cell_of
 from pfb_faceted.operators.measurement.w_screens import w_screen_operator
 from pfb_faceted.operators.transforms.facets import tapered_facets
@@ -54,7 +55,7 @@ def main() -> None:
     sparsity, low_rank = JointSparsity(partition, 1.0), LowRank(partition, facets, 1.0)
     uvw = generator.standard_normal((cube[0].size // 2, 3)) * [6e4, 6e4, 2e4]
     uvw = uvw[np.argsort(cell_of(GRID, uvw, 3))]
-    approximate, exact = w_screen_operator(GRID, uvw), Gridder(GRID, uvw)
+    approximate, exact = w_screen_operator(GRID, uvw), Operator(GRID, uvw).at(ACCURACY)
 
     def transforms() -> None:
         for plane in cube:

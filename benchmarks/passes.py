@@ -54,9 +54,9 @@ def of_our_operator(folder: Path, size: int | None = None) -> float:
     for uvw, channels in bands_of(folder):
         wavelengths = (uvw[:, None] * channels[:, None] / LIGHT_SPEED).reshape(-1, 3)
         values = np.ones(len(wavelengths), np.complex64)
-        gridder = Gridder(grid, wavelengths, ACCURACY)
-        gridder.image(values.__getitem__)
+        gridder = Gridder(grid, wavelengths)
+        gridder.image(values.__getitem__, ACCURACY)
         began = time.process_time()
-        gridder.image(values.__getitem__)
+        gridder.image(values.__getitem__, ACCURACY)
         seconds += time.process_time() - began
     return seconds

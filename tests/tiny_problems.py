@@ -57,17 +57,24 @@ def solve(kind, bands, comm=None, facet_workers=None, start=None, **options):
     return solver
 
 
+def parts_of(solver):
+    """Return what has a solver's `loop` and `priors`: for the default one, its only patch."""
+    return solver.cycle.diffuse.patches[0] if hasattr(solver, "cycle") else solver
+
+
 def penalty(solver, cube):
     """Return the unweighted priors of a (pixel, band) variable, at the solver's strengths."""
     analysis = sara_coefficients(np.eye(cube.shape[0]).reshape(-1, *GRID.shape)).T
-    total = solver.priors.terms[0].strength * cp.sum(
+    total = parts_of(solver).priors.terms[0].strength * cp.sum(
         cp.norm(sparse.csr_array(analysis) @ cube, axis=1)
     )
     numbers = np.arange(cube.shape[0]).reshape(GRID.shape)
     for facet in tapered_facets(GRID.shape, FACETS, OVERLAP) * (cube.shape[1] > 1):
         pixels = facet.box.view(numbers, solver.problem.partition.image).ravel()
         tapered = np.diag(np.outer(facet.down, facet.across).ravel()) @ cube[pixels]
-        total += solver.priors.terms[1].strength * len(pixels) ** 0.5 * cp.normNuc(tapered)
+        total += (
+            parts_of(solver).priors.terms[1].strength * len(pixels) ** 0.5 * cp.normNuc(tapered)
+        )
     return total
 
 
@@ -83,14 +90,14 @@ def misfits(solver, cube):
 
 def weighted_misfit(solver, cube):
     """Return the data term of the major-cycle solver."""
-    scales = [band.fit.scale for band in solver.bands.values()]
+    scales = [band.fit.scale for band in solver.cycle.bands.values()]
     pairs = zip(scales, misfits(solver, cube), strict=True)
     return sum(scale * cp.sum_squares(residual) / 2 for scale, residual in pairs)
 
 
 def assert_reaches_minimum(solver, cube, objective, constraints=()):
     minimum = cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL)
-    best, cube.value = cube.value, solver.loop.model.reshape(cube.shape[1], -1).T
+    best, cube.value = cube.value, parts_of(solver).loop.model.reshape(cube.shape[1], -1).T
     assert best.max() > 0.1 * cube.value.max() > 0
     assert objective.value == pytest.approx(minimum, rel=1e-4)
     assert snr_db(best, cube.value) > 50

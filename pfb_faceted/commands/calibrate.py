@@ -114,13 +114,11 @@ class _Calibration(SubcubeDeconvolution):
     def solve_subcube(
         self, problem: Problem, checkpoint: SubcubeCheckpoint, tell: Progress
     ) -> Solution | None:
-        from pfb_faceted.solvers.selfcal.solver import CalibratingSolver, CalibrationState
+        from pfb_faceted.solvers.selfcal.solver import CalibrationState, calibrating_solver
 
         gains = Gains(problem, self._slots(), self.settings.dde_degree)
 
-        def new_solver(state: CalibrationState) -> CalibratingSolver:
-            return CalibratingSolver(problem, self.options, state, gains)
-
+        new_solver = partial(calibrating_solver, problem, self.options, gains=gains)
         method = Method(new_solver, CalibrationState, gains.state_slices)
         if solution := solve(problem, method, self.checkpoint_policy, checkpoint, tell):
             gains.apply()

@@ -175,7 +175,7 @@ class SubcubeDeconvolution(Deconvolution):
     def _note_ending(self, problem: Problem, state: SolverState) -> None:
         assignment = problem.partition.assignment
         index = assignment.index
-        passes = problem.total(each.passes for each in problem.gridders.values())
+        passes = problem.total(each.passes for each in problem.operators.values())
         with_data = problem.total([len(problem.bands)])
         if problem.partition.comm.is_root:
             self.history += [[index, *entry] for entry in state.history]

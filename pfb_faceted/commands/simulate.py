@@ -73,8 +73,8 @@ def simulate(settings: SimulateSettings, progress: Progress = no_progress) -> Re
             for channel, plane in enumerate(spectrum.planes(stokes)):
                 truth.write(channel, plane)
                 wavelengths = uvw * (schedule.frequency[channel] / LIGHT_SPEED)
-                gridder = Gridder(grid, wavelengths, 1e-6, settings.nthreads or machine.cores())
-                signal[:, channel] = gridder.forward(plane)
+                gridder = Gridder(grid, wavelengths, settings.nthreads or machine.cores())
+                signal[:, channel] = gridder.forward(plane, 1e-6)
                 progress(
                     (len(signals) - 1 + (channel + 1) / len(bands)) / len(truths), "simulating"
                 )

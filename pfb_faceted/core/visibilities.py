@@ -65,6 +65,7 @@ class DirectionDependentEffects:
         gain_pairs: the visibilities grouped by the gain solutions of their two antennas.
         screens: (j, y, x); None where the gains are the same in all directions.
         coefficients: (gain pair, j).
+        gains_screens: whether gains that are being solved for may come to need screens.
     """
 
     sensitivity: Float32Array | None = None
@@ -73,6 +74,7 @@ class DirectionDependentEffects:
     gain_pairs: Groups | None = None
     screens: Float32Array | None = None
     coefficients: Complex64Array = field(default_factory=lambda: np.zeros((0, 0), np.complex64))
+    gains_screens: bool = False
 
     @property
     def varies_between_visibilities(self) -> bool:

@@ -6,12 +6,11 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.visibilities import DirectionDependentEffects, Visibilities
-from pfb_faceted.operators.measurement.choose import gridder_of
-from pfb_faceted.operators.measurement.gridder import ACCURACY, Gridder, accuracy_for
+from pfb_faceted.operators.measurement.gridder import ACCURACY, accuracy_for
+from pfb_faceted.operators.measurement.operator import Operator, operator_of
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam
 from pfb_faceted.operators.restoration.weighting import Weighting, imaging_weights
 from pfb_faceted.pipeline.band_term_rows import PlaneTerms, plane_terms
-from pfb_faceted.solvers.hypersara.in_band_spectra import slope_visibilities
 from pfb_faceted.solvers.problem import REPORT, BandResult
 
 # The gridder's relative accuracy for the dirty image and PSF that accompany a model, and for the
@@ -103,7 +102,7 @@ def grid_band(
     band_comm = visibilities.band_comm
     unit = np.float32(visibilities.unit)
     accuracy = _IMAGE_ACCURACY if fit else ACCURACY
-    gridder = Gridder(grid, visibilities.uvw, accuracy, nthreads, visibilities.storage)
+    plain = Operator(grid, visibilities.uvw, nthreads=nthreads, storage=visibilities.storage)
     natural = fit.weight if fit and not weighting.cells else visibilities.weight
     weights = imaging_weights(visibilities, natural, grid, weighting)
     total_weight = visibilities.weight_unit * visibilities.total(natural.__getitem__)
@@ -111,36 +110,35 @@ def grid_band(
     if cells := weighting.cells:
         total = visibilities.total(lambda at: natural[at] * cells.factors(visibilities.uvw[at]))
         facts.imaging_weight = visibilities.weight_unit * total
-    planes = {"psf": band_comm.sum_image(gridder.image(weights.__getitem__))}
-    if visibilities.effects:
-        gridder = gridder_of(grid, visibilities, nthreads)
-        gridder.accuracy = accuracy
-    planes["dirty"] = band_comm.sum_image(
-        unit * gridder.image(lambda at: weights[at] * visibilities.vis[at])
-    )
+    planes = {"psf": band_comm.sum_image(plain.adjoint(weights.__getitem__, accuracy))}
+    operator = operator_of(grid, visibilities, nthreads) if visibilities.effects else plain
+
+    def image_of(values: Complex64Array, accuracy: float) -> Float32Array:
+        image = operator.adjoint(lambda at: weights[at] * values[at], accuracy)
+        return band_comm.sum_image(unit * image)
+
+    planes["dirty"] = image_of(visibilities.vis, accuracy)
     if not fit:
         return BandImages(_with_beam(planes, visibilities.effects), facts)
 
     residual = fit.residual
     assert residual is not None
-    gridder.accuracy = _RESIDUAL_ACCURACY
-    planes["residual"] = band_comm.sum_image(
-        unit * gridder.image(lambda at: weights[at] * residual[at])
-    )
-    planes["model"] = unit * (fit.model if fit.centred_model is None else fit.centred_model)
+    planes["residual"] = image_of(residual, _RESIDUAL_ACCURACY)
+    planes["model"] = unit * (fit.sky.model if fit.centred_model is None else fit.centred_model)
     scale = visibilities.weight_unit * visibilities.unit**2 / (2 * visibilities.count)
     facts.reduced_chi_square = scale * visibilities.chi_square(residual)
     # The noise and the errors go back to Jy; the weight factor has no unit.
     report = fit.report * [visibilities.unit, visibilities.unit, 1]
     facts.noise = _image_noise(visibilities, weights, report[:, 0])
     blocks = np.column_stack([visibilities.blocks.keys, visibilities.blocks.counts, report])
-    slope = None if fit.slope is None else true_sky(unit * fit.slope, visibilities.effects)
+    slope = fit.sky.slope
+    slope = None if slope is None else true_sky(unit * slope, visibilities.effects)
     line = None
     if fit.line:
         left = fit.line.residual
         line = {"model": unit * fit.line.model, "residual": planes["residual"]}
         if left is not residual:
-            line["residual"] = unit * gridder.image(lambda at: weights[at] * left[at])
+            line["residual"] = image_of(left, _RESIDUAL_ACCURACY)
         line = _with_beam(line, visibilities.effects)
     terms = plane_terms(visibilities, fit, facts.noise / visibilities.unit)
     return BandImages(_with_beam(planes, visibilities.effects), facts, blocks, slope, line, terms)
@@ -171,18 +169,8 @@ def residual_of(
     residual_power = block_power @ visibilities.blocks.counts / visibilities.count
     chi2_of_data = visibilities.chi_square(visibilities.vis, fit.weight)
     data_power = chi2_of_data / visibilities.total(fit.weight.__getitem__)
-    exact = gridder_of(grid, visibilities, nthreads)
-    exact.accuracy = accuracy_for(residual_power / 100, data_power)
-    residual = exact.residual(visibilities.vis, fit.remainder.added_to(fit.model, 0))
-    if fit.direct:
-        for at in visibilities.spans():
-            residual[at] -= fit.direct(at)
-    if fit.slope is not None:
-        slope = fit.remainder.added_to(fit.slope, 1)
-        of_slope = slope_visibilities(visibilities, exact, slope, 10 * exact.accuracy)
-        for at in visibilities.spans():
-            residual[at] -= of_slope[at]
-    return residual
+    accuracy = accuracy_for(residual_power / 100, data_power)
+    return operator_of(grid, visibilities, nthreads).residual(visibilities.vis, fit.sky, accuracy)
 
 
 def true_sky(plane: Float32Array, effects: DirectionDependentEffects | None) -> Float32Array:

@@ -1,4 +1,4 @@
-"""From the `Remainder` of each plane of a run to the rows of its tables."""
+"""From what the model images lack of each plane's sky to the rows of a run's tables."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -9,17 +9,17 @@ from scipy import ndimage
 from pfb_faceted.core.band_terms import ORDERS, BandTerms, PixelTerms
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import Float64Array
-from pfb_faceted.core.remainder import Remainder
 from pfb_faceted.core.source_list import OUTSIDE
 from pfb_faceted.core.stokes import STOKES
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.pipeline.source_places import placed
 from pfb_faceted.planning.plan import Plan
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.problem import BandResult
 
 
 class PlaneTerms(NamedTuple):
-    """A plane's remainder, as the true sky in Jy. The sources outside stay apparent.
+    """A plane's pixels and components, as the true sky in Jy. The sources outside stay apparent.
 
     Attributes:
         frequencies: ν̄, and the lowest and the highest of the data, in Hz.
@@ -39,21 +39,23 @@ def plane_terms(band: Visibilities, fit: BandResult, noise: float) -> PlaneTerms
         noise: that of the band's images, in the band's unit.
     """
     offsets = _offset_limits(band)
-    remainder = _with_centring(band, fit, noise, float(np.abs(offsets).max()))
+    sky = _with_centring(band, fit, noise, float(np.abs(offsets).max()))
+    direct = sky.components
     sensitivity = band.effects.sensitivity if band.effects else None
 
     def in_jansky(gains: np.ndarray) -> Float64Array:
         return band.unit / np.where(gains > 0, gains, np.inf).astype(float)
 
-    gains = np.ones(len(remainder.shapes))
+    gains = np.ones(len(direct))
     if sensitivity is not None:
-        at = remainder.shapes[:, :2].T
+        at = direct.positions.T
         gains = ndimage.map_coordinates(sensitivity, at, order=1, mode="nearest")
-    terms = remainder.terms * in_jansky(np.where(remainder.is_outside, 1, gains))[:, None]
-    components = np.column_stack([remainder.is_outside, remainder.shapes, terms])
+    terms = direct.padded_terms(ORDERS)[:, 0]
+    terms *= in_jansky(np.where(direct.is_outside, 1, gains))[:, None]
+    components = np.column_stack([direct.is_outside, direct.shapes, terms])
     pixels = {}
     for power in range(ORDERS):
-        places, values = remainder.of_power(power)
+        places, values = sky.pixels_of(power)
         if len(places):
             gains = np.ones(1) if sensitivity is None else sensitivity.ravel()[places]
             pixels[power] = places.copy(), (values * in_jansky(gains)).astype(np.float32)
@@ -61,21 +63,22 @@ def plane_terms(band: Visibilities, fit: BandResult, noise: float) -> PlaneTerms
     return PlaneTerms(frequencies, components[terms.any(axis=1)], pixels)
 
 
-def _with_centring(band: Visibilities, fit: BandResult, noise: float, reach: float) -> Remainder:
-    """Return the remainder, with what is lost as the model is carried to the band's centre.
+def _with_centring(band: Visibilities, fit: BandResult, noise: float, reach: float) -> Sky:
+    """Return the sky, with what is lost as the model is carried to the band's centre.
 
     Args:
         reach: the greatest |ν / ν̄ - 1|.
     """
+    sky = fit.sky
     if fit.centred_model is None:
-        return fit.remainder
-    lost = fit.model - fit.centred_model
-    if fit.slope is None:
-        return fit.remainder.with_image(lost, [1], noise)
+        return sky
+    lost = sky.model - fit.centred_model
+    if (slope := sky.slope) is None:
+        return sky.with_pixels(lost, [1], noise)
     # A prediction takes the slope by ν / centre - 1, which is stretch + (1 + stretch) (ν / ν̄ - 1).
     stretch = np.float32(np.expm1(-band.centre_shift))
-    remainder = fit.remainder.with_image(lost - stretch * fit.slope, [1], noise)
-    return remainder.with_image(-stretch * fit.slope, [0, 1], noise / (reach or 1))
+    sky = sky.with_pixels(lost - stretch * slope, [1], noise)
+    return sky.with_pixels(-stretch * slope, [0, 1], noise / (reach or 1))
 
 
 def _offset_limits(band: Visibilities) -> Float64Array:

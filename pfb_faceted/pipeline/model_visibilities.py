@@ -134,10 +134,10 @@ class ModelVisibilities:
                     flux *= np.where(block.is_outside, 1, power)
                 if not flux.any():
                     continue
-                direct_sum = DirectSum(block, centre, frequency, flux)
+                direct_sum = DirectSum(block.directions(centre) - [0, 0, 1], block.widths(centre))
                 for span in storage.spans(part.rows, max(storage.batch // len(frequency), 1)):
                     rows = span.start + np.flatnonzero(row_pointings[span] == pointing)
-                    predicted = direct_sum.visibilities(uvw[rows], threads)
+                    predicted = direct_sum.of_channels(uvw[rows], frequency, flux, threads)
                     if delay[rows].any():
                         predicted *= np.exp(-2j * np.pi * per_metre * delay[rows])
                     values[np.ix_(seen.channels, rows)] += predicted
@@ -191,8 +191,8 @@ class ModelVisibilities:
             return np.zeros(points.shape[:2], np.complex64)
         uvw = points.reshape(-1, 3)
         grid = model.coordinates.grid
-        gridder = gridder_on(grid, box, uvw, _ACCURACY, self.nthreads, model.shift)
-        return gridder.forward(sky).reshape(points.shape[:2])
+        gridder = gridder_on(grid, box, uvw, self.nthreads, model.shift)
+        return gridder.forward(sky, _ACCURACY).reshape(points.shape[:2])
 
 
 def centre_for(model: SkyModel, part: SelectedWindow) -> PhaseCentre:

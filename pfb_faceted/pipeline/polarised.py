@@ -64,7 +64,7 @@ class PolarisedSolves:
         # Imported only here, after the input's checks, because that loads kernels.
         from pfb_faceted.solvers.polarisation.guide import PolarisedState
         from pfb_faceted.solvers.polarisation.results import completed
-        from pfb_faceted.solvers.polarisation.solver import PolarisedSolver
+        from pfb_faceted.solvers.polarisation.solver import polarised_solver
 
         run = self._run
         groups = groups_of(run.pol)
@@ -72,7 +72,7 @@ class PolarisedSolves:
             count = len(group)
             with run.timing("solving"):
                 problem, checkpoint = self._problem(comms, group, number)
-                new_solver = partial(PolarisedSolver, problem, self._options, guide, count)
+                new_solver = partial(polarised_solver, problem, self._options, guide, count)
                 solution = solve(
                     problem,
                     Method(new_solver, PolarisedState),

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -10,15 +9,16 @@ from numpy.polynomial import polynomial
 from pfb_faceted.core.band_terms import ORDERS
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import Float32Array, Float64Array, ImageGrid, IndexArray
-from pfb_faceted.core.remainder import Remainder
 from pfb_faceted.core.source_list import SourceList
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.operators.measurement.choose import gridder_of
+from pfb_faceted.operators.measurement.gridder import ACCURACY
+from pfb_faceted.operators.measurement.operator import operator_of
 from pfb_faceted.operators.restoration.smooth_spectra import SmoothSpectra, SpectralFit
 from pfb_faceted.operators.restoration.weight_grid import WeightGrid
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import SaraSettings
-from pfb_faceted.solvers.components.direct import waves_of
+from pfb_faceted.sky.components import Components
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.problem import BandResult
 
 # The values in all the bands are exchanged and fitted in pieces of about this size.
@@ -76,7 +76,7 @@ class _HeldBand:
     """A solved band, of whose planes only the pixels with flux are kept, in the problem's units.
 
     Attributes:
-        fit: with its residual and its remainder, and without its planes.
+        fit: with its residual, and without its images.
         weight: the sum of its imaging weights.
         model, slope, centred: those of `BandResult`.
     """
@@ -89,24 +89,24 @@ class _HeldBand:
     centred: _Values
 
     def cut_pixels(self, grid: ImageGrid) -> _Values:
-        """Return the remainder's pixels at the band's centre."""
+        """Return the sky's further pixels at the band's centre."""
         plane = np.zeros(grid.shape, np.float32)
         for power in range(ORDERS):
-            places, values = self.fit.remainder.of_power(power)
+            places, values = self.fit.sky.pixels_of(power)
             plane.ravel()[places] += values * np.expm1(self.visibilities.centre_shift) ** power
         return _sparse(plane)
 
     def edge_fluxes(self, shapes: Float64Array) -> _Values:
-        """Return those of the remainder's components, by their place in (component, 5) shapes."""
-        remainder = self.fit.remainder
-        fluxes = polynomial.polyval(np.expm1(self.visibilities.centre_shift), remainder.terms.T)
-        return _sparse((shapes[:, None] == remainder.shapes).all(axis=2) @ fluxes)
+        """Return those of the sky's components, by their place in (component, 5) shapes."""
+        direct = self.fit.sky.components
+        fluxes = polynomial.polyval(np.expm1(self.visibilities.centre_shift), direct.terms[:, 0].T)
+        return _sparse((shapes[:, None] == direct.shapes).all(axis=2) @ fluxes)
 
 
 class SmoothModel:
     """Holds back the bands of one Stokes parameter until all are solved, and fits each pixel.
 
-    The remainder is fitted too, so that a source at the edge or under a mask keeps its line. The
+    What they lack is fitted too, so that a source at the edge or under a mask keeps its line. The
     sources outside the image stay as they are.
     """
 
@@ -122,13 +122,13 @@ class SmoothModel:
         """Keep a band's fit, which has its residual. Collective over the band's ranks."""
         natural = visibilities.weight
         weight = visibilities.total(lambda at: natural[at] * cells.factors(visibilities.uvw[at]))
-        model = _sparse(fit.model)
+        model = _sparse(fit.sky.model)
         self._held[band] = _HeldBand(
             visibilities,
-            replace(fit, model=np.zeros(0, np.float32), slope=None, centred_model=None),
+            replace(fit, sky=replace(fit.sky, images={}), centred_model=None),
             visibilities.weight_unit * weight,
             model,
-            _sparse(fit.slope),
+            _sparse(fit.sky.slope),
             model if fit.centred_model is None else _sparse(fit.centred_model),
         )
 
@@ -144,8 +144,8 @@ class SmoothModel:
             settings.spectral_groups,
             settings.log_spectra,
         )
-        remainders = [Remainder(), *(each.fit.remainder for each in own.values())]
-        shapes = np.concatenate([each.shapes[~each.is_outside].ravel() for each in remainders])
+        tables = [Sky().components, *(each.fit.sky.components for each in own.values())]
+        shapes = np.concatenate([each.shapes[~each.is_outside].ravel() for each in tables])
         self._shapes = np.unique(world.concatenate(shapes).reshape(-1, 5), axis=0)
 
         def fitted(values_of: Callable[[_HeldBand], _Values]) -> _Fitted:
@@ -169,7 +169,7 @@ class SmoothModel:
         for band in sorted(self._held):
             held = self._held.pop(band)
             smooth = self._smooth(held, self._centres[band])
-            self._change_residual(held, smooth, nthreads)
+            self._change_residual(held, smooth.sky, nthreads)
             yield band, held.visibilities, smooth
 
     def _smooth(self, held: _HeldBand, centre: float) -> BandResult:
@@ -178,47 +178,26 @@ class SmoothModel:
         shape = self._grid.shape
         mean = centre * np.exp(-band.centre_shift)
         model, slope = self._pixels.at(mean, shape, band.unit)
-        old = held.fit.remainder
-        outside = old.shapes[old.is_outside], old.terms[old.is_outside]
         terms = self._edge_fluxes.at(mean, (len(self._shapes),), band.unit).T.astype(float)
-        remainder = Remainder().with_components(*outside, is_outside=True)
-        remainder = remainder.with_components(self._shapes, terms, is_outside=False)
-        for power, plane in enumerate(self._cut_pixels.at(mean, shape, band.unit)):
-            remainder = remainder.with_image(plane, np.eye(2)[power], 0)
-        return replace(
-            held.fit,
-            model=model,
-            slope=slope,
-            centred_model=self._pixels.at(centre, shape, band.unit)[0] if mean != centre else None,
-            remainder=remainder,
+        old = held.fit.sky.components
+        sky = Sky(
+            {0: model, 1: slope}, old[old.is_outside] + Components(self._shapes, terms[:, None])
         )
+        for power, plane in enumerate(self._cut_pixels.at(mean, shape, band.unit)):
+            sky = sky.with_pixels(plane, np.eye(2)[power], 0)
+        centred = self._pixels.at(centre, shape, band.unit)[0] if mean != centre else None
+        return replace(held.fit, sky=sky, centred_model=centred)
 
-    def _change_residual(self, held: _HeldBand, smooth: BandResult, nthreads: int) -> None:
+    def _change_residual(self, held: _HeldBand, smooth: Sky, nthreads: int) -> None:
         """Add the visibilities of the solved sky less the smooth one to the residual, in place."""
         band = held.visibilities
-        residual = smooth.residual
+        residual = held.fit.residual
         assert residual is not None
-        old, new = held.fit.remainder, smooth.remainder
-        gridder = gridder_of(self._grid, band, nthreads)
-
-        def offsets(at: slice) -> Float32Array:
-            return np.zeros(1, "f4") if band.channel_offsets is None else band.channel_offsets[at]
-
-        for power in range(1 if band.channel_offsets is None else ORDERS):
-            lost = _dense(old.of_power(power), self._grid)
-            if power < 2:
-                solved, fitted = (held.slope, smooth.slope) if power else (held.model, smooth.model)
-                assert fitted is not None
-                lost += _dense(solved, self._grid) - new.added_to(fitted, power)
-            if lost.any():
-                change = gridder.forward(lost)
-                for at in band.spans():
-                    residual[at] += change[at] * offsets(at) ** power
-        for sign, sky in ((1, old), (-1, new)):
-            pairs = zip(sky.shapes[~sky.is_outside], sky.terms[~sky.is_outside], strict=True)
-            for (shape, terms), at in product(pairs, band.spans()):
-                waves = waves_of(self._grid, shape, band.uvw[at])[0]
-                residual[at] += sign * polynomial.polyval(offsets(at), terms) * waves
+        images = {0: _dense(held.model, self._grid), 1: _dense(held.slope, self._grid)}
+        lost = replace(held.fit.sky, images=images) - smooth
+        change = operator_of(self._grid, band, nthreads).predict(lost, ACCURACY)
+        for at in band.spans():
+            residual[at] += change[at]
 
     def listed(self, sources: SourceList) -> SourceList:
         """Return a run's list with the spectra in the image fitted as the pixels' are."""

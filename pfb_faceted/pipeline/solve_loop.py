@@ -14,6 +14,7 @@ from pfb_faceted.core.state import StateSlice
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
 from pfb_faceted.pipeline.stopping import Stopper
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.problem import (
     REPORT,
     BandResult,
@@ -86,7 +87,7 @@ def solve(
     results = [
         solver.result(index, plane)
         if index in problem.bands
-        else replace(blank_result(problem, index), model=plane)
+        else replace(blank_result(problem, index), sky=Sky({0: plane}))
         for index, plane in enumerate(solver.planes())
     ]
     del solver
@@ -97,11 +98,11 @@ def solve(
 
 
 def blank_result(problem: Problem, index: int) -> BandResult:
-    model = np.zeros(problem.grid.shape, np.float32)
+    sky = Sky({0: np.zeros(problem.grid.shape, np.float32)})
     if (band := problem.bands.get(index)) is None:
-        return BandResult(model, np.zeros(0, np.float32), np.zeros((0, len(REPORT))))
+        return BandResult(sky, np.zeros(0, np.float32), np.zeros((0, len(REPORT))))
     weight = band.storage.new(len(band.vis), np.float32)
-    return BandResult(model, weight, np.zeros((len(band.blocks), len(REPORT))))
+    return BandResult(sky, weight, np.zeros((len(band.blocks), len(REPORT))))
 
 
 def _state_slices(problem: Problem, results: list[BandResult]) -> list[StateSlice]:
@@ -112,7 +113,7 @@ def _state_slices(problem: Problem, results: list[BandResult]) -> list[StateSlic
             zip(problem.partition.own_bands, results, strict=True)
         )
         for state_slice in (
-            StateSlice("model", (0, 0), result.model),
+            StateSlice("model", (0, 0), result.sky.model),
             StateSlice("weight", (offsets.get(index, 0),), result.weight),
             StateSlice("report", (0, 0), result.report),
         )

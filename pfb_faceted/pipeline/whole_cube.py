@@ -18,6 +18,7 @@ from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
 from pfb_faceted.pipeline.solve_loop import blank_result, iterate
 from pfb_faceted.planning.data_sources import DirtyCubeSource
 from pfb_faceted.settings import MuffinSettings
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, digest_of
 from pfb_faceted.solvers.problem import BandResult, Problem
 
@@ -133,7 +134,8 @@ class FromMeasurementSets(_Muffin):
         for index, plane in enumerate(planes):
             band = data.bands.get(index)
             if band:
-                results.append(BandResult(plane, band.weights.weight, band.weights.report))
+                weights = band.weights
+                results.append(BandResult(Sky({0: plane}), weights.weight, weights.report))
             else:
                 results.append(blank_result(problem, index))
         self.add_images(writer, visibilities, results.__getitem__)

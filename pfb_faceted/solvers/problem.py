@@ -2,20 +2,19 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array, ImageGrid
-from pfb_faceted.core.groups import Column
-from pfb_faceted.core.remainder import Remainder
 from pfb_faceted.core.signed_pixels import SignedPixels
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.operators.measurement.choose import gridder_of
+from pfb_faceted.operators.measurement.operator import operator_of
 from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers import constants
 from pfb_faceted.solvers.state import SolverState
 from pfb_faceted.terms.base import Prior, PriorOptions
@@ -43,6 +42,7 @@ class HyperSaraOptions(PriorOptions):
         reweighting: log-sum, or adaptive-ppd.
         lower_bound: that of the pixels; None gives a signed model.
         lifts_positivity: whether the default solver drops a bound of zero where the data demand.
+        adapts_settling: whether its settling may end sooner, or later, as it learns the noise.
         more_priors: priors besides the package's own.
     """
 
@@ -58,6 +58,7 @@ class HyperSaraOptions(PriorOptions):
     reweighting: str = "log-sum"
     lower_bound: float | None = 0.0
     lifts_positivity: bool = False
+    adapts_settling: bool = True
     more_priors: tuple[type[Prior], ...] = ()
 
 
@@ -87,25 +88,19 @@ class BandResult:
     """What a solve gives for one band, in the problem's units.
 
     Attributes:
-        model: the (y, x) sky.
+        sky: all that was fitted. Its model is the image that is written.
         weight: the (visibility,) weights that it was fitted with.
         report: the (block, 3) figures that `REPORT` names.
-        slope: the (y, x) derivative of the sky by ln ν within the band, if it is significant.
         centred_model: the sky at the frequency in the band's header, if flags or weights have
-            moved the visibilities' mean frequency, to which `model` belongs, away from that.
-        remainder: what the fitted sky has beyond `model` and `slope`.
-        direct: the visibilities of the components of `remainder`.
-        residual: (visibility,) the data less all of that, if the solver has it already.
-        line: the line's part in `model` and `residual`, in a line cube.
+            moved the visibilities' mean frequency, to which `sky` belongs, away from that.
+        residual: (visibility,) the data less the sky, if the solver has it already.
+        line: the line's part in the model and `residual`, in a line cube.
     """
 
-    model: Float32Array
+    sky: Sky
     weight: Float32Array
     report: Float64Array
-    slope: Float32Array | None = None
     centred_model: Float32Array | None = None
-    remainder: Remainder = field(default_factory=Remainder)
-    direct: Column | None = None
     residual: Complex64Array | None = None
     line: LinePart | None = None
 
@@ -131,6 +126,7 @@ class Problem:
         unit: the flux of one unit, in Jy.
         bands: the rescaled visibilities of this rank's bands that have any, keyed by position in
             `partition.own_bands`.
+        operators: the exact measurement operator of each.
         size: the number of visibilities in the whole sub-cube.
         signed: where the default solver lets the model be negative. Its parts share this.
         on_progress: a solver calls it within an iteration that takes long.
@@ -157,7 +153,7 @@ class Problem:
         # Geometric means, which a few huge values do not move.
         self.weight_unit, self.unit = np.exp(sums[1::2] / np.maximum(sums[::2], 1)).tolist()
         self.per_band(lambda index: self.bands[index].rescale(self.unit, self.weight_unit))
-        self.gridders = self.per_band(lambda i: gridder_of(grid, self.bands[i], self.nthreads))
+        self.operators = self.per_band(lambda i: operator_of(grid, self.bands[i], self.nthreads))
 
     def _logs(self, index: int) -> Float64Array:
         """Return the number and the sum of the logarithms of the weights, then of the values."""

@@ -9,7 +9,8 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import Groups
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.operators.measurement.gridder import Gridder
+from pfb_faceted.operators.measurement.gridder import ACCURACY
+from pfb_faceted.operators.measurement.operator import Operator
 from pfb_faceted.operators.measurement.preconditioner import block_inverse_density, squared_norm
 from pfb_faceted.terms.base import Step
 
@@ -20,13 +21,16 @@ class L2Balls:
     `metric` is the paper's ηU, `bounds` its ε and `dual` its v.
     """
 
-    def __init__(self, gridder: Gridder, visibilities: Visibilities) -> None:
-        self.gridder = gridder
+    def __init__(self, operator: Operator, visibilities: Visibilities) -> None:
+        self.operator = operator.at(ACCURACY)
         self.visibilities = visibilities
         self.whitening = np.sqrt(visibilities.weight)
-        density = block_inverse_density(gridder.grid, visibilities)
+        density = block_inverse_density(operator.grid, visibilities)
         norm = squared_norm(
-            gridder, density * visibilities.weight, gridder.grid.shape, visibilities.band_comm
+            self.operator,
+            density * visibilities.weight,
+            operator.grid.shape,
+            visibilities.band_comm,
         )
         self.metric = density / norm
         self.bounds = np.zeros(len(visibilities.blocks))
@@ -34,14 +38,14 @@ class L2Balls:
         self._offset = visibilities.offset
 
     def update(self, extrapolated: Float32Array, gradient: Float32Array, step: Step) -> None:
-        misfit = self.whitening * (self.gridder.forward(extrapolated) - self.visibilities.vis)
+        misfit = self.whitening * (self.operator.forward(extrapolated) - self.visibilities.vis)
         metric = step.size * self.metric
         point = self.dual / metric + misfit
         moved = metric * (
             point - project_on_balls(point, metric, self.bounds, self.visibilities.blocks)
         )
         self.dual += step.relaxation * (moved - self.dual)
-        self.gridder.add_adjoint(self.whitening * self.dual, gradient)
+        self.operator.add_adjoint(self.whitening * self.dual, gradient)
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield StateSlice("dual", (self._offset,), self.dual)

@@ -19,7 +19,7 @@ from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.io.instrument.primary_beams import Dishes, pattern_named
 from pfb_faceted.operators.measurement.approximate import approximate_operator
 from pfb_faceted.operators.measurement.averaging import Averager, small_cells
-from pfb_faceted.operators.measurement.choose import gridder_of
+from pfb_faceted.operators.measurement.operator import operator_of
 from pfb_faceted.pipeline import run as running
 from pfb_faceted.planning.memory_estimate import load_of
 from pfb_faceted.planning.plan import make_plan
@@ -61,7 +61,7 @@ def test_the_operator_is_the_measurement_equation_and_has_its_adjoint(slope, tmp
     )[0]
     assert max(each.box.size for each in visibilities.effects.footprints) < 0.4 * sky.size
     exact, cells = (
-        gridder_of(plan.grid, visibilities, 1),
+        operator_of(plan.grid, visibilities, 1).at(1e-5),
         Averager(visibilities, small_cells(plan.grid, visibilities)),
     )
     quick, seen = (

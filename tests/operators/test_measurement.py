@@ -6,7 +6,8 @@ from thread_ranks import visibilities_of
 from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.geometry import ImageGrid
 from pfb_faceted.operators.measurement.averaging import Averager, small_cells
-from pfb_faceted.operators.measurement.gridder import ACCURACY, Gridder
+from pfb_faceted.operators.measurement.gridder import ACCURACY
+from pfb_faceted.operators.measurement.operator import Operator
 from pfb_faceted.operators.measurement.preconditioner import squared_norm
 from pfb_faceted.operators.measurement.w_screens import w_screen_operator
 
@@ -25,8 +26,14 @@ def error(ours, exact):
     return np.linalg.norm(ours.ravel() - exact) / np.linalg.norm(exact)
 
 
+def exact_operator(grid, uvw):
+    return Operator(grid, uvw).at(ACCURACY)
+
+
 @pytest.mark.parametrize("field", FIELDS)
-@pytest.mark.parametrize(("make", "accuracy"), [(Gridder, ACCURACY), (w_screen_operator, 0.05)])
+@pytest.mark.parametrize(
+    ("make", "accuracy"), [(exact_operator, ACCURACY), (w_screen_operator, 0.05)]
+)
 def test_operators_match_the_direct_sum_and_their_adjoints(field, make, accuracy):
     grid, uvw, image, values = draw(*field)
     matrix, operator = fourier_matrix(uvw, grid.shape, grid.cell), make(grid, uvw)
@@ -38,7 +45,7 @@ def test_operators_match_the_direct_sum_and_their_adjoints(field, make, accuracy
     assert abs(np.vdot(forward, values).real - np.sum(image * back)) < 1e-6 * scale
 
 
-@pytest.mark.parametrize("make", [Gridder, w_screen_operator])
+@pytest.mark.parametrize("make", [exact_operator, w_screen_operator])
 @pytest.mark.parametrize("depth", [0, 0.1])
 def test_pixels_beyond_the_horizon_are_neither_read_nor_written(make, depth):
     grid, uvw, image, values = draw((32, 32), 0.06, depth)
@@ -59,7 +66,7 @@ def test_norm_estimate_is_just_above_the_true_norm(count):
     exact = np.linalg.eigvalsh((matrix.conj().T * weight @ matrix).real)[-1]
     assert (
         1
-        <= squared_norm(Gridder(grid, uvw), weight, grid.shape, SerialCommunicator()) / exact
+        <= squared_norm(exact_operator(grid, uvw), weight, grid.shape, SerialCommunicator()) / exact
         < 1.06
     )
 
@@ -69,12 +76,17 @@ def test_averaged_samples_are_the_visibilities_at_their_centroids(count, limit):
     """The second has so many samples that its cells are wider."""
     grid, uvw, image, _ = draw((16, 16), 1e-2, 0.5, count)
     uvw[:, :2] /= 4
-    gridder, weight = Gridder(grid, uvw), np.random.default_rng(2).random(len(uvw), np.float32)
+    gridder, weight = (
+        exact_operator(grid, uvw),
+        np.random.default_rng(2).random(len(uvw), np.float32),
+    )
     visibilities = visibilities_of(uvw, gridder.forward(image), weight)
     cells = Averager(visibilities, small_cells(grid, visibilities))
     assert len(cells.weight) < visibilities.count / 10
     assert cells.weight.sum() == pytest.approx(weight.sum())
     assert (
-        error(cells.mean(visibilities.vis, weight)[0], Gridder(grid, cells.uvw).forward(image))
+        error(
+            cells.mean(visibilities.vis, weight)[0], exact_operator(grid, cells.uvw).forward(image)
+        )
         < limit
     )

@@ -48,25 +48,27 @@ def error(ours, exact):
 @pytest.mark.each_cpu_level
 def test_both_directions_match_the_direct_sum(field, accuracy, method):
     grid, uvw, image, values = draw(*FIELDS[field])
-    gridder = Gridder(grid, uvw, accuracy)
-    assert bool(gridder._plan().terms()) == (method == "w-projection")
-    assert error(gridder.forward(image), predict(image, uvw, grid.cell)) < accuracy
+    gridder = Gridder(grid, uvw)
+    assert bool(gridder._plan(accuracy).terms()) == (method == "w-projection")
+    assert error(gridder.forward(image, accuracy), predict(image, uvw, grid.cell)) < accuracy
     rows, columns = np.nonzero(image)
     exact = dirty_pixels(uvw, values, np.ones(len(uvw)), rows, columns, grid.shape, grid.cell)
-    assert error(gridder.image(values.__getitem__)[rows, columns] / len(uvw), exact) < accuracy
-    assert gridder.passes == 2
+    assert (
+        error(gridder.image(values.__getitem__, accuracy)[rows, columns] / len(uvw), exact)
+        < accuracy
+    )
 
 
 @pytest.mark.parametrize("field", FIELDS)
 def test_the_image_is_the_adjoint_of_the_prediction(field, method):
     grid, uvw, image, values = draw(*FIELDS[field])
-    gridder = Gridder(grid, uvw, 1e-3)
-    forward = gridder.forward(image)
-    back = gridder.image(values.__getitem__)
+    gridder = Gridder(grid, uvw)
+    forward = gridder.forward(image, 1e-3)
+    back = gridder.image(values.__getitem__, 1e-3)
     scale = np.linalg.norm(forward) * np.linalg.norm(values)
     assert abs(np.vdot(forward, values).real - np.sum(image * back)) < 1e-5 * scale
 
 
 def test_an_oversampled_image_is_gridded_on_fewer_pixels():
     grid, uvw, _, _ = draw(*FIELDS["oversampled"])
-    assert np.prod(Gridder(grid, uvw, 1e-3)._plan().shape) < grid.ny * grid.nx / 3
+    assert np.prod(Gridder(grid, uvw)._plan(1e-3).shape) < grid.ny * grid.nx / 3

@@ -14,7 +14,7 @@ from thread_ranks import finish, launch, needs_mpi, visibilities_of
 from pfb_faceted import ReduceSettings, reduce
 from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.geometry import ImageGrid
-from pfb_faceted.operators.measurement.choose import gridder_of
+from pfb_faceted.operators.measurement.operator import operator_of
 from pfb_faceted.operators.measurement.reduction import reduce_band, visibilities_from
 from pfb_faceted.parallel.assignment import Ranks, assign
 from pfb_faceted.pipeline import run as running
@@ -87,10 +87,10 @@ def test_the_holographic_operator_gives_each_cells_mean(seed, w):
     vis = fourier_matrix(uvw, grid.shape, grid.cell) @ image.ravel()
     reduced = reduce_band(grid, visibilities_of(uvw, vis.astype("c8"), weight.astype("f4")), 1)
     visibilities = visibilities_from(grid, reduced.cells, np.zeros((1, 4)), 0, SerialCommunicator())
-    gridder = gridder_of(grid, visibilities, 1)
-    forward = gridder.forward(image.astype("f4"))
+    operator = operator_of(grid, visibilities, 1)
+    forward = operator.forward(image.astype("f4"), 1e-5)
     assert np.linalg.norm(forward - visibilities.vis) < 1e-4 * np.linalg.norm(visibilities.vis)
-    back = gridder.image(visibilities.vis.__getitem__)
+    back = operator.adjoint(visibilities.vis.__getitem__, 1e-5)
     assert np.vdot(forward, visibilities.vis).real == pytest.approx(np.vdot(image, back), rel=1e-5)
     assert reduced.w_error < 1e-6
 

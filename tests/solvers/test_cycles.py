@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from tiny_problems import GRID, solve, tiny_bands
+from tiny_problems import GRID, parts_of, solve, tiny_bands
 
 from pfb_faceted.solvers.hypersara.major_cycles import MajorCycleSolver
 from pfb_faceted.solvers.hypersara.pdfb import PdfbSolver
@@ -26,12 +26,14 @@ def test_reweights_is_the_number_of_reweightings(kind, start, count, monkeypatch
 
 def test_a_good_first_model_does_not_coarsen_the_gridder():
     cold = solve(MajorCycleSolver, tiny_bands(1, noise=1e-3), warm_start=False)
-    model = cold.loop.model[0] * cold.problem.unit
+    model = parts_of(cold).loop.model[0] * cold.problem.unit
     again = solve(
         MajorCycleSolver, tiny_bands(1, noise=1e-3), start=lambda band: model, warm_start=False
     )
-    assert again.bands[0].chi2_of_data == pytest.approx(cold.bands[0].chi2_of_data, rel=0.05)
-    assert again.bands[0].gridder.accuracy < 2e-4
+    assert again.cycle.bands[0].chi2_of_data == pytest.approx(
+        cold.cycle.bands[0].chi2_of_data, rel=0.05
+    )
+    assert again.cycle.bands[0].accuracy() < 2e-4
 
 
 @pytest.mark.parametrize("cycles", [1, 6])
@@ -40,11 +42,11 @@ def test_a_finite_divergence_in_the_last_cycle_is_undone(cycles, monkeypatch):
 
     def unstable(solver):
         if (solver.state.cycles, solver.state.steps) == (cycles - 1, 23):
-            solver.loop.model[...] *= 100
+            parts_of(solver).loop.model[...] *= 100
         advance(solver)
 
     monkeypatch.setattr(MajorCycleSolver, "advance", unstable)
     solver = solve(MajorCycleSolver, tiny_bands(1), cycles=cycles, warm_start=False)
     assert solver.state.diverged
-    assert solver.loop.model.max() * solver.problem.unit < 2
-    assert solver.bands[0].chi2 <= 1.5 * solver.state.least_misfit
+    assert parts_of(solver).loop.model.max() * solver.problem.unit < 2
+    assert solver.cycle.bands[0].chi2 <= 1.5 * solver.state.least_misfit

@@ -26,7 +26,7 @@ from thread_ranks import finish, launch, needs_mpi
 from pfb_faceted.operators.restoration.faraday import fit_faraday, trials_for
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.stopping import Stopper
-from pfb_faceted.solvers.polarisation import solver
+from pfb_faceted.solvers.polarisation import room
 from pfb_faceted.terms.polarised_constraint import PolarisedConstraint
 
 POINT, LOBE = (33.4, 12.7), (18.3, 29.6)
@@ -57,7 +57,7 @@ def misfit(path, column="MODEL_DATA", cells=...):
 @pytest.mark.parametrize("is_sparse", [False, True])
 @pytest.mark.each_cpu_level
 def test_fluxes_rotation_measures_and_maps(is_sparse, command, tmp_path, monkeypatch):
-    monkeypatch.setattr(solver, "_LEAST_SPARSE_SIDE", 16 if is_sparse else 1000)
+    monkeypatch.setattr(room, "_LEAST_SPARSE_SIDE", 16 if is_sparse else 1000)
     given = *options(tmp_path, galaxy(), CIRCULAR if is_sparse else LINEAR), *BANDS
     run = command("hypersara", *given, "--pol", "IQUV", "--model-column", "MODEL_DATA")
     assert run.summary["converged"]

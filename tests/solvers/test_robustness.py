@@ -10,6 +10,7 @@ from conftest import CASES, needs_shared, needs_wsclean
 from observations import GRID, SIZE, observe, spectrum, with_points, write_set
 from oracles import cube_of
 from scipy import ndimage
+from tiny_problems import parts_of
 from uneven_noise import BAND, EXTENDED, LEVELS, score, uneven_rows
 
 from pfb_faceted.solvers.hypersara.major_cycles import MajorCycleSolver
@@ -122,7 +123,7 @@ def test_divergence_keeps_the_best_iterate(growth, image, monkeypatch):
     def unstable(solver):
         advance(solver)
         if solver.state.cycles >= 5 and not solver.state.finished:
-            solver.loop.model *= growth
+            parts_of(solver).loop.model *= growth
 
     monkeypatch.setattr(MajorCycleSolver, "advance", unstable)
     run = image(observe(EXTENDED, frequency=BAND), "--cold-start")

@@ -3,7 +3,15 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from tiny_problems import GRID, assert_reaches_minimum, penalty, solve, tiny_bands, weighted_misfit
+from tiny_problems import (
+    GRID,
+    assert_reaches_minimum,
+    parts_of,
+    penalty,
+    solve,
+    tiny_bands,
+    weighted_misfit,
+)
 
 from pfb_faceted.parallel.assignment import Ranks, assign
 from pfb_faceted.parallel.partition import Partition
@@ -61,7 +69,7 @@ class SpectralSteps(Prior):
 def test_a_third_prior_reaches_the_minimum():
     solver = solve(MajorCycleSolver, tiny_bands(), more_priors=(SpectralSteps,), **CONVEX)
     cube = cp.Variable((GRID.ny * GRID.nx, 2), nonneg=True)
-    sparsity, _, steps = solver.priors.terms
+    sparsity, _, steps = parts_of(solver).priors.terms
     third = steps.strength * cp.norm1(cube[:, 1] - cube[:, 0]) / 2
     objective = weighted_misfit(solver, cube) + penalty(solver, cube) + third
     assert_reaches_minimum(solver, cube, objective / sparsity.strength)
@@ -81,8 +89,8 @@ def test_a_signed_problem_reaches_the_minimum():
     solver = solve(MajorCycleSolver, tiny_bands(hole=1.0), lower_bound=None, **CONVEX)
     cube = cp.Variable((GRID.ny * GRID.nx, 2))
     objective = weighted_misfit(solver, cube) + penalty(solver, cube)
-    assert_reaches_minimum(solver, cube, objective / solver.priors.terms[0].strength)
-    assert solver.loop.model.min() < -0.5 * solver.loop.model.max()
+    assert_reaches_minimum(solver, cube, objective / parts_of(solver).priors.terms[0].strength)
+    assert parts_of(solver).loop.model.min() < -0.5 * parts_of(solver).loop.model.max()
 
 
 @pytest.mark.parametrize("lower", [0.0, -0.3, None])
@@ -103,11 +111,13 @@ def test_the_constraint_takes_its_prox(lower):
 
 def test_a_reset_loop_is_as_new():
     solver = solve(MajorCycleSolver, tiny_bands(), cycles=4)
-    solver.loop.reset()
-    new = MajorCycleSolver(solver.problem, solver.options, MajorCycleState())
-    for band, other in zip(solver.bands.values(), new.bands.values(), strict=True):
+    parts_of(solver).loop.reset()
+    new = MajorCycleSolver(solver.problem, solver.cycle.options, MajorCycleState())
+    for band, other in zip(solver.cycle.bands.values(), new.cycle.bands.values(), strict=True):
         other.fit.weight[...] = band.fit.weight
-    for ours, theirs in zip(solver.loop.state_slices(), new.loop.state_slices(), strict=True):
+    for ours, theirs in zip(
+        parts_of(solver).loop.state_slices(), parts_of(new).loop.state_slices(), strict=True
+    ):
         np.testing.assert_array_equal(ours.values, theirs.values, ours.name)
 
 

@@ -8,6 +8,7 @@ from tiny_problems import (
     GRID,
     assert_reaches_minimum,
     misfits,
+    parts_of,
     penalty,
     solve,
     tiny_bands,
@@ -38,7 +39,7 @@ def test_fast_solver_reaches_the_minimum(count):
     cube = cp.Variable((GRID.ny * GRID.nx, count), nonneg=True)
     fit = weighted_misfit(solver, cube)
     assert_reaches_minimum(
-        solver, cube, (fit + penalty(solver, cube)) / solver.priors.terms[0].strength
+        solver, cube, (fit + penalty(solver, cube)) / parts_of(solver).priors.terms[0].strength
     )
 
 
@@ -69,7 +70,9 @@ def test_owners_change_nothing(kind, options, count, visibilities, ranks):
 
     def planes(comm):
         solver = solve(kind, bands, comm, *ranks[1 : comm.size], **options)
-        return list(zip(solver.problem.partition.own_bands, solver.loop.model, strict=True))
+        return list(
+            zip(solver.problem.partition.own_bands, parts_of(solver).loop.model, strict=True)
+        )
 
     alone = dict(planes(SerialCommunicator()))
     held = [pair for pairs in on_ranks(ranks[0], planes) for pair in pairs]

@@ -50,30 +50,26 @@ class Gridder:
     """V = Σ I exp(2πi (ul + vm + w(n - 1))), with I in Jy/pixel and no 1/n.
 
     Pixels beyond the horizon are neither read nor written. `GriddingPlan` says on which pixels it
-    works, and whether w-projection takes the w-gridder's place.
+    works, and whether w-projection takes the w-gridder's place. An `accuracy` is the relative rms
+    error, at least 1e-6.
 
     Args:
         uvw: (visibility, 3) in wavelengths.
 
     Attributes:
-        accuracy: the relative rms error, at least 1e-6. It may be changed between calls.
         longest: the greatest |u|, |v| and |w|.
-        passes: the predictions and the images that it has made.
     """
 
     def __init__(
         self,
         grid: ImageGrid,
         uvw: Float64Array,
-        accuracy: float = ACCURACY,
         nthreads: int = 1,
         storage: ColumnStorage | None = None,
     ) -> None:
         self.grid = grid
         self.uvw = uvw
         self.storage = storage or ColumnStorage()
-        self.accuracy = accuracy
-        self.passes = 0
         self._nthreads = nthreads
         self.longest = np.zeros(3)
         squares = 0.0
@@ -85,76 +81,64 @@ class Gridder:
         self._w_phase = grid.w_phase(self.longest[2])
         self._plans: dict[float, GriddingPlan] = {}
 
-    @property
-    def _stacks(self) -> bool:
-        return self._w_phase > self.accuracy / 10
+    def _stacks(self, accuracy: float) -> bool:
+        return self._w_phase > accuracy / 10
 
-    def forward(self, image: Float32Array) -> Complex64Array:
+    def forward(self, image: Float32Array, accuracy: float) -> Complex64Array:
+        """Return the (visibility,) values of a (y, x) image."""
         values = self.storage.new(len(self.uvw), np.complex64)
         for at in self._spans():
             values[at] = 0
         if not image.any():
             return values
-        self.passes += 1
-        plan = self._plan()
+        plan = self._plan(accuracy)
         if terms := plan.terms():
             for term in terms:
                 term.add_forward(image, self.uvw, self._spans, values)
             return values
-        plane = plan.resampler.coarse(image) * plan.gain(divides_by_n=self._stacks)
+        plane = plan.resampler.coarse(image) * plan.gain(divides_by_n=self._stacks(accuracy))
         for at in self.storage.batches(len(values)):
             arguments = self._coordinates(at), _ONE_CHANNEL, plane[None], *_ONE_BIN
-            values[at] = wgridder.model(*arguments, **self._options(plan))[:, 0]
+            values[at] = wgridder.model(*arguments, **self._options(plan, accuracy))[:, 0]
         return values
 
-    def residual(self, data: Complex64Array, image: Float32Array) -> Complex64Array:
-        """Return the data less the visibilities of an image."""
-        values = self.forward(image)
-        for at in self.storage.spans(len(values)):
-            np.subtract(data[at], values[at], out=values[at])
-        return values
-
-    def image(self, values: Column) -> Float32Array:
+    def image(self, values: Column, accuracy: float) -> Float32Array:
         """Return the real part of Φ† applied to (visibility,) values."""
-        self.passes += 1
-        plan = self._plan()
+        plan = self._plan(accuracy)
         # In single precision the crowded cells at the centre of the uv plane lose some digits.
-        if self.accuracy >= COARSEST / 10 and (terms := plan.terms()):
+        if accuracy >= COARSEST / 10 and (terms := plan.terms()):
             image = np.zeros(self.grid.shape, np.float32)
             for term in terms:
                 term.add_adjoint(values, self.uvw, self._spans, image)
             return image
         plane = np.zeros(plan.shape, np.float32)
-        options = self._options(plan) | {"double_accum": self.accuracy < COARSEST}
+        options = self._options(plan, accuracy) | {"double_accum": accuracy < COARSEST}
         for at in self.storage.batches(len(self.uvw)):
             column = np.ascontiguousarray(values(at), np.complex64)
             arguments = self._coordinates(at), _ONE_CHANNEL, column[:, None], *_ONE_BIN
             plane += wgridder.dirty(*arguments, *plan.shape, **options)[0]
-        gain = plan.gain(divides_by_n=self._stacks)
+        gain = plan.gain(divides_by_n=self._stacks(accuracy))
         return plan.resampler.fine(np.where(gain > 0, plane, np.float32(0)) * gain)
-
-    def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
-        image += self.image(values.__getitem__)
 
     def _spans(self) -> Iterator[slice]:
         return self.storage.spans(len(self.uvw))
 
-    def _options(self, plan: GriddingPlan) -> dict[str, Any]:
+    def _options(self, plan: GriddingPlan, accuracy: float) -> dict[str, Any]:
         return {
             "cell": plan.cells[0],
             "celly": plan.cells[1],
-            "epsilon": self.accuracy,
+            "epsilon": accuracy,
             "nthreads": self._nthreads,
-            "do_wstacking": self._stacks,
+            "do_wstacking": self._stacks(accuracy),
         }
 
     def _coordinates(self, at: slice) -> Float64Array:
         """Return (-v, u, w), with which the gridder's image is the FITS plane."""
         return self.uvw[at] @ SWAP
 
-    def _plan(self) -> GriddingPlan:
+    def _plan(self, accuracy: float) -> GriddingPlan:
         # A few steps of accuracy let the next call use the same plan.
-        accuracy = min(10 ** (np.floor(2 * np.log10(self.accuracy) + 1e-9) / 2), self.accuracy)
+        accuracy = min(10 ** (np.floor(2 * np.log10(accuracy) + 1e-9) / 2), accuracy)
         if accuracy not in self._plans:
             self._plans[accuracy] = GriddingPlan(self.grid, self._sizes, accuracy)
         return self._plans[accuracy]

@@ -6,9 +6,9 @@ import numpy as np
 from ducc0 import fft
 from numpy.polynomial import legendre
 
-from pfb_faceted.core.geometry import Complex64Array, Float32Array, ImageGrid
+from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.groups import Column
-from pfb_faceted.core.visibilities import Reduction, Visibilities
+from pfb_faceted.core.visibilities import Reduction
 from pfb_faceted.operators.kernels.jit import kernel
 from pfb_faceted.operators.measurement.gridder import ACCURACY, Gridder, Measurement
 from pfb_faceted.operators.measurement.kaiser_bessel import KaiserBessel
@@ -20,22 +20,23 @@ _KERNEL = KaiserBessel(_SUPPORT, OVERSAMPLING)
 
 
 class ReducedGridder(Gridder):
-    """Gives each cell's weighted mean of the visibilities, with the w-term of its mean w."""
+    """Gives each cell's weighted mean of the visibilities, with the w-term of its mean w.
 
-    def __init__(self, grid: ImageGrid, visibilities: Visibilities, nthreads: int = 1) -> None:
-        assert visibilities.reduction
-        super().__init__(grid, visibilities.uvw, nthreads=nthreads)
-        self._operator: Measurement = _Holographic(grid, visibilities.reduction, nthreads)
-        if self._stacks:
-            w = visibilities.uvw[:, 2]
-            self._operator = Screened(self._operator, grid, w, slice(None), ACCURACY)
+    It always works to ACCURACY.
+    """
 
-    def forward(self, image: Float32Array) -> Complex64Array:
-        self.passes += 1
+    def __init__(
+        self, grid: ImageGrid, uvw: Float64Array, reduction: Reduction, nthreads: int
+    ) -> None:
+        super().__init__(grid, uvw, nthreads)
+        self._operator: Measurement = _Holographic(grid, reduction, nthreads)
+        if self._stacks(ACCURACY):
+            self._operator = Screened(self._operator, grid, uvw[:, 2], slice(None), ACCURACY)
+
+    def forward(self, image: Float32Array, accuracy: float) -> Complex64Array:
         return self._operator.forward(image)
 
-    def image(self, values: Column) -> Float32Array:
-        self.passes += 1
+    def image(self, values: Column, accuracy: float) -> Float32Array:
         plane = np.zeros(self.grid.shape, np.float32)
         self._operator.add_adjoint(np.ascontiguousarray(values(slice(None)), np.complex64), plane)
         return plane

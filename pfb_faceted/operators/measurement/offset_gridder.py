@@ -16,59 +16,61 @@ from pfb_faceted.core.geometry import (
     Float64Array,
     ImageGrid,
 )
-from pfb_faceted.operators.measurement.gridder import SWAP, Gridder, Measurement
+from pfb_faceted.core.groups import Column
+from pfb_faceted.operators.measurement.gridder import SWAP, Gridder
 
 
 def gridder_on(
-    grid: ImageGrid,
-    box: Box,
-    uvw: Float64Array,
-    accuracy: float,
-    nthreads: int,
-    shift: tuple[float, float] = (0, 0),
-) -> Measurement:
-    """Return the exact operator of the pixels in a box with even sides.
+    grid: ImageGrid, box: Box, uvw: Float64Array, nthreads: int, shift: tuple[float, float] = (0, 0)
+) -> "Gridder | OffsetGridder":
+    """Return the gridder of the pixels in a box with even sides.
 
     Args:
         uvw: (visibility, 3) float64, in wavelengths.
-        accuracy: the relative rms error.
         shift: the l and m of the grid's middle pixel.
     """
     if box == grid.box and not any(shift):
-        return Gridder(grid, uvw, accuracy, nthreads)
-    return _OffsetGridder(grid, box, uvw, accuracy, nthreads, shift)
+        return Gridder(grid, uvw, nthreads)
+    return OffsetGridder(grid, box, uvw, nthreads, shift)
 
 
-class _OffsetGridder:
+class OffsetGridder:
+    """Does what `Gridder` does, with the arguments of `gridder_on`."""
+
     def __init__(
         self,
         grid: ImageGrid,
         box: Box,
         uvw: Float64Array,
-        accuracy: float,
         nthreads: int,
         shift: tuple[float, float],
     ) -> None:
         east, north = np.add(grid.part(box)[1:], shift).tolist()
-        has_w_term = any(shift) or grid.w_phase(np.abs(uvw[:, 2]).max()) > accuracy / 10
-        self._options: dict[str, Any] = {
+        self._shape = box.shape
+        self._w_phase = np.inf if any(shift) else grid.w_phase(np.abs(uvw[:, 2]).max())
+        self._fixed: dict[str, Any] = {
             "uvw": uvw @ SWAP,
             "freq": np.array([LIGHT_SPEED]),
             "pixsize_x": grid.cell,
             "pixsize_y": grid.cell,
             "center_x": north,
             "center_y": -east,
-            "epsilon": accuracy,
-            "do_wgridding": bool(has_w_term),
             "divide_by_n": False,
             "nthreads": nthreads,
         }
 
-    def forward(self, image: Float32Array) -> Complex64Array:
-        values = wgridder.dirty2vis(dirty=image.astype(float), **self._options)
+    def forward(self, image: Float32Array, accuracy: float) -> Complex64Array:
+        values = wgridder.dirty2vis(dirty=image.astype(float), **self._options(accuracy))
         return values[:, 0].astype(np.complex64)
 
-    def add_adjoint(self, values: Complex64Array, image: Float32Array) -> None:
-        height, width = image.shape
-        column = values.astype(complex)[:, None]
-        image += wgridder.vis2dirty(vis=column, npix_x=height, npix_y=width, **self._options)
+    def image(self, values: Column, accuracy: float) -> Float32Array:
+        height, width = self._shape
+        column = values(slice(None)).astype(complex)[:, None]
+        plane = wgridder.vis2dirty(
+            vis=column, npix_x=height, npix_y=width, **self._options(accuracy)
+        )
+        return plane.astype(np.float32)
+
+    def _options(self, accuracy: float) -> dict[str, Any]:
+        stacks = bool(self._w_phase > accuracy / 10)
+        return self._fixed | {"epsilon": accuracy, "do_wgridding": stacks}

@@ -8,8 +8,8 @@ import numpy as np
 from pfb_faceted.core.channels import ChannelAxis
 from pfb_faceted.core.geometry import Bands, IndexArray
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.operators.measurement.choose import gridder_of
-from pfb_faceted.operators.measurement.gridder import Gridder
+from pfb_faceted.operators.measurement.gridder import ACCURACY
+from pfb_faceted.operators.measurement.operator import Operator, operator_of
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.solvers.lines.binned_line import BinnedLine
 
@@ -64,15 +64,15 @@ class GroupedData:
         if not (self._line and self._line.voxels.size and len(band.vis)):
             return
         bins = band.column(lambda at: self._bins_in(band, at), np.int32)
-        screened = gridder_of(self._grid, band, nthreads) if band.effects else None
+        screened = operator_of(self._grid, band, nthreads) if band.effects else None
         for own in sorted(set(self._bin_of[self.groups[group]].tolist()) - {-1}):
             plane = self._line.plane(own) / np.float32(band.unit)
             rows = np.flatnonzero(bins == own)
             if screened:
-                band.vis[rows] -= screened.forward(plane)[rows]
+                band.vis[rows] -= screened.forward(plane, ACCURACY)[rows]
             elif len(rows):
-                gridder = Gridder(self._grid, band.uvw[rows], nthreads=nthreads)
-                band.vis[rows] -= gridder.forward(plane)
+                plain = Operator(self._grid, band.uvw[rows], nthreads=nthreads)
+                band.vis[rows] -= plain.forward(plane, ACCURACY)
 
     def _bins_in(self, band: Visibilities, at: slice) -> IndexArray:
         """Return the line's bins of a span of visibilities."""

@@ -17,7 +17,7 @@ from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.pipeline.solve_loop import method_of, solve
 from pfb_faceted.pipeline.start_and_mask import common_mask
 from pfb_faceted.planning.plan import Plan, default_facets
-from pfb_faceted.solvers.components.direct import DirectComponent
+from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.hypersara.results import completed, measured
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.lines.continuum import CellResidual, Continuum
@@ -68,7 +68,7 @@ def fit_continuum(
         state = solution.state
         assert isinstance(state, MajorCycleState)
         # Only what a checkpoint keeps, so that a resumed run subtracts the very same.
-        stored = [BandResult(each.model, each.weight, each.report) for each in solution.bands]
+        stored = [BandResult(each.sky, each.weight, each.report) for each in solution.bands]
         catalogue = Catalogue(replace(plan, subcubes=[assignment.bands]))
         result_of = completed(problem, state, stored)
         means = np.array(
@@ -85,12 +85,14 @@ def fit_continuum(
             if band.band_comm.is_root:
                 at = partition.own_bands[index]
                 unit = np.float32(problem.unit)
-                planes[at] = true_sky(unit * result.model, band.effects)
-                rest = result.remainder
-                if len(rest.of_power(0)[0]):
-                    cut = rest.added_to(np.zeros_like(result.model), 0)
+                planes[at] = true_sky(unit * result.sky.model, band.effects)
+                places, values = result.sky.pixels_of(0)
+                if len(places):
+                    cut = np.zeros_like(planes[at])
+                    cut.ravel()[places] = values
                     cuts[at] = true_sky(unit * cut, band.effects)
-                columns = rest.is_outside, rest.shapes, unit * rest.terms[:, 0]
+                rest = result.sky.components
+                columns = rest.is_outside, rest.shapes, unit * rest.fluxes
                 direct.append(np.insert(np.column_stack(columns), 7, at, axis=1).ravel())
                 residuals[at] = cells
     used = np.flatnonzero(means)
@@ -101,15 +103,15 @@ def fit_continuum(
     continuum = Continuum(
         means[used],
         _shared_planes(run.world, planes[used]),
-        *_components(run.world.concatenate(np.concatenate(direct)).reshape(-1, 8), used),
+        _components(run.world.concatenate(np.concatenate(direct)).reshape(-1, 8), used),
         all_cuts,
     )
     shared = [_shared_cells(run.world, residuals.get(at)) for at in used.tolist()]
     return FittedContinuum(continuum, shared, catalogue)
 
 
-def _components(rows: Float64Array, used: IndexArray) -> tuple[list[DirectComponent], np.ndarray]:
-    """Return the `direct` and `is_outside` of a continuum in the bands `used`.
+def _components(rows: Float64Array, used: IndexArray) -> Components:
+    """Return the `direct` of a continuum in the bands `used`.
 
     Args:
         rows: (row, 8) whether a component is outside, its shape, a flux in Jy and that one's band.
@@ -117,8 +119,7 @@ def _components(rows: Float64Array, used: IndexArray) -> tuple[list[DirectCompon
     keys, labels = np.unique(rows[:, :6], axis=0, return_inverse=True)
     fluxes = np.zeros((len(keys), len(used)))
     np.add.at(fluxes, (labels.ravel(), np.searchsorted(used, rows[:, 7])), rows[:, 6])
-    pairs = zip(keys[:, 1:], fluxes, strict=True)
-    return [DirectComponent(shape, own, 0 * own) for shape, own in pairs], keys[:, 0] > 0
+    return Components(keys[:, 1:], fluxes, keys[:, 0] > 0)
 
 
 def _shared_planes(world: Communicator, planes: Float32Array) -> Float32Array:

@@ -9,10 +9,9 @@ import numpy as np
 
 from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.geometry import Complex64Array, Float32Array
-from pfb_faceted.core.remainder import Remainder
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.operators.measurement.choose import gridder_of
-from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST, Gridder
+from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST
+from pfb_faceted.operators.measurement.operator import Operator, operator_of
 from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
 from pfb_faceted.pipeline.catalogue import Catalogue
 from pfb_faceted.pipeline.image_writer import ImageWriter
@@ -30,8 +29,7 @@ from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.pipeline.start_and_mask import common_mask
 from pfb_faceted.planning.data_sources import MsSource, Read
-from pfb_faceted.solvers.components.direct import direct_sum
-from pfb_faceted.solvers.hypersara.in_band_spectra import slope_visibilities
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.lines.binned_line import BinnedLine
 from pfb_faceted.solvers.lines.continuum import CellResidual, combination
 from pfb_faceted.solvers.lines.visibility_channel import VisibilityChannel
@@ -95,11 +93,10 @@ class VisibilityCube(LineCube):
                 own.unit * (float(np.abs(own.vis[::step]).mean(dtype=float)) or 1),
                 own.weight_unit * float(np.median(own.weight[::step])),
             )
-            gridder = gridder_of(self._grid, own, 1)
-            data = self._less_continuum(own, gridder)
+            operator = operator_of(self._grid, own, 1)
+            data = self._less_continuum(own, operator)
             total = own.total(own.weight.__getitem__)
-            gridder.accuracy = COARSEST
-            plane = gridder.image(lambda at: own.weight[at] * data[at])
+            plane = operator.adjoint(lambda at: own.weight[at] * data[at], COARSEST)
             median = weighted_median(np.hypot(*own.uvw[::step].T[:2]), own.weight[::step])
             beam = beam_deviation(median * self._grid.cell, self._grid.shape)
             # The weights seldom know that the channels at a bandpass's edge are noisier.
@@ -149,21 +146,18 @@ class VisibilityCube(LineCube):
             plane *= band.effects.sensitivity
         return plane
 
-    def _less_continuum(self, band: Visibilities, gridder: Gridder) -> Complex64Array:
+    def _less_continuum(self, band: Visibilities, operator: Operator) -> Complex64Array:
         """Return a band's (visibility,) values less those of the continuum's model."""
         if not self.continuum:
             return band.vis
         shares, slopes = self.continuum.shares(band.mean_frequency)
-        gridder.accuracy = ACCURACY
-        data = gridder.residual(band.vis, self._apparent(band, shares))
-        if band.channel_offsets is not None and slopes.any():
-            of_slope = slope_visibilities(band, gridder, self._apparent(band, slopes), COARSEST)
-            for at in band.spans():
-                data[at] -= of_slope[at]
-        if direct := self.continuum.direct_at(band.mean_frequency, band.unit):
-            for at in band.spans():
-                data[at] -= direct_sum(self._grid, band, 0, direct, at)
-        return data
+        sky = Sky(
+            {0: self._apparent(band, shares)},
+            self.continuum.direct_at(band.mean_frequency, band.unit),
+        )
+        if band.channel_offsets is not None:
+            sky = sky.with_image(1, self._apparent(band, slopes))
+        return operator.residual(band.vis, sky, ACCURACY)
 
     def _left_by_continuum(self, band: Visibilities) -> Iterator[Complex64Array]:
         """Yield the (visibility,) terms of what the continuum's model leaves in a band."""
@@ -205,7 +199,7 @@ class VisibilityCube(LineCube):
 
         def channel(index: int) -> VisibilityChannel:
             band = problem.bands[index]
-            data = self._less_continuum(band, problem.gridders[index])
+            data = self._less_continuum(band, problem.operators[index])
             for term in self._left_by_continuum(band) if self.continuum else ():
                 data -= term
             return VisibilityChannel(problem, index, data, learns_weights=learns_weights)
@@ -218,7 +212,7 @@ class VisibilityCube(LineCube):
         weights = channel.weights
         part = LinePart(line, channel.residual)
         result = BandResult(
-            line, weights.weight, weights.report, residual=channel.residual, line=part
+            Sky({0: line}), weights.weight, weights.report, residual=channel.residual, line=part
         )
         if not (continuum := self.continuum):
             return result
@@ -230,16 +224,19 @@ class VisibilityCube(LineCube):
         centre = band.mean_frequency * np.exp(band.centre_shift)
         return replace(
             result,
-            model=line + image,
+            sky=self._whole_sky(band, line, image, channel),
             centred_model=line + image_at(centre) if band.centre_shift else None,
-            remainder=self._remainder(band, image, channel),
             residual=sum(self._left_by_continuum(band), channel.residual),
         )
 
-    def _remainder(
-        self, band: Visibilities, image: Float32Array, channel: VisibilityChannel
-    ) -> Remainder:
-        """Return what `_less_continuum` subtracts beyond the (y, x) image of the continuum."""
+    def _whole_sky(
+        self,
+        band: Visibilities,
+        line: Float32Array,
+        image: Float32Array,
+        channel: VisibilityChannel,
+    ) -> Sky:
+        """Return the (y, x) line plus what `_less_continuum` subtracts, which has that image."""
         continuum = self.continuum
         assert continuum
         noise = (
@@ -248,17 +245,13 @@ class VisibilityCube(LineCube):
         # The continuum's pixels are alike in all the bands, so their errors add up.
         noise /= len(self._run.plan.bands) ** 0.5
         shares, slopes = continuum.shares(band.mean_frequency)
-        remainder = Remainder()
+        sky = Sky({0: line + image}, continuum.direct_at(band.mean_frequency, band.unit))
         if continuum.cut is not None:
-            remainder = remainder.with_image(self._apparent(band, shares) - image, [1], noise)
+            sky = sky.with_pixels(self._apparent(band, shares) - image, [1], noise)
         if (offsets := band.channel_offsets) is not None:
             reach = float(np.abs(offsets).max()) or 1
-            remainder = remainder.with_image(self._apparent(band, slopes), [0, 1], noise / reach)
-        direct = continuum.direct_at(band.mean_frequency, band.unit)
-        for each, is_outside in zip(direct, continuum.is_outside, strict=True):
-            terms = np.array([[*each.fluxes, *each.slopes]])
-            remainder = remainder.with_components(each.shape[None], terms, is_outside=is_outside)
-        return remainder
+            sky = sky.with_pixels(self._apparent(band, slopes), [0, 1], noise / reach)
+        return sky
 
     def report(self) -> dict[str, Any]:
         return self._catalogue.finish(self._run)

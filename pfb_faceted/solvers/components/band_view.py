@@ -20,15 +20,16 @@ from pfb_faceted.core.groups import Column
 from pfb_faceted.core.planes import add_scaled, corners_of, occupancy, squares_near
 from pfb_faceted.operators.measurement.averaging import Averager, Cells
 from pfb_faceted.operators.measurement.gridder import COARSEST, Gridder
+from pfb_faceted.operators.measurement.operator import Operator
 from pfb_faceted.operators.measurement.preconditioner import inverse_density
 from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
 from pfb_faceted.operators.measurement.w_screens import TOLERANCE
 from pfb_faceted.operators.transforms.local_psf import LocalPsf
-from pfb_faceted.solvers.components.catalogue import shape_slopes
-from pfb_faceted.solvers.components.direct import waves_of
+from pfb_faceted.sky.components import shape_slopes
 from pfb_faceted.solvers.components.rendering import Renderer, uncut_stamps
 from pfb_faceted.solvers.components.selection import ResidualImage, robust_rms
 from pfb_faceted.solvers.components.stamps import REACH, cutouts
+from pfb_faceted.solvers.components.waves import waves_of
 from pfb_faceted.solvers.constants import SHORT_BASELINES
 from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.terms.least_squares import LeastSquares
@@ -154,7 +155,8 @@ class CellView(BandView):
         self, index: int, before: Renderer, after: Renderer, diffuse: Float32Array | None
     ) -> Float64Array:
         moved = self.predict(after.gridded(index, diffuse) - before.gridded(index))
-        moved += after.at_edge_on(index, self.uvw) - before.at_edge_on(index, self.uvw)
+        if direct := Operator(self._grid, self.uvw).direct(after.edge_change_from(before, index)):
+            moved += direct(slice(None))
         products = self.precision * self._products(self._weight, moved)
         self.residual -= moved
         return products
@@ -207,16 +209,14 @@ class ImageView(BandView):
     """
 
     def __init__(
-        self, exact: Gridder, cells: Averager, storage: CubeStorage, nthreads: int
+        self, exact: Operator, cells: Averager, storage: CubeStorage, nthreads: int
     ) -> None:
         grid = exact.grid
         self._exact = exact
         densities = inverse_density(grid, cells.uvw, cells.weight)
         super().__init__(grid, cells, densities, cells.weight[cells.own].copy())
         self._box = grid.box.padded(REACH + 1)
-        self._gridder = Gridder(
-            ImageGrid(*self._box.shape, grid.cell), self.uvw, COARSEST, nthreads
-        )
+        self._gridder = Gridder(ImageGrid(*self._box.shape, grid.cell), self.uvw, nthreads)
         self._storage = storage
         self.forget_image()
         # The PSF is whole over its inner sidelobes, and falls to zero over a stamp's reach.
@@ -266,7 +266,7 @@ class ImageView(BandView):
 
     def _image_of(self, values: Column) -> Float32Array:
         self._exact.passes += 1
-        return self._band_comm.sum_image(self._gridder.image(values))
+        return self._band_comm.sum_image(self._gridder.image(values, COARSEST))
 
 
 def psf_shape(image_shape: tuple[int, int]) -> tuple[int, int]:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import spatial
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.components import selection
 from pfb_faceted.solvers.components.band_view import (
     BandView,
@@ -15,7 +16,6 @@ from pfb_faceted.solvers.components.band_view import (
     renewed_near,
     residual_images,
 )
-from pfb_faceted.solvers.components.catalogue import Components
 from pfb_faceted.solvers.components.islands import islands_of
 from pfb_faceted.solvers.components.newton import newton_step
 from pfb_faceted.solvers.components.rendering import Renderer, highest_frequency

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array, IndexArray
-from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components
+from pfb_faceted.sky.components import SHAPE_PARAMETERS, Components
 from pfb_faceted.solvers.components.selection import RESOLVED, ResidualImage, local_maxima
 from pfb_faceted.solvers.components.stamps import REACH, WIDEST, cutouts
 from pfb_faceted.solvers.constants import CONTRAST, MISFIT, SIGNIFICANCE

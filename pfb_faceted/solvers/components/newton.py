@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float64Array, IndexArray
-from pfb_faceted.solvers.components.band_view import BandView
-from pfb_faceted.solvers.components.catalogue import (
+from pfb_faceted.sky.components import (
     SHAPE_PARAMETERS,
     Components,
     envelopes,
     groups_of,
     shape_slopes,
 )
+from pfb_faceted.solvers.components.band_view import BandView
 from pfb_faceted.solvers.components.stamps import WIDEST
 from pfb_faceted.solvers.constants import MARGINAL, WIDTH_PRIOR
 from pfb_faceted.solvers.problem import Problem

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pfb_faceted.core.state import StateSlice
-from pfb_faceted.solvers.components.catalogue import Components
+from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.problem import Problem
 
 # Each band's array has a flux, a row and a column for so many points. Unused ones have no flux.

@@ -5,18 +5,17 @@ on ever longer baselines, and is kept if it stands out at the full resolution.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Complex64Array, Float64Array, ImageGrid
 from pfb_faceted.operators.measurement.gridder import COARSEST, Gridder
+from pfb_faceted.sky.components import SHAPE_PARAMETERS, Components, shape_slopes
 from pfb_faceted.solvers.components import selection
-from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components, shape_slopes
-from pfb_faceted.solvers.components.direct import DirectComponent, waves_of
 from pfb_faceted.solvers.components.newton import RIDGE
 from pfb_faceted.solvers.components.sampling import ZOOM, Sample, Sampler
+from pfb_faceted.solvers.components.waves import waves_of
 from pfb_faceted.solvers.constants import (
     CONTRAST,
     MOST_DIRECT,
@@ -36,6 +35,8 @@ _AROUND = np.column_stack([_PLACES.real, _PLACES.imag])
 class OutsideFitter:
     """Holds the sources outside the image. Every method is collective.
 
+    A `component` is a table of one source, with a flux and a slope in each band.
+
     Args:
         reach: the direction cosine out to which they are sought.
 
@@ -54,19 +55,20 @@ class OutsideFitter:
         levels = 1 + max(int(np.ceil(np.log(self._widest / self._side) / np.log(ZOOM))), 0)
         self.sampler = Sampler(problem, levels)
         self.has_waiting = True
-        self.components: list[DirectComponent] = []
+        self.components = Components.from_rows([], problem.partition.nband, is_outside=True)
 
     def refit(self, samples: Sequence[Sample]) -> None:
         """Fit each source in turn to the sample of level 0, and drop those that have faded."""
-        kept = []
-        for before in self.components:
+        kept = self.components[:0]
+        for number in range(len(self.components)):
+            before = self.components[[number]]
             for sample in samples:
                 sample.residual += self._predict(before, sample)
             component = self._with_spectrum(self._step(before, samples[0]), samples[0])
             # The margin keeps a source on the edge from coming and going.
             is_outside = self._is_outside(component, margin=0.5)
             if is_outside and self._stands_out(component, samples[0], SIGNIFICANCE):
-                kept.append(component)
+                kept += component
                 for sample in samples:
                     sample.residual -= self._predict(component, sample)
         self.components = kept
@@ -90,7 +92,7 @@ class OutsideFitter:
         for position in self._peaks(samples[level], level)[: MOST_DIRECT - count]:
             component = self._follow(position, samples[: level + 1])
             width = FWHM_PER_SIGMA * self._beam(samples[0], np.zeros(SHAPE_PARAMETERS))
-            distances = [np.hypot(*(each.shape - component.shape)[:2]) for each in self.components]
+            distances = np.hypot(*(self.components.positions - component.positions).T)
             # What a known source has left is for its refit.
             if not self._is_outside(component) or min(distances, default=np.inf) < width:
                 continue
@@ -98,11 +100,11 @@ class OutsideFitter:
             if not self._stands_out(component, samples[0], 2 * SIGNIFICANCE):
                 break
             # A wide Gaussian can take up a stripe of errors, but a source has a peak too.
-            point = replace(component, shape=np.r_[component.shape[:2], 0, 0, 0])
+            point = Components.points(component.positions, component.terms)
             point = self._with_spectrum(point, samples[0])
             if not self._stands_out(point, samples[0], SIGNIFICANCE):
                 break
-            self.components.append(component)
+            self.components += component
             for sample in samples:
                 sample.residual -= self._predict(component, sample)
         return len(self.components) > count
@@ -114,8 +116,8 @@ class OutsideFitter:
         side = max(min(self._side, 2 * int(self._widest / zoom / 2 + 1)), 32)
         pixels = np.zeros((side, side), np.float32)
         if len(sample.uvw):
-            gridder = Gridder(ImageGrid(side, side, zoom * grid.cell), sample.uvw, COARSEST)
-            gridder.add_adjoint(sample.weight * sample.residual, pixels)
+            gridder = Gridder(ImageGrid(side, side, zoom * grid.cell), sample.uvw)
+            pixels = gridder.image((sample.weight * sample.residual).__getitem__, COARSEST)
         pixels = self._comm.sum_image(pixels)
         noise = selection.robust_rms(pixels)
         beam = min(self._beam(sample, np.zeros(SHAPE_PARAMETERS)) / zoom, side / 16)
@@ -133,19 +135,19 @@ class OutsideFitter:
         order = np.argsort(-heights)[: is_clear.sum()]
         return (offsets[order] + np.floor_divide(grid.shape, 2)).astype(float)
 
-    def _follow(self, position: Float64Array, samples: Sequence[Sample]) -> DirectComponent:
+    def _follow(self, position: Float64Array, samples: Sequence[Sample]) -> Components:
         """Fit a source on ever longer baselines, with a flat spectrum until the last step."""
-        flat = np.ones(self._problem.partition.nband)
-        component = DirectComponent(np.r_[position, 0, 0, 0], flat, 0 * flat)
+        flat = np.tile([1.0, 0.0], (1, self._problem.partition.nband, 1))
+        component = Components.points(position[None], flat)
         for sample in reversed(samples):
             for _ in range(SEARCH_STEPS // 4):
                 component = self._step(component, sample)
         component = self._step(self._with_spectrum(component, samples[0]), samples[0])
         return self._with_spectrum(component, samples[0])
 
-    def _step(self, component: DirectComponent, sample: Sample) -> DirectComponent:
+    def _step(self, component: Components, sample: Sample) -> Components:
         """Take a Gauss-Newton step in the shape. The sample's residual must hold the source."""
-        waves, frequencies = waves_of(self._problem.grid, component.shape, sample.uvw)
+        waves, frequencies = waves_of(self._problem.grid, component.shapes[0], sample.uvw)
         model = np.sqrt(sample.weight) * self._spectrum(component, sample) * waves
         rows = [
             model,
@@ -159,15 +161,14 @@ class OutsideFitter:
         factor, *steps = np.linalg.solve(curvature, products[:, -1])
         if not factor > 0:
             return component
-        beam = self._beam(sample, component.shape)
+        beam = self._beam(sample, component.shapes[0])
         step = np.array(steps) / factor
         step /= max(np.abs(step / [beam, beam, beam**2, beam**2, beam**2]).max(), 1)
-        moved = Components((component.shape + step)[None], component.fluxes[None])
-        return replace(component, shape=moved.within(np.inf).shapes[0])
+        return Components(component.shapes + step, component.terms, True).within(np.inf)
 
-    def _with_spectrum(self, component: DirectComponent, sample: Sample) -> DirectComponent:
+    def _with_spectrum(self, component: Components, sample: Sample) -> Components:
         """Fit each band's flux and slope. The sample's residual must hold the source."""
-        waves = waves_of(self._problem.grid, component.shape, sample.uvw)[0]
+        waves = waves_of(self._problem.grid, component.shapes[0], sample.uvw)[0]
         power = sample.weight * np.abs(waves) ** 2
         match = sample.weight * (waves.conj() * sample.residual).real
         offsets = sample.offsets
@@ -179,21 +180,22 @@ class OutsideFitter:
             power * offsets**2,
             match * offsets,
         ]
-        nband = len(component.fluxes)
+        nband = self._problem.partition.nband
         sums = self._comm.sum([np.bincount(sample.bands, each, nband) for each in terms])
         system = sums.T.reshape(nband, 2, 3)
         curvature = system[..., :2] * (1 + 1e-6 * np.eye(2)) + 1e-300 * np.eye(2)
         fluxes, slopes = np.linalg.solve(curvature, system[..., 2:])[..., 0].T
         # No sidelobe of the primary beam changes faster. In a narrow band, the rest is noise.
         steepest = 2 * np.pi * OUTSIDE_REACH * np.abs(fluxes).max()
-        return DirectComponent(component.shape, fluxes, np.clip(slopes, -steepest, steepest))
+        spectra = np.column_stack([fluxes, np.clip(slopes, -steepest, steepest)])
+        return Components(component.shapes, spectra[None], True)
 
-    def _stands_out(self, component: DirectComponent, sample: Sample, factor: float) -> bool:
+    def _stands_out(self, component: Components, sample: Sample, factor: float) -> bool:
         """Tell whether a source is `factor` times the rms that the same filter finds around it."""
         model = self._predict(component, sample)
         left = sample.weight * model.conj() * (sample.residual - model)
-        frequencies = waves_of(self._problem.grid, component.shape, sample.uvw)[1]
-        places = FWHM_PER_SIGMA * self._beam(sample, component.shape) * _AROUND
+        frequencies = waves_of(self._problem.grid, component.shapes[0], sample.uvw)[1]
+        places = FWHM_PER_SIGMA * self._beam(sample, component.shapes[0]) * _AROUND
         phases = (2 * np.pi * places).astype(np.float32) @ frequencies
         around = self._comm.sum(np.cos(phases) @ left.real + np.sin(phases) @ left.imag)
         peak = float(self._comm.sum(np.sum(sample.weight * np.abs(model) ** 2, dtype=float)))
@@ -209,22 +211,22 @@ class OutsideFitter:
         total, moment = self._comm.sum(own) + 1e-300
         return float(np.sqrt(total / (2 * np.pi**2 * moment)))
 
-    def _mean_flux(self, component: DirectComponent, sample: Sample) -> float:
-        own = np.sum(sample.weight * component.fluxes[sample.bands], dtype=float)
+    def _mean_flux(self, component: Components, sample: Sample) -> float:
+        own = np.sum(sample.weight * component.fluxes[0, sample.bands], dtype=float)
         return float(self._comm.sum(own))
 
-    def _is_outside(self, component: DirectComponent, margin: float = 0) -> bool:
+    def _is_outside(self, component: Components, margin: float = 0) -> bool:
         """Tell whether a source is beyond the outermost pixels' centres, and above the horizon."""
         grid = self._problem.grid
-        position = component.shape[:2]
+        position = component.positions[0]
         is_beyond = (position < margin) | (position > np.subtract(grid.shape, 1 + margin))
         radius = grid.cell * np.hypot(*(position - np.floor_divide(grid.shape, 2)))
         return bool(is_beyond.any() and radius < 1)
 
-    def _spectrum(self, component: DirectComponent, sample: Sample) -> np.ndarray:
-        fluxes = component.fluxes.astype(np.float32)[sample.bands]
-        return fluxes + component.slopes.astype(np.float32)[sample.bands] * sample.offsets
+    def _spectrum(self, component: Components, sample: Sample) -> np.ndarray:
+        fluxes, slopes = component.terms[0].T.astype(np.float32)
+        return fluxes[sample.bands] + slopes[sample.bands] * sample.offsets
 
-    def _predict(self, component: DirectComponent, sample: Sample) -> Complex64Array:
-        waves = waves_of(self._problem.grid, component.shape, sample.uvw)[0]
+    def _predict(self, component: Components, sample: Sample) -> Complex64Array:
+        waves = waves_of(self._problem.grid, component.shapes[0], sample.uvw)[0]
         return self._spectrum(component, sample) * waves

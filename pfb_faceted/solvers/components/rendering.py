@@ -1,15 +1,13 @@
 """Components in a band's model image, and in its exact visibilities."""
 
-from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array
+from pfb_faceted.core.geometry import Box, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
-from pfb_faceted.core.remainder import Remainder
-from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components
-from pfb_faceted.solvers.components.direct import DirectComponent, direct_sum, waves_of
+from pfb_faceted.sky.components import SHAPE_PARAMETERS, Components
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.components.stamps import REACH, Stamps, cutouts, edge_errors, rooms_in
 from pfb_faceted.solvers.constants import MOST_DIRECT
 from pfb_faceted.solvers.problem import Problem
@@ -17,7 +15,7 @@ from pfb_faceted.solvers.problem import Problem
 
 def highest_frequency(problem: Problem) -> float:
     """Return the highest spatial frequency along either axis, in cycles per pixel. Collective."""
-    longest = max((each.longest[:2].max() for each in problem.gridders.values()), default=0.0)
+    longest = max((each.longest[:2].max() for each in problem.operators.values()), default=0.0)
     return float(problem.partition.comm.gather(longest).max()) * problem.grid.cell
 
 
@@ -94,21 +92,19 @@ class Renderer:
             each._uncut.add((fluxes * is_direct)[each._is_at_edge], plane, box)
         return plane
 
-    def at_edge(self, index: int) -> Column | None:
-        """Return the visibilities of the components at the edge, if there are any."""
-        chosen = self._components[self.direct_in(index)]
-        pairs = zip(chosen.shapes, chosen.fluxes, strict=True)
-        direct = [DirectComponent(shape, fluxes, 0 * fluxes) for shape, fluxes in pairs]
-        return direct_column(self._problem, index, direct)
+    def at_edge(self, index: int) -> Components:
+        """Return the components that are summed directly, in one of `problem.bands`."""
+        plane = self._problem.partition.own_bands[index]
+        return self._components[self.direct_in(index)].in_plane(plane)
 
-    def at_edge_on(self, index: int, uvw: Float64Array) -> Complex64Array:
-        """Return what `at_edge` gives, on other (baseline, 3) coordinates in wavelengths."""
-        chosen = self._components[self.direct_in(index)]
-        fluxes = chosen.fluxes[:, self._problem.partition.own_bands[index]].tolist()
-        total = np.zeros(len(uvw), np.complex64)
-        for shape, flux in zip(chosen.shapes, fluxes, strict=True):
-            total += flux * waves_of(self._problem.grid, shape, uvw)[0]
-        return total
+    def edge_change_from(self, before: "Renderer", index: int) -> Components:
+        """Return `at_edge` less that of earlier components."""
+        old = before.at_edge(index)
+        return self.at_edge(index) + old.with_terms(-old.terms)
+
+    def sky(self, index: int, diffuse: Float32Array | None = None) -> Sky:
+        """Return all the components of one of `problem.bands`, plus a (y, x) plane."""
+        return Sky({0: self.gridded(index, diffuse)}, self.at_edge(index))
 
     def written(self, index: int) -> Float32Array:
         """Return the (y, x) components for the model image, where they must keep to the mask."""
@@ -125,23 +121,17 @@ class Renderer:
         stamps = Stamps(self._components.shapes, problem.grid.shape, self._highest, rooms)
         return self._drawn(stamps, index, 1) * allowed
 
-    def remainder(self, index: int, spectral_index: float = 0.0) -> Remainder:
-        """Return what `written` lacks of the components, if all have one index within the band."""
-        remainder = Remainder()
-        chosen = self._components[self.direct_in(index)]
-        if len(chosen) or (len(self._components) and self._problem.start_and_mask.mask):
-            cut = self.gridded(index) - self.written(index)
-            remainder = remainder.with_image(cut, [1, spectral_index], self._noise)
-        fluxes = chosen.fluxes[:, self._problem.partition.own_bands[index]]
-        terms = np.outer(fluxes, [1, spectral_index])
-        return remainder.with_components(chosen.shapes, terms, is_outside=False)
+    def completed(self, index: int, sky: Sky, spectral_index: float = 0.0) -> Sky:
+        """Add what `written` lacks of the components, if all have one index within the band."""
+        at_edge = self.at_edge(index)
+        spectrum = [1, spectral_index]
+        if len(at_edge) or (len(self._components) and self._problem.start_and_mask.mask):
+            sky = sky.with_pixels(self.gridded(index) - self.written(index), spectrum, self._noise)
+        return sky.with_components(at_edge.with_terms(at_edge.terms * spectrum))
 
     def direct_in(self, index: int) -> np.ndarray:
-        """Return which components are summed directly, which knows neither beams nor screens."""
-        band = self._problem.bands[index]
-        effects = band.effects
-        is_varying = effects is not None and effects.varies_between_visibilities
-        return self._is_at_edge & (not is_varying and band.reduction is None)
+        """Return which components are summed directly, which only plain uv cells can follow."""
+        return self._is_at_edge & self._problem.operators[index].is_plain
 
     def _drawn(
         self,
@@ -162,16 +152,6 @@ def uncut_stamps(shapes: Float64Array, highest: float, *, with_derivatives: bool
     """Return the stamps that components would have in an image without edges."""
     rooms = np.full((len(shapes), 2), float(REACH))
     return Stamps(shapes, (0, 0), highest, rooms, with_derivatives=with_derivatives)
-
-
-def direct_column(
-    problem: Problem, index: int, components: Sequence[DirectComponent]
-) -> Column | None:
-    """Return the components' visibilities in one of `problem.bands`, or None without any."""
-    if not components:
-        return None
-    band = problem.partition.own_bands[index]
-    return partial(direct_sum, problem.grid, problem.bands[index], band, components)
 
 
 def sum_of(*columns: Column | None) -> Column | None:

@@ -9,7 +9,7 @@ from scipy import ndimage, spatial
 
 from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Box, Float32Array, Float64Array, IndexArray
 from pfb_faceted.core.planes import occupied
-from pfb_faceted.solvers.components.catalogue import Components, groups_of
+from pfb_faceted.sky.components import Components, groups_of
 from pfb_faceted.solvers.components.stamps import WIDEST, cutouts
 from pfb_faceted.solvers.constants import CONTRAST, MARGINAL, MISFIT, SIDELOBE, SIGNIFICANCE
 

@@ -16,7 +16,7 @@ from scipy import special
 from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array
 from pfb_faceted.operators.kernels.jit import kernel
 from pfb_faceted.operators.kernels.simd import pointer
-from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS
+from pfb_faceted.sky.components import SHAPE_PARAMETERS
 
 # The pixels on each side of a stamp's centre. With three pixels in a fringe, its error is 2e-5.
 REACH = 15

@@ -10,8 +10,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.sky.components import SHAPE_PARAMETERS, Components, envelopes
 from pfb_faceted.solvers.components.band_view import BandView
-from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components, envelopes
 from pfb_faceted.solvers.components.newton import (
     RIDGE,
     ROUND,

@@ -12,18 +12,18 @@ from pfb_faceted.core.state import StateSlice
 from pfb_faceted.operators.measurement.averaging import Averager, small_cells
 from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST, ERROR_SHARE, accuracy_for
 from pfb_faceted.operators.measurement.w_screens import TOLERANCE
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.components.band_view import BandView, ImageView
-from pfb_faceted.solvers.components.rendering import sum_of
 from pfb_faceted.solvers.hypersara.cell_fit import CellFit
 from pfb_faceted.solvers.hypersara.in_band_spectra import (
     BandTrend,
     Slope,
-    slope_visibilities,
     subtract_slope,
 )
 from pfb_faceted.solvers.noise.estimate import Misfit, NoiseMeter, StoredNoise
 from pfb_faceted.solvers.noise.robust_weights import (
     MISCALIBRATED,
+    OUTLYING,
     BaselineScanStatistics,
     LearnedWeights,
 )
@@ -35,21 +35,22 @@ _ERROR_OF_CELLS = 0.15
 
 
 @dataclass(frozen=True)
-class BandSky:
-    """One band's whole model.
+class ResidualTerms:
+    """What a residual needs besides the sky in the image.
 
     Attributes:
-        plane: (y, x) the diffuse emission and the components' stamps.
-        at_edge, outside: the visibilities of the components that have no stamp in it.
+        outside: the visibilities of any more sky, which has no share in the slope.
         trend: if given, the slope of the spectrum within the band is fitted and subtracted.
-        has_components: whether `plane` holds any.
+        has_components: whether the sky holds any.
+        outlying: the χ² of a visibility, over that of its fellows, from which it is weighed down.
+        gradient: whether also to find what the exact gradient adds to the approximate one.
     """
 
-    plane: Float32Array
-    at_edge: Column | None = None
     outside: Column | None = None
     trend: BandTrend | None = None
     has_components: bool = False
+    outlying: float = OUTLYING
+    gradient: bool = False
 
 
 class Band:
@@ -72,18 +73,18 @@ class Band:
 
     def __init__(self, problem: Problem, index: int, *, is_sparse: bool) -> None:
         self.visibilities = problem.bands[index]
-        self.gridder = problem.gridders[index]
+        self.operator = problem.operators[index]
         self.cells = self._average(problem.grid)
         self.weights = LearnedWeights(self.visibilities)
         self.cell_fit = None if is_sparse else CellFit(problem.grid, self.cells, problem.nthreads)
         self.view: BandView = (
             self.cell_fit.view
             if self.cell_fit
-            else ImageView(self.gridder, self.cells, problem.partition.storage, problem.nthreads)
+            else ImageView(self.operator, self.cells, problem.partition.storage, problem.nthreads)
         )
         self.residual: Complex64Array | None = None
         self.chi2_of_move = 0.0
-        self._direct: Column | None = None
+        self._outside: Column | None = None
         self._chi2s = np.zeros((), [("now", float), ("of_data", float), ("previous", float)])
 
     @property
@@ -142,38 +143,30 @@ class Band:
         return min(accuracy, COARSEST / 10) if has_components else accuracy
 
     def compute_residual(
-        self, sky: BandSky, outlying: float, *, gradient: bool
+        self, sky: Sky, terms: ResidualTerms
     ) -> tuple[Complex64Array, Slope | None]:
-        """Return a model's exact (visibility,) residual and any fitted slope; keep its statistics.
-
-        Args:
-            outlying: the χ² of a visibility, over that of its fellows, from which it is weighed
-                down.
-            gradient: whether also to find what the exact gradient adds to the approximate one.
-        """
+        """Return a sky's exact (visibility,) residual and any fitted slope; keep its statistics."""
         self.residual = None
         own = self.cells.own
         visibilities = self.visibilities
         weight = self.weights.weight
-        if not self.chi2_of_data and sky.plane.any():
+        if not self.chi2_of_data and sky.model.any():
             # The first residual is not that of an empty model, so it says nothing of the data.
             self._chi2s["of_data"] = self.visibilities.chi_square(self.visibilities.vis)
-        accuracy = self.accuracy(has_components=sky.has_components)
-        self.gridder.accuracy = ACCURACY if gradient else accuracy
+        accuracy = (
+            ACCURACY if terms.gradient else self.accuracy(has_components=terms.has_components)
+        )
         data = visibilities.vis
-        if outside := sky.outside:
+        if outside := terms.outside:
             data = visibilities.column(lambda at: visibilities.vis[at] - outside(at), np.complex64)
-        residual = self.gridder.residual(data, sky.plane)
-        if sky.at_edge:
-            for at in visibilities.spans():
-                residual[at] -= sky.at_edge(at)
+        residual = self.operator.residual(data, sky, accuracy)
         slope = None
-        if sky.trend:
-            local = self._slope_visibilities(sky.trend.local_slope, is_exact=gradient)
-            slope = subtract_slope(visibilities, sky.trend, local, data, residual, weight)
+        if terms.trend:
+            local = self._slope_visibilities(terms.trend.local_slope, is_exact=terms.gradient)
+            slope = subtract_slope(visibilities, terms.trend, local, data, residual, weight)
             del local
         del data
-        self.baseline_scans = self.weights.apply(residual, outlying)
+        self.baseline_scans = self.weights.apply(residual, terms.outlying)
         self._chi2s["previous"] = self.chi2
         self._chi2s["now"] = self.baseline_scans.total @ self.visibilities.baseline_scans.counts
         self._chi2s["of_data"] = max(self.chi2_of_data, self.chi2)
@@ -187,14 +180,14 @@ class Band:
         self.view.set_residual(cell_residual[own])
         self.view.natural[...] = cell_weight[own]
         self.view.weigh(self.misfit.band_variance)
-        if gradient:
+        if terms.gradient:
             fit = self.fit
-            offset = -self.gridder.image(lambda at: weight[at] * residual[at])
+            offset = -self.operator.adjoint(lambda at: weight[at] * residual[at], accuracy)
             fit.operator.add_adjoint(fit.weight * self.view.residual, offset)
             offset = self.visibilities.band_comm.sum_image(offset)
             fit.offset = offset if self.visibilities.band_comm.is_root else None
         self.residual = residual
-        self._direct = sum_of(sky.at_edge, sky.outside)
+        self._outside = terms.outside
         return residual, slope
 
     def _slope_visibilities(self, slope: Float32Array, *, is_exact: bool) -> Complex64Array:
@@ -217,26 +210,23 @@ class Band:
                 lambda at: offsets[at] * self.cells.spread(in_cells, at), np.complex64
             )
         accuracy = np.clip(allowed, 10 * ACCURACY, 10 * ACCURACY if is_exact else TOLERANCE)
-        return slope_visibilities(visibilities, self.gridder, slope, float(accuracy))
+        return self.operator.predict(Sky({1: slope}), float(accuracy))
 
-    def residual_after(self, change: Float32Array, direct: Column | None) -> Complex64Array | None:
-        """Give up the last residual, updated for a small change to the model since.
+    def residual_after(self, change: Sky, outside: Column | None) -> Complex64Array | None:
+        """Give up the last residual, updated for a small change to the sky in the image since.
 
         Args:
-            change: that of the (y, x) pixels.
-            direct: the visibilities of the components that have no stamp now.
+            outside: as in `ResidualTerms`, now.
         """
         residual = self.residual
         if residual is None:
             return None
         self.residual = None
-        self.gridder.accuracy = COARSEST
-        moved = self.gridder.forward(change)
+        moved = self.operator.predict(change, COARSEST)
+        before = self._outside
         for at in self.visibilities.spans():
             residual[at] -= moved[at]
-            residual[at] -= (direct(at) if direct else 0) - (
-                self._direct(at) if self._direct else 0
-            )
+            residual[at] -= (outside(at) if outside else 0) - (before(at) if before else 0)
         return residual
 
     def exchange(self, old: Column | None, new: Column | None) -> None:

@@ -1,7 +1,7 @@
 """The diffuse cube of the default solver: on the whole image, or only where the sky has any."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from pfb_faceted.solvers.hypersara import waking
 from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.cell_fit import CellFit
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky
-from pfb_faceted.solvers.hypersara.patch import Patch
+from pfb_faceted.solvers.hypersara.patch import Emission, Patch
 from pfb_faceted.solvers.hypersara.states import MajorCycleState, PatchState, Schedule
 from pfb_faceted.solvers.hypersara.step_size import settling_cycles
 from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
@@ -23,9 +23,6 @@ from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 # What a patch costs whatever its size, and for each of a band's cells, as a number of its pixels.
 _OVERHEAD = 100**2
 _OVERHEAD_PER_CELL = 0.01
-
-
-NewPatch = Callable[[Problem, HyperSaraOptions, Mapping[int, CellFit], MajorCycleState], Patch]
 
 
 class MeasuredSky(NamedTuple):
@@ -102,11 +99,11 @@ class WholeImage(DiffuseSky):
         options: HyperSaraOptions,
         bands: Mapping[int, Band],
         state: MajorCycleState,
-        new_patch: NewPatch = Patch,
+        emission: Emission,
     ) -> None:
         super().__init__(problem, options, bands, state)
         fits = {index: band.cell_fit for index, band in bands.items() if band.cell_fit}
-        self._patch = new_patch(problem, options, fits, state)
+        self._patch = Patch(problem, options, fits, state, emission)
         self.patches = [self._patch]
 
     def planes(self) -> Float32Array:
@@ -142,9 +139,6 @@ class Patches(DiffuseSky):
     """Boxes that appear, grow and merge as the residual asks. The sky between them is zero.
 
     Each fits the residual of the whole model, so they see each other only in the major cycles.
-
-    Args:
-        asked: returns the squares that need a patch, in place of those that Stokes I would ask for.
     """
 
     def __init__(
@@ -153,12 +147,10 @@ class Patches(DiffuseSky):
         options: HyperSaraOptions,
         bands: Mapping[int, Band],
         state: MajorCycleState,
-        new_patch: NewPatch = Patch,
-        asked: Callable[[CompactSky], waking.Flags] | None = None,
+        emission: Emission,
     ) -> None:
         super().__init__(problem, options, bands, state)
-        self._patch_of = new_patch
-        self._wanted = asked or self._asked
+        self._emission = emission
         count = len(problem.partition.own_bands)
         self._planes = problem.partition.zeros(count, *problem.grid.shape, is_sparse=True)
         self.patches = [self._new_patch(each.box) for each in self._patch_states()]
@@ -176,7 +168,7 @@ class Patches(DiffuseSky):
         for plane in planes:
             has_flux += occupancy(plane, waking.SQUARE)
         if may_grow and len(planes):
-            has_flux += self._wanted(compact)
+            has_flux += self._emission.asked(self._bands, compact)
         self._grow(planes, self._problem.partition.comm.sum(has_flux) > 0)
         for patch in self.patches:
             own = patch.box.view(planes, self._problem.grid.box)
@@ -227,18 +219,6 @@ class Patches(DiffuseSky):
             states.append(old.get(box, new))
         self._state.patches = [list(each) for each in states]
 
-    def _asked(self, compact: CompactSky) -> waking.Flags:
-        problem = self._problem.of_data_workers()
-        is_signed = self._options.lower_bound != 0
-        mean = compact.inside.residual_image()
-        asked = waking.asked_at_the_beam(mean, is_signed=is_signed)
-        asked |= waking.asked_at_larger_scales(problem, self._bands, mean.beam, is_signed=is_signed)
-        if problem.signed and not is_signed:
-            asked |= occupancy(problem.signed.within(problem.grid.box), waking.SQUARE)
-        if compact.inside.allowed is not None:
-            asked &= occupancy(compact.inside.allowed, waking.SQUARE)
-        return asked
-
     def _new_patch(self, box: Box) -> Patch:
         problem = self._problem
         part = problem.part(box)
@@ -247,7 +227,7 @@ class Patches(DiffuseSky):
             cells = FacetCells(problem.grid, box, self._bands[index].cells)
             return CellFit(part.grid, cells, problem.nthreads)
 
-        return self._patch_of(part, self._options, problem.per_band(fit), self._state)
+        return Patch(part, self._options, problem.per_band(fit), self._state, self._emission)
 
     def _patch_states(self) -> list[PatchState]:
         return [PatchState(*row) for row in self._state.patches]

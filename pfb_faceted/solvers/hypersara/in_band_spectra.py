@@ -21,7 +21,6 @@ import numpy as np
 from pfb_faceted.core.geometry import Complex64Array, Float32Array
 from pfb_faceted.core.planes import add_scaled
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.operators.measurement.gridder import Gridder
 from pfb_faceted.operators.restoration.power_law import common_index
 from pfb_faceted.solvers.components.rendering import Renderer
 from pfb_faceted.solvers.constants import MARGINAL, SIGNIFICANCE
@@ -121,7 +120,7 @@ def subtract_slope(
 
     Args:
         visibilities: those of a band that has several channels.
-        local: the `slope_visibilities` of the trend's local slope.
+        local: the (visibility,) values of the trend's local slope.
         data: (visibility,) their values, less the sources outside the image.
         residual: (visibility,) those less the band's model.
         weight: (visibility,) the weights of the fit.
@@ -157,32 +156,15 @@ def subtract_slope(
     return Slope(float(fitted[0]), float(fitted[1]), is_significant)
 
 
-def slope_visibilities(
-    visibilities: Visibilities, gridder: Gridder, slope: Float32Array, accuracy: float
-) -> Complex64Array:
-    """Return the (visibility,) term that a (y, x) slope adds to a band of several channels.
-
-    The term is smaller than the sky by the band's fractional width, so it may be less accurate.
-    """
-    offsets = visibilities.channel_offsets
-    assert offsets is not None
-    before = gridder.accuracy
-    gridder.accuracy = accuracy
-    values = gridder.forward(slope)
-    gridder.accuracy = before
-    for at in visibilities.spans():
-        values[at] *= offsets[at]
-    return values
-
-
 def with_spectrum(
     band: Visibilities, result: BandResult, trend: BandTrend, slope: Slope
 ) -> BandResult:
     """Return a band's result with its slope, and with its model at the band's centre."""
-    model = result.model
+    model = result.sky.model
     local = np.float32(slope.share) * trend.local_slope
     if slope.is_significant:
-        result = replace(result, slope=np.float32(slope.spectral_index) * model + local)
+        image = np.float32(slope.spectral_index) * model + local
+        result = replace(result, sky=result.sky.with_image(1, image))
     if band.centre_shift:
         # Limiting the change keeps each pixel's sign, and keeps empty pixels empty.
         change = np.clip(np.float32(band.centre_shift) * local, -abs(model), abs(model))

@@ -10,6 +10,7 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.core.state import StateSlice
+from pfb_faceted.operators.measurement.gridder import ACCURACY
 from pfb_faceted.operators.measurement.preconditioner import squared_norm
 from pfb_faceted.solvers.noise.estimate import POOLED, Misfit, NoiseMeter, StoredNoise, noise_bound
 from pfb_faceted.solvers.problem import REPORT, Problem
@@ -36,8 +37,8 @@ class BoundedBand:
 
     def __init__(self, problem: Problem, index: int) -> None:
         self.visibilities = problem.bands[index]
-        self.gridder = problem.gridders[index]
-        self.fit = L2Balls(self.gridder, self.visibilities)
+        self._operator = problem.operators[index]
+        self.fit = L2Balls(self._operator, self.visibilities)
         self._meter = (
             StoredNoise(self.visibilities)
             if self.visibilities.reduction
@@ -45,7 +46,7 @@ class BoundedBand:
         )
         weight = self.visibilities.weight.astype(float)
         self.norm = squared_norm(
-            self.gridder, weight, problem.grid.shape, self.visibilities.band_comm
+            self.fit.operator, weight, problem.grid.shape, self.visibilities.band_comm
         )
         self.adapted_at = np.zeros(len(self.visibilities.blocks))
         self._factors = np.ones(len(self.visibilities.blocks))
@@ -63,7 +64,7 @@ class BoundedBand:
         visibilities = self.visibilities
         factors = self._factors.copy()
         weight = visibilities.weight * visibilities.blocks.spread(factors.astype(np.float32))
-        found = self._meter.measure(self.gridder.residual(visibilities.vis, model), weight)
+        found = self._meter.measure(visibilities.vis - self.fit.operator.forward(model), weight)
         names = ("total", "thermal_variance", "weight")
         self.misfit = replace(found, **{name: getattr(found, name) / factors for name in names})
         self._factors[:] = self.misfit.band_variance / self._pooled_variances()
@@ -102,14 +103,15 @@ class BoundedBand:
         visibilities = self.visibilities
         momentum = 1.0
         before = np.inf
-        model = ahead = np.zeros(self.gridder.grid.shape, np.float32)
+        model = ahead = np.zeros(self._operator.grid.shape, np.float32)
         for _ in range(_NNLS_ITERATIONS):
-            residual = self.gridder.residual(visibilities.vis, ahead)
+            residual = visibilities.vis - self.fit.operator.forward(ahead)
             misfit = visibilities.chi_square(residual)
             if abs(before - misfit) <= _NNLS_TOLERANCE * misfit:
                 break
             weighted = visibilities.weight * residual
-            slope = visibilities.band_comm.sum_image(self.gridder.image(weighted.__getitem__))
+            slope = self._operator.adjoint(weighted.__getitem__, ACCURACY)
+            slope = visibilities.band_comm.sum_image(slope)
             new = np.maximum(ahead + slope / self.norm, 0)
             next_momentum = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
             ahead = new + (momentum - 1) / next_momentum * (new - model)

@@ -1,6 +1,7 @@
 """The diffuse cube on one box of the image, with its priors and its minor cycles."""
 
 from collections.abc import Iterator, Mapping
+from typing import Protocol
 
 import numpy as np
 
@@ -8,16 +9,49 @@ from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.solvers import constants
 from pfb_faceted.solvers.components.band_view import beam_of, residual_images
+from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.cell_fit import CellFit
+from pfb_faceted.solvers.hypersara.compact_sky import CompactSky
 from pfb_faceted.solvers.hypersara.empty_sky_penalty import EmptySkyPenalty
 from pfb_faceted.solvers.hypersara.knots import fit_knots
 from pfb_faceted.solvers.hypersara.priors import Priors
 from pfb_faceted.solvers.hypersara.states import MajorCycleState, Schedule
 from pfb_faceted.solvers.hypersara.step_size import shrinkage_per_step
+from pfb_faceted.solvers.hypersara.waking import Flags
 from pfb_faceted.solvers.primal_dual import PrimalDual
 from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 from pfb_faceted.terms.constraint import Constraint
 from pfb_faceted.terms.data import DataTerm
+
+
+class Emission(Protocol):
+    """What the diffuse pixels may hold. A method's `problem` is that of one patch.
+
+    Attributes:
+        has_knots: whether one factor on all the planes can fit a bright knot.
+    """
+
+    has_knots: bool
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the image is so large that patches are worth their cost."""
+
+    @property
+    def has_room(self) -> bool:
+        """Whether any pixel may have flux."""
+
+    def asked(self, bands: Mapping[int, Band], compact: CompactSky) -> Flags:
+        """Return the squares that need a patch. Collective over the data workers."""
+
+    def constraint(self, problem: Problem) -> Constraint:
+        """Return a new term on a patch's pixels."""
+
+    def bound(self, problem: Problem, constraint: Constraint) -> None:
+        """Bring that term's bounds up to date."""
+
+    def magnitudes(self, planes: Float32Array) -> Float32Array:
+        """Return the brightness of (own band, y, x) planes, by which the empty sky is told."""
 
 
 class Patch:
@@ -38,6 +72,7 @@ class Patch:
         options: HyperSaraOptions,
         fits: Mapping[int, CellFit],
         state: MajorCycleState,
+        emission: Emission,
     ) -> None:
         partition = problem.partition
         self.problem = problem
@@ -45,6 +80,7 @@ class Patch:
         self.fits = fits
         self._options = options
         self._state = state
+        self._emission = emission
         self._views = {index: fit.view for index, fit in fits.items()}
         self._of_data = problem.of_data_workers()
         self._beam = beam_of(problem, self._views)
@@ -52,18 +88,10 @@ class Patch:
         self.priors = Priors(partition, options)
         self._empty_sky = EmptySkyPenalty(problem, problem.per_band(lambda i: fits[i].median_uv()))
         data = DataTerm(partition, {index: fit.term for index, fit in fits.items()})
-        constraint = self._new_constraint()
+        constraint = emission.constraint(problem)
         shares = [data.step_share, *(term.step_share for term in self.priors.terms)]
         self.loop = PrimalDual(data, self.priors.terms, constraint, shares, primal_step=1.0)
         self._before = partition.new_planes()
-
-    def _new_constraint(self) -> Constraint:
-        problem = self.problem
-        return Constraint(problem.partition, problem.allowed_planes(), self._options.lower_bound)
-
-    def _magnitudes(self, planes: Float32Array) -> Float32Array:
-        """Return the brightness of (own band, y, x) planes, by which the empty sky is told."""
-        return np.abs(planes) if self.problem.signed else planes
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.loop.state_slices()
@@ -85,7 +113,7 @@ class Patch:
 
     def fit_knots(self) -> None:
         """Fit the bright knots to the views' residuals, free of the priors."""
-        if not self.problem.partition.own_bands:
+        if not (self._emission.has_knots and self.problem.partition.own_bands):
             return
         planes = self.problem.partition.storage.copy(self.planes())
         factor = self._state.calibration_noise_factor
@@ -116,8 +144,7 @@ class Patch:
         state = self._state
         for index, fit in self.fits.items():
             fit.term.scale = 2 * state.damping * state.image_noise**2 / self._variance(index)
-        if self.problem.signed and self._options.lifts_positivity and len(self.planes()):
-            self.loop.constraint.lower[self.problem.signed.within(self.box)] = -np.inf
+        self._emission.bound(self.problem, self.loop.constraint)
         self.priors.set_strength(constants.STRENGTH * state.effective_noise)
         shrinkage = shrinkage_per_step(
             settled=min(schedule.age / schedule.settling, 1) if schedule.settling else 0.5,
@@ -162,5 +189,5 @@ class Patch:
             shares = {
                 i: fit.term.scale / damping * fit.total_weight for i, fit in self.fits.items()
             }
-            l1_weight = self._empty_sky.l1_weight(self._magnitudes(planes), shares, noise)
+            l1_weight = self._empty_sky.l1_weight(self._emission.magnitudes(planes), shares, noise)
             self.loop.constraint.l1_weight[...] = options.regularisation * l1_weight

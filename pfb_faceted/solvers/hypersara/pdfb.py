@@ -9,6 +9,7 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.hypersara.divergence import DivergenceGuard
 from pfb_faceted.solvers.hypersara.l2_bounds import BoundedBand
 from pfb_faceted.solvers.hypersara.priors import Priors
@@ -118,7 +119,7 @@ class PdfbSolver:
 
     def result(self, index: int, plane: Float32Array) -> BandResult:
         band = self.bands[index]
-        return BandResult(plane, band.visibilities.weight, band.report)
+        return BandResult(Sky({0: plane}), band.visibilities.weight, band.report)
 
     @property
     def progress(self) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from pfb_faceted.core.geometry import Float32Array
-from pfb_faceted.solvers.hypersara.band_fit import Band, BandSky
+from pfb_faceted.solvers.hypersara.band_fit import Band, ResidualTerms
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky
 from pfb_faceted.solvers.hypersara.in_band_spectra import Slope, SpectralTrend
 from pfb_faceted.solvers.problem import Problem
@@ -15,7 +15,7 @@ class ResidualOptions:
     """How a residual is taken.
 
     Attributes:
-        outlying, gradient: as in `Band.compute_residual`.
+        outlying, gradient: as in `ResidualTerms`.
         slopes: each band's last `Slope`; empty if none has been fitted.
         tries_slopes: whether to fit a slope in the bands that had no significant one, too.
     """
@@ -39,6 +39,7 @@ def compute_residuals(
         planes: the (own band, y, x) diffuse model.
     """
     partition = problem.partition
+    compact.before_residuals(planes)
     compact.forget_images()
     renderer = compact.inside.renderer
     known = options.slopes or [[0.0] * len(Slope._fields)] * partition.nband
@@ -56,19 +57,19 @@ def compute_residuals(
         trends = SpectralTrend(problem, planes.__getitem__, renderer)
 
     def compute(index: int) -> Slope | None:
-        sky = BandSky(
-            renderer.gridded(index, planes[index]),
-            renderer.at_edge(index),
+        terms = ResidualTerms(
             compact.outside_in(index),
             trends.of_band(index) if trends and index in sloped else None,
-            has_components=bool(len(compact.inside.components)),
+            bool(len(compact.inside.components)),
+            options.outlying,
+            options.gradient,
         )
-        band = bands[index]
-        residual, slope = band.compute_residual(sky, options.outlying, gradient=options.gradient)
+        residual, slope = bands[index].compute_residual(renderer.sky(index, planes[index]), terms)
         compact.note_residual(index, residual)
         return slope
 
     fitted = problem.per_band(compute)
+    compact.after_residuals()
     if not trends:
         return options.slopes
     own = [fitted.get(index) or known[band] for index, band in enumerate(partition.own_bands)]

@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.measured_components import MeasuredComponents
-from pfb_faceted.solvers.components.catalogue import Components
-from pfb_faceted.solvers.components.direct import DirectComponent, as_components, direct_sum
+from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.components.rendering import (
     Renderer,
     highest_frequency,
@@ -31,14 +29,14 @@ def completed(
     """
     problem = problem.of_data_workers()
     inside = Components.from_rows(state.components, problem.partition.nband)
-    outside = list(map(DirectComponent.from_row, state.outside))
+    outside = Components.from_rows(state.outside, problem.partition.nband, is_outside=True)
     renderer = Renderer(problem, inside, highest_frequency(problem), state.component_noise)
     trends = unmasked = None
     if problem.total(band.has_spectrum for band in problem.bands.values()):
-        trends = SpectralTrend(problem, lambda index: results[index].model)
+        trends = SpectralTrend(problem, lambda index: results[index].sky.model)
         if len(inside) and problem.start_and_mask.mask:
             unmasked = SpectralTrend(
-                problem, lambda index: results[index].model - renderer.written(index), renderer
+                problem, lambda index: results[index].sky.model - renderer.written(index), renderer
             )
 
     def complete(index: int) -> BandResult:
@@ -52,17 +50,11 @@ def completed(
             if state.slopes and band.channel_offsets is not None:
                 slope = Slope.from_row(state.slopes[plane])
             result = with_spectrum(band, result, trend, slope)
-        remainder = renderer.remainder(index, slope.spectral_index * slope.is_significant)
+        sky = renderer.completed(index, result.sky, slope.spectral_index * slope.is_significant)
         if unmasked and slope.is_significant:
             cut = unmasked.of_band(index).local_slope - trend.local_slope
-            remainder = remainder.with_image(cut, [0, slope.share], state.component_noise)
-        terms = np.reshape([(each.fluxes[plane], each.slopes[plane]) for each in outside], (-1, 2))
-        shapes = as_components(outside, problem.partition.nband).shapes
-        remainder = remainder.with_components(shapes, terms, is_outside=True)
-        pairs = zip(remainder.shapes, remainder.terms, strict=True)
-        direct = [DirectComponent(shape, own[:1], own[1:2]) for shape, own in pairs]
-        column = partial(direct_sum, problem.grid, band, 0, direct) if direct else None
-        return replace(result, remainder=remainder, direct=column)
+            sky = sky.with_pixels(cut, [0, slope.share], state.component_noise)
+        return replace(result, sky=sky.with_components(outside.in_plane(plane)))
 
     return complete
 
@@ -79,7 +71,7 @@ def diffuse_planes(
     renderer = Renderer(problem, inside, highest_frequency(problem), state.component_noise)
     for index, band in problem.bands.items() if problem.partition.band_comm.is_root else ():
         written = renderer.written(index)
-        plane = results[index].model - written
+        plane = results[index].sky.model - written
         # The subtraction leaves rounding errors under the components.
         plane[np.abs(plane) < 1e-6 * np.abs(written)] = 0
         if band.effects and band.effects.sensitivity is not None:
@@ -92,15 +84,15 @@ def measured(problem: Problem, state: MajorCycleState) -> MeasuredComponents:
     partition = problem.partition
     nband = partition.nband
     inside = Components.from_rows(state.components, nband)
-    outside = list(map(DirectComponent.from_row, state.outside))
-    components = inside + as_components(outside, nband)
+    outside = Components.from_rows(state.outside, nband, is_outside=True)
+    components = inside + outside
     errors = np.reshape(state.errors, (-1, SHAPE_ERRORS + nband))
 
     slopes = np.full((len(components), nband), np.nan)
     fitted = [Slope.from_row(row) for row in state.slopes]
     if nband == 1 and fitted and fitted[0].is_significant:
         slopes[: len(inside)] = fitted[0].spectral_index * inside.fluxes
-    slopes[len(inside) :] = np.reshape([each.slopes for each in outside], (-1, nband))
+    slopes[len(inside) :] = outside.terms[..., 1]
 
     # The primary beam is not trusted outside the image, so those fluxes stay apparent.
     own_gains = np.zeros((len(partition.own_bands), len(components)))

@@ -140,7 +140,7 @@ class Ladder:
             taper = np.exp(np.maximum(np.float32(-2 * (np.pi * scale) ** 2) * squares, -30))
             row[:] = [np.sum(weight * taper * each, dtype=float) for each in (1, taper, squares)]
         values = weight * np.exp(np.float32(-2 * np.pi**2) * squares) * view.residual[chosen]
-        return Gridder(self.coarse, view.uvw[chosen], COARSEST).image(values.__getitem__), sums
+        return Gridder(self.coarse, view.uvw[chosen]).image(values.__getitem__, COARSEST), sums
 
     def seen(self, image: Float32Array, scale: float) -> Float32Array:
         """Return a `coarse_image` at one of the scales, without its margin."""

@@ -1,6 +1,6 @@
 """A continuum that was fitted in a few bands, at the frequency of any channel."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,8 @@ from pfb_faceted.core.planes import add_scaled
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.uv_cells import cell_of, is_mirrored
 from pfb_faceted.operators.restoration.power_law import smooth_shares
-from pfb_faceted.solvers.components.direct import DirectComponent
+from pfb_faceted.sky.components import Components
+from pfb_faceted.sky.sky import Sky
 
 # Cells across 1 / field of view.
 _OVERSAMPLING = 3
@@ -33,14 +34,12 @@ class Continuum:
         frequencies: (band,) in Hz, in ascending order.
         planes: (band, y, x) the true sky, in Jy/pixel.
         direct: the components that are summed directly, with their apparent fluxes in Jy.
-        is_outside: (component,) whether each of those is beyond the image, and not at its edge.
         cut: (band, y, x) what the image's edge or the mask has cut off the planes, if anything.
     """
 
     frequencies: Float64Array
     planes: Float32Array
-    direct: list[DirectComponent] = field(default_factory=list)
-    is_outside: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    direct: Components | None = None
     cut: Float32Array | None = None
 
     @cached_property
@@ -67,17 +66,12 @@ class Continuum:
         shares = {int(place): 1 - place % 1, int(place) + 1: place % 1}
         return {band: share for band, share in shares.items() if share}
 
-    def direct_at(self, frequency: float, unit: float) -> list[DirectComponent]:
-        """Return the direct components as those of a single band, with fluxes in `unit` Jy."""
-        shares, slopes = self.shares(frequency)
-        return [
-            replace(
-                each,
-                fluxes=np.array([shares @ each.fluxes / unit]),
-                slopes=np.array([slopes @ each.fluxes / unit]),
-            )
-            for each in self.direct
-        ]
+    def direct_at(self, frequency: float, unit: float) -> Components:
+        """Return the direct components in one band, with fluxes and slopes in `unit` Jy."""
+        if self.direct is None:
+            return Sky().components
+        terms = self.direct.fluxes @ np.transpose(self.shares(frequency)) / unit
+        return self.direct.with_terms(terms[:, None])
 
 
 def combination(planes: Float32Array, factors: Float64Array) -> Float32Array:

@@ -11,6 +11,7 @@ from pfb_faceted.operators.measurement.facet_cells import FacetCells
 from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST
 from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
 from pfb_faceted.operators.measurement.w_screens import TOLERANCE
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.constants import DISAGREEMENT
 from pfb_faceted.solvers.lines.channel import Channel
 from pfb_faceted.solvers.muffin.quadratic import Quadratic, quadratic_on_cells
@@ -39,7 +40,7 @@ class VisibilityChannel(Channel):
     ) -> None:
         self._problem = problem
         self._visibilities = visibilities = problem.bands[index]
-        self._gridder = problem.gridders[index]
+        self._operator = problem.operators[index]
         self._seed = problem.partition.assignment.bands[index]
         self._data = data
         self._learns_weights = learns_weights
@@ -51,18 +52,14 @@ class VisibilityChannel(Channel):
         else:
             self._cells = Averager(visibilities, small_cells(problem.grid, visibilities))
             self._meter = NoiseMeter(problem.grid, visibilities, self._cells)
-        effects = visibilities.effects
-        # A box's cells know nothing of pointings, screens or reduced data.
-        self._is_plain = not (
-            visibilities.reduction or (effects and effects.varies_between_visibilities)
-        )
         median = weighted_median(np.hypot(*self._cells.uvw.T[:2]), self._cells.weight)
         self.beam = beam_deviation(median * problem.grid.cell, problem.grid.shape)
         self._box_cells: FacetCells | None = None
 
     def measure(self, plane: Float32Array) -> None:
-        self._gridder.accuracy = ACCURACY
-        self.residual = self._gridder.residual(self._data, plane) if plane.any() else self._data
+        self.residual = self._data
+        if plane.any():
+            self.residual = self._operator.residual(self._data, Sky({0: plane}), ACCURACY)
         self._weigh()
 
     def _weigh(self) -> None:
@@ -79,8 +76,7 @@ class VisibilityChannel(Channel):
 
     def image(self) -> Float32Array:
         weight = self.weights.weight
-        self._gridder.accuracy = COARSEST
-        image = self._gridder.image(lambda at: weight[at] * self.residual[at])
+        image = self._operator.adjoint(lambda at: weight[at] * self.residual[at], COARSEST)
         return image / np.float32(self._total_weight)
 
     def noise_image(self) -> Float32Array:
@@ -92,19 +88,19 @@ class VisibilityChannel(Channel):
             return deviations * parts.view(np.complex64)
 
         column = self._visibilities.column(draws, np.complex64)
-        self._gridder.accuracy = COARSEST
-        return self._gridder.image(column.__getitem__)
+        return self._operator.adjoint(column.__getitem__, COARSEST)
 
     def psf(self) -> Float32Array:
-        self._gridder.accuracy = COARSEST
-        return self._gridder.image(self.weights.weight.__getitem__)
+        return self._operator.adjoint(self.weights.weight.__getitem__, COARSEST)
 
     def box_around(self, box: Box) -> Box:
-        return box if self._is_plain else self._problem.grid.box
+        return box if self._operator.takes_patches else self._problem.grid.box
 
     def fit(self, box: Box) -> Quadratic:
         grid = self._problem.grid
-        self._box_cells = FacetCells(grid, box, self._cells) if self._is_plain else None
+        self._box_cells = (
+            FacetCells(grid, box, self._cells) if self._operator.takes_patches else None
+        )
         cells: Cells = self._box_cells or self._cells
         term = LeastSquares(grid.part(box)[0], cells, self._problem.nthreads)
         weight = self._cell_means()[1] / np.float32(self._total_weight)

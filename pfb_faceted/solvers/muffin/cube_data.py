@@ -8,10 +8,10 @@ import numpy as np
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.parallel.partition import Partition
-from pfb_faceted.solvers.hypersara.band_fit import BandSky, band_of
+from pfb_faceted.sky.sky import Sky
+from pfb_faceted.solvers.hypersara.band_fit import ResidualTerms, band_of
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, chosen_kinds, quadratic_of
 from pfb_faceted.solvers.muffin.quadratic import Quadratic, quadratic_on_cells
-from pfb_faceted.solvers.noise.robust_weights import OUTLYING
 from pfb_faceted.solvers.problem import Problem
 
 # A band is weighed down once its noise is this many times the median. A line's sidelobes raise
@@ -110,7 +110,7 @@ class VisibilityData(CubeData):
 
     def _measure(self, index: int, plane: Float32Array) -> None:
         band = self.bands[index]
-        band.compute_residual(BandSky(plane), OUTLYING, gradient=False)
+        band.compute_residual(Sky({0: plane}), ResidualTerms())
         band.residual = None
         assert band.cell_fit
         band.cell_fit.set_target(plane)

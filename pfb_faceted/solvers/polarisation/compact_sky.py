@@ -8,9 +8,9 @@ import numpy as np
 from pfb_faceted.core.geometry import Complex64Array, Float32Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.operators.measurement.gridder import COARSEST
-from pfb_faceted.solvers.components.catalogue import Components
+from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.components.rendering import sum_of
-from pfb_faceted.solvers.constants import FIRST_REWEIGHTING, SEARCH_STEPS
+from pfb_faceted.solvers.constants import FIRST_REWEIGHTING, SEARCH_STEPS, SIGNIFICANCE
 from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky, Measure
 from pfb_faceted.solvers.polarisation.fitter import PolarisedFitter
@@ -18,10 +18,10 @@ from pfb_faceted.solvers.polarisation.guide import Guide, PolarisedState
 from pfb_faceted.solvers.polarisation.in_band import InBand
 from pfb_faceted.solvers.polarisation.outside import OutsideSources
 from pfb_faceted.solvers.polarisation.sub_bands import SubBands
-from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
+from pfb_faceted.solvers.problem import Problem
 
 
-class PolarisedCompactSky(CompactSky):
+class PolarisedComponents(CompactSky):
     """The components of I, in the image and outside it, and the spectra within the bands.
 
     Args:
@@ -29,52 +29,54 @@ class PolarisedCompactSky(CompactSky):
     """
 
     inside: PolarisedFitter
-    _state: PolarisedState
+    state: PolarisedState
+    fits_slopes = False
 
     def __init__(
         self,
         problem: Problem,
         bands: Mapping[int, Band],
         state: PolarisedState,
-        options: HyperSaraOptions,
         guide: Guide,
         count: int,
     ) -> None:
-        super().__init__(problem, bands, state, replace(options, outside_reach=0.0))
         self._guide = guide
         self._count = count
         self._sub_bands = SubBands(problem, count)
-        self.inside = PolarisedFitter(problem, self._views, guide, self._sub_bands, count)
+        views = {index: band.view for index, band in bands.items()}
+        fitter = PolarisedFitter(problem, views, guide, self._sub_bands, count)
+        super().__init__(problem, bands, state, fitter)
+        problem.signed.boxes = [problem.grid.box]
         self._in_band: dict[int, Complex64Array | None] = {}
         self._orders: list[int] = []
         own = len(problem.partition.own_bands)
         self._order_steps = np.zeros((own, self.inside.spectra.shape[2], len(guide.components)))
         outside_orders = self._sources_outside().terms.shape[2]
         self._outside_steps = np.zeros((own, 2, len(guide.outside), outside_orders))
-        self._load()
+        self.load()
         self._load_spectra()
 
     def _load_spectra(self) -> None:
-        if self._state.spectra and self._problem.partition.own_bands:
-            self.inside.spectra = np.reshape(self._state.spectra, self.inside.spectra.shape)
+        if self.state.spectra and self.problem.partition.own_bands:
+            self.inside.spectra = np.reshape(self.state.spectra, self.inside.spectra.shape)
 
     def _sources_outside(self) -> OutsideSources:
-        return OutsideSources(self._problem, self._sub_bands, self._state)
+        return OutsideSources(self.problem, self._sub_bands, self.state)
 
     def clear(self) -> None:
-        state = self._state
-        planes = self._problem.partition.nband
+        state = self.state
+        planes = self.problem.partition.nband
         shapes = self._guide.components.shapes
         state.components = Components(shapes, np.zeros((len(shapes), planes))).rows()
         state.outside = [[*shape, *[0.0] * 2 * planes] for shape in self._guide.outside.tolist()]
         state.outside_spectra = []
-        self._load()
+        self.load()
 
-    def prepare_residual(self, planes: Float32Array) -> None:
+    def before_residuals(self, planes: Float32Array) -> None:
         """Predict the terms within the bands, for (own plane, y, x) diffuse planes."""
-        problem = self._problem
+        problem = self.problem
         inside = self.inside
-        state = self._state
+        state = self.state
         self._in_band = {}
         # A rotation that is not yet known could lie in any order; later only the model's count.
         is_seen = np.abs(inside.spectra).max(axis=(0, 1), initial=0) > inside.thermal_noise
@@ -96,16 +98,20 @@ class PolarisedCompactSky(CompactSky):
                 lambda index: in_band.visibilities(index, inside.thermal_noise, area)
             )
 
+    def after_residuals(self) -> None:
+        for index, band in self.bands.items() if self._count == 2 else ():
+            if index % 2 == 0 and index + 1 in self.bands:
+                _share_noise(band, self.bands[index + 1])
+
     def outside_in(self, index: int) -> Column | None:
-        """Return the visibilities that no plane holds. This is not collective."""
         in_band = self._in_band.get(index)
-        direct = self._sources_outside().column(index)
+        direct = self.problem.operators[index].direct(self._sources_outside().in_plane(index))
         return sum_of(direct, None if in_band is None else in_band.__getitem__)
 
     def note_residual(self, index: int, residual: np.ndarray) -> None:
-        if self._state.cycles > self._state.settling_cycles:
+        if self.state.cycles > self.state.settling_cycles:
             return
-        band = self._bands[index]
+        band = self.bands[index]
         visibilities = band.visibilities
         labels = band.cells.cells.labels
 
@@ -113,20 +119,20 @@ class PolarisedCompactSky(CompactSky):
             return band.view.factors[labels[at]] * band.weights.weight[at]
 
         self._order_steps[index] = np.nan
-        has_order = self._sub_bands.has_order[self._problem.partition.own_bands[index]]
+        has_order = self._sub_bands.has_order[self.problem.partition.own_bands[index]]
         orders = [order for order in self._orders if has_order[order]]
         total = visibilities.total(weight) if orders else 1.0
-        band.gridder.accuracy = COARSEST
         for order in orders:
 
             def values(at: slice, order: int = order) -> Complex64Array:
                 return weight(at) * self._sub_bands.polynomial(index, order, at) * residual[at]
 
-            image = visibilities.band_comm.sum_image(band.gridder.image(values)) / np.float32(total)
+            image = band.operator.adjoint(values, COARSEST)
+            image = visibilities.band_comm.sum_image(image) / np.float32(total)
             self._order_steps[index, order - 1] = self.inside.flux_steps(
                 index, image, is_mean=False
             )
-        if self._state.outside:
+        if self.state.outside:
             precision = band.view.precision
             steps = self._sources_outside().steps(index, residual, weight, precision)
             self._outside_steps[index] = steps
@@ -148,10 +154,8 @@ class PolarisedCompactSky(CompactSky):
         inside.note_orders(self._order_steps)
         inside.fit_spectra(most_steps)
         inside.images()
-        state = self._state
-        outside = state.outside
-        self._store()
-        state.outside = outside
+        state = self.state
+        self.store()
         state.spectra = inside.spectra.reshape(
             len(inside.spectra), inside.spectra[:1].size
         ).tolist()
@@ -159,16 +163,30 @@ class PolarisedCompactSky(CompactSky):
         state.errors = inside.errors.tolist()
 
     def _refit_outside(self) -> None:
-        if not self._state.outside:
+        if not self.state.outside:
             return
-        problem = self._problem
+        problem = self.problem
         steps = problem.partition.every_band(self._outside_steps, self._outside_steps.shape[1:])
-        before = {index: self.outside_in(index) for index in self._bands}
+        before = {index: self.outside_in(index) for index in self.bands}
         sources = self._sources_outside()
         sources.move(steps)
-        sources.store(self._state)
-        problem.per_band(lambda i: self._bands[i].exchange(before[i], self.outside_in(i)))
+        sources.store(self.state)
+        problem.per_band(lambda i: self.bands[i].exchange(before[i], self.outside_in(i)))
         self.inside.forget_images()
 
-    def store_errors(self) -> None:
-        """Each fit has stored them."""
+
+def _share_noise(of_q: Band, of_u: Band) -> None:
+    """Give Q and U of a band one thermal noise, unless their data say that it differs.
+
+    Two estimates would differ by chance, and then the result would depend on the zero of the angle.
+    """
+    pair = of_q, of_u
+    variances = np.array([band.misfit.band_variance for band in pair])
+    freedom = np.array([band.misfit.degrees_of_freedom.sum() for band in pair]) + 1e-9
+    if abs(np.log(variances[0] / variances[1])) > SIGNIFICANCE * np.sqrt(np.sum(1 / freedom)):
+        return
+    pooled = float(np.average(variances, weights=freedom))
+    for band, variance in zip(pair, variances, strict=True):
+        scaled = band.misfit.thermal_variance * pooled / variance
+        band.misfit = replace(band.misfit, thermal_variance=scaled)
+        band.view.weigh(pooled)

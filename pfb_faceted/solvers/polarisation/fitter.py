@@ -7,8 +7,8 @@ from scipy import special
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.operators.restoration.faraday import ComplexArray, fit_faraday
+from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.components.band_view import BandView
-from pfb_faceted.solvers.components.catalogue import Components
 from pfb_faceted.solvers.components.fitter import ComponentFitter
 from pfb_faceted.solvers.components.newton import RIDGE, curvature_of, neighbours_of
 from pfb_faceted.solvers.components.stamps import Stamps

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
-from pfb_faceted.solvers.components.catalogue import Components
+from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 
 

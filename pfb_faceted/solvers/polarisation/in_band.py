@@ -7,6 +7,7 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.planes import occupancy
 from pfb_faceted.operators.measurement.gridder import COARSEST
 from pfb_faceted.operators.restoration.faraday import fit_faraday
+from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.components.stamps import Stamps
 from pfb_faceted.solvers.polarisation.sub_bands import SubBands
 from pfb_faceted.solvers.problem import Problem
@@ -107,19 +108,19 @@ class InBand:
             noise: the rms of the band's image.
             beam_area: in pixels.
         """
-        band = self._problem.bands[index]
-        gridder = self._problem.gridders[index]
+        operator = self._problem.operators[index]
         orders = self._sub_bands.has_order[self._problem.partition.own_bands[index]]
+        basis = self._sub_bands.powers(index)
         total = None
+        # Each order has an accuracy of its own, and only one image is held at a time.
         for order in range(1, int(orders.sum())):
             image = self.image(index, order)
             peak = min(float(np.abs(image).sum()), beam_area * float(np.abs(image).max()))
             if peak < _UNSEEN * noise:
                 continue
-            gridder.accuracy = float(np.clip(noise / peak / 10, COARSEST / 100, COARSEST))
-            values = gridder.forward(image)
-            for at in band.spans():
-                values[at] *= self._sub_bands.polynomial(index, order, at)
+            accuracy = float(np.clip(noise / peak / 10, COARSEST / 100, COARSEST))
+            values = operator.predict(Sky({order: image}, basis=basis), accuracy)
+            for at in self._problem.bands[index].spans():
                 values[at] += 0 if total is None else total[at]
             total = values
         return total

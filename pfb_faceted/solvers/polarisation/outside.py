@@ -6,7 +6,8 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
-from pfb_faceted.solvers.components.direct import DirectComponent, waves_of
+from pfb_faceted.sky.components import Components
+from pfb_faceted.solvers.components.waves import waves_of
 from pfb_faceted.solvers.constants import SIGNIFICANCE
 from pfb_faceted.solvers.polarisation.fitter import chi2_bar
 from pfb_faceted.solvers.polarisation.guide import PolarisedState
@@ -18,7 +19,7 @@ class OutsideSources:
     """Each has a free flux and slope in each plane, and the higher orders that are significant.
 
     Attributes:
-        shapes: (source, 5), as in `DirectComponent`.
+        shapes: (source, 5), as in `Components`.
         terms: (source, plane, order) the flux, the slope, and those of `SubBands` from order two.
     """
 
@@ -26,19 +27,15 @@ class OutsideSources:
         self._problem = problem
         self._sub_bands = sub_bands
         planes, orders = sub_bands.has_order.shape
-        sources = list(map(DirectComponent.from_row, state.outside))
-        self.shapes = np.reshape([each.shape for each in sources], (-1, 5))
-        self.terms = np.zeros((len(sources), planes, max(orders, 2)))
-        for own, each in zip(self.terms, sources, strict=True):
-            own[:, 0] = each.fluxes
-            own[:, 1] = each.slopes
+        sources = Components.from_rows(state.outside, planes, is_outside=True)
+        self.shapes = sources.shapes
+        self.terms = sources.padded_terms(max(orders, 2))
         if state.outside_spectra and problem.partition.own_bands:
             self.terms[..., 2:] = np.reshape(state.outside_spectra, self.terms[..., 2:].shape)
 
     def store(self, state: PolarisedState) -> None:
         """Put them into the solver's state."""
-        pairs = zip(self.shapes, self.terms, strict=True)
-        state.outside = [DirectComponent(shape, *own.T[:2]).row() for shape, own in pairs]
+        state.outside = Components(self.shapes, self.terms[..., :2]).rows()
         state.outside_spectra = [own[:, 2:].ravel().tolist() for own in self.terms]
 
     def _spectra(self, index: int, orders: Sequence[int], at: slice) -> Float32Array:
@@ -57,23 +54,12 @@ class OutsideSources:
                 )
         return spectra
 
-    def column(self, index: int) -> Column | None:
-        """Return their visibilities in one of `problem.bands`, as they are now."""
-        terms = self.terms[:, self._problem.partition.own_bands[index]].astype(np.float32)
-        orders = np.flatnonzero(terms.any(axis=0)).tolist()
-        if not orders:
-            return None
-        uvw = self._problem.bands[index].uvw
-
-        def values(at: slice) -> Complex64Array:
-            spectra = self._spectra(index, orders, at)
-            total = np.zeros(spectra.shape[1], np.complex64)
-            for shape, own in zip(self.shapes, terms[:, orders], strict=True):
-                if own.any():
-                    total += own @ spectra * waves_of(self._problem.grid, shape, uvw[at])[0]
-            return total
-
-        return values
+    def in_plane(self, index: int) -> Components:
+        """Return their table in one of `problem.bands`."""
+        own = self.terms[:, self._problem.partition.own_bands[index]]
+        terms = own[:, 2:] @ self._sub_bands.powers(index)[2:]
+        terms[:, :2] += own[:, :2]
+        return Components(self.shapes, terms[:, None], is_outside=True)
 
     def steps(
         self, index: int, residual: Complex64Array, weight: Column, precision: float

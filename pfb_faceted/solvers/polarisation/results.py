@@ -6,16 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array
-from pfb_faceted.core.remainder import Remainder
-from pfb_faceted.operators.measurement.gridder import ACCURACY
 from pfb_faceted.operators.restoration.power_law import common_index
-from pfb_faceted.solvers.components.catalogue import SHAPE_PARAMETERS, Components
+from pfb_faceted.sky.components import SHAPE_PARAMETERS, Components
 from pfb_faceted.solvers.components.rendering import (
     Renderer,
     highest_frequency,
-    sum_of,
 )
-from pfb_faceted.solvers.components.stamps import REACH, Stamps
+from pfb_faceted.solvers.components.stamps import Stamps
 from pfb_faceted.solvers.hypersara.in_band_spectra import Slope
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.polarisation.guide import Guide, PolarisedState
@@ -33,9 +30,9 @@ def diffuse_of(
     renderer = Renderer(problem, components, highest_frequency(problem), state.component_noise)
     planes = problem.partition.zeros(len(results), *problem.grid.shape, is_sparse=True)
     for index, result in enumerate(results):
-        diffuse = result.model - (renderer.written(index) if index in problem.bands else 0)
+        diffuse = result.sky.model - (renderer.written(index) if index in problem.bands else 0)
         # The rest is the rounding of the sum.
-        is_kept = np.abs(diffuse) > 1e-6 * np.abs(result.model)
+        is_kept = np.abs(diffuse) > 1e-6 * np.abs(result.sky.model)
         planes[index][is_kept] = diffuse[is_kept]
     return planes, renderer
 
@@ -51,7 +48,7 @@ def guide_from(
     components = Components.from_rows(state.components, problem.partition.nband)
     means = np.array(problem.every_band({i: e.mean_frequency for i, e in problem.bands.items()}))
     totals = np.array(
-        problem.every_band({i: results[i].model.sum(dtype=float) for i in problem.bands})
+        problem.every_band({i: results[i].sky.model.sum(dtype=float) for i in problem.bands})
     )
     logs = np.log(means[means > 0])
     index = common_index(logs, totals[means > 0])
@@ -103,38 +100,20 @@ def completed(
     outside = OutsideSources(problem, sub_bands, state)
 
     def complete(index: int) -> BandResult:
-        result = replace(results[index], remainder=remainder_of(index))
+        result = results[index]
         band = problem.bands[index]
-        if spread := sub_bands.spreads[problem.partition.own_bands[index]]:
-            slope = in_band.image(index, 1) / np.float32(spread)
-            result = replace(result, slope=slope)
-            if band.centre_shift:
-                centred = result.model + np.float32(np.expm1(band.centre_shift)) * slope
-                result = replace(result, centred_model=centred)
-        if result.residual is not None:
-            return result
-        higher = in_band.visibilities(index, state.component_noise, REACH**2)
-        gridder = problem.gridders[index]
-        gridder.accuracy = ACCURACY
-        residual = gridder.residual(band.vis, renderer.gridded(index, planes[index]))
-        direct = outside.column(index)
-        rest = sum_of(
-            renderer.at_edge(index), direct, None if higher is None else higher.__getitem__
-        )
-        for at in band.spans() if rest else ():
-            residual[at] -= rest(at) if rest else 0
-        return replace(result, residual=residual)
-
-    def remainder_of(index: int) -> Remainder:
         plane = problem.partition.own_bands[index]
+        sky = renderer.completed(index, result.sky).with_components(outside.in_plane(index))
         powers = sub_bands.powers(index)
-        remainder = renderer.remainder(index)
         # The model and its slope hold the first two orders.
         for order in range(2, int(sub_bands.has_order[plane].sum())):
-            image = in_band.image(index, order)
-            remainder = remainder.with_image(image, powers[order], state.component_noise)
-        terms = outside.terms[:, plane, 2:] @ powers[2:]
-        terms[:, :2] += outside.terms[:, plane, :2]
-        return remainder.with_components(outside.shapes, terms, is_outside=True)
+            sky = sky.with_pixels(in_band.image(index, order), powers[order], state.component_noise)
+        if spread := sub_bands.spreads[plane]:
+            slope = in_band.image(index, 1) / np.float32(spread)
+            sky = sky.with_image(1, slope)
+            if band.centre_shift:
+                centred = sky.model + np.float32(np.expm1(band.centre_shift)) * slope
+                result = replace(result, centred_model=centred)
+        return replace(result, sky=sky)
 
     return Completed(complete, planes)

@@ -1,5 +1,6 @@
 """One band's misfit as a function of the antennas' gains, for a fixed sky."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,9 @@ from numpy.typing import NDArray
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.operators.measurement.dde_gridder import ScreenedGridder
 from pfb_faceted.operators.measurement.gain_basis import pair_ends
+from pfb_faceted.operators.measurement.operator import Operator
+from pfb_faceted.sky.sky import Sky
 
 
 @dataclass(frozen=True)
@@ -18,12 +20,14 @@ class GainSky:
     """One band's model, as the gains are fitted to it.
 
     Attributes:
-        planes: (j, y, x) float32, the model image times each screen.
+        skies: the model times each screen.
+        accuracy: that with which to predict them.
         unscreened: more model visibilities, which have the gains of the first, constant screen.
         known: visibilities that keep their present gains, because no screen reaches their sources.
     """
 
-    planes: Float32Array
+    skies: Sequence[Sky]
+    accuracy: float
     unscreened: Column | None = None
     known: Column | None = None
 
@@ -36,7 +40,7 @@ class GainFit:
 
     Args:
         visibilities: the band, with its gain pairs.
-        gridder: its measurement operator.
+        operator: its measurement operator.
         weight: (visibility,) float32.
         divisors: the (gain pair,) gains by which `set_gains` has divided the visibilities.
     """
@@ -44,7 +48,7 @@ class GainFit:
     def __init__(
         self,
         visibilities: Visibilities,
-        gridder: ScreenedGridder,
+        operator: Operator,
         sky: GainSky,
         weight: Float32Array,
         divisors: Complex64Array,
@@ -53,10 +57,11 @@ class GainFit:
         gain_pairs = visibilities.effects.gain_pairs
         assert gain_pairs
         self._ends = pair_ends(gain_pairs.keys)
-        count = len(sky.planes)
+        count = len(sky.skies)
         sums = np.zeros((count, count + 1, len(gain_pairs)), complex)
         for at in visibilities.batches():
-            columns = [gridder.without_gains(plane, at) for plane in sky.planes]
+            batch = operator.without_gains(at)
+            columns = [batch.predict(each, sky.accuracy) for each in sky.skies]
             if sky.unscreened:
                 columns[0] += sky.unscreened(at)
             columns.append(

@@ -71,6 +71,9 @@ class Gains:
         self.directions = np.zeros((terms, terms))
         self._divisors: dict[int, Complex64Array] = {}
         self._screens: Float32Array | None = None
+        for band in problem.bands.values():
+            assert band.effects
+            band.effects.gains_screens = degree > 0
         positions = self._every_band(problem.per_band(self._positions), 3)
         self._uv = positions[..., :2]
         self._has_data = positions[..., 2]

@@ -3,14 +3,13 @@
 It is the major-cycle solver, with a step in the gains before each major cycle.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from pfb_faceted.core.state import StateSlice
-from pfb_faceted.operators.measurement.dde_gridder import ScreenedGridder
-from pfb_faceted.solvers.components.rendering import sum_of
-from pfb_faceted.solvers.hypersara.major_cycles import MajorCycleSolver
+from pfb_faceted.sky.sky import Sky
+from pfb_faceted.solvers.hypersara.cycle import Cycle, Step, inserted
+from pfb_faceted.solvers.hypersara.major_cycles import MajorCycleSolver, Scheme, standing_of
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
+from pfb_faceted.solvers.hypersara.steps import STEPS
 from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 from pfb_faceted.solvers.selfcal.gain_fit import GainFit, GainSky
 from pfb_faceted.solvers.selfcal.gains import Gains
@@ -44,117 +43,103 @@ class CalibrationState(MajorCycleState):
     is_slight: bool = False
 
 
-class CalibratingSolver(MajorCycleSolver):
-    """Alternates between the gains and the image, in rounds that each begin the image anew."""
-
-    state: CalibrationState
+def calibrating_solver(
+    problem: Problem, options: HyperSaraOptions, state: CalibrationState, gains: Gains
+) -> MajorCycleSolver:
+    """Return the default solver with the gains' steps, in rounds that each begin the image anew."""
+    rounds = _Rounds(gains, state)
+    steps = inserted(
+        STEPS,
+        Step("gains", rounds.begin_cycle, rounds.are_free, gains.state_slices, gains.apply),
+        before="first model",
+    )
+    steps = inserted(steps, Step("round", rounds.end_round, rounds.is_over), before="finish")
     # Here the noise falls as the gains improve, and the next round settles anew.
-    adapts_settling = False
+    options = replace(options, adapts_settling=False)
+    return MajorCycleSolver(problem, options, state, Scheme(steps, standing=rounds.standing))
 
-    def __init__(
-        self, problem: Problem, options: HyperSaraOptions, state: CalibrationState, gains: Gains
-    ) -> None:
+
+class _Rounds:
+    def __init__(self, gains: Gains, state: CalibrationState) -> None:
         self._gains = gains
-        self._is_applied = False
-        super().__init__(problem, options, state)
+        self._state = state
+        self._has_directions = gains.values.shape[2] > 1
 
-    def _may_be_sparse(self) -> bool:
-        return super()._may_be_sparse() and self._gains.values.shape[2] == 1
+    def are_free(self, cycle: Cycle) -> bool:
+        return self._state.stage != HELD
 
-    def _needs_residual(self) -> bool:
-        return self.state.stage != HELD or super()._needs_residual()
+    def is_over(self, cycle: Cycle) -> bool:
+        return self.are_free(cycle) and not cycle.is_settling
 
-    def state_slices(self) -> Iterator[StateSlice]:
-        yield from super().state_slices()
-        yield from self._gains.state_slices()
+    def begin_cycle(self, cycle: Cycle) -> None:
+        if self._state.cycles >= min(FIRST_UPDATE, cycle.last_settling or 1):
+            self._update_gains(cycle)
+        self._state.is_residual_due = True
 
-    def advance(self) -> None:
-        if not self._is_applied:
-            self._gains.apply()
-            self._is_applied = True
-        super().advance()
-
-    def _major_cycle(self) -> None:
-        if self.state.stage != HELD and self.state.cycles >= min(FIRST_UPDATE, self._settling or 1):
-            self._update_gains()
-        super()._major_cycle()
-
-    def _update_gains(self) -> None:
-        planes = self.planes()
-        varying = self.state.stage == DEPENDENT
+    def _update_gains(self, cycle: Cycle) -> None:
+        planes = cycle.diffuse.planes()
+        varying = self._state.stage == DEPENDENT
+        renderer = cycle.compact.inside.renderer
 
         def fit(index: int) -> GainFit:
-            screens = self._gains.screens()[: None if varying else 1]
-            band = self.bands[index]
-            assert isinstance(band.gridder, ScreenedGridder)
-            band.gridder.accuracy = band.accuracy(has_components=bool(self.state.components))
-            renderer = self.compact.inside.renderer
-            direct = self.compact.outside_in(index)
+            band = cycle.bands[index]
+            outside = cycle.compact.outside_in(index)
+            accuracy = band.accuracy(has_components=bool(self._state.components))
             if varying:
-                sky = GainSky(screens * (planes[index] + renderer.stamped(index)), known=direct)
+                whole = renderer.stamped(index, planes[index])
+                skies = [Sky({0: screen * whole}) for screen in self._gains.screens()]
+                sky = GainSky(skies, accuracy, known=outside)
             else:
-                direct = sum_of(direct, renderer.at_edge(index))
-                sky = GainSky(
-                    screens * (planes[index] + renderer.gridded(index)), unscreened=direct
-                )
-            weight = band.weights.weight
-            return GainFit(
-                band.visibilities, band.gridder, sky, weight, self._gains.divisors(index)
-            )
+                sky = GainSky([renderer.sky(index, planes[index])], accuracy, unscreened=outside)
+            divisors = self._gains.divisors(index)
+            return GainFit(band.visibilities, band.operator, sky, band.weights.weight, divisors)
 
-        noises = {index: self._variance(index) for index in self.bands}
-        removed = self._gains.update(self.problem.per_band(fit), noises, varying=varying)
-        self.state.is_slight = removed < SLIGHT * self.problem.size
+        noises = {index: cycle.variance(index) for index in cycle.bands}
+        removed = self._gains.update(cycle.problem.per_band(fit), noises, varying=varying)
+        self._state.is_slight = removed < SLIGHT * cycle.problem.size
 
-    def _end_cycle(self) -> None:
-        state = self.state
-        super()._end_cycle()
-        if state.diverged or state.stage == HELD or state.cycles <= self._settling:
-            return
+    def end_round(self, cycle: Cycle) -> None:
+        state = self._state
         if state.cycles == 1:
             # A round of one cycle has no major cycle with a model, so fit the gains here.
-            self._update_gains()
-            self._compute_residuals(self.planes())
-        chi2 = self._chi2()
+            self._update_gains(cycle)
+            cycle.take_residuals(cycle.diffuse.planes())
+        chi2 = cycle.chi2()
         has_improved = state.round_chi2 is None or chi2 < (1 - LEAST_IMPROVEMENT) * state.round_chi2
         state.rounds += 1
         state.round_chi2 = chi2
         if state.is_slight or not has_improved or state.rounds >= MOST_ROUNDS:
-            self._next_stage()
+            self._next_stage(cycle)
         if state.stage != HELD:
-            self._restart()
+            self._restart(cycle)
 
-    def _next_stage(self) -> None:
+    def _next_stage(self, cycle: Cycle) -> None:
         """Go on to direction-dependent gains, if they are asked for and lower χ² enough."""
-        state = self.state
+        state = self._state
         state.rounds = 0
-        if state.stage == INDEPENDENT and self._gains.values.shape[2] > 1:
+        if state.stage == INDEPENDENT and self._has_directions:
             state.stage = DEPENDENT
-            self._update_gains()
+            self._update_gains(cycle)
             if not state.is_slight:
                 return
         state.stage = HELD
 
-    def _restart(self) -> None:
+    def _restart(self, cycle: Cycle) -> None:
         """Begin the image anew: it has absorbed errors, and they may have hidden bright sources."""
-        state = self.state
+        state = self._state
         state.cycles = 0
         state.finished = False
         state.least_misfit = None
         state.calibration_noise_factor = 1.0
-        self.diffuse.reset()
-        for band in self.bands.values():
+        cycle.diffuse.reset()
+        for band in cycle.bands.values():
             band.reset()
 
-    @property
-    def progress(self) -> float:
-        stages = 1 + (self._gains.values.shape[2] > 1)
+    def standing(self, cycle: Cycle) -> tuple[float, str]:
+        state = self._state
+        is_free = state.stage != HELD
         # The number of rounds is not known, so assume that each stage has as far to go as ever.
-        remaining = 150 * stages * (self.state.stage != HELD) + 30
-        return self.state.iterations / (self.state.iterations + remaining)
-
-    @property
-    def status(self) -> str:
-        state = self.state
+        remaining = 150 * (1 + self._has_directions) * is_free + 30
         stage = ("gains", "gains by direction", "gains held")[state.stage]
-        return f"{stage}{f', round {state.rounds + 1}' * (state.stage != HELD)}, {super().status}"
+        status = f"{stage}{f', round {state.rounds + 1}' * is_free}, {standing_of(cycle)[1]}"
+        return state.iterations / (state.iterations + remaining), status

@@ -1,0 +1,1 @@
+"""The sky that is fitted and predicted: images and one table of components."""
