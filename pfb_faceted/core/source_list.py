@@ -16,8 +16,10 @@ from pfb_faceted.core.geometry import (
     PhaseCentre,
 )
 
-# A run's own list names each source outside its image by this word and a number.
+# A run's own list names each source outside its image by one of these words and a number: the
+# first if its flux is apparent, and the second, in a mosaic, if it is true.
 OUTSIDE = "outside"
+BEYOND = "beyond"
 # WSClean names a component by its scale and its number.
 WSCLEAN_NAME = re.compile(r"s\d+c\d+")
 
@@ -94,8 +96,16 @@ class SourceList:
 
     @property
     def is_outside(self) -> NDArray[np.bool_]:
-        """Whether each is a source outside a run's image, whose flux is apparent."""
-        return np.array([bool(re.fullmatch(OUTSIDE + r"\d+", name)) for name in self.name], bool)
+        """Whether each is a source outside a run's image."""
+        return self._is_named(f"{OUTSIDE}|{BEYOND}")
+
+    @property
+    def is_apparent(self) -> NDArray[np.bool_]:
+        """Whether the primary beam is in each one's flux already."""
+        return self._is_named(OUTSIDE)
+
+    def _is_named(self, words: str) -> NDArray[np.bool_]:
+        return np.array([bool(re.fullmatch(rf"({words})\d+", name)) for name in self.name], bool)
 
     @property
     def parameters(self) -> str:

@@ -1,7 +1,7 @@
 """The visibilities of one band, as every layer sees them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array
+from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.groups import Column, Groups
 
 _DIGEST_MODULUS = 2**36
@@ -44,11 +44,28 @@ class Footprint:
         box: the pixels that its primary beam reaches.
         screen: (y, x) over `box`; the primary beam divided by the mosaic's sensitivity.
         share: its fraction of the band's total weight.
+        power: returns the primary beam itself, at any (3, direction) l, m and n.
     """
 
     box: Box
     screen: Float32Array
     share: float
+    power: Callable[[Float64Array], Float64Array] | None = None
+
+    def on(self, other: ImageGrid, grid: ImageGrid) -> "Footprint":
+        """Return it on another grid with the same centre, by the nearest of `grid`'s pixels."""
+        spans = (self.box.top, self.box.bottom), (self.box.left, self.box.right)
+        limits, picks = [], []
+        for (start, stop), size, own in zip(spans, other.shape, grid.shape, strict=True):
+            nearest = np.rint((np.arange(size) - size // 2) * other.cell / grid.cell) + own // 2
+            nearest = nearest.clip(0, own - 1).astype(int)
+            first, last = nearest.searchsorted([start, stop]).tolist()
+            # The gridder needs even sides of at least 32 pixels.
+            first = max(min(first - first % 2, size - 32), 0)
+            last = min(max(last + last % 2, first + 32), size)
+            limits += [first, last]
+            picks.append((nearest[first:last] - start).clip(-1, stop - start) + 1)
+        return replace(self, box=Box(*limits), screen=np.pad(self.screen, 1)[np.ix_(*picks)])
 
 
 @dataclass

@@ -9,17 +9,16 @@ from scipy import ndimage
 from pfb_faceted.core.band_terms import ORDERS, BandTerms, PixelTerms
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import Float64Array
-from pfb_faceted.core.source_list import OUTSIDE
 from pfb_faceted.core.stokes import STOKES
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.pipeline.source_places import placed
+from pfb_faceted.pipeline.source_places import outside_name, placed
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.problem import BandResult
 
 
 class PlaneTerms(NamedTuple):
-    """A plane's pixels and components, as the true sky in Jy. The sources outside stay apparent.
+    """A plane's pixels and components, as the true sky in Jy. The sources outside stay as fitted.
 
     Attributes:
         frequencies: ν̄, and the lowest and the highest of the data, in Hz.
@@ -126,6 +125,6 @@ def _band_terms(rows: Float64Array, plan: Plan) -> BandTerms:
     rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]
     columns = np.split(rows, np.cumsum([1, 1, 1, 2, 1, 5]), axis=1)
     stokes, bands, reference, limits, outside, shapes, polynomials = columns
-    names = [f"{OUTSIDE}1" if each else "c1" for each in outside.ravel()]
+    names = [f"{outside_name(plan)}1" if each else "c1" for each in outside.ravel()]
     sources = placed(names, shapes, polynomials, plan, reference.ravel())
     return BandTerms(sources, stokes.ravel().astype(int), bands.ravel().astype(int), limits)

@@ -10,7 +10,7 @@ from scipy import spatial
 
 from pfb_faceted.core.geometry import ARCSEC, FWHM_PER_SIGMA, LIGHT_SPEED, Float64Array
 from pfb_faceted.core.measured_components import MeasuredComponents
-from pfb_faceted.core.source_list import OUTSIDE, SourceList
+from pfb_faceted.core.source_list import SourceList
 from pfb_faceted.io.images.band_terms_table import append_band_terms
 from pfb_faceted.io.images.catalogue_writer import (
     SOURCE_TABLE,
@@ -26,7 +26,7 @@ from pfb_faceted.pipeline.band_term_rows import gathered
 from pfb_faceted.pipeline.diffuse_sources import DiffusePixels
 from pfb_faceted.pipeline.fitted_sky import list_checksum, outside_sources
 from pfb_faceted.pipeline.imaging_run import ImagingRun
-from pfb_faceted.pipeline.source_places import placed
+from pfb_faceted.pipeline.source_places import outside_name, placed
 from pfb_faceted.planning.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -183,7 +183,7 @@ def _as_sources(
 ) -> SourceList:
     is_outside = components.outside[:, 0] > 0.5
     numbers = np.where(is_outside, np.cumsum(is_outside), np.cumsum(~is_outside))
-    kinds = np.where(is_outside, OUTSIDE, "c")
+    kinds = np.where(is_outside, outside_name(plan), "c")
     names = [f"{kind}{number}" for kind, number in zip(kinds, numbers, strict=True)]
     terms = np.zeros((len(components), _HIGHEST_DEGREE + 1))
     for number, row in enumerate(terms):

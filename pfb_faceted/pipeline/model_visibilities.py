@@ -131,7 +131,7 @@ class ModelVisibilities:
                 if pointings:
                     directions = block.directions(centre).T
                     power = pointings.power(pointing, seen.beam_frequency, directions)
-                    flux *= np.where(block.is_outside, 1, power)
+                    flux *= np.where(block.is_apparent, 1, power)
                 if not flux.any():
                     continue
                 direct_sum = DirectSum(block.directions(centre) - [0, 0, 1], block.widths(centre))

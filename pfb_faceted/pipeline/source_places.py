@@ -3,8 +3,13 @@
 import numpy as np
 
 from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float64Array
-from pfb_faceted.core.source_list import SourceList, sky_coordinates
+from pfb_faceted.core.source_list import BEYOND, OUTSIDE, SourceList, sky_coordinates
 from pfb_faceted.planning.plan import Plan
+
+
+def outside_name(plan: Plan) -> str:
+    """Return the word that names a run's sources outside its image."""
+    return BEYOND if plan.is_mosaic else OUTSIDE
 
 
 def placed(

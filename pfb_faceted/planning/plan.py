@@ -145,10 +145,16 @@ class Plan:
         smallest = min(filter(None, dishes), default=None)
         return OUTSIDE_REACH * LIGHT_SPEED / self.bands.centre[0] / smallest if smallest else 1.0
 
+    @property
+    def is_mosaic(self) -> bool:
+        """Whether the data are seen through several primary beams."""
+        source = self.data_source
+        return isinstance(source, MsSource) and len(source.pointings or ()) > 1
+
     def is_sparse(self, settings: Reading) -> bool:
         """Tell whether the default solver will keep the diffuse cube on patches."""
         source = self.data_source
-        is_plain = isinstance(source, MsSource) and _suits_patches(settings, source.pointings)
+        is_plain = isinstance(source, MsSource) and _suits_patches(settings)
         return is_plain and is_large(self.grid.shape)
 
     def time_estimate(self) -> TimeEstimate:
@@ -295,7 +301,8 @@ def _survey(
         if not settings.fields:
             pointings.check_joined(bands.centre[0])
     # Every rank must choose the same grid, whatever its machine.
-    fitting = comm.gather(most_pixels(len(bands))).min() * _suits_patches(settings, pointings)
+    is_cheap = _suits_patches(settings) and not (pointings and len(pointings) > 1)
+    fitting = comm.gather(most_pixels(len(bands))).min() * is_cheap
     grid = grid_for(settings, observation, bands, pointings, fitting)
     data_source = MsSource(blocking, grid, bands, pointings)
     if pointings and not pointings.seen(grid, bands.centre[0]).any():
@@ -350,9 +357,9 @@ def _resumes_old_checkpoint(settings: Reading) -> bool:
     return bool(prefix.name) and Checkpoints(prefix).has_old_rules()
 
 
-def _suits_patches(settings: Reading, pointings: Pointings | None) -> bool:
-    """Tell whether the options, and the number of pointings, let a large image be sparse."""
-    if isinstance(settings, MuffinSettings) or (pointings and len(pointings.offsets()) > 1):
+def _suits_patches(settings: Reading) -> bool:
+    """Tell whether the options let a large image be sparse."""
+    if isinstance(settings, MuffinSettings):
         return False
     if isinstance(settings, CalibrateSettings) and settings.dde_degree:
         return False

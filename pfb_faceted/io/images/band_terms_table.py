@@ -10,7 +10,7 @@ from astropy.io import fits
 from pfb_faceted.core.band_terms import BandTerms, PixelTerms
 from pfb_faceted.core.errors import InputError, check_format
 from pfb_faceted.core.geometry import ARCSEC
-from pfb_faceted.core.source_list import OUTSIDE, SourceList
+from pfb_faceted.core.source_list import BEYOND, OUTSIDE, SourceList
 from pfb_faceted.core.stokes import STOKES
 from pfb_faceted.io.images.catalogue_writer import TableColumn, table_with
 from pfb_faceted.io.images.fits_writer import table_of
@@ -44,6 +44,7 @@ def append_band_terms(
         TableColumn("STOKES", "", np.array(list(STOKES))[terms.stokes]),
         TableColumn("BAND", "", terms.bands),
         TableColumn("OUTSIDE", "", sources.is_outside),
+        TableColumn("APPARENT", "", sources.is_apparent),
         TableColumn("RA", "deg", np.degrees(sources.ra)),
         TableColumn("DEC", "deg", np.degrees(sources.dec)),
         TableColumn("MAJOR", "arcsec", sources.major / ARCSEC),
@@ -98,7 +99,11 @@ def read_band_terms(path: str) -> StoredTerms:
 def _terms_of(table: fits.FITS_rec) -> BandTerms:
     sources = SourceList.of_polynomials(
         np.array(table["TERMS"], float),
-        name=np.where(table["OUTSIDE"], f"{OUTSIDE}1", "c1"),
+        name=np.select(
+            [table["APPARENT" if "APPARENT" in table.names else "OUTSIDE"], table["OUTSIDE"]],
+            [f"{OUTSIDE}1", f"{BEYOND}1"],
+            "c1",
+        ),
         ra=np.radians(table["RA"]),
         dec=np.radians(table["DEC"]),
         reference_frequency=np.array(table["FREQ"], float),

@@ -14,7 +14,7 @@ import numpy as np
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Float64Array
-from pfb_faceted.core.source_list import OUTSIDE, WSCLEAN_NAME, SourceList
+from pfb_faceted.core.source_list import BEYOND, OUTSIDE, WSCLEAN_NAME, SourceList
 from pfb_faceted.io.images.list_format import (
     WSCLEAN_COLUMNS,
     Cells,
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 # The ending of a run's list.
 SOURCE_LIST = "-sources.txt"
 # The names in a run's list. Those that do not state their angles' rule have them from the north.
-_OUR_NAME = re.compile(rf"(c|d|{OUTSIDE})[1-9]\d*")
+_OUR_NAME = re.compile(rf"(c|d|{OUTSIDE}|{BEYOND})[1-9]\d*")
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), True)
 _TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "0"), False)
 # In Jy. Sums of such fluxes still fit single precision.
@@ -72,7 +72,8 @@ def is_source_list(name: str) -> bool:
 
 def names_outside_sources(path: str) -> bool:
     """Return whether there is such a file, with a source that a run found outside its image."""
-    return Path(path).is_file() and any(line.startswith(OUTSIDE) for _, line in _lines(path))
+    words = OUTSIDE, BEYOND
+    return Path(path).is_file() and any(line.startswith(words) for _, line in _lines(path))
 
 
 def read_source_list(path: str) -> SourceList:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,13 +150,15 @@ class Pointings:
             box.view(mean_square, grid.box)[...] += share * values**2
         sensitivity = np.sqrt(mean_square)
         effects.sensitivity = sensitivity
-        if len(beams) == 1:
+        if len(self) == 1:
             effects.pointings = None
             return
         effects.footprints = []
-        for (box, values), share in zip(beams, shares.tolist(), strict=True):
+        numbers = effects.pointings.keys.tolist()
+        for number, (box, values), share in zip(numbers, beams, shares.tolist(), strict=True):
+            power = partial(self.power, number, np.array([frequency]))
             screen = values / np.maximum(box.view(sensitivity, grid.box), np.float32(1e-30))
-            effects.footprints.append(Footprint(box, screen, share))
+            effects.footprints.append(Footprint(box, screen, share, power))
 
 
 def _span(middle: float, reach: float, size: int) -> tuple[int, int]:

@@ -23,23 +23,18 @@ def approximate_operator(
 
     The inverse densities, (cell,) float64, are the diagonal of the preconditioner.
     """
-    if not isinstance(cells, Averager):
-        return _plain(grid, cells, nthreads)
-    effects = cells.visibilities.effects
     operator: Measurement
-    if effects and effects.pointings:
-        operator = mosaic = _Mosaic(grid, cells, effects, nthreads)
-        density = mosaic.density[cells.own]
+    if cells.pointings:
+        operator = mosaic = _Mosaic(grid, cells, nthreads)
+        density = mosaic.density
     else:
-        operator, density = _plain(grid, cells, nthreads)
-    if effects and effects.screens is not None:
-        operator = _Varying(operator, cells, effects)
-    return operator, density
-
-
-def _plain(grid: ImageGrid, cells: Cells, nthreads: int) -> tuple[Measurement, Float64Array]:
-    operator = w_screen_operator(grid, cells.uvw, nthreads, cells.own)
-    return operator, inverse_density(grid, cells.uvw, cells.weight)[cells.own]
+        operator = w_screen_operator(grid, cells.uvw, nthreads, cells.own)
+        density = inverse_density(grid, cells.uvw, cells.weight)
+    if isinstance(cells, Averager):
+        effects = cells.visibilities.effects
+        if effects and effects.screens is not None:
+            operator = _Varying(operator, cells, effects)
+    return operator, density[cells.own]
 
 
 @dataclass(frozen=True)
@@ -53,20 +48,19 @@ class _Pointing:
 class _Mosaic:
     """Each pointing has its own density, and an approximate operator centred on its box."""
 
-    def __init__(
-        self, grid: ImageGrid, cells: Averager, effects: DirectionDependentEffects, nthreads: int
-    ) -> None:
-        assert effects.pointings
+    def __init__(self, grid: ImageGrid, cells: Cells, nthreads: int) -> None:
         self._image = grid.box
         self._count = cells.own.stop - cells.own.start
-        pointing_of_cell = np.rint(cells.cells.sum(effects.pointings.labels) / cells.cells.counts)
-        edges = np.searchsorted(pointing_of_cell, np.arange(len(effects.footprints) + 1)).tolist()
-        self.density = np.full(len(pointing_of_cell), 1e-6)
+        self.density = np.full(len(cells.weight), 1e-6)
         self._pointings: list[_Pointing] = []
-        for footprint, first, last in zip(effects.footprints, edges, edges[1:], strict=False):
+        for of_pointing, footprint in cells.pointings:
+            first, last = of_pointing.start, of_pointing.stop
             if not footprint.box.size:
                 continue
             box_grid, east, north = grid.part(footprint.box)
+            if not isinstance(cells, Averager):
+                # A box's cells have been turned to each footprint's middle already.
+                east = north = 0.0
             uvw = cells.uvw[first:last]
             n = np.sqrt(1 - east**2 - north**2)
             # Shear u and v by w, which absorbs the slope of the w-term at the box's centre.

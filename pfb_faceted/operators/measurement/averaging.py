@@ -15,7 +15,7 @@ from pfb_faceted.core.geometry import (
     split_evenly,
 )
 from pfb_faceted.core.groups import Groups
-from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.core.visibilities import Footprint, Visibilities
 from pfb_faceted.operators.kernels.jit import kernel
 from pfb_faceted.operators.measurement.uv_cells import by_pointing, cell_of, is_mirrored, part_of
 
@@ -94,6 +94,10 @@ class Cells(Protocol):
     own: slice
     band_comm: Communicator
 
+    @property
+    def pointings(self) -> list[tuple[slice, Footprint]]:
+        """The cells and the footprint of each pointing, if there are several."""
+
 
 class Averager:
     """Weighted means of one band's visibilities over `Cells`."""
@@ -117,6 +121,16 @@ class Averager:
     def longest(self) -> Float64Array:
         """The cells' greatest |u|, |v| and |w|."""
         return np.array([np.abs(axis).max() for axis in self.uvw.T])
+
+    @cached_property
+    def pointings(self) -> list[tuple[slice, Footprint]]:
+        """The cells and the footprint of each pointing of a mosaic. The first use is collective."""
+        effects = self.visibilities.effects
+        if not (effects and effects.pointings):
+            return []
+        numbers = np.rint(self.cells.sum(effects.pointings.labels) / self.cells.counts)
+        edges = np.searchsorted(numbers, np.arange(len(effects.footprints) + 1)).tolist()
+        return list(zip(map(slice, edges, edges[1:]), effects.footprints, strict=True))
 
     def mean(
         self, values: Complex64Array, weight: Float32Array

@@ -16,6 +16,7 @@ from pfb_faceted.core.geometry import (
     ImageGrid,
     split_evenly,
 )
+from pfb_faceted.core.visibilities import Footprint
 from pfb_faceted.operators.kernels.jit import inlined, inlined_in_order, kernel
 from pfb_faceted.operators.measurement.averaging import Averager, cell_sizes
 
@@ -24,25 +25,71 @@ _PHASES = 2048
 _PHASORS = np.exp(-2j * np.pi * np.arange(_PHASES) / _PHASES).astype(np.complex64)
 # A key is a uv cell's number times this, plus its w-layer counted from the lowest.
 _LAYERS = 2**14
+_LEAST_SIDE = 16
 
 
 class FacetCells:
     """Weighted means of a band's cells, as seen from a box with even sides.
 
-    The cell of each of the band's cells is worked out anew at each call, because keeping it would
-    cost four bytes for every box. Construction is collective over the band communicator.
+    Each pointing of a mosaic has its own, on its part of the box. Construction is collective over
+    the band communicator.
 
     Attributes:
-        grid: the box's own, whose phase centre is the box's centre.
         uvw, weight, own, band_comm: as in `Cells`.
+        pointings: as in `Averager`, for those that see the box, and in the box's own pixels. The
+            phase centre of each one's cells is the middle of its footprint.
     """
 
     def __init__(self, grid: ImageGrid, box: Box, cells: Averager) -> None:
-        self.grid, east, north = grid.part(box)
         self.band_comm = cells.band_comm
-        self._source = cells.uvw[cells.own]
+        self.pointings: list[tuple[slice, Footprint]] = []
+        self._parts: list[_BoxCells] = []
+        count = 0
+        for rows, footprint in cells.pointings:
+            seen = box & footprint.box
+            if seen.size and seen.view(footprint.screen, footprint.box).any():
+                # A sliver is too narrow for the minor cycles' operator.
+                part = seen.padded(_LEAST_SIDE * (min(seen.shape) < _LEAST_SIDE)) & box
+                screen = np.zeros(part.shape, np.float32)
+                seen.view(screen, part)[...] = seen.view(footprint.screen, footprint.box)
+                self._parts.append(_BoxCells(grid, part, cells, rows))
+                own = slice(count, count := count + len(self._parts[-1].weight))
+                self.pointings.append((own, Footprint(part.within(box), screen, footprint.share)))
+        if not self._parts:
+            self._parts.append(_BoxCells(grid, box, cells, slice(0, len(cells.weight))))
+        if cells.pointings and not self.pointings:
+            # No beam reaches the box in this band.
+            blind = Footprint(box.within(box), np.zeros(box.shape, np.float32), 1)
+            self.pointings.append((slice(0, len(self._parts[0].weight)), blind))
+        self.uvw = np.vstack([part.uvw for part in self._parts])
+        self.weight = np.concatenate([part.weight for part in self._parts])
+        self.own = slice(*split_evenly(len(self.weight), self.band_comm.size)[self.band_comm.rank])
+
+    def mean(
+        self, values: Complex64Array, weight: Float32Array
+    ) -> tuple[Complex64Array, Float32Array]:
+        """Return the means and the weights of `own`, given those of the band's own cells."""
+        sums = np.vstack([part.sums(values, weight) for part in self._parts])
+        sums = self.band_comm.sum(sums)[self.own]
+        means = (sums[:, :2] / sums[:, 2:]).astype(np.float32).view(np.complex64)[:, 0]
+        return means, sums[:, 2].astype(np.float32)
+
+
+class _BoxCells:
+    """The wide cells of some `rows` of a band's cells, turned to the middle of a box.
+
+    The wide cell of each is worked out anew at each call, because keeping it would cost four bytes
+    for every box.
+    """
+
+    def __init__(self, grid: ImageGrid, box: Box, cells: Averager, rows: slice) -> None:
+        own_grid, east, north = grid.part(box)
+        ends = np.clip([rows.start, rows.stop], cells.own.start, cells.own.stop) - cells.own.start
+        self._rows = slice(*ends.tolist())
+        self._source = cells.uvw[cells.own][self._rows]
+        all_uvw = cells.uvw[rows]
         n = np.sqrt(max(1 - east**2 - north**2, 1e-6))
-        oversampling, layers = cell_sizes(self.grid, is_costly=len(cells.weight) > box.size)
+        oversampling, layers = cell_sizes(own_grid, is_costly=len(all_uvw) > box.size)
         down, across = oversampling * grid.cell * np.array(box.shape)
         # Shearing u and v by w absorbs the slope of the w-term at the box's centre.
         shear = np.array([east, north]) / n
@@ -51,27 +98,23 @@ class FacetCells:
         self._numbers = (*shear.tolist(), float(across), float(down), float(layers / n))
         self._centre = (east, north, float(n - 1))
 
-        keys = np.empty(len(cells.uvw), np.int64)
-        _fill_keys(cells.uvw, self._numbers, self._half_row, keys)
+        keys = np.empty(len(all_uvw), np.int64)
+        _fill_keys(all_uvw, self._numbers, self._half_row, keys)
         keys.sort()
         self._keys = keys[np.diff(keys, prepend=-1) > 0]
         self._uv_cells = (int(reach[1] * down) + 2) * (2 * self._half_row + 1)
         sums = np.zeros((len(self._keys), 4))
-        _add_positions(*self._lookup(), cells.weight[cells.own], sums)
-        sums = self.band_comm.sum(sums)
+        _add_positions(*self._lookup(), cells.weight[cells.own][self._rows], sums)
+        sums = cells.band_comm.sum(sums)
         self.weight = sums[:, 3].astype(np.float32)
         self.uvw = sums[:, :3] / sums[:, 3:] / [1, 1, n]
-        self.own = slice(*split_evenly(len(self._keys), self.band_comm.size)[self.band_comm.rank])
 
-    def mean(
-        self, values: Complex64Array, weight: Float32Array
-    ) -> tuple[Complex64Array, Float32Array]:
-        """Return the means and the weights of `own`, given those of the band's own cells."""
+    def sums(self, values: Complex64Array, weight: Float32Array) -> Float64Array:
+        """Return this rank's (cell, 3) sums of weight · (real, imaginary, 1)."""
         sums = np.zeros((len(self._keys), 3))
-        _add_values(*self._lookup(), self._centre, _PHASORS, values, weight, sums)
-        sums = self.band_comm.sum(sums)[self.own]
-        means = (sums[:, :2] / sums[:, 2:]).astype(np.float32).view(np.complex64)[:, 0]
-        return means, sums[:, 2].astype(np.float32)
+        own = values[self._rows], weight[self._rows]
+        _add_values(*self._lookup(), self._centre, _PHASORS, *own, sums)
+        return sums
 
     def _lookup(self) -> tuple[Any, ...]:
         """Return the kernels' first arguments. The table gives each uv cell's first key."""

@@ -91,15 +91,23 @@ class Operator:
     @property
     def takes_patches(self) -> bool:
         """Whether the visibilities can be averaged into the wide cells of a small box."""
-        return self.is_plain and not self._effects.gains_screens
+        effects = self._effects
+        return not (self._reduction or effects.screens is not None or effects.gains_screens)
 
     @property
     def sees_outside(self) -> bool:
-        """Whether a source beyond the image has one flux in all the visibilities.
+        """Whether a source beyond the image is still in the visibilities, as after no reduction."""
+        return not self._reduction
 
-        Reduction has averaged it away, and each pointing of a mosaic sees another.
+    def beams_towards(self, components: Components) -> Float64Array:
+        """Return the (pointing, component) factors on the fluxes of directly summed components.
+
+        A mosaic's sources have their true flux, and are seen through each beam. Otherwise the flux
+        is apparent, and the beam is not trusted so far out.
         """
-        return not (self._reduction or self._effects.pointings)
+        directions = (components.on_sky(self.grid)[0] + [0, 0, 1]).T
+        powers = [each.power(directions) for each in self._effects.footprints if each.power]
+        return np.vstack(powers or [np.ones(len(components))])
 
     def predict(self, sky: Sky, accuracy: float) -> Complex64Array:
         """Return the (visibility,) values of a sky, in its own unit.
@@ -132,10 +140,20 @@ class Operator:
         if not len(components):
             return None
         direct_sum = DirectSum(*components.on_sky(self.grid))
-        return partial(self._summed, direct_sum, components.terms[:, 0])
+        seen = self.beams_towards(components)[..., None] * components.terms[:, 0]
+        return partial(self._summed, direct_sum, seen)
 
-    def _summed(self, direct_sum: DirectSum, terms: Float64Array, at: slice) -> Complex64Array:
-        return direct_sum.of_polynomials(self._uvw[at], self._offsets_in(at), terms)
+    def _summed(self, direct_sum: DirectSum, seen: Float64Array, at: slice) -> Complex64Array:
+        """Return a span of the values of (pointing, component, power) apparent fluxes."""
+        uvw = self._uvw[at]
+        if self._pointings is None:
+            return direct_sum.of_polynomials(uvw, self._offsets_in(at), seen[0])
+        offsets = np.broadcast_to(self._offsets_in(at), len(uvw))
+        values = np.zeros(len(uvw), np.complex64)
+        for number in np.flatnonzero(seen.any(axis=(1, 2))):
+            own = self._pointings[at] == number
+            values[own] = direct_sum.of_polynomials(uvw[own], offsets[own], seen[number])
+        return values
 
     def forward(self, image: Float32Array, accuracy: float) -> Complex64Array:
         """Return the (visibility,) values of a (y, x) image in flux per pixel."""

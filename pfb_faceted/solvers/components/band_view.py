@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.cube_storage import CubeStorage
 from pfb_faceted.core.geometry import (
     FWHM_PER_SIGMA,
@@ -15,11 +16,13 @@ from pfb_faceted.core.geometry import (
     Float32Array,
     Float64Array,
     ImageGrid,
+    IndexArray,
 )
-from pfb_faceted.core.groups import Column
+from pfb_faceted.core.groups import Column, Groups
 from pfb_faceted.core.planes import add_scaled, corners_of, occupancy, squares_near
+from pfb_faceted.core.visibilities import DirectionDependentEffects
 from pfb_faceted.operators.measurement.averaging import Averager, Cells
-from pfb_faceted.operators.measurement.gridder import COARSEST, Gridder
+from pfb_faceted.operators.measurement.gridder import COARSEST
 from pfb_faceted.operators.measurement.operator import Operator
 from pfb_faceted.operators.measurement.preconditioner import inverse_density
 from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
@@ -78,6 +81,9 @@ class BandView(ABC):
         self.uvw = cells.uvw[cells.own]
         self.residual: Complex64Array = np.zeros(len(self.uvw), np.complex64)
         self._band_comm = cells.band_comm
+        self._footprints = [footprint for _, footprint in cells.pointings]
+        sizes = [rows.stop - rows.start for rows, _ in cells.pointings]
+        self._pointing_of = np.repeat(np.arange(len(sizes)), sizes)[cells.own]
         given = cells.weight.astype(float)
         density = given / inverse_densities
         briggs = given / (1 + _BRIGGS * density / np.average(density, weights=given))
@@ -112,6 +118,17 @@ class BandView(ABC):
     def forget_image(self) -> None:
         """Free the image, and with it any change that only the image has been given."""
         self._padded: Float32Array | None = None
+
+    def operator_on(
+        self, grid: ImageGrid, chosen: IndexArray | slice, nthreads: int = 1
+    ) -> Operator:
+        """Return the operator from another grid with the same centre to some of `uvw`."""
+        effects = None
+        if self._footprints:
+            groups = Groups.of(self._pointing_of[chosen], SerialCommunicator())
+            footprints = [self._footprints[each].on(grid, self._grid) for each in groups.keys]
+            effects = DirectionDependentEffects(pointings=groups, footprints=footprints)
+        return Operator(grid, self.uvw[chosen], effects=effects, nthreads=nthreads)
 
     @abstractmethod
     def image(self) -> Float32Array:
@@ -216,13 +233,15 @@ class ImageView(BandView):
         densities = inverse_density(grid, cells.uvw, cells.weight)
         super().__init__(grid, cells, densities, cells.weight[cells.own].copy())
         self._box = grid.box.padded(REACH + 1)
-        self._gridder = Gridder(ImageGrid(*self._box.shape, grid.cell), self.uvw, nthreads)
+        padded = ImageGrid(*self._box.shape, grid.cell)
+        self._operator = self.operator_on(padded, slice(None), nthreads)
         self._storage = storage
         self.forget_image()
         # The PSF is whole over its inner sidelobes, and falls to zero over a stamp's reach.
         width = FWHM_PER_SIGMA * beam_deviation(self.median_frequency, grid.shape)
         reach = int(min(max(4 * REACH, REACH * width), min(grid.shape) // 4))
-        psf = self._image_of(lambda at: self._factors[at] * self._given[at])
+        plain = Operator(padded, self.uvw, nthreads=nthreads) if cells.pointings else self._operator
+        psf = self._image_of(plain, lambda at: self._factors[at] * self._given[at])
         middle = psf[tuple(slice(size // 2 - reach, size // 2 + reach + 1) for size in psf.shape)]
         taper = np.clip((reach - np.abs(np.arange(-reach, reach + 1))) / min(REACH, reach), 0, 1)
         kept = middle * np.outer(taper, taper).astype(np.float32)
@@ -260,13 +279,13 @@ class ImageView(BandView):
 
     def _imaged(self) -> Float32Array:
         if self._padded is None:
-            image = self._image_of(lambda at: self._weight[at] * self.residual[at])
+            image = self._image_of(self._operator, lambda at: self._weight[at] * self.residual[at])
             self._padded = self._storage.copy(image)
         return self._padded
 
-    def _image_of(self, values: Column) -> Float32Array:
+    def _image_of(self, operator: Operator, values: Column) -> Float32Array:
         self._exact.passes += 1
-        return self._band_comm.sum_image(self._gridder.image(values, COARSEST))
+        return self._band_comm.sum_image(operator.adjoint(values, COARSEST))
 
 
 def psf_shape(image_shape: tuple[int, int]) -> tuple[int, int]:

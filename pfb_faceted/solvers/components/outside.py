@@ -9,7 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Complex64Array, Float64Array, ImageGrid
+from pfb_faceted.core.geometry import (
+    FWHM_PER_SIGMA,
+    Complex64Array,
+    Float32Array,
+    Float64Array,
+    ImageGrid,
+)
 from pfb_faceted.operators.measurement.gridder import COARSEST, Gridder
 from pfb_faceted.sky.components import SHAPE_PARAMETERS, Components, shape_slopes
 from pfb_faceted.solvers.components import selection
@@ -96,6 +102,9 @@ class OutsideFitter:
             # What a known source has left is for its refit.
             if not self._is_outside(component) or min(distances, default=np.inf) < width:
                 continue
+            # No beam of a mosaic may reach it.
+            if not component.fluxes.any():
+                continue
             # Noise that passed the search's own threshold must fail here.
             if not self._stands_out(component, samples[0], 2 * SIGNIFICANCE):
                 break
@@ -147,7 +156,7 @@ class OutsideFitter:
 
     def _step(self, component: Components, sample: Sample) -> Components:
         """Take a Gauss-Newton step in the shape. The sample's residual must hold the source."""
-        waves, frequencies = waves_of(self._problem.grid, component.shapes[0], sample.uvw)
+        waves, frequencies = self._waves(component, sample)
         model = np.sqrt(sample.weight) * self._spectrum(component, sample) * waves
         rows = [
             model,
@@ -168,7 +177,7 @@ class OutsideFitter:
 
     def _with_spectrum(self, component: Components, sample: Sample) -> Components:
         """Fit each band's flux and slope. The sample's residual must hold the source."""
-        waves = waves_of(self._problem.grid, component.shapes[0], sample.uvw)[0]
+        waves = self._waves(component, sample)[0]
         power = sample.weight * np.abs(waves) ** 2
         match = sample.weight * (waves.conj() * sample.residual).real
         offsets = sample.offsets
@@ -223,10 +232,20 @@ class OutsideFitter:
         radius = grid.cell * np.hypot(*(position - np.floor_divide(grid.shape, 2)))
         return bool(is_beyond.any() and radius < 1)
 
+    def _waves(self, component: Components, sample: Sample) -> tuple[Complex64Array, Float32Array]:
+        """Do `waves_of`, through the beams of a mosaic."""
+        problem = self._problem
+        waves, frequencies = waves_of(problem.grid, component.shapes[0], sample.uvw)
+        for index, operator in problem.operators.items():
+            if ((beams := operator.beams_towards(component)[:, 0]) != 1).any():
+                is_own = sample.bands == problem.partition.own_bands[index]
+                waves[is_own] *= beams[sample.pointings[is_own]]
+        return waves, frequencies
+
     def _spectrum(self, component: Components, sample: Sample) -> np.ndarray:
         fluxes, slopes = component.terms[0].T.astype(np.float32)
         return fluxes[sample.bands] + slopes[sample.bands] * sample.offsets
 
     def _predict(self, component: Components, sample: Sample) -> Complex64Array:
-        waves = waves_of(self._problem.grid, component.shapes[0], sample.uvw)[0]
+        waves = self._waves(component, sample)[0]
         return self._spectrum(component, sample) * waves

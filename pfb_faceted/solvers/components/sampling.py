@@ -27,12 +27,14 @@ class Sample:
 
     Attributes:
         bands: the bands' numbers in the sub-cube.
+        pointings: their pointings' numbers in their bands.
         offsets: as `Visibilities.channel_offsets`.
         weight: Briggs's weights, with the learned factors.
     """
 
     uvw: Float64Array
     bands: IndexArray
+    pointings: IndexArray
     offsets: Float32Array
     weight: Float32Array
     residual: Complex64Array
@@ -41,7 +43,8 @@ class Sample:
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
         """Return the samples of several bands as one."""
         none = np.zeros(0, np.float32)
-        empty = cls(np.zeros((0, 3)), none.astype(np.intp), none, none, none.astype(np.complex64))
+        numbers = none.astype(np.intp)
+        empty = cls(np.zeros((0, 3)), numbers, numbers, none, none, none.astype(np.complex64))
         every = [empty, *parts]
         names = [each.name for each in fields(cls)]
         return cls(*(np.concatenate([getattr(part, name) for part in every]) for name in names))
@@ -79,10 +82,12 @@ class Sampler:
         band = self._problem.bands[index]
         number = self._problem.partition.own_bands[index]
         offsets = band.channel_offsets
+        pointings = band.effects and band.effects.pointings
         levels = self._chosen[index]
         sizes = list(map(len, levels))
         columns: list[NDArray[Any]] = [band.uvw, weight, cells, residual]
-        columns += [] if offsets is None else [offsets]
+        columns.append(np.broadcast_to(np.float32(0), len(weight)) if offsets is None else offsets)
+        columns.append(pointings.labels if pointings else np.broadcast_to(0, len(weight)))
         taken: list[list[NDArray[Any]]] = [
             [np.empty((size, *each.shape[1:]), each.dtype) for each in columns] for size in sizes
         ]
@@ -96,11 +101,12 @@ class Sampler:
             Sample(
                 uvw,
                 np.full(len(uvw), number),
-                own_offsets[0] if own_offsets else np.zeros(len(uvw), np.float32),
+                own_pointings,
+                own_offsets,
                 own_weight * cell_factors[own_cells],
                 own_residual,
             )
-            for uvw, own_weight, own_cells, own_residual, *own_offsets in taken
+            for uvw, own_weight, own_cells, own_residual, own_offsets, own_pointings in taken
         ]
 
     def _are_short(self, band: Visibilities, at: slice) -> NDArray[np.bool_]:

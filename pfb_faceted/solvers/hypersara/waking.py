@@ -15,7 +15,7 @@ from scipy import fft, ndimage
 
 from pfb_faceted.core.geometry import Box, Float32Array, ImageGrid
 from pfb_faceted.core.planes import occupancy
-from pfb_faceted.operators.measurement.gridder import COARSEST, Gridder
+from pfb_faceted.operators.measurement.gridder import COARSEST
 from pfb_faceted.operators.transforms.wavelets import LEVELS
 from pfb_faceted.solvers.components.band_view import BandView
 from pfb_faceted.solvers.components.selection import ResidualImage, robust_rms
@@ -140,7 +140,7 @@ class Ladder:
             taper = np.exp(np.maximum(np.float32(-2 * (np.pi * scale) ** 2) * squares, -30))
             row[:] = [np.sum(weight * taper * each, dtype=float) for each in (1, taper, squares)]
         values = weight * np.exp(np.float32(-2 * np.pi**2) * squares) * view.residual[chosen]
-        return Gridder(self.coarse, view.uvw[chosen]).image(values.__getitem__, COARSEST), sums
+        return view.operator_on(self.coarse, chosen).adjoint(values.__getitem__, COARSEST), sums
 
     def seen(self, image: Float32Array, scale: float) -> Float32Array:
         """Return a `coarse_image` at one of the scales, without its margin."""

@@ -94,13 +94,11 @@ class VisibilityChannel(Channel):
         return self._operator.adjoint(self.weights.weight.__getitem__, COARSEST)
 
     def box_around(self, box: Box) -> Box:
-        return box if self._operator.takes_patches else self._problem.grid.box
+        return box if self._operator.is_plain else self._problem.grid.box
 
     def fit(self, box: Box) -> Quadratic:
         grid = self._problem.grid
-        self._box_cells = (
-            FacetCells(grid, box, self._cells) if self._operator.takes_patches else None
-        )
+        self._box_cells = FacetCells(grid, box, self._cells) if self._operator.is_plain else None
         cells: Cells = self._box_cells or self._cells
         term = LeastSquares(grid.part(box)[0], cells, self._problem.nthreads)
         weight = self._cell_means()[1] / np.float32(self._total_weight)

@@ -7,7 +7,6 @@ import numpy as np
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.sky.components import Components
-from pfb_faceted.solvers.components.waves import waves_of
 from pfb_faceted.solvers.constants import SIGNIFICANCE
 from pfb_faceted.solvers.polarisation.fitter import chi2_bar
 from pfb_faceted.solvers.polarisation.guide import PolarisedState
@@ -74,10 +73,12 @@ class OutsideSources:
         band = self._problem.bands[index]
         orders = range(self.terms.shape[2])
         sums = np.zeros((2, len(self.shapes), len(orders)))
+        units = (Components(shape[None], np.ones((1, 1))) for shape in self.shapes)
+        columns = list(map(self._problem.operators[index].direct, units))
         for at in band.spans():
             spectra = self._spectra(index, orders, at)
-            for number, shape in enumerate(self.shapes):
-                waves = waves_of(self._problem.grid, shape, band.uvw[at])[0]
+            for number, column in enumerate(filter(None, columns)):
+                waves = column(at)
                 matched = weight(at) * (waves.conj() * residual[at]).real
                 power = weight(at) * np.abs(waves) ** 2
                 sums[0, number] += np.sum(spectra * matched, axis=1, dtype=float)
