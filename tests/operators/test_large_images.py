@@ -74,5 +74,5 @@ def test_a_boxs_cells_are_the_visibilities_of_its_own_sky(box):
     means, weights = facet.mean(*cells.mean(visibilities.vis, weight))
     assert len(weights) < len(cells.weight) / 10
     assert weights.sum() == pytest.approx(weight.sum(), rel=1e-4)
-    exact = predict(part, facet.uvw, facet.grid.cell)
+    exact = predict(part, facet.uvw, grid.cell)
     assert np.linalg.norm(means - exact) < 0.1 * np.linalg.norm(exact)
