@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,3 +54,12 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.time)
+
+
+class Uvw(Protocol):
+    """The coordinates of some visibilities, which need not be held as one array."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, at: slice | NDArray[Any], /) -> Float64Array:
+        """Return the (visibility, 3) uvw in wavelengths, for a slice, a mask or indices."""

@@ -18,6 +18,7 @@ from pfb_faceted.parallel.communicators import split_communicators
 from pfb_faceted.pipeline.result import Result
 from pfb_faceted.pipeline.run_summary import RunSummary
 from pfb_faceted.planning import machine
+from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.memory_estimate import budget_of, check_memory, load_of
 from pfb_faceted.planning.plan import Plan, make_plan
 from pfb_faceted.report.text import plan_line
@@ -59,6 +60,7 @@ class Run:
         self.threads = Threads(settings.nthreads or cores)
         with self.timing("planning"):
             self.plan = make_plan(settings, world)
+        self.plans: dict[str, Plan] = {}
         job = self.plan.job(task, settings, world.size)
         self.own_subcubes = split_communicators(world, job.assignments)
         budget = budget_of(settings, node.size)
@@ -100,6 +102,13 @@ class Run:
         }
         with self.timing("reading"):
             return (plan or self.plan).data_source.read(band_comms, self.new_storage, self.world)
+
+    def read_all(self) -> dict[str, dict[int, Visibilities]]:
+        """Return this rank's visibilities of each Stokes parameter, by the index of their band."""
+        source = self.plan.data_source
+        first = source.observation.parts[0].stokes if isinstance(source, MsSource) else "I"
+        plans = {first: self.plan} | self.plans
+        return {stokes: self.read(plan) for stokes, plan in plans.items()}
 
     def new_storage(self) -> ColumnStorage:
         """Return the storage for one band's visibilities."""

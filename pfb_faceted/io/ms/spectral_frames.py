@@ -8,6 +8,7 @@ import numpy as np
 from pfb_faceted.core import doppler
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.core.rows import Rows
 from pfb_faceted.io.images.celestial_frames import can_convert, sky_axes
 from pfb_faceted.io.ms.measurement_set import MeasurementSet, SpectralWindow
 from pfb_faceted.io.ms.row_groups import RowGroup
@@ -82,3 +83,7 @@ class FrameConversion:
             rows = chunk["FIELD_ID"] == field
             factors[rows] = np.interp(chunk["TIME"][rows], self._times, of_times)
         return factors
+
+    def of_rows(self, rows: Rows) -> Float64Array:
+        """Return the (row,) factors of a block."""
+        return self.factors({"TIME": rows.time, "FIELD_ID": rows.field})

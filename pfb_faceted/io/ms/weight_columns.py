@@ -27,7 +27,7 @@ class WeightColumns:
     def __init__(self, part: SelectedWindow) -> None:
         ms = part.ms
         is_raw = part.columns[0] == "DATA" and {"CORRECTED_DATA", "SIGMA"} <= set(ms.columns)
-        may_use_sigma = is_raw and not (ms.has_old_rules or part.has_wsclean_weights)
+        may_use_sigma = is_raw and not part.has_wsclean_weights
         self._base = "SIGMA" if may_use_sigma and _has_sigma(part) else "WEIGHT"
         self.names = [name for name in (f"{self._base}_SPECTRUM", self._base) if name in ms.columns]
         self.used: set[str] = set()

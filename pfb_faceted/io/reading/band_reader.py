@@ -76,7 +76,7 @@ class BandReader:
         self.kept = 0
         self._maps = channel_maps(observation, bands)
         self.weights = list(map(WeightColumns, observation.parts))
-        self.keeps_zeros = observation.parts[0].ms.has_old_rules
+        self.keeps_zeros = False
 
     def read(
         self,
