@@ -9,9 +9,11 @@ import numpy as np
 
 from pfb_faceted.commands.hypersara import SubcubeDeconvolution
 from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.stokes import label_of
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.instrument.dde_store import MODEL, GainStore, write_store
 from pfb_faceted.io.instrument.solution_intervals import FINEST, IntervalGainLookup, scan_intervals
+from pfb_faceted.operators.measurement import gain_basis
 from pfb_faceted.operators.measurement.gain_basis import exponents, pair_ends, pair_keys
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.pipeline.earlier_run import GAINS
@@ -45,6 +47,18 @@ def calibrate(settings: CalibrateSettings, progress: Progress = no_progress) -> 
         return in_intervals("calibrate", settings, ranks, run, progress)
 
 
+def _apply(gains: Gains, visibilities: Visibilities, band: int) -> None:
+    """Give another Stokes parameter the gains of one of the sub-cube's bands."""
+    if not visibilities.count:
+        return
+    assert visibilities.effects
+    products = gain_basis.polynomial_products(gains._degree)
+    gain_basis.set_gains(
+        visibilities, gains.values[band, :, :, None], products, gains.reference, None
+    )
+    visibilities.effects.screens = gains.screens() if gains.directions.any() else None
+
+
 class _Calibration(SubcubeDeconvolution):
     def __init__(self, run: ImagingRun, settings: CalibrateSettings) -> None:
         if not isinstance(data_source := run.plan.data_source, MsSource):
@@ -56,7 +70,9 @@ class _Calibration(SubcubeDeconvolution):
             for ms in dict.fromkeys(part.ms for part in parts)
         }
         self.intervals = list(intervals.values())
-        data_source.gain_lookup = IntervalGainLookup(intervals)
+        for plan in (run.plan, *run.plans.values()):
+            assert isinstance(plan.data_source, MsSource)
+            plan.data_source.gain_lookup = IntervalGainLookup(intervals)
         super().__init__(run, settings)
 
     def read(self) -> None:
@@ -86,7 +102,8 @@ class _Calibration(SubcubeDeconvolution):
         merged_slots = firsts[slots.intervals // factor] + slots.antennas
         if factor == 1:
             return
-        for band in own:
+        others = (band for bands in self.others.values() for band in bands.values() if band.count)
+        for band in (*own, *others):
             assert band.effects
             gain_pairs = band.effects.gain_pairs
             assert gain_pairs
@@ -122,6 +139,9 @@ class _Calibration(SubcubeDeconvolution):
         method = Method(new_solver, CalibrationState, gains.state_slices)
         if solution := solve(problem, method, self.checkpoint_policy, checkpoint, tell):
             gains.apply()
+            for at in problem.partition.own_bands:
+                for bands in self.others.values():
+                    _apply(gains, bands[problem.partition.assignment.bands[at]], at)
             if problem.partition.comm.is_root:
                 known = np.where(gains.has_data[..., None], gains.values, np.nan)
                 self._values[problem.partition.assignment.bands] = known
@@ -147,7 +167,9 @@ class _Calibration(SubcubeDeconvolution):
             )
             store = GainStore(*basis, reference, run.plan.bands.centre, self.intervals, tables)
             write_store(folder := run.outputs.staged(GAINS), store)
-            shutil.copyfile(run.outputs.staged("-cube-model.fits"), folder / MODEL)
+            if "I" in run.pol:
+                model = run.outputs.staged(f"-cube{label_of('I', run.pol)}-model.fits")
+                shutil.copyfile(model, folder / MODEL)
         mean = gains @ reference
         mean = mean[np.isfinite(mean)]
         facts = {

@@ -103,8 +103,8 @@ class SubcubeDeconvolution(Deconvolution):
     def read(self) -> None:
         super().read()
         run = self.run
-        others = {stokes: run.read(plan) for stokes, plan in run.plans.items() if stokes != "I"}
-        self._polarised = PolarisedSolves(self, self.options, others)
+        self.others = {each: run.read(plan) for each, plan in run.plans.items() if each != "I"}
+        self._polarised = PolarisedSolves(self, self.options, self.others)
 
     def solve_subcube(
         self, problem: Problem, checkpoint: SubcubeCheckpoint, tell: Progress

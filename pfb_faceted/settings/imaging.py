@@ -287,7 +287,6 @@ class CalibrateSettings(HyperSaraSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.refuse_polarisation("calibrate", "solve with QuartiCal, and give hypersara its gains")
         if self.solver != "fast" or self.dde_table:
             raise OptionError(
                 "calibrate takes no --dde-table and no --solver pdfb; give those to hypersara"

@@ -192,7 +192,6 @@ def test_what_cannot_do_polarisation_says_so(command, refusal, tmp_path):
     given = "--ms", write_set(tmp_path / "a.ms", rows), *GRID, "--pol", "IQU"
     for words in (
         ("muffin",),
-        ("calibrate",),
         ("reduce",),
         ("hypersara", "--mds"),
         ("sara", "--solver", "pdfb"),
