@@ -7,10 +7,11 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from pfb_faceted.core.communicator import Communicator, SerialCommunicator
 from pfb_faceted.core.errors import OutputError, remedy_for
-from pfb_faceted.io.files.prefix_lock import LOCK, PrefixLock
+from pfb_faceted.io.files.prefix_lock import lock, refuse_if_locked
 
 # The file that marks a folder as a store of ours.
 MANIFEST = "pfb-faceted.json"
@@ -38,7 +39,8 @@ class Outputs:
         # Absolute, because astropy and casacore would expand a leading ~.
         self.stage = self.prefix.absolute().with_name(f".{self.prefix.name}.partial")
         self.superseded: Callable[[], list[str]] = list
-        self._lock = PrefixLock(self.prefix, self.stage)
+        self._lock_path = self.stage / ".lock"
+        self._lock: BinaryIO | None = None
         self._is_owned = False
         self._may_replace = True
 
@@ -56,7 +58,7 @@ class Outputs:
 
     def refuse_rival(self) -> None:
         """Refuse a prefix that another run is writing."""
-        self._lock.refuse_if_taken()
+        refuse_if_locked(self._lock_path, self.prefix)
 
     def check(self, *, overwrite: bool) -> None:
         """Refuse to replace anything unasked, or a folder that is neither an MS nor a store."""
@@ -85,10 +87,13 @@ class Outputs:
 
         def clear() -> None:
             self._is_owned = False
-            if self._lock.is_held:
-                with suppress(OSError):
+            if self._lock:
+                with suppress(OSError), self._lock:
+                    self._lock = None
                     self._empty_stage()
-                self._lock.release()
+                    self._lock_path.unlink()
+                with suppress(OSError):
+                    self.stage.rmdir()
             for folder in created:
                 with suppress(OSError):
                     folder.rmdir()
@@ -97,7 +102,7 @@ class Outputs:
         with comm.guard(clear):
             if comm.is_root:
                 with self._reporting():
-                    self._lock.acquire()
+                    self._lock = lock(self._lock_path, self.prefix)
                     self._empty_stage()
             comm.barrier()
             self._is_owned = True
@@ -131,7 +136,7 @@ class Outputs:
         for path in self.stage.iterdir():
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path, ignore_errors=True)
-            elif path.name != LOCK:
+            elif path != self._lock_path:
                 path.unlink(missing_ok=True)
 
     def _publish(self) -> None:

@@ -1,35 +1,31 @@
-"""Reading small text files as editors and spreadsheets save them."""
+"""Reading text files as editors and spreadsheets save them."""
 
-import codecs
-from pathlib import Path
+import chardet
 
 from pfb_faceted.core.errors import InputError
 
-MOST_BYTES = 2**20
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "cp1252")
 
 
-def read_text(path: str, what: str) -> str:
-    """Return a file in UTF-8, UTF-16 or Windows-1252, with any line ending.
+def decoded(raw: bytes) -> str | None:
+    """Return UTF-8, UTF-16 or Windows-1252 with any line ending as text; None for anything else."""
+    found = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=len(raw) + 1)["encoding"]
+    return found and raw.decode(found, "replace").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: str, what: str, most_bytes: int | None = 2**20) -> str:
+    """Return a file's text.
 
     Args:
         what: the file that is wanted, as it ends an error message: "give {what}."
     """
     try:
-        with Path(path).open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
+        with open(path, "rb") as file:
+            raw = file.read(most_bytes and most_bytes + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error.strerror}); give {what}.") from error
-    if len(raw) > MOST_BYTES:
-        raise InputError(f"{path} is over the limit of {MOST_BYTES >> 20} MiB; give {what}.")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in raw:
-        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError:
-            continue
-    raise InputError(f"{path} is not text; give {what}.")
+    if most_bytes and len(raw) > most_bytes:
+        raise InputError(f"{path} is over the limit of {most_bytes >> 20} MiB; give {what}.")
+    if (text := decoded(raw)) is None:
+        raise InputError(f"{path} is not text; give {what}.")
+    return text

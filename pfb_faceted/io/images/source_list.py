@@ -1,12 +1,10 @@
 """Reading source lists in makesourcedb's format, as DP3, LSMTool and WSClean write them."""
 
 import cmath
-import codecs
 import logging
 import math
 import re
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +13,7 @@ import numpy as np
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Float64Array
 from pfb_faceted.core.source_list import BEYOND, OUTSIDE, WSCLEAN_NAME, SourceList
+from pfb_faceted.io.files.text import decoded, read_text
 from pfb_faceted.io.images.list_format import (
     WSCLEAN_COLUMNS,
     Cells,
@@ -30,6 +29,7 @@ log = logging.getLogger(__name__)
 
 # The ending of a run's list.
 SOURCE_LIST = "-sources.txt"
+_WANTED = "the path of a source list"
 # The names in a run's list. Those that do not state their angles' rule have them from the north.
 _OUR_NAME = re.compile(rf"(c|d|{OUTSIDE}|{BEYOND})[1-9]\d*")
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), True)
@@ -65,15 +65,14 @@ def is_source_list(name: str) -> bool:
         return False
     if start.startswith((b"SIMPLE", b"\x1f\x8b")):
         return False
-    lines = start.decode(_encoding(start), "replace").splitlines()
-    has_format_line = any(is_format_line(line.lstrip("\ufeff").strip()) for line in lines)
+    has_format_line = any(map(is_format_line, _lines(decoded(start) or "")))
     return has_format_line or Path(name).suffix.lower() in (".txt", ".skymodel")
 
 
 def names_outside_sources(path: str) -> bool:
     """Return whether there is such a file, with a source that a run found outside its image."""
-    words = OUTSIDE, BEYOND
-    return Path(path).is_file() and any(line.startswith(words) for _, line in _lines(path))
+    text = read_text(path, _WANTED, None) if Path(path).is_file() else ""
+    return any(line.startswith((OUTSIDE, BEYOND)) for line in _lines(text))
 
 
 def read_source_list(path: str) -> SourceList:
@@ -81,7 +80,7 @@ def read_source_list(path: str) -> SourceList:
     layout = ListFormat()
     components = []
     doubtful = 0
-    for number, line in _lines(path):
+    for number, line in enumerate(_lines(read_text(path, _WANTED, None)), 1):
         try:
             if (cells := layout.cells(line)) and not _is_patch(cells):
                 components.append(_component(cells, f"line {number}"))
@@ -132,25 +131,9 @@ def polarisation_checksum(sources: SourceList) -> int:
     return zlib.crc32(np.hstack([sources.polarised, sources.rotation]).astype("<f8").tobytes())
 
 
-def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8"
-
-
-def _lines(path: str) -> Iterator[tuple[int, str]]:
-    """Yield numbered lines. Lists outgrow the limit of `read_text`, so they are streamed."""
-    try:
-        with open(path, "rb") as raw:
-            encoding = _encoding(raw.read(2))
-        # Only names and comments can hold anything but ASCII, so their code page is immaterial.
-        with open(path, encoding=encoding, errors="replace") as file:
-            for number, line in enumerate(file, 1):
-                yield number, line.lstrip("\ufeff").strip()
-    except OSError as error:
-        raise InputError(f"Cannot read {path} ({error.strerror}); check the path.") from error
+def _lines(text: str) -> list[str]:
+    """Each of several lists that were joined may begin with a byte-order mark."""
+    return [line.lstrip("\ufeff").strip() for line in text.split("\n")]
 
 
 def _is_patch(cells: Cells) -> bool:
