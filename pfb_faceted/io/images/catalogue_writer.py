@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import erfa
 import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
@@ -17,8 +18,8 @@ from pfb_faceted.io.images.fits_writer import table_of
 SOURCE_TABLE = "-sources.fits"
 # That of the table. The list's format is WSClean's.
 FORMAT_VERSION = 1
-# Of a second, which is enough for VLBI.
-_DECIMALS = 10
+# Of a second, which is enough for VLBI, and the most that ERFA gives.
+_DECIMALS = 9
 
 
 class TableColumn(NamedTuple):
@@ -31,16 +32,12 @@ class TableColumn(NamedTuple):
 
 def position_text(ra: float, dec: float, decimals: int) -> tuple[str, str]:
     """Return a position in radians as 19:39:25.03 and -63.42.45.60."""
-    sign = "-" if dec < 0 else ""
-    hours = _sexagesimal(np.degrees(ra) / 15, ":", decimals)
-    return hours, sign + _sexagesimal(abs(np.degrees(dec)), ".", decimals)
-
-
-def _sexagesimal(value: float, separator: str, decimals: int) -> str:
-    seconds, fraction = divmod(round(value * 3600 * 10**decimals), 10**decimals)
-    minutes, seconds = divmod(seconds, 60)
-    whole, minutes = divmod(minutes, 60)
-    return f"{whole:02}{separator}{minutes:02}{separator}{seconds:02}.{fraction:0{decimals}}"
+    _, hours = erfa.a2tf(decimals, ra)
+    sign, degrees = erfa.a2af(decimals, dec)
+    return (
+        "{:02}:{:02}:{:02}.{:0{}}".format(*hours.item(), decimals),
+        "-" * (sign == b"-") + "{:02}.{:02}.{:02}.{:0{}}".format(*degrees.item(), decimals),
+    )
 
 
 def write_source_list(path: Path, sources: SourceList, reference: float) -> None:
