@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Float64Array
-from pfb_faceted.core.units import HERTZ
+from pfb_faceted.core.units import quantity
 
-_NUMBER = r"\d+\.?\d*(?:e[-+]?\d+)?"
 _MOMENT = re.compile(
     r"(?:(?:(?:(\d{4})[/-])?(\d\d?)[/-])?(\d\d?)[/t ])?(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?)?)?"
 )
@@ -77,13 +76,11 @@ class Channels:
         indices = []
         spans = []
         for word in channels.split(";") if colon else "*":
-            found = re.fullmatch(rf"({_NUMBER})([a-z]*hz)?~({_NUMBER})([a-z]*hz)", word)
+            found = re.fullmatch(r"\d[^~]*~\d[^~]*?([a-z]*hz)", word)
             if not found:
                 indices += index_ranges(word)
                 continue
-            if not {found[2] or found[4], found[4]} <= HERTZ.keys():
-                raise ValueError
-            ends = float(found[1]) * HERTZ[found[2] or found[4]], float(found[3]) * HERTZ[found[4]]
+            ends = [quantity(end, "Hz", bare=found[1]) for end in word.split("~")]
             spans.append((min(ends), max(ends)))
         return cls(numbers, indices, spans)
 

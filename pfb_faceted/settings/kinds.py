@@ -1,16 +1,6 @@
 """The kinds of value that several options take."""
 
-from pfb_faceted.core.units import HERTZ
-from pfb_faceted.settings.options import (
-    ARCSECONDS,
-    QUARTER_TURN_ARCSEC,
-    WAVELENGTHS,
-    Kind,
-    integer,
-    number,
-    several,
-    text,
-)
+from pfb_faceted.settings.options import QUARTER_TURN_ARCSEC, Kind, integer, number, several, text
 from pfb_faceted.settings.selection_kinds import paths
 
 SIZE = integer(16, 65536)
@@ -19,10 +9,10 @@ ANGLE = number(
     "ARCSEC",
     "a positive angle, as in 0.3 or 0.3asec",
     lambda x: 0 < x < QUARTER_TURN_ARCSEC,
-    ARCSECONDS,
+    "arcsec",
 )
-FREQUENCY = number("HZ", "a frequency, as in 1.4e9 or 1.4GHz", lambda x: x >= 0, HERTZ)
-DISTANCE = number("", "in wavelengths, as in 500 or 2klambda", lambda x: x >= 0, WAVELENGTHS)
+FREQUENCY = number("HZ", "a frequency, as in 1.4e9 or 1.4GHz", lambda x: x >= 0, "Hz")
+DISTANCE = number("", "in wavelengths, as in 500 or 2klambda", lambda x: x >= 0, "lambda")
 SPECTRUM = text("X|FITS", "a number, or a FITS map the size of the sky", "Union[float, str]")
 
 
@@ -43,11 +33,6 @@ MODEL = text(
 )
 CUBES = several(text("PREFIX|FILE", "a FITS file, a quoted pattern or the prefix of a run"))
 WEIGHT = number("X", "a number from 0 up", lambda x: x >= 0)
-POSITIVE_FREQUENCY = number("HZ", FREQUENCY.expected, lambda x: x > 0, HERTZ)
-VELOCITY = number(
-    "",
-    "a velocity, as in -120 or 1500km/s",
-    lambda x: abs(x) < 299792,
-    {"km/s": 1.0, "m/s": 1e-3},
-)
+POSITIVE_FREQUENCY = number("HZ", FREQUENCY.expected, lambda x: x > 0, "Hz")
+VELOCITY = number("", "a velocity, as in -120 or 1500km/s", lambda x: abs(x) < 299792, "km/s")
 PREFIX = text("PREFIX", "the start of the outputs' paths, as in out/obs")

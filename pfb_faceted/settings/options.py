@@ -1,24 +1,16 @@
 """Declaring a setting once, for the Python API, the command line and configuration files."""
 
-import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import MISSING, dataclass, field, fields
 from itertools import pairwise
 from typing import Any
 
 from pfb_faceted.core.errors import OptionError
-from pfb_faceted.core.units import HERTZ
+from pfb_faceted.core.units import degrees_of, quantity
 
-# Each table gives the size of a unit, by its suffix in lower case.
-_ANGLES = {"arcsec": 1.0, "asec": 1.0, "as": 1.0, '"': 1.0, "mas": 1e-3, "uas": 1e-6}
-ARCSECONDS = _ANGLES | {"arcmin": 60.0, "amin": 60.0, "'": 60.0, "deg": 3600.0}
-WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3}
-_SECONDS = {"s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-GIGABYTES = {"k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}
-GIGABYTES |= {f"{name}b": size for name, size in GIGABYTES.items()}
-GIGABYTES |= {f"{name}ib": 1024**power / 1e9 for power, name in enumerate("kmgt", 1)}
+GIGABYTES = "GB"
 _QUANTITY = "Union[float, str]"
 QUARTER_TURN_ARCSEC = 90 * 3600
 _MOST_LISTED = 1_000_000
@@ -76,41 +68,25 @@ class Settings:
             object.__setattr__(self, each.name, each.default if value is None else value)
 
 
-def _quantity(value: Any, units: Mapping[str, float]) -> float:
-    """Return a number, scaled by the size of whichever of `units` its text ends in."""
-    if isinstance(value, bool):
-        raise TypeError
-    if not isinstance(value, str):
-        return float(value)
-    text = value.strip().lower().replace("\N{MINUS SIGN}", "-")
-    for unit in sorted(units, key=len, reverse=True):
-        if text.endswith(unit):
-            return float(text.removesuffix(unit)) * units[unit]
-    return float(text)
-
-
 def number(
-    metavar: str,
-    expected: str,
-    allows: Callable[[float], bool] = lambda _: True,
-    units: Mapping[str, float] | None = None,
+    metavar: str, expected: str, allows: Callable[[float], bool] = lambda _: True, unit: str = ""
 ) -> Kind:
-    """A finite number, which may end in one of `units`."""
+    """A finite number in any `unit`, to which text that names another is converted."""
 
     def read(value: Any) -> float:
-        result = _quantity(value, units or {})
-        if not math.isfinite(result) or not allows(result):
+        result = quantity(value, unit)
+        if not allows(result):
             raise ValueError
         return result
 
-    return Kind(metavar, expected, read, _QUANTITY if units else "float")
+    return Kind(metavar, expected, read, _QUANTITY if unit else "float")
 
 
 def integer(low: int, high: int) -> Kind:
     """A whole number within limits."""
 
     def read(value: Any) -> int:
-        result = _quantity(value, {})
+        result = quantity(value)
         if result != int(result) or not low <= result <= high:
             raise ValueError
         return int(result)
@@ -190,28 +166,12 @@ def _switch(value: Any) -> bool:
     raise ValueError
 
 
-def _sexagesimal(value: Any, degrees_in_first: float) -> float:
-    """Return an angle in degrees, given a number or text like 12:30:49.4, 12h30m49.4s or +12.23.28.
-
-    `degrees_in_first` is the first part's unit where no h or d marks it: 15 for RA, 1 for Dec.
-    """
-    text = str(value).strip().lower().replace("\N{MINUS SIGN}", "-")
-    parts = re.fullmatch(r"([-+]?)(\d+)([:hd. ])(\d+)[:m'. ](\d+(?:\.\d*)?)[s\"]?", text)
-    if not parts:
-        return _quantity(value, {"deg": 1.0, "d": 1.0, "rad": 180 / math.pi})
-    sign, first, mark, minutes, seconds = parts.groups()
-    if int(minutes) >= 60 or float(seconds) >= 60:
-        raise ValueError
-    size = int(first) + int(minutes) / 60 + float(seconds) / 3600
-    unit = {"h": 15, "d": 1}.get(mark, degrees_in_first)
-    return size * unit * (-1 if sign == "-" else 1)
-
-
 def _direction(value: Any) -> tuple[float, float]:
     """Return the right ascension and the declination in degrees."""
     ra, dec = _words(value) if isinstance(value, str) else value
-    ra = _sexagesimal(ra, 15)
-    dec = _sexagesimal(dec, 1)
+    # Here a right ascension with full stops is in hours too.
+    ra = degrees_of(re.sub(r"\.(\d+)\.", r":\1:", str(ra), count=1), has_hours=True)
+    dec = degrees_of(dec)
     if not (abs(ra) <= 360 and abs(dec) <= 90):
         raise ValueError
     return ra % 360, dec
@@ -220,8 +180,8 @@ def _direction(value: Any) -> tuple[float, float]:
 def _beam(value: Any) -> tuple[float, float, float]:
     """Return the major and minor FWHM in arcseconds, and the position angle in degrees."""
     *widths, angle = _words(value) if isinstance(value, str) else value
-    major, minor = (_quantity(width, ARCSECONDS) for width in widths)
-    degrees = _quantity(angle, {"deg": 1.0})
+    major, minor = (quantity(width, "arcsec") for width in widths)
+    degrees = quantity(angle, "deg")
     if not (0 < minor <= major < QUARTER_TURN_ARCSEC and abs(degrees) <= 360):
         raise ValueError
     return major, minor, degrees
@@ -233,8 +193,8 @@ def _edges(value: Any) -> tuple[float, ...]:
     for item in _as_list(value):
         # A space parts two edges only before a digit, so that "1 GHz" stays whole.
         words += re.split(r"[,;]|\s+(?=\d)", str(item))
-    edges = tuple(_quantity(word, HERTZ) for word in words if word.strip())
-    if len(edges) == 1 or not all(0 <= low < high < math.inf for low, high in pairwise(edges)):
+    edges = tuple(quantity(word, "Hz") for word in words if word.strip())
+    if len(edges) == 1 or not all(0 <= low < high for low, high in pairwise(edges)):
         raise ValueError
     return edges
 
@@ -251,8 +211,8 @@ def _seconds(value: Any) -> float:
         seconds = 86400.0 * int(found[1] or 0)
         seconds += sum(float(part) * unit for part, unit in zip(parts, units, strict=False))
     else:
-        seconds = _quantity(str(value), _SECONDS)
-    if not 0 < seconds < math.inf:
+        seconds = quantity(value, "s")
+    if seconds <= 0:
         raise ValueError
     return seconds
 

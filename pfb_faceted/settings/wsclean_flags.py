@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pfb_faceted.core.units import quantity
 from pfb_faceted.settings.kinds import PRODUCTS
-from pfb_faceted.settings.options import ARCSECONDS, integer, number
+from pfb_faceted.settings.options import integer, number
 
 
 @dataclass(frozen=True)
@@ -48,17 +49,11 @@ class Flag:
 
 def _angle(metavar: str, unit: str) -> Value:
     """An angle in arcseconds, which is in `unit` if it names none."""
-    units = ARCSECONDS | {"masec": 1e-3, "marcsec": 1e-3, "degrees": 3600.0}
-    units |= dict.fromkeys(("rad", "radians"), 180 * 3600 / math.pi)
-
-    def read(word: str) -> float:
-        return float(number("", "", units=units).read(word + unit * (not word[-1].isalpha())))
-
-    return Value(metavar, read, lambda arcsec: f"{arcsec}asec")
+    return Value(metavar, lambda word: quantity(word, "arcsec", unit), "{}asec".format)
 
 
 def _degrees(word: str) -> float:
-    return float(_angle("", "deg").read(word) / 3600)
+    return quantity(word, "deg")
 
 
 def _products(word: str) -> tuple[str, ...]:
@@ -78,8 +73,8 @@ def _list(item: Callable[[str], Any]) -> Value:
 
 
 def _count(word: str) -> int:
-    units = {"k": 2**10, "m": 2**20, "g": 2**30}
-    return int(integer(0, 2**62).read(number("", "", units=units).read(word)))
+    """Its k, m and g are powers of 1024."""
+    return int(integer(0, 2**62).read(quantity(word, "byte")))
 
 
 def _count_of(metavar: str) -> Value:

@@ -7,12 +7,13 @@ import numpy as np
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array
-from pfb_faceted.core.units import HERTZ
+from pfb_faceted.core.units import size_of
 from pfb_faceted.io.files.text_tables import TextTable, number, read_table
 
 log = logging.getLogger(__name__)
 
 _WANTED = "--spectra a table with a row for each frequency and a column for each spectrum"
+_HERTZ = {name.lower(): name for name in ("Hz", "kHz", "MHz", "GHz")}
 _FREQUENCY = r".*\bfr[eé]q.*|f|nu\b.*|\N{GREEK SMALL LETTER NU}.*"
 _INDEX = (
     r"(chan(nel)?|band|plane|row|spw)( ?(no|nr|number|index|id))?|index|idx|id|no|nr|n|i|unnamed.*"
@@ -119,7 +120,7 @@ def _frequency_column(
     if len(columns) < 2:
         return None
     for column in columns:
-        has_unit = table.units[column] in HERTZ or table.rows[0][column].lower().endswith("hz")
+        has_unit = table.units[column] in _HERTZ or table.rows[0][column].lower().endswith("hz")
         if has_unit or re.fullmatch(_FREQUENCY, table.key(column)):
             return column
     if frequency is None:
@@ -143,11 +144,11 @@ def _in_hertz(
 ) -> tuple[Float64Array, str]:
     """Return a column in Hz, and its unit: the one named, or else that which suits the cube."""
     if units := _cell_units(table, column):
-        return values * [HERTZ[unit] for unit in units], "each row's unit"
+        return values * [size_of(unit, "Hz") for unit in units], "each row's unit"
     unit = table.units[column]
-    if unit not in HERTZ:
-        unit = next((u for u, size in HERTZ.items() if _spans(size * values, frequency)), "hz")
-    return values * HERTZ[unit], {"khz": "kHz"}.get(unit, unit[:-2].upper() + "Hz")
+    if unit not in _HERTZ:
+        unit = next((u for u in _HERTZ if _spans(size_of(u, "Hz") * values, frequency)), "hz")
+    return values * size_of(unit, "Hz"), _HERTZ[unit]
 
 
 def _spans(given: Float64Array, frequency: Float64Array) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from casacore import images
 
 from pfb_faceted.core.errors import InputError
-from pfb_faceted.core.units import HERTZ
+from pfb_faceted.core.units import size_of
 from pfb_faceted.io.images.fits_reader import Plane, planes_of
 
 
@@ -43,7 +43,7 @@ def _with_own_frequencies(planes: list[Plane], image: images.image) -> list[Plan
     spectral = coordinates[name]
     axis = spectral["_image_axes"][0]
     pixels = np.outer(np.arange(len(planes)), np.arange(image.ndim()) == axis)
-    hertz = HERTZ[spectral["unit"].lower()]
+    hertz = size_of(spectral["unit"], "Hz")
     frequencies = [image.toworld(pixel.tolist())[axis] * hertz for pixel in pixels]
     steps = np.pad(np.abs(np.diff(frequencies)), 1, "edge")
     header = planes[0].header.copy()

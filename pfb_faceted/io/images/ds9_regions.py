@@ -10,7 +10,8 @@ from astropy.time import Time
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
-from pfb_faceted.core.geometry import ARCSEC, Float64Array
+from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.core.units import degrees_of
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.images.region_axes import NUMBER, LineError, RegionAxes
 from pfb_faceted.io.images.region_shapes import Polygon, Region, Ring, turned
@@ -30,10 +31,8 @@ _PIXEL_SYSTEMS = ("image", "physical", "amplifier", "detector")
 # The name of the image's own frame is empty.
 _SKY_SYSTEMS = {"j2000": "fk5", "b1950": "fk4", "wcs": ""}
 _SKY_SYSTEMS |= {name: name for name in ("fk5", "fk4", "icrs", "galactic", "ecliptic")}
-_RADIANS = {"": np.pi / 180, "d": np.pi / 180, "r": 1.0, "'": 60 * ARCSEC, '"': ARCSEC}
 # Text, which may hold anything. A quote after a digit is a unit.
 _QUOTED = re.compile(r"""\{[^{}]*\}|(?<![\d.])("[^"]*"|'[^']*')""")
-_SEXAGESIMAL = re.compile(r"([-+]?)(\d{1,3})([:hd])(\d\d?)[:m](\d\d?(?:\.\d*)?)s?")
 
 
 class Ds9Reader:
@@ -125,14 +124,10 @@ class Ds9Reader:
 
 def _angle(word: str, *, has_hours: bool = False) -> float:
     """Return it in radians. `has_hours` says what stands before a first colon."""
-    if found := _SEXAGESIMAL.fullmatch(word):
-        sign, whole, mark, minutes, seconds = found.groups()
-        unit = 15 if mark == "h" or (mark == ":" and has_hours) else 1
-        arcseconds = 3600 * float(whole) + 60 * float(minutes) + float(seconds)
-        return (-1 if sign == "-" else 1) * unit * arcseconds * ARCSEC
-    if found := re.fullmatch(rf"({NUMBER})([dr'\"]?)", word):
-        return float(found[1]) * _RADIANS[found[2]]
-    raise LineError(f"{word} is no number or angle")
+    try:
+        return float(np.radians(degrees_of(word, has_hours=has_hours)))
+    except ValueError:
+        raise LineError(f"{word} is no number or angle") from None
 
 
 def _converted(vectors: Float64Array, world: WCS, frame: str) -> Float64Array:

@@ -6,30 +6,25 @@ import numpy as np
 from astropy.io import fits
 
 from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.core.units import size_of
 
 VELOCITIES = ("VRAD", "VOPT", "VELO", "FELO", "ZOPT")
 _NOT_SKY = ("FREQ", "WAVE", "AWAV", "STOKES", *VELOCITIES)
 _OF_AXIS = re.compile(r"(NAXIS|CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA|P[VS])(\d)(_\d+)?")
 # CASA has also written PC01_02 and PC001002.
 _OF_MATRIX = re.compile(r"(PC|CD)0*([1-9])_?0*([1-9])")
-# In degrees, by the start of the unit's name.
-_ANGLES = {"deg": 1.0, "rad": 180 / np.pi, "mas": 1 / 3.6e6}
-_ANGLES |= {"arcmin": 1 / 60, "amin": 1 / 60, "arcsec": 1 / 3600, "asec": 1 / 3600}
 
 
 class HeaderError(ValueError):
     """What makes a header useless, as a clause for the user."""
 
 
-def degrees_per(unit: object, default: float = 1.0) -> float:
-    """Return the size of an angle's unit, or `default` if it names none."""
-    name = str(unit or "").strip().lower()
-    if not name:
-        return default
-    for start, size in _ANGLES.items():
-        if name.startswith(start):
-            return size
-    raise HeaderError(f"{unit} is no unit of angle")
+def degrees_per(unit: object, default: str = "deg") -> float:
+    """Return the size of an angle's unit, or of `default` if it names none."""
+    try:
+        return size_of(str(unit or "").strip(" .") or default, "arcsec") / 3600
+    except ValueError:
+        raise HeaderError(f"{unit} is no unit of angle") from None
 
 
 def is_celestial(kind: str) -> bool:

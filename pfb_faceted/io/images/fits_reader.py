@@ -16,7 +16,7 @@ from pfb_faceted.core.doppler import FITS_FRAMES, are_dates
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Bands, Float32Array, Float64Array
 from pfb_faceted.core.stokes import STOKES
-from pfb_faceted.core.units import HERTZ
+from pfb_faceted.core.units import size_of
 from pfb_faceted.io.images.brightness_units import jansky_per_steradian, without_prefix
 from pfb_faceted.io.images.fits_axes import (
     VELOCITIES,
@@ -263,7 +263,7 @@ def _bands(units: fits.HDUList, header: fits.Header, channels: list[int]) -> lis
         table = units["FREQUENCIES"]
         columns = {"frequency": "FREQ", "width": "WIDTH", "lowest": "LOWEST", "weight": "WEIGHT"}
         values = {
-            field: table.data[name] * HERTZ[(table.columns[name].unit or "Hz").lower()]
+            field: table.data[name] * size_of(table.columns[name].unit or "Hz", "Hz")
             for field, name in columns.items()
             if name in table.columns.names
         }
@@ -295,8 +295,8 @@ def _beams(
         if "CHAN" in table.columns.names:
             rows = rows[np.argsort(rows["CHAN"], kind="stable")]
         # Without a TUNIT, the units are CASA's.
-        usual = (1 / 3600, 1 / 3600, 1)
-        for column, (name, size) in enumerate(zip(names, usual, strict=True)):
+        for column, name in enumerate(names):
+            usual = "deg" if name == "BPA" else "arcsec"
             values = np.ravel(rows[name]).astype(float)[channels]
-            degrees[:, column] = values * degrees_per(table.columns[name].unit, size)
+            degrees[:, column] = values * degrees_per(table.columns[name].unit, usual)
     return [RestoringBeam(*np.radians(row).tolist()) if row[1] > 0 else None for row in degrees]

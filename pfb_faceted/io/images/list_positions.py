@@ -3,13 +3,10 @@
 import math
 import re
 
+from pfb_faceted.core.units import degrees_of
 from pfb_faceted.io.images.list_format import PARTS, Cells, LineError, number_in, wrong
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
-_WITH_UNIT = re.compile(rf"({_NUMBER})\s*(deg|d|h|rad)")
-_DEGREES_IN = {"deg": 1, "d": 1, "h": 15, "rad": math.degrees(1)}
-_SEXAGESIMAL = re.compile(r"([+-]?)(\d+)([:hd])(\d+)(?:[:m](\d+\.?\d*)?s?)?")
-_WITH_FULL_STOPS = re.compile(r"([+-]?)(\d+)(\.)(\d+)\.(\d+\.?\d*)?")
 _WANTED = {
     "Ra": "up to 24 hours, as in 19:39:25.03 or 294.854deg",
     "Dec": "up to 90 degrees, as in -63.42.45.6 or -63.713deg",
@@ -39,17 +36,13 @@ def position_of(cells: Cells) -> tuple[float, float]:
 
 
 def _degrees(column: str, text: str) -> float | None:
-    """Return None if the text is no angle. Colons mean hours, except in a declination."""
-    if found := _WITH_UNIT.fullmatch(text):
-        return float(found[1]) * _DEGREES_IN[found[2]]
-    if not (found := _SEXAGESIMAL.fullmatch(text) or _WITH_FULL_STOPS.fullmatch(text)):
+    """Return None if the text is no angle, or lacks a unit, or has a fraction of a minute."""
+    if re.fullmatch(rf"{_NUMBER}|[^:]*:\d*\.\d*", text):
         return None
-    sign, whole, mark, minutes, seconds = found.groups("0")
-    # Writers round seconds up to 60 without carrying.
-    if float(minutes) >= 60 or float(seconds) > 60:
+    try:
+        return degrees_of(text, has_hours=column == "Ra")
+    except ValueError:
         return None
-    is_hours = mark == "h" or (mark == ":" and column == "Ra")
-    return (15 if is_hours else 1) * _joined(sign, float(whole), float(minutes), float(seconds))
 
 
 def _from_parts(column: str, cells: Cells) -> float | None:
@@ -61,10 +54,7 @@ def _from_parts(column: str, cells: Cells) -> float | None:
         number_in(column + part, text or "0", "a number")
         for part, text in zip(PARTS, texts, strict=True)
     )
-    value = _joined((texts[0] or texts[1])[:1], abs(hours + degrees), minutes, seconds)
+    # The sign comes from the text, since the number -00 has none.
+    sign = -1 if (texts[0] or texts[1]).startswith("-") else 1
+    value = sign * (abs(hours + degrees) + minutes / 60 + seconds / 3600)
     return (15 if f"{column}h" in cells else 1) * value
-
-
-def _joined(sign: str, whole: float, minutes: float, seconds: float) -> float:
-    """The sign comes from the text, since the number -00 has none."""
-    return (-1 if sign == "-" else 1) * (whole + minutes / 60 + seconds / 3600)

@@ -5,13 +5,15 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from casacore import tables
 
 from pfb_faceted.core.errors import InputError
+from pfb_faceted.core.units import size_of
 
 log = logging.getLogger(__name__)
 
@@ -125,7 +127,8 @@ def _subtables_of(table: Any) -> dict[str, Path]:
 
 
 def in_si(table: Any, column: str, values: Any) -> Any:
-    """Return a column's values in Hz, radians or metres, whatever its QuantumUnits are."""
-    sizes = {"kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "deg": 0.017453292519943295, "km": 1e3}
-    units = table.getcolkeywords(column).get("QuantumUnits") or [""]
-    return values * sizes.get(units if isinstance(units, str) else units[0], 1.0)
+    """Return a column's values in Hz, radians or metres, from any known QuantumUnits."""
+    unit = np.ravel(table.getcolkeywords(column).get("QuantumUnits") or "")[0]
+    with suppress(ValueError):
+        return values * size_of(unit)
+    return values
