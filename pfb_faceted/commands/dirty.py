@@ -3,6 +3,7 @@
 from functools import partial
 
 from pfb_faceted.core.communicator import Communicator
+from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.parallel.launch import world
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.intervals import in_intervals
@@ -24,14 +25,16 @@ def make_dirty(
     run = ImagingRun("dirty", settings, ranks, "image", history)
     run.outputs.check(overwrite=settings.overwrite)
     with run.imaging() as writer:
-        for number, stokes in enumerate(run.pol):
-            progress(number / len(run.pol), "reading")
-            _image(run, stokes, progress)
+        progress(0, "reading")
+        visibilities = run.read_all()
+        for stokes in run.pol:
+            _image(run, stokes, visibilities.pop(stokes), progress)
         return run.finish(writer)
 
 
-def _image(run: ImagingRun, stokes: str, progress: Progress) -> None:
-    visibilities = run.read(run.plans[stokes])
+def _image(
+    run: ImagingRun, stokes: str, visibilities: dict[int, Visibilities], progress: Progress
+) -> None:
     nthreads = run.threads.each_of(len(visibilities))
     done: list[int] = []
 

@@ -1,4 +1,4 @@
-"""Read-only blocks of the rows of one spectral window."""
+"""Read-only rows: the blocks that are read, and what a band keeps of them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.geometry import Complex64Array, Float64Array, IndexArray
 
 
@@ -48,12 +49,62 @@ class Rows:
     flags: Any
 
     def __post_init__(self) -> None:
-        for each in (*vars(self).values(), *self.values.values()):
-            if isinstance(each, np.ndarray):
-                each.flags.writeable = False
+        _freeze(*vars(self).values(), *self.values.values())
 
     def __len__(self) -> int:
         return len(self.time)
+
+
+# The columns that `BandRows` has for each row.
+ROW_KINDS: dict[str, Any] = {
+    "time": np.float64,
+    "antennas": (np.uint16, 2),
+    "feeds": (np.int16, 2),
+    "field": np.int32,
+    "part": np.int32,
+    "scan": np.int32,
+    "uvw": (np.float64, 3),
+}
+
+
+@dataclass(frozen=True)
+class BandRows:
+    """Where this rank's visibilities of one band come from. No array can be written to.
+
+    The bands and Stokes parameters that were read together share all but the last three.
+
+    Attributes:
+        time, field, uvw: as in `Rows`, from the lower antenna to the higher.
+        antennas, feeds: (row, 2), the lower antenna first.
+        part: (row,) indices into the selected spectral windows of all the Measurement Sets.
+        scan: (row,) indices into their selected scans.
+        frequency: (channel,) those windows' channels end to end, in Hz as observed.
+        storage: where the rows are kept.
+        row, channel: (visibility,) indices into the above.
+        observed: (visibility,) in Hz, if each is a mean of channels. `channel` is then the nearest.
+    """
+
+    time: Float64Array
+    antennas: NDArray[np.uint16]
+    feeds: NDArray[np.int16]
+    field: NDArray[np.int32]
+    part: NDArray[np.int32]
+    scan: NDArray[np.int32]
+    uvw: Float64Array
+    frequency: Float64Array
+    storage: ColumnStorage
+    row: NDArray[np.uint32]
+    channel: NDArray[np.uint32]
+    observed: Float64Array | None
+
+    def __post_init__(self) -> None:
+        _freeze(*vars(self).values())
+
+    def spread(self, values: NDArray[Any], at: slice) -> NDArray[Any]:
+        """Return for each visibility in `at` its row's entry in (row, ...) values."""
+        own = values.take(self.row[at], axis=0)
+        self.storage.release()
+        return own
 
 
 class Uvw(Protocol):
@@ -63,3 +114,9 @@ class Uvw(Protocol):
 
     def __getitem__(self, at: slice | NDArray[Any], /) -> Float64Array:
         """Return the (visibility, 3) uvw in wavelengths, for a slice, a mask or indices."""
+
+
+def _freeze(*values: Any) -> None:
+    for each in values:
+        if isinstance(each, np.ndarray):
+            each.flags.writeable = False

@@ -11,6 +11,7 @@ from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.groups import Column, Groups
+from pfb_faceted.core.rows import BandRows, Uvw
 
 _DIGEST_MODULUS = 2**36
 # The square of a value, in the band's unit, must stay within single precision.
@@ -101,13 +102,13 @@ class DirectionDependentEffects:
 
 @dataclass
 class Visibilities:
-    """This rank's contiguous share of the unflagged Stokes I visibilities of one band.
+    """This rank's contiguous share of the unflagged visibilities of one band and parameter.
 
     The ranks of `band_comm` hold the band between them, in the order of the Measurement Sets'
     rows. Every sum here is collective: all those ranks must make the call.
 
     Attributes:
-        uvw: (visibility, 3) float64 coordinates in wavelengths.
+        uvw: gives the (visibility, 3) coordinates of a slice, in wavelengths.
         vis: (visibility,) complex64 values in `unit` Jy.
         weight: (visibility,) float32; the MS weights divided by `weight_unit`, all positive.
         baseline_scans: groups of one baseline in one scan, whose calibration errors are alike.
@@ -118,9 +119,10 @@ class Visibilities:
         mean_frequency: ν̄, their weighted mean frequency in Hz; zero where it is not known.
         centre_shift: ln of the frequency in the band's header over ν̄.
         channel_offsets: (visibility,) float32 ν / ν̄ - 1; set if the band has several channels.
+        rows: their times, antennas and channels, unless they are reduced.
     """
 
-    uvw: Float64Array
+    uvw: Uvw
     vis: Complex64Array
     weight: Float32Array
     baseline_scans: Groups
@@ -132,6 +134,7 @@ class Visibilities:
     mean_frequency: float = 0.0
     centre_shift: float = 0.0
     channel_offsets: Float32Array | None = None
+    rows: BandRows | None = None
 
     @property
     def has_spectrum(self) -> bool:
@@ -241,7 +244,7 @@ class Visibilities:
             for span in self.spans():
                 # The band's 32-bit word number k is multiplied by 2k + 1.
                 words = array[span].reshape(-1).view(np.uint32)
-                words_per_visibility = array[0].nbytes // 4
+                words_per_visibility = len(words) // (span.stop - span.start)
                 first = (offset + span.start) * words_per_visibility
                 multipliers = np.arange(2 * first + 1, 2 * (first + len(words)), 2, dtype="u8")
                 total += int(words @ multipliers)

@@ -20,7 +20,8 @@ from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
 from pfb_faceted.io.images.plane_search import has_planes
 from pfb_faceted.io.images.run_files import SUMMARY, series_of, stored_summary
-from pfb_faceted.io.ms.observation import MASK_COLUMNS, Observation, usable_mask
+from pfb_faceted.io.ms.observation import Observation, usable_mask
+from pfb_faceted.io.ms.row_blocks import read_rows
 from pfb_faceted.io.ms.row_selection import RowSelection
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection
 from pfb_faceted.pipeline.closing_lines import tell_result
@@ -202,9 +203,9 @@ def _usable_times(observation: Observation, ranks: Communicator) -> list[Float64
     for part in observation.parts:
         channels = np.flatnonzero(part.chosen)
         times = [np.zeros(0)]
-        for chunk in part.ms.chunks(part.groups, (*MASK_COLUMNS, "TIME"), channels, share):
-            mask = usable_mask(chunk, part, channels, observation.selection)
-            times.append(np.unique(chunk["TIME"][mask.any(axis=1)]))
+        for rows in read_rows(part, channels, share=share, flags=True):
+            mask = usable_mask(rows, part, observation.selection)
+            times.append(np.unique(rows.time[mask.any(axis=1)]))
         found.append(ranks.concatenate(np.concatenate(times)))
     return found
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from threadpoolctl import threadpool_limits
 
@@ -63,6 +63,11 @@ class Run:
         self.plans: dict[str, Plan] = {}
         job = self.plan.job(task, settings, world.size)
         self.own_subcubes = split_communicators(world, job.assignments)
+        self._band_comms = {
+            own.assignment.bands[at]: own.band_comm
+            for own in self.own_subcubes
+            for at in own.own_bands
+        }
         budget = budget_of(settings, node.size)
         self.load = load_of(world.rank, job, self.threads.count, budget)
         node_memory = float(node.sum(self.load.memory))
@@ -95,20 +100,22 @@ class Run:
         Args:
             plan: that of another Stokes parameter.
         """
-        band_comms = {
-            subcube_comms.assignment.bands[i]: subcube_comms.band_comm
-            for subcube_comms in self.own_subcubes
-            for i in subcube_comms.own_bands
-        }
         with self.timing("reading"):
-            return (plan or self.plan).data_source.read(band_comms, self.new_storage, self.world)
+            source = (plan or self.plan).data_source
+            return source.read(self._band_comms, self.new_storage, self.world)
 
     def read_all(self) -> dict[str, dict[int, Visibilities]]:
-        """Return this rank's visibilities of each Stokes parameter, by the index of their band."""
+        """Do `read` for the Stokes parameters of `plan` and of `plans`, in one pass."""
         source = self.plan.data_source
-        first = source.observation.parts[0].stokes if isinstance(source, MsSource) else "I"
-        plans = {first: self.plan} | self.plans
-        return {stokes: self.read(plan) for stokes, plan in plans.items()}
+        if not isinstance(source, MsSource):
+            return {"I": self.read()}
+        pol = source.observation.selection.pol
+        others = [cast(MsSource, self.plans[stokes].data_source) for stokes in pol[1:]]
+        with self.timing("reading"):
+            found = source.read_beside(
+                others, lambda read: read(self._band_comms, self.new_storage), self.world
+            )
+        return dict(zip(pol, found, strict=True))
 
     def new_storage(self) -> ColumnStorage:
         """Return the storage for one band's visibilities."""

@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import fields, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -39,6 +38,8 @@ log = logging.getLogger(__name__)
 BandComms = Mapping[int, Communicator]
 # Reads some bands into the storage that its second argument makes.
 Read = Callable[[BandComms, Callable[[], ColumnStorage]], dict[int, Visibilities]]
+# Likewise, for each of several Stokes parameters.
+ReadAll = Callable[[BandComms, Callable[[], ColumnStorage]], list[dict[int, Visibilities]]]
 Outcome = TypeVar("Outcome")
 # Warn above this relative rms error in the reduced data of a source at the image's corner.
 _NOTABLE_W_ERROR = 0.01
@@ -75,16 +76,10 @@ class DataSource(Protocol):
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
         """Do `read` in parts: `work` reads each band once, with the function that it is given."""
 
-    def _noted(self, read: Read) -> Read:
-        def noted(
-            band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
-        ) -> dict[int, Visibilities]:
-            bands = read(band_comms, new_storage)
-            if self.digests is not None:
-                self.digests |= {band: (own.count, own.digest()) for band, own in bands.items()}
-            return bands
-
-        return noted
+    def _noted(self, bands: dict[int, Visibilities]) -> dict[int, Visibilities]:
+        if self.digests is not None:
+            self.digests |= {band: (own.count, own.digest()) for band, own in bands.items()}
+        return bands
 
     def read_again(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
@@ -118,31 +113,44 @@ class MsSource(DataSource):
         self.losses: dict[str, int] = {}
         self.gain_lookup: GainLookup | None = None
         self._keeps_zeros = False
-        # What holds for every Stokes parameter is logged for the first alone.
-        self._is_first = True
 
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
-        warn_of_metadata(self.observation.parts if world.is_root and self._is_first else ())
-        reader = self._reader()
-        outcome = work(self._noted(partial(self._read, reader)))
-        if not world.sum(reader.kept) and world.sum(reader.losses["zero"]):
+        return self.read_beside([], lambda read: work(lambda *bands: read(*bands)[0]), world)
+
+    def read_beside(
+        self, others: list["MsSource"], work: Callable[[ReadAll], Outcome], world: Communicator
+    ) -> Outcome:
+        """Do `read_with` for this Stokes parameter and for `others`, from `in_stokes`, at once."""
+        is_first = self.observation.parts[0].stokes == self.observation.selection.pol[0]
+        warn_of_metadata(self.observation.parts if world.is_root and is_first else ())
+        sources = [self, *others]
+        reader = self._reader(sources)
+
+        def read(*bands: Any) -> list[dict[int, Visibilities]]:
+            pairs = zip(sources, reader.read(*bands), strict=True)
+            return [source._noted(self._with_effects(own)) for source, own in pairs]
+
+        outcome = work(read)
+        kept, zeros = world.sum([[each["kept"], each["zero"]] for each in reader.tallies]).T
+        if zeros[kept == 0].any():
             log.warning(
                 "Every visibility has a parallel hand that is exactly zero; check the column."
             )
             self._keeps_zeros = True
-            reader = self._reader()
-            outcome = work(self._noted(partial(self._read, reader)))
-        losses = world.sum([reader.losses[cause] for cause in LOSSES])
-        self.losses = dict(zip(LOSSES, map(int, losses), strict=True))
-        self._report_losses(int(world.sum(reader.kept)))
-        if self._is_first:
+            reader = self._reader(sources)
+            outcome = work(read)
+        for source, tally in zip(sources, reader.tallies, strict=True):
+            count, *losses = map(int, world.sum([tally[each] for each in ("kept", *LOSSES)]))
+            source.losses = dict(zip(LOSSES, losses, strict=True))
+            source._report_losses(count)
+        if is_first:
             self._report_reading(reader, world)
         return outcome
 
     def read_again(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
     ) -> dict[int, Visibilities]:
-        return self._read(self._reader(), band_comms, new_storage)
+        return self._with_effects(self._reader([self]).read(band_comms, new_storage)[0])
 
     def regrouped(self, is_used: NDArray[np.bool_], bands: Bands) -> "MsSource":
         """Return the data of the present bands in a (band,) mask, in other `bands`."""
@@ -154,12 +162,11 @@ class MsSource(DataSource):
         return source
 
     def in_stokes(self, stokes: str, comm: Communicator) -> "MsSource":
-        """Return the data of another Stokes parameter. Collective."""
+        """Return the data of another Stokes parameter."""
         source = copy(self)
-        source.observation = self.observation.in_stokes(stokes, comm)
+        source.observation = self.observation.in_stokes(stokes)
         source.coordinates = replace(self.coordinates, product=stokes)
         source.counts = band_counts(source.observation, self.bands)
-        source._is_first = False
         return source
 
     def resampled(self, axis: ChannelAxis) -> "MsSource":
@@ -169,10 +176,7 @@ class MsSource(DataSource):
         source.counts = band_counts(source.observation, self.bands)
         return source
 
-    def _read(
-        self, reader: BandReader, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
-    ) -> dict[int, Visibilities]:
-        visibilities = reader.read(band_comms, new_storage)
+    def _with_effects(self, visibilities: dict[int, Visibilities]) -> dict[int, Visibilities]:
         for band, own in visibilities.items():
             if own.count and isinstance(self.gain_lookup, KnownGains):
                 self.gain_lookup.attach(own, self.bands.centre[band])
@@ -180,11 +184,12 @@ class MsSource(DataSource):
                 self.pointings.attach(own, self.coordinates.grid, self.bands.centre[band])
         return visibilities
 
-    def _reader(self) -> BandReader:
-        reader = BandReader(self.observation, self.bands, self.coordinates.grid, self.blocking)
+    def _reader(self, sources: Sequence["MsSource"]) -> BandReader:
+        observations = [each.observation for each in sources]
+        reader = BandReader(observations, self.bands, self.coordinates.grid, self.blocking)
         reader.pointings = self.pointings
         reader.gain_lookup = self.gain_lookup
-        reader.keeps_zeros |= self._keeps_zeros
+        reader.keeps_zeros = self._keeps_zeros
         return reader
 
     def _report_reading(self, reader: BandReader, world: Communicator) -> None:
@@ -313,7 +318,7 @@ class ReducedSource(DataSource):
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
         log.info("Reading the reduced data of %s.", self.store.folder)
         warn_of_w_term(self.store.manifest["bands"])
-        return work(self._noted(self.read_again))
+        return work(lambda *bands: self._noted(self.read_again(*bands)))
 
     def read_again(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]

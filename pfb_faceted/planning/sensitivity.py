@@ -1,5 +1,6 @@
 """The noise and the beam that an image will have, from a sample of the data."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,8 @@ from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.geometry import LIGHT_SPEED, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.groups import Groups
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.io.ms.observation import MASK_COLUMNS, Coverage, usable_mask
+from pfb_faceted.io.ms.observation import Coverage, usable_mask
+from pfb_faceted.io.ms.row_blocks import EmptyColumnError, read_rows
 from pfb_faceted.io.ms.weight_columns import WeightColumns
 from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, fit_beam
 from pfb_faceted.operators.restoration.weighting import Weighting, imaging_weights
@@ -51,8 +53,10 @@ def expected_image(
     variance = 0.0
     for band in chosen.tolist():
         share = _SAMPLE / len(chosen) / source.counts[band]
-        found = (_sample(source, each, band, share) for each in source.observation.coverage)
-        samples = [each for each in found if each]
+        samples = []
+        with suppress(EmptyColumnError):
+            found = (_sample(source, each, band, share) for each in source.observation.coverage)
+            samples = [each for each in found if each]
         if not samples:
             continue
         uvw = np.concatenate([each.uvw for each in samples])
@@ -81,22 +85,19 @@ def _sample(source: MsSource, coverage: Coverage, band: int, share: float) -> _S
     channels = np.unique(own[np.maximum([starts - 1, starts], 0)])
     row_share = share * len(own) / len(channels)
     generator = np.random.default_rng(0)
-    columns = WeightColumns(part)
-    names = [*MASK_COLUMNS, "TIME", part.columns[0], *columns.names]
+    column = part.columns[0]
     rows: dict[str, list[np.ndarray]] = {"uvw": [], "weight": []}
     estimates = []
-    for chunk in part.ms.chunks(part.groups, names, channels):
-        weights = columns.of(chunk)
-        if weights is None or part.columns[0] not in chunk:
-            return None
-        data = chunk[part.columns[0]][..., list(part.factors)]
-        weights = np.broadcast_to(weights[..., list(part.factors)], data.shape).astype(float)
-        mask = usable_mask(chunk, part, channels, source.observation.selection)
+    blocks = read_rows(part, channels, columns=[column], weights=WeightColumns(part), flags=True)
+    for block in blocks:
+        data = block.values[column][..., list(part.factors)]
+        weights = np.broadcast_to(block.weights[..., list(part.factors)], data.shape).astype(float)
+        mask = usable_mask(block, part, source.observation.selection)
         mask &= (np.isfinite(data) & (data != 0) & (weights > 0) & (weights < np.inf)).all(axis=2)
         variances = np.divide(1, weights, out=np.full(data.shape, np.nan), where=mask[..., None])
-        order = np.lexsort((chunk["TIME"], chunk["ANTENNA2"], chunk["ANTENNA1"]))
+        order = np.lexsort((block.time, *block.antennas[::-1]))
         estimates.append(_variance(data[order], variances[order]))
-        uvw = chunk["UVW"][:, None] * (part.window.frequency[channels, None] / LIGHT_SPEED)
+        uvw = block.uvw[:, None] * (block.frequency[:, None] / LIGHT_SPEED)
         mask &= np.abs(uvw[..., :2]).max(axis=2) * source.coordinates.grid.cell < 0.5
         mask &= generator.random((len(mask), 1)) < row_share
         rows["uvw"].append(uvw[mask])

@@ -12,14 +12,14 @@ from pfb_faceted.core.channels import ChannelAxis
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import LIGHT_SPEED, Bands, Float64Array, IndexArray, PhaseCentre
+from pfb_faceted.core.rows import Rows
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
-from pfb_faceted.io.ms.rephasing import Rephaser, centre_for, check_centres, first_field
+from pfb_faceted.io.ms.rephasing import centre_for, check_centres, first_field
+from pfb_faceted.io.ms.row_blocks import read_rows
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
 from pfb_faceted.operators.restoration.weight_grid import corner_distances
 
 log = logging.getLogger(__name__)
-
-MASK_COLUMNS = ("UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", "FLAG_ROW", "FLAG")
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Coverage:
         deepest: the largest |w| in wavelengths.
         start: the earliest time in seconds since MJD 0.
         by_hand: for each of `part.hands`, a count that is zero only if it is wholly flagged.
+        others: those of the selection's other Stokes parameters, which have their own flags.
     """
 
     part: SelectedWindow
@@ -40,11 +41,17 @@ class Coverage:
     deepest: float
     start: float
     by_hand: IndexArray
+    others: tuple["Coverage", ...] = ()
 
     def only(self, is_kept: NDArray[np.bool_]) -> "Coverage":
         """Return that of the chosen channels in a (channel,) mask."""
         chosen = self.part.chosen & is_kept
         return replace(self, part=replace(self.part, chosen=chosen), counts=self.counts * chosen)
+
+    def in_stokes(self, stokes: str) -> "Coverage":
+        """Return that of one of `others`, in the same channels and frame."""
+        (other,) = (each for each in self.others if each.part.stokes == stokes)
+        return replace(other, part=replace(self.part, stokes=stokes)).only(self.part.chosen)
 
     @property
     def flagged_hand(self) -> str | None:
@@ -114,12 +121,11 @@ class Observation:
         coverage = [each.only(~mask) for each, mask in zip(self.coverage, masks, strict=True)]
         return replace(self, coverage=tuple(each for each in coverage if each.part.chosen.any()))
 
-    def in_stokes(self, stokes: str, comm: Communicator) -> "Observation":
-        """Count the visibilities of another parameter, which has its own flags. Collective."""
-        parts = [replace(part, stokes=stokes) for part in self.parts]
-        other = replace(self, coverage=tuple(_coverage(parts, self.selection, self.centre, comm)))
+    def in_stokes(self, stokes: str) -> "Observation":
+        """Return the visibilities of another of the selection's parameters."""
+        other = replace(self, coverage=tuple(each.in_stokes(stokes) for each in self.coverage))
         if not other.visibilities:
-            names = ", ".join(dict.fromkeys(part.ms.name for part in parts))
+            names = ", ".join(dict.fromkeys(part.ms.name for part in self.parts))
             raise InputError(
                 f"The correlations for Stokes {stokes} are wholly flagged in {names}; leave it out"
                 " of --pol."
@@ -199,36 +205,29 @@ def _coverage(
     found = [
         _cover(part, selection, centre, share) for part, share in zip(parts, shares, strict=True)
     ]
-    return [_merged(each, comm) for each in found]
+    merged = ([_merged(each, comm) for each in own] for own in found)
+    return [replace(first, others=tuple(others)) for first, *others in merged]
 
 
-def usable_mask(
-    chunk: dict[str, Any], part: SelectedWindow, channels: IndexArray, selection: Selection
-) -> NDArray[np.bool_]:
-    """Return a (row, channel) mask of the selected, unflagged cross-correlations.
-
-    Args:
-        chunk: the MASK_COLUMNS, from `MeasurementSet.chunks`.
-        channels: (channel,) indices of the chunk's channels in the spectral window.
-    """
-    mask = _unflagged_rows(chunk)[:, None] & part.chosen[channels]
+def usable_mask(rows: Rows, part: SelectedWindow, selection: Selection) -> NDArray[np.bool_]:
+    """Return a (row, channel) mask of the selected, unflagged cross-correlations of a block."""
+    mask = _cross_correlations(rows)[:, None] & part.chosen[rows.channels]
     for hand in part.hands:
-        mask &= ~chunk["FLAG"][..., hand]
+        mask &= ~rows.flags[..., hand]
     if selection.uv_range:
-        per_metre = part.window.frequency[channels] / LIGHT_SPEED
+        per_metre = rows.frequency / LIGHT_SPEED
         if selection.weighting_grid:
-            uv = chunk["UVW"][:, None, :2] * per_metre[:, None]
+            uv = rows.uvw[:, None, :2] * per_metre[:, None]
             distance = corner_distances(selection.weighting_grid, uv)
         else:
-            distance = np.hypot(chunk["UVW"][:, 0], chunk["UVW"][:, 1])[:, None] * per_metre
+            distance = np.hypot(rows.uvw[:, 0], rows.uvw[:, 1])[:, None] * per_metre
         shortest, longest = selection.uv_range
         mask &= (distance >= shortest) & (distance <= longest)
     return mask
 
 
-def _unflagged_rows(chunk: dict[str, Any]) -> NDArray[np.bool_]:
-    rows = (chunk["ANTENNA1"] != chunk["ANTENNA2"]) & ~chunk["FLAG_ROW"]
-    return rows & np.isfinite(chunk["UVW"]).all(axis=1)
+def _cross_correlations(rows: Rows) -> NDArray[np.bool_]:
+    return (rows.antennas[0] != rows.antennas[1]) & np.isfinite(rows.uvw).all(axis=1)
 
 
 def shares_of(sizes: Sequence[int], comm: Communicator) -> list[tuple[float, float]]:
@@ -262,30 +261,27 @@ def _merged(own: Coverage, comm: Communicator) -> Coverage:
 
 def _cover(
     part: SelectedWindow, selection: Selection, centre: PhaseCentre, share: tuple[float, float]
-) -> Coverage:
-    rephaser = Rephaser(part, centre)
-    channels = np.flatnonzero(part.chosen)
-    per_metre = part.window.frequency[channels] / LIGHT_SPEED
+) -> list[Coverage]:
+    """Return the coverage of each Stokes parameter, in the fractions `share` of a part's rows."""
     counts = np.zeros(len(part.chosen), np.intp)
-    by_hand = np.zeros(len(part.hands), np.intp)
-    longest = 0.0
-    deepest = 0.0
-    start = np.inf
-    for chunk in part.ms.chunks(part.groups, (*MASK_COLUMNS, "TIME"), channels, share):
-        require(chunk, MASK_COLUMNS, part)
-        rephaser.turn(chunk)
-        mask = usable_mask(chunk, part, channels, selection)
-        counts[channels] += mask.sum(axis=0)
-        rows = mask.any(axis=1)
-        if rows.any():
-            by_hand += mask.sum()
-        else:
-            flags = chunk["FLAG"][_unflagged_rows(chunk)][..., part.hands]
-            by_hand += np.sum(~flags, axis=(0, 1))
-        if rows.any():
-            u, v, w = chunk["UVW"][rows].T
-            highest = np.where(mask[rows], per_metre, 0).max(axis=1)
-            longest = max(longest, float((np.hypot(u, v) * highest).max()))
-            deepest = max(deepest, float((np.abs(w) * highest).max()))
-            start = min(start, float(chunk["TIME"][rows].min()))
-    return Coverage(part, counts, longest, deepest, start, by_hand)
+    parts = [part, *(replace(part, stokes=stokes) for stokes in selection.pol[1:])]
+    found = [Coverage(e, counts, 0, 0, np.inf, np.zeros(len(e.hands), np.intp)) for e in parts]
+    for rows in read_rows(part, np.flatnonzero(part.chosen), centre, share, flags=True):
+        found = [_extended(each, rows, selection) for each in found]
+    return found
+
+
+def _extended(own: Coverage, rows: Rows, selection: Selection) -> Coverage:
+    mask = usable_mask(rows, own.part, selection)
+    is_used = mask.any(axis=1)
+    if not is_used.any():
+        flags = rows.flags[_cross_correlations(rows)][..., own.part.hands]
+        return replace(own, by_hand=own.by_hand + np.sum(~flags, axis=(0, 1)))
+    counts = own.counts.copy()
+    counts[rows.channels] += mask.sum(axis=0)
+    u, v, w = rows.uvw[is_used].T
+    highest = np.where(mask[is_used], rows.frequency / LIGHT_SPEED, 0).max(axis=1)
+    longest = max(own.longest, float((np.hypot(u, v) * highest).max()))
+    deepest = max(own.deepest, float((np.abs(w) * highest).max()))
+    start = min(own.start, float(rows.time[is_used].min()))
+    return Coverage(own.part, counts, longest, deepest, start, own.by_hand + mask.sum())

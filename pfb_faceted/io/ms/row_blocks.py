@@ -12,6 +12,10 @@ from pfb_faceted.io.ms.selection import SelectedWindow
 from pfb_faceted.io.ms.weight_columns import WeightColumns
 
 
+class EmptyColumnError(InputError):
+    """A column is declared, but lacks cells."""
+
+
 def read_rows(
     part: SelectedWindow,
     channels: IndexArray,
@@ -44,7 +48,7 @@ def read_rows(
         for name in ["WEIGHT"] * bool(weights and weight is None) + required:
             if name not in chunk:
                 remedy = "name another --data-column" if name in part.columns else "fill it"
-                raise InputError(
+                raise EmptyColumnError(
                     f"The column {name} of {ms.name} is empty in some or all rows; {remedy}."
                 )
         if flags:

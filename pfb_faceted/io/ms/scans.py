@@ -17,8 +17,8 @@ _GAP_STEPS = 10
 _GAP_SECONDS = 600
 
 
-def number_and_repeat(key: int) -> tuple[int, int]:
-    """Return a scan's SCAN_NUMBER, and how many earlier scans have it too."""
+def number_and_repeat(key: Any) -> tuple[Any, Any]:
+    """Return the SCAN_NUMBER of one or more keys, and how many earlier scans have it too."""
     repeat = (key + REPEAT // 2) // REPEAT
     return key - repeat * REPEAT, repeat
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pfb_faceted.core.geometry import Float64Array, IndexArray
+from pfb_faceted.core.geometry import IndexArray
+from pfb_faceted.core.rows import BandRows, Uvw
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.observation import Observation
 from pfb_faceted.io.ms.scans import number_and_repeat
@@ -20,6 +21,12 @@ def describe_scan(key: int) -> dict[str, int]:
     """Return a scan's number and, if earlier scans have it too, how many do."""
     number, repeat = number_and_repeat(key)
     return {"scan": number} | ({"repeat": repeat} if repeat else {})
+
+
+def baseline_scan_keys(rows: BandRows, at: slice) -> NDArray[np.int64]:
+    """Return keys that pack the scan and the antennas of a slice of a band's visibilities."""
+    first, second = rows.spread(rows.antennas, at).T
+    return (((rows.spread(rows.scan, at).astype(np.int64) << 16) + first) << 16) + second
 
 
 def unpacked(keys: Any) -> tuple[Any, Any, Any]:
@@ -45,30 +52,23 @@ class Blocking:
     seconds: float = 600.0
     tiles: int = 4
 
-    def keys(
-        self, part: int, chunk: dict[str, Any], rows: IndexArray, uvw: Float64Array
-    ) -> NDArray[np.int64]:
-        """Return the (visibility,) keys of the blocks.
-
-        Args:
-            part: the index of the part from which the chunk was read.
-            chunk: MS columns by name, and the keys of the rows' `scan`.
-            rows: (visibility,) indices into the chunk.
-            uvw: (visibility, 3) in wavelengths.
-        """
+    def keys(self, rows: BandRows, coordinates: Uvw, at: slice) -> NDArray[np.int64]:
+        """Return the keys of the blocks of a slice of a band's visibilities."""
         if self.kind == "scan":
-            numbers = chunk["scan"][rows]
+            numbers = np.array([key for _, key in self.scans])[rows.spread(rows.scan, at)]
         elif self.kind == "snapshot":
-            elapsed = np.nan_to_num(chunk["TIME"][rows] - self.observation.start)
+            elapsed = np.nan_to_num(rows.spread(rows.time, at) - self.observation.start)
             numbers = np.clip(elapsed / self.seconds, 0, _MOST_SNAPSHOTS)
         elif self.kind == "uv":
+            uvw = coordinates[at]
             sign = np.where(uvw[:, 1] < 0, -1, 1)
             u, v = uvw.T[:2] * sign / self.observation.longest
             position = np.array([(u + 1) / 2, v]) * self.tiles
             column, row = np.clip(position, 0, self.tiles - 1).astype(int)
             numbers = row * self.tiles + column
         else:
-            numbers = np.zeros(len(rows))
+            numbers = np.zeros(1)
+        part = rows.spread(rows.part, at)
         return np.asarray(numbers, np.int64) * len(self.observation.coverage) + part
 
     @cached_property
@@ -86,12 +86,10 @@ class Blocking:
     def _scan_indices(self) -> dict[tuple[MeasurementSet, int], int]:
         return {scan: index for index, scan in enumerate(self.scans)}
 
-    def baseline_scan_keys(self, ms: MeasurementSet, chunk: dict[str, Any]) -> NDArray[np.int64]:
-        """Return (row,) keys that pack the index in `scans` and the antennas, the lower first."""
-        first, second = np.sort([chunk["ANTENNA1"], chunk["ANTENNA2"]], axis=0).astype(np.int64)
-        scans, inverse = np.unique(chunk["scan"], return_inverse=True)
-        indices = np.array([self._scan_indices[ms, scan] for scan in scans.tolist()], np.int64)
-        return (indices[inverse] << 32) + (first << 16) + second
+    def scan_indices(self, ms: MeasurementSet, keys: NDArray[np.int64]) -> IndexArray:
+        """Return the (row,) indices in `scans` of the (row,) keys of one MS's scans."""
+        scans, inverse = np.unique(keys, return_inverse=True)
+        return np.array([self._scan_indices[ms, scan] for scan in scans.tolist()])[inverse]
 
     def describe(self, key: int) -> dict[str, Any]:
         """Return a block's MS and spectral window, and its scan, snapshot or uv tile if any."""

@@ -1,22 +1,22 @@
 """Which channels of a spectral window go into each band, as they are or resampled."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfb_faceted.core.channels import ChannelAxis, covered_share
 from pfb_faceted.core.geometry import Bands, Float64Array, IndexArray
+from pfb_faceted.core.rows import Rows
 from pfb_faceted.io.ms.observation import Coverage, Observation
 
 
 @dataclass(frozen=True)
 class Picks:
-    """Where in a chunk some visibilities of one band come from.
+    """Where in a block some visibilities of one band come from.
 
     Attributes:
-        rows: (visibility,) indices into the chunk.
+        rows: (visibility,) indices into the block.
         columns: (term, visibility) indices into its channels.
         shares: (term, visibility) factors that sum to one; None for a single term.
         frequency: (visibility,) in Hz, in the bands' frame.
@@ -55,19 +55,12 @@ class ChannelMap:
         """Return the channels that must be read for some bands, in ascending order."""
         return np.flatnonzero(np.isin(self._band_of, bands))
 
-    def picks(
-        self, band: int, chunk: dict[str, Any], channels: IndexArray, mask: NDArray[np.bool_]
-    ) -> Picks:
-        """Return a band's visibilities in a chunk.
-
-        Args:
-            channels: those of the chunk, from `channels_of`.
-            mask: (row, channel), true for the usable values.
-        """
-        own = np.flatnonzero(self._band_of[channels] == band)
+    def picks(self, band: int, block: Rows, mask: NDArray[np.bool_]) -> Picks:
+        """Return a band's visibilities in a block, given a (row, channel) mask of the usable."""
+        own = np.flatnonzero(self._band_of[block.channels] == band)
         rows, places = np.nonzero(mask[:, own])
         columns = own[places]
-        return Picks(rows, columns[None], None, self._frequency[channels][columns])
+        return Picks(rows, columns[None], None, self._frequency[block.channels][columns])
 
 
 class ResampledMap(ChannelMap):
@@ -101,13 +94,12 @@ class ResampledMap(ChannelMap):
             is_needed[self._first[channel] : self._stop[channel]] = True
         return np.sort(self._order[is_needed])
 
-    def picks(
-        self, band: int, chunk: dict[str, Any], channels: IndexArray, mask: NDArray[np.bool_]
-    ) -> Picks:
+    def picks(self, band: int, block: Rows, mask: NDArray[np.bool_]) -> Picks:
+        channels = block.channels
         conversion = self._part.conversion
         own = self._own
         new = self._axis[self._band_of == band]
-        factors = conversion.factors(chunk) if conversion else np.ones(len(mask))
+        factors = conversion.of_rows(block) if conversion else np.ones(len(mask))
         # The new channels as each row saw them: (row, new channel).
         centre = new.centre / factors[:, None]
         width = new.width / factors[:, None]

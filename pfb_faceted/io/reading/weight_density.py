@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pfb_faceted.core.geometry import LIGHT_SPEED, Bands, Float64Array, ImageGrid, IndexArray
-from pfb_faceted.io.ms.observation import MASK_COLUMNS, Observation, usable_mask
-from pfb_faceted.io.ms.rephasing import Rephaser
+from pfb_faceted.io.ms.observation import Observation, usable_mask
+from pfb_faceted.io.ms.row_blocks import read_rows
 from pfb_faceted.io.ms.weight_columns import WeightColumns
 from pfb_faceted.operators.restoration.weight_grid import cell_keys
 
@@ -44,16 +44,12 @@ def weight_densities(
         if not len(channels):
             continue
         per_metre = part.window.frequency[channels] / LIGHT_SPEED
-        columns = WeightColumns(part)
-        rephaser = Rephaser(part, observation.centre)
-        for chunk in part.ms.chunks(part.groups, [*MASK_COLUMNS, *columns.names], channels, share):
-            weights = columns.of(chunk)
-            if weights is None:
-                continue
-            rephaser.turn(chunk)
-            mask = usable_mask(chunk, part, channels, selection)
-            least = len(part.hands) * weights[..., part.hands].min(axis=2)
-            keys = cell_keys(grid, chunk["UVW"][:, None, :2] * per_metre[:, None])
+        weights = WeightColumns(part)
+        blocks = read_rows(part, channels, observation.centre, share, weights=weights, flags=True)
+        for rows in blocks:
+            mask = usable_mask(rows, part, selection)
+            least = len(part.hands) * rows.weights[..., part.hands].min(axis=2)
+            keys = cell_keys(grid, rows.uvw[:, None, :2] * per_metre[:, None])
             # Another polarisation may have data where this one has none, so those cells are kept.
             least = np.where(mask & (least > 0) & np.isfinite(least), least, 0)
             mask = keys >= 0

@@ -15,6 +15,7 @@ from pfb_faceted.core.geometry import (
     ImageGrid,
 )
 from pfb_faceted.core.groups import Column
+from pfb_faceted.core.rows import Uvw
 from pfb_faceted.operators.measurement.gridding_plan import GriddingPlan, Sizes
 
 # The finest and the coarsest relative error. ducc chooses its kernel by the CPU's vector length and
@@ -63,7 +64,7 @@ class Gridder:
     def __init__(
         self,
         grid: ImageGrid,
-        uvw: Float64Array,
+        uvw: Uvw,
         nthreads: int = 1,
         storage: ColumnStorage | None = None,
     ) -> None:
@@ -74,8 +75,9 @@ class Gridder:
         self.longest = np.zeros(3)
         squares = 0.0
         for at in self._spans():
-            self.longest = np.maximum(self.longest, [np.abs(axis).max() for axis in uvw[at].T])
-            squares += float(uvw[at, 2] @ uvw[at, 2])
+            own = uvw[at]
+            self.longest = np.maximum(self.longest, [np.abs(axis).max() for axis in own.T])
+            squares += float(own[:, 2] @ own[:, 2])
         rms_w = (squares / max(len(uvw), 1)) ** 0.5
         self._sizes = Sizes(self.longest, rms_w, len(uvw), self.storage.batch, nthreads)
         self._w_phase = grid.w_phase(self.longest[2])

@@ -16,6 +16,7 @@ from pfb_faceted.core.geometry import (
     IndexArray,
 )
 from pfb_faceted.core.groups import Column
+from pfb_faceted.core.rows import Uvw
 from pfb_faceted.core.visibilities import (
     DirectionDependentEffects,
     Footprint,
@@ -52,7 +53,7 @@ class Operator:
     def __init__(
         self,
         grid: ImageGrid,
-        uvw: Float64Array,
+        uvw: Uvw,
         offsets: Float32Array | None = None,
         effects: DirectionDependentEffects | None = None,
         nthreads: int = 1,
@@ -75,7 +76,7 @@ class Operator:
         if self._reduction:
             from pfb_faceted.operators.measurement.holography import ReducedGridder
 
-            return ReducedGridder(self.grid, self._uvw, self._reduction, self._nthreads)
+            return ReducedGridder(self.grid, self._uvw[:], self._reduction, self._nthreads)
         return Gridder(self.grid, self._uvw, self._nthreads, self._storage)
 
     @property

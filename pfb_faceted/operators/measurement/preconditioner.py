@@ -33,7 +33,7 @@ def block_inverse_density(grid: ImageGrid, visibilities: Visibilities) -> Float6
     """
     band_comm = visibilities.band_comm
     blocks = visibilities.blocks
-    cells = Groups.of(cell_of(grid, visibilities.uvw, 2), band_comm).labels.astype(np.intp)
+    cells = Groups.of(cell_of(grid, visibilities.uvw[:], 2), band_comm).labels.astype(np.intp)
     block_cells = Groups.of(cells * len(blocks) + blocks.labels, band_comm)
     return block_cells.spread(1 / block_cells.counts)
 

@@ -153,7 +153,7 @@ def visibilities_from(
 def _groups(grid: ImageGrid, visibilities: Visibilities) -> Groups:
     """Group the visibilities by uv cell, w-layer and data block."""
     local_max_w = max(
-        (np.abs(visibilities.uvw[at, 2]).max() for at in visibilities.spans()), default=0
+        (np.abs(visibilities.uvw[at][:, 2]).max() for at in visibilities.spans()), default=0
     )
     max_w = max(visibilities.band_comm.gather(local_max_w).max(), 1e-30)
     layers = min(grid.w_phase(1) / _LAYER_PHASE, _MOST_LAYERS / max_w)

@@ -17,6 +17,7 @@ from ducc0 import fft
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.groups import Column
+from pfb_faceted.core.rows import Uvw
 from pfb_faceted.core.threads import strips
 from pfb_faceted.operators.kernels.jit import inlined, kernel
 from pfb_faceted.operators.kernels.simd import (
@@ -110,7 +111,7 @@ class WProjection:
         )
 
     def add_forward(
-        self, image: Float32Array, uvw: Float64Array, spans: Spans, values: Complex64Array
+        self, image: Float32Array, uvw: Uvw, spans: Spans, values: Complex64Array
     ) -> None:
         """Add those of a (y, x) image to the (visibility,) values."""
         middle = self._grid.nx // 2
@@ -128,9 +129,7 @@ class WProjection:
         for at in spans():
             _degrid(plane, np.ascontiguousarray(uvw[at]), *self._arguments, values[at])
 
-    def add_adjoint(
-        self, values: Column, uvw: Float64Array, spans: Spans, image: Float32Array
-    ) -> None:
+    def add_adjoint(self, values: Column, uvw: Uvw, spans: Spans, image: Float32Array) -> None:
         """Add the real part of the adjoint of (visibility,) values to a (y, x) image."""
         middle = self._grid.nx // 2
         plane = np.zeros((self._padded[0], self._columns), np.complex64)

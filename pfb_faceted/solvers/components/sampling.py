@@ -85,11 +85,12 @@ class Sampler:
         pointings = band.effects and band.effects.pointings
         levels = self._chosen[index]
         sizes = list(map(len, levels))
-        columns: list[NDArray[Any]] = [band.uvw, weight, cells, residual]
+        columns: list[Any] = [band.uvw, weight, cells, residual]
         columns.append(np.broadcast_to(np.float32(0), len(weight)) if offsets is None else offsets)
         columns.append(pointings.labels if pointings else np.broadcast_to(0, len(weight)))
+        kinds = [each[:0] for each in columns]
         taken: list[list[NDArray[Any]]] = [
-            [np.empty((size, *each.shape[1:]), each.dtype) for each in columns] for size in sizes
+            [np.empty((size, *each.shape[1:]), each.dtype) for each in kinds] for size in sizes
         ]
         # A sample touches every page of a streamed column, so it is taken batch by batch.
         for batch in band.batches():
@@ -111,7 +112,8 @@ class Sampler:
 
     def _are_short(self, band: Visibilities, at: slice) -> NDArray[np.bool_]:
         """Return (level, visibility). Counting w in the length bounds the cost of the w-term."""
-        return np.einsum("ij,ij->i", band.uvw[at], band.uvw[at]) < self._limits[:, None] ** 2
+        uvw = band.uvw[at]
+        return np.einsum("ij,ij->i", uvw, uvw) < self._limits[:, None] ** 2
 
     def _count(self, index: int) -> Float64Array:
         band = self._problem.bands[index]

@@ -21,8 +21,8 @@ class Rings:
 
     def __init__(self, visibilities: Visibilities) -> None:
         groups = visibilities.baseline_scans
-        u, v = visibilities.uvw.T[:2]
-        squares = groups.sum(lambda at: u[at] ** 2 + v[at] ** 2) / groups.counts
+        uvw = visibilities.uvw
+        squares = groups.sum(lambda at: np.add(*np.square(uvw[at].T[:2]))) / groups.counts
         # Rounding must not order equal lengths by the way that the ranks have shared them.
         order = np.argsort(squares.astype(np.float32), kind="stable")
         innermost = _INNERMOST * len(order) // max(visibilities.baseline_count, 1)

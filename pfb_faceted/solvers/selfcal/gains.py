@@ -110,7 +110,8 @@ class Gains:
         gain_pairs = visibilities.effects.gain_pairs
         assert gain_pairs
         ends = np.concatenate(gain_basis.pair_ends(gain_pairs.keys))
-        means = (gain_pairs.sum(visibilities.uvw[:, axis]) / gain_pairs.counts for axis in range(2))
+        uv = (lambda at: visibilities.uvw[at][:, 0], lambda at: visibilities.uvw[at][:, 1])
+        means = (gain_pairs.sum(axis) / gain_pairs.counts for axis in uv)
         sums = [np.bincount(ends, np.concatenate([mean, -mean]), count) for mean in means]
         partners = np.bincount(ends, minlength=count)
         return np.column_stack([*(each / (partners + 1) for each in sums), partners > 0])
