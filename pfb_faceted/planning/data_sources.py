@@ -50,6 +50,7 @@ class DataSource(Protocol):
 
     Attributes:
         counts: (band,) integer numbers of unflagged visibilities.
+        rows: the number of selected rows of Measurement Sets.
         losses: after `read`, the unflagged visibilities that were left out, by cause.
         digests: if this is not None, it gains the number of visibilities and their checksum for
             each band that this rank reads.
@@ -60,6 +61,7 @@ class DataSource(Protocol):
     counts: IndexArray
     losses: dict[str, int]
     digests: dict[int, tuple[int, int]] | None = None
+    rows: int = 0
 
     def read(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage], world: Communicator
@@ -110,6 +112,7 @@ class MsSource(DataSource):
         self.coordinates = coordinates_of(self.observation, grid)
         self.pointings = pointings
         self.counts = band_counts(self.observation, bands)
+        self.rows = sum(part.rows for part in self.observation.parts)
         self.losses: dict[str, int] = {}
         self.gain_lookup: GainLookup | None = None
         self._keeps_zeros = False
@@ -161,7 +164,7 @@ class MsSource(DataSource):
         source.counts = band_counts(source.observation, bands)
         return source
 
-    def in_stokes(self, stokes: str, comm: Communicator) -> "MsSource":
+    def in_stokes(self, stokes: str, comm: object = None) -> "MsSource":
         """Return the data of another Stokes parameter."""
         source = copy(self)
         source.observation = self.observation.in_stokes(stokes)

@@ -14,8 +14,9 @@ from pfb_faceted.settings import Budget
 
 _INTERPRETER = 290e6
 # Bytes that last the whole solve. Those of the tile are stated by the terms of the objective.
-_PER_VISIBILITY = 64
-_PER_PREDICTED_VISIBILITY = 24
+_PER_VISIBILITY = 48
+_PER_UNSOLVED_VISIBILITY = {"predict": 24, "image": 36}
+_PER_ROW = 52
 _PER_CELL = 64
 # With patches, a cell of the whole image has only its residual and its weights.
 _PER_SPARSE_CELL = 20
@@ -31,6 +32,7 @@ _BUSY_PER_PIXEL = 70
 _SPARSE_BUSY_PER_PIXEL = 36
 _BUSY_PER_VISIBILITY = 14
 _PER_BATCHED_VISIBILITY = 70
+_PER_STREAMED_VISIBILITY = 134
 _CELLS_PER_PIXEL = 2
 # What is kept of Stokes I and of the finished images, as a share of its solve.
 _OF_GUIDE = 0.3
@@ -47,7 +49,7 @@ _PER_SEARCHED_VOXEL = 24
 _PER_LINE_PIXEL = 100
 # The sums of a cell while its band is reduced; its moments and its row when it is imaged.
 _PER_SUMMED_CELL = 700
-_PER_REDUCED_CELL = 330
+_PER_REDUCED_CELL = 346
 # A chunk of an MS and its copies, which streamed visibilities do not outweigh.
 _READING = 150e6
 _LEAST_BATCH = 2**17
@@ -62,7 +64,7 @@ class Job:
 
     `task` is image, predict, reduce, fast, pdfb, lines, or for a whole cube muffin or ada-pt. With
     `is_sparse`, the diffuse cube is on patches, or the line in regions, and those are small.
-    `pol` names the Stokes parameters.
+    `pol` names the Stokes parameters, and `rows` counts those of the Measurement Sets.
     """
 
     task: str
@@ -71,6 +73,7 @@ class Job:
     is_reduced: bool = False
     is_sparse: bool = False
     pol: str = "I"
+    rows: int = 0
 
     @property
     def can_stream(self) -> bool:
@@ -108,8 +111,9 @@ def load_of(rank: int, job: Job, nthreads: int, budget: float = np.inf) -> Load:
         _Share(assignment, rank, job) for assignment in job.assignments if rank in assignment.ranks
     ]
     visibilities = sum(share.visibilities.sum() for share in shares)
-    # A solve holds the visibilities of I and of all the other parameters, and `dirty` those of one.
-    visibilities *= len({"I", *job.pol}) if job.task == "fast" else 1
+    of_rows = _PER_ROW * min(job.rows, visibilities) * (job.task != "predict")
+    # The parameters are read together, and a solve needs I in any case.
+    visibilities *= {"fast": len({"I", *job.pol}), "image": len(job.pol)}.get(job.task, 1)
     largest = max(shares, key=lambda share: share.working(nthreads) + share.cubes())
     # Q and U are solved together, beside the model of I.
     planes = 1 + (job.task == "fast") * (("QU" in job.pol) + _OF_GUIDE * (job.pol != "I"))
@@ -118,13 +122,13 @@ def load_of(rank: int, job: Job, nthreads: int, budget: float = np.inf) -> Load:
     most = largest.visibilities.max(initial=0)
     fixed = _INTERPRETER + planes * largest.working(nthreads) + cubes
     batch = None
-    held = _PER_PREDICTED_VISIBILITY if job.task == "predict" else _PER_VISIBILITY
-    memory = fixed + (held + _PER_REDUCED_CELL * job.is_reduced) * visibilities
+    held = _PER_UNSOLVED_VISIBILITY.get(job.task, _PER_VISIBILITY)
+    memory = fixed + of_rows + (held + _PER_REDUCED_CELL * job.is_reduced) * visibilities
     memory += busy * (
         _BUSY_PER_VISIBILITY * most + _PER_BATCHED_VISIBILITY * min(most, ColumnStorage.batch)
     )
     if memory > budget and job.can_stream and busy:
-        each = busy * (_PER_BATCHED_VISIBILITY + _PER_VISIBILITY)
+        each = busy * _PER_STREAMED_VISIBILITY
         fitting = int(np.clip((budget - fixed) / each, _LEAST_BATCH, ColumnStorage.batch))
         if (streamed := max(fixed + each * fitting, _INTERPRETER + _READING)) < memory:
             memory = streamed
