@@ -11,23 +11,20 @@ import numpy as np
 
 from pfb_faceted.core.errors import OptionError, StoppedError
 from pfb_faceted.core.geometry import Box
-from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.io.files.checkpoint import FORMAT_VERSION, Checkpoints
 from pfb_faceted.io.images.source_list import SOURCE_LIST
 from pfb_faceted.io.ms.selection import as_ranges
+from pfb_faceted.pipeline.driver import Digest, Driver, MustStop
 from pfb_faceted.pipeline.earlier_run import finished_summary
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result
-from pfb_faceted.pipeline.resuming import check_resumable, identity_of
-from pfb_faceted.pipeline.solve_loop import CheckpointPolicy
+from pfb_faceted.pipeline.resuming import identity_of
 from pfb_faceted.pipeline.start_and_mask import start_and_mask_of
-from pfb_faceted.pipeline.stopping import Stopper
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.report.text import duration
 from pfb_faceted.settings import Deconvolving, PredictSettings, Selecting
 from pfb_faceted.settings.command_line import command_line
-from pfb_faceted.solvers.problem import BandResult
+from pfb_faceted.solvers.problem import BandResult, Problem
 
 if TYPE_CHECKING:
     from pfb_faceted.pipeline.prediction import Prediction
@@ -79,12 +76,12 @@ class Deconvolution(ABC):
 
     def __init__(self, run: ImagingRun, settings: Deconvolving) -> None:
         self.run = run
-        self.checkpoints = Checkpoints(run.outputs.prefix)
         self.prediction = _prediction(settings, run)
         self.start_and_mask = start_and_mask_of(settings, run.plan)
         self.identity = identity_of(run.command, settings, run.plan, self.start_and_mask)
         run.outputs.refuse_rival()
-        self.resumes = check_resumable(self.checkpoints, settings, self.identity)
+        self.driver = Driver(run, settings, self.identity)
+        self.resumes = self.driver.resumes
         self._finished = None
         may_be_over = settings.resume and not (self.resumes or settings.overwrite)
         if may_be_over and all(path.exists() for path in run.outputs.files):
@@ -93,27 +90,23 @@ class Deconvolution(ABC):
         run.outputs.check(overwrite=settings.overwrite or self.resumes or bool(self._finished))
         if settings.resume and not self._finished:
             found = "Resuming from" if self.resumes else "Starting afresh: there is no"
-            log.info("%s %s.", found, self.checkpoints.folder)
-            if self.checkpoints.first_format() < FORMAT_VERSION:
-                log.info("It is an earlier release's, so the solve goes on by that one's rules.")
+            log.info("%s %s.", found, self.driver.checkpoints.folder)
         self._sources = {stokes: plan.data_source for stokes, plan in run.plans.items()}
         self._sources["I"] = run.plan.data_source
         for source in self._sources.values():
             source.digests = {}
-        stopper = Stopper(run.world, run.run_summary.began, settings.time_limit)
-        self.checkpoint_policy = CheckpointPolicy(settings.checkpoint_every, stopper)
 
-    @property
-    def digests(self) -> dict[int, tuple[int, int]]:
-        """The number of visibilities of Stokes I and their checksum, in this rank's bands."""
-        return self._sources["I"].digests or {}
+    def digest(self, stokes: str, band: int) -> Digest:
+        """Return that of a parameter in one of this rank's bands, as it was read."""
+        return (self._sources[stokes].digests or {})[band]
 
     def read(self) -> None:
-        self.visibilities = self.run.read()
+        """Read this rank's data."""
+        self.visibilities = self.run.read_all()
 
     @abstractmethod
-    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
-        """Solve and add this rank's bands, or save and return False."""
+    def solve(self, writer: ImageWriter, progress: Progress) -> None:
+        """Run this rank's solves through `driver`, and add their bands to the images."""
 
     @abstractmethod
     def report(self, writer: ImageWriter) -> dict[str, Any]:
@@ -149,22 +142,33 @@ class Deconvolution(ABC):
             progress(0, "reading")
             self.read()
             facts = {"resumed": self.resumes, "data_checksum": self._data_checksum()}
-            if run.world.is_root and not self.resumes:
-                self.checkpoints.remove()
-            run.world.barrier()
-            with self.checkpoint_policy.stopper.catching_signals():
-                is_stopped = run.world.sum(not self.solve(writer, progress))
-            if is_stopped:
-                raise StoppedError(
-                    f"Stopped, with the work so far in {self.checkpoints.folder}; add --resume"
-                    " to continue."
-                )
+            if not self.resumes:
+                self.driver.remove_checkpoints()
+            self._solve_or_stop(writer, progress)
             progress(1, "writing")
             result = run.finish(writer, lambda: self.report(writer) | facts)
-        if run.world.is_root:
-            self.checkpoints.remove()
-        run.world.barrier()
+        self.driver.remove_checkpoints()
         return result
+
+    def _solve_or_stop(self, writer: ImageWriter, progress: Progress) -> None:
+        done = 0.0
+
+        def tell(share: float, status: str) -> None:
+            nonlocal done
+            done = max(done, share)
+            progress(done, status)
+
+        with self.driver.stopper.catching_signals():
+            has_stopped = False
+            try:
+                self.solve(writer, tell)
+            except MustStop:
+                has_stopped = True
+            if self.run.world.sum(has_stopped):
+                raise StoppedError(
+                    f"Stopped, with the work so far in {self.driver.checkpoints.folder}; add"
+                    " --resume to continue."
+                )
 
     def _data_checksum(self) -> str:
         """Return a checksum of the mask and of all that the ranks have read. Collective."""
@@ -186,23 +190,24 @@ class Deconvolution(ABC):
                 log.info("This should take about %s of CPU time.", duration(seconds))
 
     def add_images(
-        self,
-        writer: ImageWriter,
-        visibilities: dict[int, Visibilities],
-        result_of: Callable[[int], BandResult],
+        self, problem: Problem, group: str, result_of: Callable[[int], BandResult]
     ) -> None:
-        """Image the bands that have data, given what returns a result by its place among all."""
-        run = self.run
-        places = {band: place for place, band in enumerate(visibilities)}
-        each = run.threads.each_of(len(visibilities))
+        """Image the planes that have data.
 
-        def add(band: int) -> None:
-            if visibilities[band].count:
-                run.add_band(writer, band, visibilities[band], result_of(places[band]), each)
-                run.storage.release()
+        Args:
+            group: the Stokes parameters that each band has a plane of.
+            result_of: returns the result at an index in `partition.own_bands`.
+        """
+        run = self.run
+        partition = problem.partition
+
+        def add(index: int) -> None:
+            writer = run.writers[group[index % len(group)]]
+            band = partition.assignment.bands[partition.own_bands[index]]
+            run.add_band(writer, band, problem.bands[index], result_of(index), problem.nthreads)
 
         with run.timing("imaging"):
-            run.threads.map(add, visibilities)
+            problem.per_band(add)
 
 
 def _prediction(settings: Deconvolving, run: ImagingRun) -> "Prediction | None":

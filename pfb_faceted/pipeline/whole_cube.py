@@ -11,16 +11,16 @@ from pfb_faceted.operators.transforms.convolution import Convolution, centred
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.band_images import BandFacts, BandImages
 from pfb_faceted.pipeline.deconvolution import Deconvolution, warn_of_ending
+from pfb_faceted.pipeline.driver import Digest
+from pfb_faceted.pipeline.fit import Beginning, Held, blank_result
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress
-from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
-from pfb_faceted.pipeline.solve_loop import blank_result, iterate
 from pfb_faceted.planning.data_sources import DirtyCubeSource
 from pfb_faceted.settings import MuffinSettings
 from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, digest_of
-from pfb_faceted.solvers.problem import BandResult, Problem
+from pfb_faceted.solvers.problem import BandResult
 
 if TYPE_CHECKING:
     from pfb_faceted.solvers.muffin.cube_data import CubeData
@@ -54,37 +54,29 @@ class _Muffin(Deconvolution):
 
     def __init__(self, run: ImagingRun, settings: MuffinSettings) -> None:
         super().__init__(run, settings)
-        shape = len(run.plan.bands), *run.plan.grid.shape
         self.settings = settings
-        self.partition = Partition(shape, run.threads, run.own_subcubes[0])
         self.facts: dict[str, Any] = {}
 
-    def _checkpoint(self, digests: list[tuple[int, int]]) -> SubcubeCheckpoint:
-        return SubcubeCheckpoint(self.checkpoints, self.identity, self.partition, digests)
-
     def _model(
-        self, data: "CubeData", checkpoint: SubcubeCheckpoint, progress: Progress
-    ) -> list[Float32Array] | None:
-        """Solve, and return this rank's (y, x) planes in units of `data.unit`.
-
-        Return None if the solve stopped early and saved a checkpoint.
-        """
+        self, held: Held, data: "CubeData", digests: list[Digest], progress: Progress
+    ) -> list[Float32Array]:
+        """Solve, and return this rank's (y, x) planes in units of `data.unit`."""
         from pfb_faceted.solvers.muffin.solver import MuffinSolver, MuffinState
 
         settings = self.settings
-        bands = self.partition.own_bands
+        bands = held.partition.own_bands
         mask = self.start_and_mask.mask
-        everywhere = np.ones(self.partition.image.shape, bool)
-        state = (
-            MuffinState.from_stored(checkpoint.manifest["place"])
-            if checkpoint.manifest
-            else MuffinState()
-        )
+        everywhere = np.ones(held.partition.image.shape, bool)
         allowed = [mask(band) if mask else everywhere for band in bands]
         signed = [everywhere] * len(bands) if settings.positivity == "off" else None
-        solver = MuffinSolver(data, muffin_options(settings), allowed, state, signed)
-        if not iterate(solver, data.unit, self.checkpoint_policy, checkpoint, progress):
-            return None
+
+        def build(beginning: Beginning) -> MuffinSolver:
+            state = MuffinState.from_stored(beginning.state)
+            start = np.array([*map(beginning.model, bands)]) if beginning.model and bands else None
+            return MuffinSolver(data, muffin_options(settings), allowed, state, signed, start)
+
+        solver = self.driver.solve("cube", held, digests, build, progress)
+        state = solver.state
         spatial, spectral = (data.unit * weight for weight in state.weights)
         log.info(
             "The weights were --spatial-weight %.4g --spectral-weight %.4g.", spatial, spectral
@@ -98,7 +90,7 @@ class _Muffin(Deconvolution):
             "tuning": (np.reshape(state.tuning, (-1, 4)) * units).tolist(),
         }
         self.ending: dict[str, Any] = {
-            "bands": self.partition.assignment.bands,
+            "bands": held.partition.assignment.bands,
             **{
                 key: getattr(state, key) for key in ("converged", "cycles", "iterations", "history")
             },
@@ -117,19 +109,16 @@ class _Muffin(Deconvolution):
 class FromMeasurementSets(_Muffin):
     """MUFFIN on visibilities, with major cycles."""
 
-    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+    def solve(self, writer: ImageWriter, progress: Progress) -> None:
         from pfb_faceted.solvers.muffin.cube_data import VisibilityData
 
-        visibilities = {band: self.visibilities[band] for band in self.partition.own_bands}
+        (comms,) = self.run.own_subcubes
         with self.run.timing("solving"):
-            checkpoint = self._checkpoint([self.digests[band] for band in visibilities])
-            problem = Problem(
-                self.run.plan.grid, self.partition, [*visibilities.values()], self.start_and_mask
-            )
+            visibilities = [self.visibilities["I"][band] for band in comms.own_bands]
+            problem = self.driver.problem(comms, visibilities, self.start_and_mask)
             data = VisibilityData(problem)
-            planes = self._model(data, checkpoint, progress)
-            if planes is None:
-                return False
+            digests = [self.digest("I", band) for band in comms.own_bands]
+            planes = self._model(problem, data, digests, progress)
         results = []
         for index, plane in enumerate(planes):
             band = data.bands.get(index)
@@ -138,15 +127,17 @@ class FromMeasurementSets(_Muffin):
                 results.append(BandResult(Sky({0: plane}), weights.weight, weights.report))
             else:
                 results.append(blank_result(problem, index))
-        self.add_images(writer, visibilities, results.__getitem__)
-        return True
+        self.add_images(problem, "I", results.__getitem__)
 
 
 class FromImages(_Muffin):
     """MUFFIN on a dirty cube and its PSF."""
 
     def read(self) -> None:
-        data_source = self.run.plan.data_source
+        run = self.run
+        shape = len(run.plan.bands), *run.plan.grid.shape
+        self.partition = Partition(shape, run.threads, run.own_subcubes[0])
+        data_source = run.plan.data_source
         assert isinstance(data_source, DirtyCubeSource)
         with self.run.timing("reading"):
             pairs = enumerate(map(data_source.images, self.partition.own_bands))
@@ -156,20 +147,17 @@ class FromImages(_Muffin):
                 f"Every band of {self.settings.dirty[0]} or its PSF is blank; check them."
             )
 
-    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
+    def solve(self, writer: ImageWriter, progress: Progress) -> None:
         from pfb_faceted.solvers.muffin.cube_data import ImageData
 
         partition = self.partition
         settings = self.settings
         with self.run.timing("solving"):
             digests = [digest_of(self.planes.get(i)) for i in range(len(partition.own_bands))]
-            checkpoint = self._checkpoint(digests)
             data = ImageData(partition, self.planes, settings.edges, settings.noise_colour)
             log.info("Taking --edges %s and --noise-colour %s.", data.edges, data.colour)
             self.facts |= {"edges": data.edges, "noise_colour": data.colour}
-            models = self._model(data, checkpoint, progress)
-            if models is None:
-                return False
+            models = self._model(data, data, digests, progress)
         noise = np.array(self.ending["noise"])
         typical = np.median(noise[noise > 0])
 
@@ -197,4 +185,3 @@ class FromImages(_Muffin):
         with self.run.timing("imaging"):
             if partition.band_comm.is_root:
                 partition.threads.map(add, self.planes)
-        return True

@@ -6,14 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Bands, ImageGrid, IndexArray, interleave
-from pfb_faceted.io.files.checkpoint import Checkpoints
 from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.instrument.known_gains import known_gains
 from pfb_faceted.io.instrument.pointings import Pointings
@@ -39,7 +37,6 @@ from pfb_faceted.planning.time_estimate import TimeEstimate
 from pfb_faceted.planning.wide_channels import without_wide_channels
 from pfb_faceted.settings import (
     CalibrateSettings,
-    Deconvolving,
     Directional,
     DirtySettings,
     Faceting,
@@ -277,10 +274,7 @@ def in_bands_of(whole: MsSource) -> Iterator[None]:
 def _survey(
     settings: Reading, comm: Communicator, measurement_sets: list[MeasurementSet] | None
 ) -> DataSource:
-    has_old_rules = _resumes_old_checkpoint(settings)
-    measurement_sets = measurement_sets or [
-        open_ms(path, has_old_rules=has_old_rules) for path in settings.ms
-    ]
+    measurement_sets = measurement_sets or [open_ms(path) for path in settings.ms]
     if whole := _WHOLE.get():
         observation, bands = _observe_part(settings, comm, measurement_sets, whole), whole.bands
     else:
@@ -347,14 +341,6 @@ def _observe_part(
         for part in observation.parts
     ]
     return replace(observation.without(unwanted), axis=whole.observation.axis)
-
-
-def _resumes_old_checkpoint(settings: Reading) -> bool:
-    """Tell whether the data must be read as an earlier release read them, to fit its checkpoint."""
-    if not (isinstance(settings, Deconvolving) and settings.resume):
-        return False
-    prefix = Path(settings.output_filename)
-    return bool(prefix.name) and Checkpoints(prefix).has_old_rules()
 
 
 def _suits_patches(settings: Reading) -> bool:

@@ -21,7 +21,7 @@ Masks = list[NDArray[np.bool_]]
 def without_wide_channels(settings: Reading, observation: Observation) -> Observation:
     """Return the data less any channel that would put a wide mean into one narrow band."""
     covering = _covering(observation)
-    if not any(each.any() for each in covering) or observation.parts[0].ms.has_old_rules:
+    if not any(each.any() for each in covering):
         return observation
     finer = observation.without(covering).within_line_range()
     if not finer.visibilities:

@@ -120,8 +120,7 @@ class PrimalDual:
         yield from self.model_slices()
         yield from self.constraint.state_slices()
         yield from self.partition.plane_slices("extrapolated", self.extrapolated)
-        # The checkpoint format calls the priors' gradient "prior_pull".
-        yield from self.partition.plane_slices("prior_pull", self._prior_gradient)
+        yield from self.partition.plane_slices("prior_gradient", self._prior_gradient)
         yield from self.data.state_slices()
         for prior in self.priors:
             yield from prior.state_slices()

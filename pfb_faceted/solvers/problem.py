@@ -129,6 +129,8 @@ class Problem:
         operators: the exact measurement operator of each.
         size: the number of visibilities in the whole sub-cube.
         signed: where the default solver lets the model be negative. Its parts share this.
+        carried: returns the (y, x) model that another solve has left in this unit, by the band's
+            index in the sub-cube. It goes with the components in a new state.
         on_progress: a solver calls it within an iteration that takes long.
     """
 
@@ -142,6 +144,7 @@ class Problem:
         self.grid = grid
         self.partition = partition
         self.signed = SignedPixels()
+        self.carried: Callable[[int], Float32Array] | None = None
         self.on_progress: Callable[[], None] = lambda: None
         self.start_and_mask = start_and_mask or StartAndMask()
         self.bands = {index: band for index, band in enumerate(visibilities) if band.count}
@@ -210,8 +213,15 @@ class Problem:
             return np.ones((1, *(self.grid.shape if count else (0, 0))), bool)
         return np.stack([self.allowed(index) for index in range(count)])
 
+    @property
+    def has_start(self) -> bool:
+        """Whether there is a first model, which is `carried` or else the user's."""
+        return bool(self.carried or self.start_and_mask.start)
+
     def start(self, index: int) -> Float32Array:
-        """Return the user's (y, x) model of one of this rank's bands, in the problem's unit."""
+        """Return the first (y, x) model of one of this rank's bands, in the problem's unit."""
+        if self.carried:
+            return self.carried(self.partition.own_bands[index]) * self.allowed(index)
         assert self.start_and_mask.start
         plane = self.start_and_mask.start(
             self.partition.assignment.bands[self.partition.own_bands[index]]

@@ -6,11 +6,6 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 
-def stored_as(name: str, default: float | None) -> Any:
-    """Return a dataclass field that has another name in checkpoints."""
-    return field(default=default, metadata={"stored_as": name})
-
-
 @dataclass
 class SolverState:
     """What every solver keeps. It is the same on all ranks, and each solver has a subclass.
@@ -45,16 +40,7 @@ class SolverState:
         if math.isfinite(misfit):
             self.history.append([self.iterations, misfit])
 
-    def stored(self) -> dict[str, Any]:
-        """Return the fields under their names in a checkpoint."""
-        return {key: getattr(self, name) for name, key in self._stored_names().items()}
-
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> Self:
-        """The inverse of `stored`. A checkpoint may also hold other solvers' unused fields."""
-        names = cls._stored_names().items()
-        return cls(**{name: stored[key] for name, key in names if key in stored})
-
-    @classmethod
-    def _stored_names(cls) -> dict[str, str]:
-        return {each.name: each.metadata.get("stored_as", each.name) for each in fields(cls)}
+        """Return the state with those of its fields that a mapping has, and defaults."""
+        return cls(**{each.name: stored[each.name] for each in fields(cls) if each.name in stored})

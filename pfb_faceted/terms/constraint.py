@@ -69,8 +69,7 @@ class Constraint:
         return np.sum([(0.0, 0.0), *sums], axis=0)
 
     def state_slices(self) -> Iterator[StateSlice]:
-        # The checkpoint format calls the l1 weight "price".
-        yield StateSlice("price/0", (0, 0), self.l1_weight)
+        yield StateSlice("l1_weight", (0, 0), self.l1_weight)
 
     def reset(self) -> None:
         self.l1_weight[...] = 0

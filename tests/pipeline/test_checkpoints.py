@@ -107,8 +107,8 @@ def test_a_signal_saves_and_exits(ranks, number, uninterrupted, command, target,
 def test_a_time_limit_saves_and_every_attempt_gets_further(command, target, tmp_path):
     for attempt, limit in enumerate(("0.001s", "0:00:00.001"), 1):
         command(*JOINT, *target, "--resume", "--time-limit", limit, code=75)
-        manifest = json.loads((tmp_path / "run.checkpoint/0000.json").read_text())
-        assert (manifest["format_version"], manifest["place"]["iterations"]) == (4, attempt)
+        manifest = json.loads((tmp_path / "run.checkpoint/I.0.json").read_text())
+        assert (manifest["format_version"], manifest["state"]["iterations"]) == (5, attempt)
     command(*JOINT, *target, "--resume", "--time-limit", "2h")
 
 
@@ -134,7 +134,7 @@ def test_another_run_is_refused_and_told_why(command, refusal, stop_after, targe
 def test_damage_and_later_formats_are_refused(command, refusal, stop_after, target, tmp_path):
     stop_after(3)
     command(*JOINT, *target, code=75)
-    (shard,), manifest = tmp_path.glob("*/*.npz"), tmp_path / "run.checkpoint/0000.json"
+    (shard,), manifest = tmp_path.glob("*/*.npz"), tmp_path / "run.checkpoint/I.0.json"
     good = shard.read_bytes()
     for bad in (good[: len(good) // 2], good[:500] + bytes([good[500] ^ 1]) + good[501:]):
         shard.write_bytes(bad)

@@ -18,7 +18,7 @@ from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.planning.memory_estimate import Job, load_of
 from pfb_faceted.solvers.hypersara import priors
 from pfb_faceted.solvers.hypersara.major_cycles import MajorCycleSolver
-from pfb_faceted.solvers.hypersara.states import MajorCycleState, PdfbState
+from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.hypersara.step_size import shrinkage_per_step
 from pfb_faceted.terms.base import Prior
 from pfb_faceted.terms.constraint import Constraint
@@ -119,14 +119,6 @@ def test_a_reset_loop_is_as_new():
         parts_of(solver).loop.state_slices(), parts_of(new).loop.state_slices(), strict=True
     ):
         np.testing.assert_array_equal(ours.values, theirs.values, ours.name)
-
-
-def test_states_keep_the_names_of_checkpoints():
-    stored = {"level": 2.0, "distance": 3.0, "error_level": 4.0, "adaptations": 5}
-    state = MajorCycleState.from_stored(stored)
-    assert (state.image_noise, state.initial_model_error, state.effective_noise) == (2, 3, 8)
-    assert MajorCycleState.from_stored(state.stored()) == state
-    assert PdfbState.from_stored(stored) == PdfbState(image_noise=2.0, adaptations=5)
 
 
 def test_the_step_shortens_as_the_solve_settles_and_on_faint_skies():

@@ -1,6 +1,6 @@
-"""Checkpoints: a manifest for each sub-cube, and a shard from each of its ranks.
+"""Checkpoints: a manifest for each solve, and a shard from each of its ranks.
 
-docs/cluster.md gives the format. Renaming the manifest commits a checkpoint, and the shards of
+docs/formats.md gives the format. Renaming the manifest commits a checkpoint, and the shards of
 the one before are removed only after that.
 """
 
@@ -9,25 +9,90 @@ import os
 import shutil
 import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
+from numpy.typing import DTypeLike, NDArray
 
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import InputError, check_format
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.io.files.staging import sync
 
-FORMAT_VERSION = 4
-_KEYS = {"format_version", "generation", "shards", "settings", "data", "unit", "place"}
+FORMAT_VERSION = 5
+_KEYS = {"format_version", "generation", "shards", "settings", "data", "unit"}
 
 Manifest = dict[str, Any]
 # The [start, stop) of a block of an array along each of its axes.
 Spans = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """The checkpoint of one solve.
+
+    Attributes:
+        path: that of the manifest.
+        renamed: gives the name by which a stored array is asked for.
+    """
+
+    path: Path
+    manifest: Manifest
+    renamed: Callable[[str], str] = str
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent
+
+    @property
+    def shards(self) -> list[Path]:
+        generation = self.manifest["generation"]
+        return [_shard_path(self.path, generation, rank) for rank in range(self.manifest["shards"])]
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Those of the whole arrays, by name."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        with reading(self.folder):
+            for name, spans, _ in self._blocks():
+                stops = tuple(stop for _, stop in spans)
+                shapes[name] = tuple(map(max, stops, shapes.get(name, stops)))
+        return shapes
+
+    def array(self, name: str, kind: DTypeLike) -> NDArray[Any]:
+        """Return the whole of an array, with the dtype `kind`."""
+        values = np.zeros(self.shapes[name], kind)
+        self.fill([StateSlice(name, (0,) * values.ndim, values)])
+        return values
+
+    def fill(self, state_slices: Iterable[StateSlice]) -> None:
+        """Fill state slices from whichever shards overlap them, one stored plane at a time."""
+        wanted = {each.name: each for each in state_slices if each.values.size}
+        parts: dict[str, set[Spans]] = defaultdict(set)
+        with reading(self.folder):
+            for name, spans, opened in self._blocks():
+                if common := _overlap(wanted[name], spans) if name in wanted else ():
+                    parts[name].add(common)
+                    with opened() as file:
+                        _copy(npy.read_array(file), spans, common, wanted[name])
+            for name, state_slice in wanted.items():
+                filled = sum(np.prod(np.diff(part)) for part in parts[name])
+                if filled != state_slice.values.size:
+                    raise ValueError(f"part of {name} is missing")
+
+    def _blocks(self) -> Iterator[tuple[str, Spans, Callable[[], IO[bytes]]]]:
+        for path in self.shards:
+            with zipfile.ZipFile(path) as shard:
+                for member in shard.namelist():
+                    name, spans = _parse(member)
+                    yield self.renamed(name), spans, partial(shard.open, member)
 
 
 class Checkpoints:
@@ -36,88 +101,64 @@ class Checkpoints:
     def __init__(self, prefix: Path) -> None:
         self.folder = prefix.with_name(prefix.name + ".checkpoint")
 
-    def saved(self) -> list[int]:
-        """Return the sub-cubes that have a checkpoint."""
-        with self._reading():
-            numbers = [path.stem for path in self.folder.glob("*.json")]
-        return sorted(int(number) for number in numbers if number.isdecimal())
+    def saved(self) -> list[str]:
+        """Return the names of the solves that have a checkpoint."""
+        with reading(self.folder):
+            return sorted(path.stem.replace(".", "/") for path in self.folder.glob("[!.]*.json"))
 
-    def manifest(self, subcube: int) -> Manifest | None:
-        """Return a sub-cube's manifest, or None if it has no checkpoint."""
-        path = self._manifest_path(subcube)
-        with self._reading():
-            if not path.exists():
-                return None
+    def load(self, name: str) -> Stored:
+        """Return the checkpoint of a solve that has one."""
+        path = self._path(name)
+        with reading(self.folder):
             manifest = dict(json.loads(path.read_text()))
             check_format(self.folder, manifest["format_version"], FORMAT_VERSION)
-            missing = _KEYS - manifest.keys()
-            if missing:
+            keys = _KEYS | ({"state"} if manifest["format_version"] == FORMAT_VERSION else set())
+            if missing := keys - manifest.keys():
                 raise ValueError(f"{path.name} lacks {min(missing)}")
-            return manifest
-
-    def has_old_rules(self) -> bool:
-        """Tell whether the solve began with format 1 or 2, whose writers read other data."""
-        return self.first_format() < 3
-
-    def first_format(self) -> int:
-        """Return the format with which the solve began. Formats 1 and 2 may count as one."""
-        for manifest in filter(None, map(self.manifest, self.saved()[:1])):
-            if manifest.get("old_rules"):
-                return 2
-            return int(manifest.get("first_format") or manifest["format_version"])
-        return FORMAT_VERSION
+        return Stored(path, manifest)
 
     def save(
-        self, subcube: int, comm: Communicator, facts: Manifest, state_slices: Iterable[StateSlice]
+        self, name: str, comm: Communicator, facts: Manifest, state_slices: Iterable[StateSlice]
     ) -> None:
         """Write a checkpoint from every rank of `comm`. An OSError on one is raised on all."""
-        previous = self.manifest(subcube) if comm.is_root else None
-        generation = int(comm.sum(previous["generation"] if previous else 0)) + 1
-        shard = self._shard_path(subcube, generation, comm.rank)
+        path = self._path(name)
+        previous = self.load(name).manifest["generation"] if comm.is_root and path.exists() else 0
+        generation = int(comm.sum(previous)) + 1
+        shard = _shard_path(path, generation, comm.rank)
         header = {"format_version": FORMAT_VERSION, "generation": generation, "shards": comm.size}
-        if comm.is_root:
-            header["first_format"] = self.first_format()
         try:
             _together(comm, lambda: self._write_shard(shard, state_slices))
-            _together(comm, lambda: self._commit(subcube, header | facts) if comm.is_root else None)
+            _together(comm, lambda: self._commit(path, header | facts) if comm.is_root else None)
         finally:
             if comm.is_root:
-                self._prune(subcube)
+                kept = self.load(name).shards if path.exists() else []
+                with suppress(OSError):
+                    for each in set(self.folder.glob(f"{path.stem}-*")).difference(kept):
+                        each.unlink()
             comm.barrier()
 
-    def fill(self, subcube: int, manifest: Manifest, state_slices: Iterable[StateSlice]) -> None:
-        """Fill state slices from whichever shards overlap them, one stored plane at a time."""
-        wanted = {
-            state_slice.name: state_slice for state_slice in state_slices if state_slice.values.size
-        }
-        parts: dict[str, set[Spans]] = defaultdict(set)
-        with self._reading():
-            for rank in range(manifest["shards"]):
-                path = self._shard_path(subcube, manifest["generation"], rank)
-                with zipfile.ZipFile(path) as shard:
-                    for member in shard.namelist():
-                        name, spans = _parse(member)
-                        common = _overlap(wanted[name], spans) if name in wanted else ()
-                        if common:
-                            parts[name].add(common)
-                            with shard.open(member) as file:
-                                _copy(npy.read_array(file), spans, common, wanted[name])
-            for name, state_slice in wanted.items():
-                filled = sum(np.prod(np.diff(part)) for part in parts[name])
-                if filled != state_slice.values.size:
-                    raise ValueError(f"part of {name} is missing")
+    def kept_folder(self, kept: Iterable[Stored]) -> Path:
+        """Return where `remove` puts some solves: it is named for the last one's date."""
+        date = datetime.fromtimestamp(max(each.path.stat().st_mtime for each in kept), UTC)
+        return Path(f"{self.folder}-{date:%Y%m%dT%H%M%S}")
 
-    def remove(self) -> None:
-        """Remove the folder, manifests first, so that a kill leaves none without its shards."""
-        for subcube in self.saved():
-            self._manifest_path(subcube).unlink()
+    def remove(self, kept: Collection[Stored] = ()) -> None:
+        """Remove the folder, manifests first, so that a kill leaves none without its shards.
+
+        Args:
+            kept: solves that are moved to `kept_folder` instead.
+        """
+        staying = {path for each in kept for path in (each.path, *each.shards)}
+        for path in set(map(self._path, self.saved())) - staying:
+            path.unlink()
+        if kept:
+            for path in set(self.folder.glob("*.npz")) - staying:
+                path.unlink()
+            shutil.move(self.folder, self.kept_folder(kept))
         shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _manifest_path(self, subcube: int) -> Path:
-        return self.folder / f"{subcube:04}.json"
-
-    def _shard_path(self, subcube: int, generation: int, rank: int) -> Path:
-        return self.folder / f"{subcube:04}-{generation}-{rank}.npz"
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{name.replace('/', '.')}.json"
 
     def _write_shard(self, path: Path, state_slices: Iterable[StateSlice]) -> None:
         self.folder.mkdir(exist_ok=True)
@@ -130,32 +171,29 @@ class Checkpoints:
                     npy.write_array(file, np.ascontiguousarray(state_slice.values))
         sync(path)
 
-    def _commit(self, subcube: int, manifest: Manifest) -> None:
-        draft = self.folder / f"{subcube:04}-draft"
+    def _commit(self, path: Path, manifest: Manifest) -> None:
+        draft = path.with_name(f"{path.stem}-draft")
         draft.write_text(json.dumps(manifest, indent=2) + "\n")
         sync(draft)
         sync(self.folder)
-        draft.replace(self._manifest_path(subcube))
+        draft.replace(path)
         sync(self.folder)
 
-    def _prune(self, subcube: int) -> None:
-        """Remove every file of a sub-cube that its manifest does not name."""
-        manifest = self.manifest(subcube) or {"shards": 0}
-        shards = range(manifest["shards"])
-        kept = {self._shard_path(subcube, manifest["generation"], rank) for rank in shards}
-        with suppress(OSError):
-            for path in set(self.folder.glob(f"{subcube:04}-*")) - kept:
-                path.unlink()
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"{self.folder} cannot be read ({error}); restore it, or start afresh with"
-                " --overwrite and without --resume."
-            ) from error
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Turn what a damaged checkpoint raises into one line."""
+    try:
+        yield
+    except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{folder} cannot be read ({error}); restore it, or start afresh with"
+            " --overwrite and without --resume."
+        ) from error
+
+
+def _shard_path(manifest: Path, generation: int, rank: int) -> Path:
+    return manifest.with_name(f"{manifest.stem}-{generation}-{rank}.npz")
 
 
 def _together(comm: Communicator, action: Callable[[], None]) -> None:

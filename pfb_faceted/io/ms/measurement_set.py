@@ -85,13 +85,7 @@ class SpectralWindow:
 
 
 class MeasurementSet(TableFolder):
-    """A Measurement Set that is only ever read.
-
-    Attributes:
-        has_old_rules: whether to read it as the releases did whose checkpoints have format 1 or 2.
-            They kept exact zeros and wide channels, and knew nothing of SIGMA, ephemerides,
-            repeated scan numbers or where the dishes point.
-    """
+    """A Measurement Set that is only ever read."""
 
     has_old_rules = False
 
@@ -136,7 +130,7 @@ class MeasurementSet(TableFolder):
     def pointing(self, field: int) -> PhaseCentre:
         """Return where a field's dishes point, which rephasing leaves as it was."""
         centre = self.phase_centre(field)
-        for column in () if self.has_old_rules else ("REFERENCE_DIR", "DELAY_DIR"):
+        for column in ("REFERENCE_DIR", "DELAY_DIR"):
             with self.table("FIELD") as table:
                 if not field_directions.is_given(table, column, field):
                     continue
@@ -147,7 +141,7 @@ class MeasurementSet(TableFolder):
     def is_moving(self, field: int) -> bool:
         """Tell whether a field follows an ephemeris or a polynomial."""
         with self.table("FIELD") as table:
-            return not self.has_old_rules and field_directions.is_moving(table, field)
+            return field_directions.is_moving(table, field)
 
     def _direction(self, column: str, field: int) -> PhaseCentre:
         if (column, field) not in self._centres:
@@ -205,7 +199,7 @@ class MeasurementSet(TableFolder):
 
     @cached_property
     def scans(self) -> Scans:
-        if self.has_old_rules or "OBSERVATION_ID" not in self.columns:
+        if "OBSERVATION_ID" not in self.columns:
             return Scans()
         with self.table() as table:
             return Scans(table)

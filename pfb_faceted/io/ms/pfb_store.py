@@ -24,14 +24,12 @@ _UNIX_EPOCH = 40587 * 86400.0
 _SAME_LENGTH = 1 / 3000
 
 
-def open_ms(path: str, *, has_old_rules: bool = False) -> MeasurementSet:
+def open_ms(path: str) -> MeasurementSet:
     """Return a Measurement Set, or a pfb-imaging store with the same interface."""
     is_table = os.path.exists(Path(path, "table.dat"))
     patterns = () if is_table else ("*.zarr/VIS", "band*/part*/VIS")
     folders = [found.parent for each in patterns for found in sorted(Path(path).glob(each))]
-    ms = PfbStore(path, folders) if folders else MeasurementSet(path)
-    ms.has_old_rules = has_old_rules
-    return ms
+    return PfbStore(path, folders) if folders else MeasurementSet(path)
 
 
 class PfbStore(MeasurementSet):

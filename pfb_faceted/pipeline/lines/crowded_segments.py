@@ -1,12 +1,14 @@
 """Fitting the continuum where nearly every band holds a line, as in a group of galaxies."""
 
-import json
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from itertools import count
+from typing import Any
 
 import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.pipeline.driver import on_root
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.lines.cube import HeldBands, LineCube
 from pfb_faceted.pipeline.lines.line_free_bands import Crowding
@@ -52,7 +54,6 @@ class CrowdedSegments:
 
     Args:
         peak: the continuum's, over its noise.
-        first_number: that of the first checkpoint which no other solve uses.
 
     Attributes:
         groups: the bands to which the continuum's planes have been fitted.
@@ -66,29 +67,25 @@ class CrowdedSegments:
         solves: Solves,
         crowding: Crowding,
         peak: float,
-        first_number: int,
     ) -> None:
         self._run = run
         self._cube = cube
         self._solves = solves
         self._crowding = crowding
         self._peak = peak
-        self._numbers = count(first_number)
+        self._names = (f"turn/{number}" for number in count())
         self._bins = [each for bins in crowding.segments for each in bins]
         self._line = BinnedLine([], run.plan.grid.shape, np.zeros(0, np.intp), np.zeros(0, "f4"))
         every_band = [np.concatenate(bins).tolist() for bins in crowding.segments]
         self.groups = crowding.groups_with(every_band)
         self.is_sure = False
 
-    def fit(self, tell: Progress) -> bool:
-        """Fit the cube's continuum, or save and return False. Collective."""
-        if not self._fit_continuum(tell):
-            return False
+    def fit(self, tell: Progress) -> None:
+        """Fit the cube's continuum. Collective."""
+        self._fit_continuum(tell)
         changes: list[float] = []
         for _ in range(_MOST_TURNS):
             outcomes = self._solve_line(tell)
-            if outcomes is None:
-                return False
             has_settled = all(each.has_settled for each in outcomes)
             change = max(each.change for each in outcomes)
             # The second step may be the longest, if the first has left out bins with absorption.
@@ -97,39 +94,33 @@ class CrowdedSegments:
                 break
             changes.append(change)
             self.groups = self._crowding.groups_with([each.bands for each in outcomes])
-            if not self._fit_continuum(tell):
-                return False
+            self._fit_continuum(tell)
             if has_settled:
                 self.is_sure = not any(each.is_doubtful for each in outcomes)
                 break
-        return True
 
-    def _fit_continuum(self, tell: Progress) -> bool:
-        number = next(self._numbers)
-        return self._cube.fit_continuum(number, self.groups, self._peak, tell, self._line)
+    def _fit_continuum(self, tell: Progress) -> None:
+        self._cube.fit_continuum(next(self._names), self.groups, self._peak, tell, self._line)
 
-    def _solve_line(self, tell: Progress) -> list[_Outcome] | None:
-        """Solve the segments on the root, and share the line. Or save and return None."""
+    def _solve_line(self, tell: Progress) -> list[_Outcome]:
+        """Solve the segments on the root, and share the line."""
         world = self._run.world
         segments = self._crowding.segments
-        numbers = [next(self._numbers) for _ in segments]
+        names = [next(self._names) for _ in segments]
         voxels = [np.zeros(0, np.intp)]
         fluxes = [np.zeros(0, np.float32)]
-        outcomes = []
-        first = 0
-        for number, bins in zip(numbers, segments, strict=True) if world.is_root else ():
-            solved = self._solve_segment(number, range(first, first + len(bins)), tell)
-            if solved is None:
-                break
-            model, outcome = solved
-            outcomes.append(asdict(outcome))
-            has_flux = np.flatnonzero(model)
-            voxels.append(first * model[0].size + has_flux)
-            fluxes.append(model.reshape(-1)[has_flux])
-            first += len(bins)
-        outcomes = json.loads(world.broadcast_text(json.dumps(outcomes)))
-        if len(outcomes) < len(segments):
-            return None
+
+        def solve_each() -> Iterator[dict[str, Any]]:
+            first = 0
+            for name, bins in zip(names, segments, strict=True):
+                model, outcome = self._solve_segment(name, range(first, first + len(bins)), tell)
+                has_flux = np.flatnonzero(model)
+                voxels.append(first * model[0].size + has_flux)
+                fluxes.append(model.reshape(-1)[has_flux])
+                first += len(bins)
+                yield asdict(outcome)
+
+        outcomes = on_root(world, lambda: list(solve_each()))
         self._line = replace(
             self._line,
             bins=self._bins,
@@ -139,12 +130,12 @@ class CrowdedSegments:
         return [_Outcome(**each) for each in outcomes]
 
     def _solve_segment(
-        self, number: int, own: range, tell: Progress
-    ) -> tuple[Float32Array, _Outcome] | None:
-        """Return the (bin, y, x) line of some bins in Jy/pixel, or save and return None."""
+        self, name: str, own: range, tell: Progress
+    ) -> tuple[Float32Array, _Outcome]:
+        """Return the (bin, y, x) line of some bins in Jy/pixel."""
         run = self._run
         bins = [self._bins[at] for at in own]
-        held = self._cube.hold_bins(number, bins, self._peak)
+        held = self._cube.hold_bins(bins, self._peak)
         given = self._solves.options
         spatial, spectral = (_WEIGHTS * each for each in FIRST_WEIGHTS)
         muffin = MuffinOptions(
@@ -152,9 +143,7 @@ class CrowdedSegments:
         )
         options = replace(given, muffin=muffin, positivity="on", common_variance=1 / len(bins))
         with run.timing("solving"):
-            solver = self._solves.solve(held, options, tell)
-            if solver is None:
-                return None
+            solver = self._solves.solve(name, held, options, tell)
             noise = held.unit * np.array(solver.state.noise)
             model = np.float32(held.unit) * solver.model
             return model, self._correct(model, held, noise, own)

@@ -44,7 +44,7 @@ class HeldBands:
     """Some bands in this rank's memory, as `LineSolver` takes them.
 
     Attributes:
-        digests: as for `SubcubeCheckpoint`.
+        digests: as for `Driver.solve`.
         add: images the band at a position, given the (y, x) model of its line.
     """
 
@@ -78,26 +78,26 @@ class LineCube(ABC):
     @abstractmethod
     def fit_continuum(
         self,
-        number: int,
+        name: str,
         groups: list[list[int]],
         peak: float,
         progress: Progress,
         line: BinnedLine | None = None,
-    ) -> bool:
-        """Fit one plane to each group of bands, or save and return False.
+    ) -> None:
+        """Fit one plane to each group of bands.
 
         Args:
-            number: that of its checkpoint.
+            name: that of its solve.
             peak: the continuum's, over its noise.
             line: what to subtract from the data first.
         """
 
     @abstractmethod
-    def hold(self, number: int, bands: range) -> HeldBands:
-        """Read some bands, whose checkpoint has that number, and subtract the continuum."""
+    def hold(self, bands: range) -> HeldBands:
+        """Read some bands, and subtract the continuum."""
 
     @abstractmethod
-    def hold_bins(self, number: int, bins: list[list[int]], peak: float) -> HeldBands:
+    def hold_bins(self, bins: list[list[int]], peak: float) -> HeldBands:
         """Do `hold` with one band for each bin of bands, whose weights are left as they are.
 
         Args:
@@ -109,10 +109,10 @@ class LineCube(ABC):
         """Stage any further outputs, and return the entries for the summary."""
 
 
-def own_partition(run: ImagingRun, number: int, bands: Sequence[int]) -> Partition:
-    """Return the partition in which this rank alone holds some bands, as sub-cube `number`."""
-    grid = run.plan.grid
-    assignment = SubcubeAssignment(number, list(bands), [0], [grid.box], [range(1)] * len(bands))
+def own_comms(run: ImagingRun, bands: Sequence[int]) -> SubcubeComms:
+    """Return the communicators with which this rank alone holds some bands."""
+    assignment = SubcubeAssignment(
+        0, list(bands), [0], [run.plan.grid.box], [range(1)] * len(bands)
+    )
     alone = SerialCommunicator()
-    comms = SubcubeComms(assignment, alone, alone, alone)
-    return Partition((len(bands), *grid.shape), run.threads, comms, run.storage)
+    return SubcubeComms(assignment, alone, alone, alone)

@@ -1,6 +1,5 @@
 """The steps of `muffin`: find the line-free bands, fit the continuum, tune, and solve each run."""
 
-import json
 import logging
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.geometry import Box
 from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.pipeline.deconvolution import Deconvolution, tell_of_signs, warn_of_ending
+from pfb_faceted.pipeline.driver import MustStop, gathered, on_root, part_of
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress
@@ -26,11 +26,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# The numbers of the checkpoints.
-_CONTINUUM = 0
-_CONTINUUM_AGAIN = 1
-_TUNING = 4
-_FIRST_RUN = 5
 # The shares of the progress display that are done before the tuning, and before the runs.
 _BEFORE_TUNING = 0.2
 _BEFORE_RUNS = 0.3
@@ -48,7 +43,6 @@ class LineDeconvolution(Deconvolution):
         self._facts: dict[str, Any] = {}
         self._endings: list[dict[str, Any]] = []
         self._signed: list[list[int]] = []
-        self._done = 0.0
 
     def read(self) -> None:
         from pfb_faceted.pipeline.lines.line_free_bands import look_through
@@ -57,7 +51,7 @@ class LineDeconvolution(Deconvolution):
         from pfb_faceted.solvers.lines.solver import LineOptions
 
         options = LineOptions(muffin_options(self.settings), self.settings.positivity)
-        self._solves = Solves(self.checkpoints, self.identity, self.checkpoint_policy, options)
+        self._solves = Solves(self.driver, options)
         self._cube = self._open()
         self._look = self._cube.first_look(lambda imager: look_through(self.run, imager))
 
@@ -74,76 +68,55 @@ class LineDeconvolution(Deconvolution):
             lower_bound=None if settings.positivity == "off" else 0.0,
             lifts_positivity=settings.positivity == "auto",
         )
-        return VisibilityCube(self.run, self._solves, self.start_and_mask, options)
+        return VisibilityCube(self.run, self.driver, self.start_and_mask, options)
 
-    def solve(self, writer: ImageWriter, progress: Progress) -> bool:
-        def teller(start: float, end: float, label: str) -> Progress:
-            def tell(share: float, status: str) -> None:
-                self._done = max(self._done, start + (end - start) * min(share, 1))
-                progress(self._done, f"{label}, {status}")
-
-            return tell
-
-        if not self._fit_continuum(teller(0, _BEFORE_TUNING, "continuum")):
-            return False
-        options = self._tune(teller(_BEFORE_TUNING, _BEFORE_RUNS, "tuning"))
-        if options is None:
-            return False
+    def solve(self, writer: ImageWriter, progress: Progress) -> None:
+        self._fit_continuum(part_of(progress, 0, _BEFORE_TUNING, "continuum, "))
+        options = self._tune(part_of(progress, _BEFORE_TUNING, _BEFORE_RUNS, "tuning, "))
         run = self.run
         runs = runs_of(len(run.plan.bands), run.plan.grid.box.size)
         own = list(range(run.world.rank, len(runs), run.world.size))
         # Imaging the runs that an earlier start has solved would be lost at another stop.
-        own.sort(key=lambda index: self._solves.is_finished(_FIRST_RUN + index))
+        own.sort(key=lambda index: self.driver.has_finished(f"line/{index}"))
         shares = np.linspace(_BEFORE_RUNS, 1, len(own) + 1).tolist()
         for done, index in enumerate(own):
-            if done and self.checkpoint_policy.stopper.is_due(SerialCommunicator(), 0):
-                return False
-            tell = teller(shares[done], shares[done + 1], f"bands {as_ranges(runs[index].kept)}")
-            if not self._solve_run(_FIRST_RUN + index, runs[index], options, writer, tell):
-                return False
-        return True
+            if done and self.driver.stopper.is_due(SerialCommunicator(), 0):
+                raise MustStop
+            label = f"bands {as_ranges(runs[index].kept)}, "
+            tell = part_of(progress, shares[done], shares[done + 1], label)
+            self._solve_run(f"line/{index}", runs[index], options, writer, tell)
 
-    def _fit_continuum(self, tell: Progress) -> bool:
-        """Fit it if there is one, or save and return False."""
+    def _fit_continuum(self, tell: Progress) -> None:
+        """Fit it if there is one."""
         from pfb_faceted.pipeline.lines.line_free_bands import look_through
 
         look = self._look
         self._facts["line_free"] = ""
-        groups = self._solves.settled(_CONTINUUM, "line_free", self._groups(look))
+        groups = self.driver.settled("continuum", "line_free", self._groups(look))
         if not groups:
-            return True
-        if not self._cube.fit_continuum(_CONTINUUM, groups, look.peak, tell):
-            return False
+            return
+        self._cube.fit_continuum("continuum", groups, look.peak, tell)
         # The sidelobes of a bright continuum change along the band, and may pass for a line.
         is_doubtful = look.line_left or 2 * sum(map(len, groups)) < len(self.run.plan.bands)
         if is_doubtful and self._cube.continuum:
             self._look = look_through(self.run, self._cube.dirty_bands, is_bright=look.is_bright)
-            refitted = self._fit_again(groups, look.peak, tell)
-            if refitted is None:
-                return False
-            groups = refitted
+            groups = self._fit_again(groups, look.peak, tell)
         common_variance = 1 / min(map(len, groups))
         self._solves.options = replace(self._solves.options, common_variance=common_variance)
         self._facts["line_free"] = as_ranges(band for group in groups for band in group)
         log.info("Fitted the continuum to band %s.", self._facts["line_free"])
-        return True
 
-    def _fit_again(
-        self, groups: list[list[int]], peak: float, tell: Progress
-    ) -> list[list[int]] | None:
-        """Act on a second look. Return the continuum's bands, or save and return None."""
+    def _fit_again(self, groups: list[list[int]], peak: float, tell: Progress) -> list[list[int]]:
+        """Act on a second look. Return the continuum's bands."""
         from pfb_faceted.pipeline.lines.crowded_segments import CrowdedSegments
         from pfb_faceted.pipeline.lines.line_free_bands import Crowding
 
         look = self._look
-        plan = self.run.plan
-        unused = _FIRST_RUN + len(runs_of(len(plan.bands), plan.grid.box.size))
-        crowding = Crowding(**self._solves.settled(unused, "crowding", asdict(look.crowding)))
+        crowding = Crowding(**self.driver.settled("turn/0", "crowding", asdict(look.crowding)))
         if crowding.segments:
             log.info("Few bands are free of lines, so line and continuum are fitted by turns.")
-            turns = CrowdedSegments(self.run, self._cube, self._solves, crowding, peak, unused)
-            if not turns.fit(tell):
-                return None
+            turns = CrowdedSegments(self.run, self._cube, self._solves, crowding, peak)
+            turns.fit(tell)
             if not turns.is_sure:
                 log.warning(
                     "Lines or artefacts fill nearly all the bands at some place, so the continuum"
@@ -152,9 +125,9 @@ class LineDeconvolution(Deconvolution):
                 )
             return turns.groups
         better = look.groups if look.improves_on(groups) else []
-        better = self._solves.settled(_CONTINUUM_AGAIN, "line_free_again", better)
-        if better and not self._cube.fit_continuum(_CONTINUUM_AGAIN, better, peak, tell):
-            return None
+        better = self.driver.settled("continuum/again", "line_free_again", better)
+        if better:
+            self._cube.fit_continuum("continuum/again", better, peak, tell)
         return better or groups
 
     def _groups(self, look: "LineFreeBands") -> list[list[int]]:
@@ -178,25 +151,23 @@ class LineDeconvolution(Deconvolution):
             return look.groups
         return []
 
-    def _tune(self, tell: Progress) -> "LineOptions | None":
-        """Return the options with the weights for all runs, or save and return None."""
+    def _tune(self, tell: Progress) -> "LineOptions":
+        """Return the options with the weights for all runs."""
         from pfb_faceted.pipeline.lines.solves import with_tuning
         from pfb_faceted.solvers.lines.solver import TUNED_BANDS
 
         run = self.run
-        options = self._solves.options
         nband = len(run.plan.bands)
         first = min(max(self._look.fullest - TUNED_BANDS // 2, 0), max(nband - TUNED_BANDS, 0))
-        first = self._solves.settled(_TUNING, "first_tuned_band", first)
-        tuned: dict[str, Any] | None = {}
-        if self.settings.is_tuned and run.world.is_root:
-            held = self._cube.hold(_TUNING, range(first, min(first + TUNED_BANDS, nband)))
+        first = self.driver.settled("tuning", "first_tuned_band", first)
+
+        def tune() -> dict[str, Any]:
+            held = self._cube.hold(range(first, min(first + TUNED_BANDS, nband)))
             with run.timing("solving"):
-                tuned = self._solves.tune(held, options, tell)
-        tuned = json.loads(run.world.broadcast_text(json.dumps(tuned)))
-        if tuned is None:
-            return None
-        options = with_tuning(options, tuned)
+                return self._solves.tune(held, tell)
+
+        tuned = on_root(run.world, tune) if self.settings.is_tuned else {}
+        options = with_tuning(self._solves.options, tuned)
         spatial, spectral = options.muffin.weights
         if spatial is not None and spectral is not None:
             log.info(
@@ -212,21 +183,19 @@ class LineDeconvolution(Deconvolution):
 
     def _solve_run(
         self,
-        number: int,
+        name: str,
         line_run: LineRun,
         options: "LineOptions",
         writer: ImageWriter,
         tell: Progress,
-    ) -> bool:
-        """Solve a run and add its bands, or save and return False."""
+    ) -> None:
+        """Solve a run and add its bands."""
         run = self.run
         solved, kept = line_run.solved, line_run.kept
         tell(0, "reading")
-        held = self._cube.hold(number, solved)
+        held = self._cube.hold(solved)
         with run.timing("solving"):
-            solver = self._solves.solve(held, options, tell)
-        if solver is None:
-            return False
+            solver = self._solves.solve(name, held, options, tell)
         places = [solved.index(band) for band in kept]
 
         def add(index: int) -> None:
@@ -248,19 +217,16 @@ class LineDeconvolution(Deconvolution):
             last = min(solved[indices[-1]], kept[-1])
             if first <= last:
                 self._signed.append([first, last + 1, box.top, box.bottom, box.left, box.right])
-        return True
 
     def report(self, writer: ImageWriter) -> dict[str, Any]:
         world = self.run.world
-        shares = world.gather_text(json.dumps([self._endings, self._signed]))
-        endings, boxes = zip(*map(json.loads, shares), strict=True)
-        subcubes = sorted((each for own in endings for each in own), key=lambda each: each["bands"])
+        subcubes = sorted(gathered(world, self._endings), key=lambda each: each["bands"])
         for each in subcubes:
             each["converged"] = each["converged"] and not writer.source_left(each["bands"])
         converged = all(each["converged"] for each in subcubes)
         if not converged:
             warn_of_ending(0, writer.source_left(range(len(writer.facts))))
-        signed = [(range(*row[:2]), Box(*row[2:])) for row in sorted(r for e in boxes for r in e)]
+        signed = [(range(*row[:2]), Box(*row[2:])) for row in sorted(gathered(world, self._signed))]
         return self._cube.report() | {
             "converged": converged,
             "subcubes": subcubes,

@@ -1,6 +1,5 @@
 """A line cube of dirty images."""
 
-import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +10,9 @@ import numpy as np
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.operators.transforms.convolution import centred
+from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.band_images import BandFacts, BandImages
+from pfb_faceted.pipeline.driver import on_root
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.lines.cube import (
@@ -20,7 +21,7 @@ from pfb_faceted.pipeline.lines.cube import (
     Imager,
     LineCube,
     Outcome,
-    own_partition,
+    own_comms,
 )
 from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
@@ -169,17 +170,14 @@ class ImageCube(LineCube):
 
     def fit_continuum(
         self,
-        number: int,
+        name: str,
         groups: list[list[int]],
         peak: float,
         progress: Progress,
         line: BinnedLine | None = None,
-    ) -> bool:
+    ) -> None:
         world = self._run.world
-        frequencies: list[float] | None = None
-        if world.is_root:
-            frequencies = self._fit_on_root(number, groups, progress, line)
-        frequencies = json.loads(world.broadcast_text(json.dumps(frequencies)))
+        frequencies = on_root(world, lambda: self._fit_on_root(name, groups, progress, line))
         if frequencies and not world.is_root:
             shape = len(frequencies), *self._run.plan.grid.shape
             self.continuum = Continuum(np.array(frequencies), np.zeros(shape, np.float32))
@@ -187,12 +185,16 @@ class ImageCube(LineCube):
         if frequencies and self.continuum:
             for plane in (*self.continuum.planes, *self._residuals):
                 plane[...] = world.sum_image(plane)
-        return frequencies is not None
+
+    def _partition(self, bands: Sequence[int]) -> Partition:
+        run = self._run
+        shape = len(bands), *run.plan.grid.shape
+        return Partition(shape, run.threads, own_comms(run, bands), run.storage)
 
     def _fit_on_root(
-        self, number: int, groups: list[list[int]], progress: Progress, line: BinnedLine | None
-    ) -> list[float] | None:
-        """Set the continuum and return its frequencies, or save and return None."""
+        self, name: str, groups: list[list[int]], progress: Progress, line: BinnedLine | None
+    ) -> list[float]:
+        """Set the continuum and return its frequencies."""
         means = {tuple(group): mean for group in groups if (mean := self._mean_of(group, line))}
         if not means:
             return []
@@ -202,7 +204,7 @@ class ImageCube(LineCube):
         digests = [each.digest for each in means.values()]
 
         channels = {at: self._channel(plane, at) for at, plane in enumerate(planes)}
-        partition = own_partition(self._run, number, list(channels))
+        partition = self._partition(list(channels))
         held = HeldBands(partition, channels, self._unit, mask, digests)
         given = self._solves.options
         muffin = MuffinOptions(
@@ -211,9 +213,7 @@ class ImageCube(LineCube):
             iterations=given.muffin.iterations,
         )
         with self._run.timing("solving"):
-            solver = self._solves.solve(held, replace(given, muffin=muffin), progress)
-        if solver is None:
-            return None
+            solver = self._solves.solve(name, held, replace(given, muffin=muffin), progress)
         unit = np.float32(self._unit)
         self.continuum = Continuum(np.array(frequencies), unit * solver.model)
         self._residuals = unit * np.array([each.image() for each in held.channels.values()])
@@ -226,17 +226,17 @@ class ImageCube(LineCube):
             channel.subtract(seen + self._left_by_continuum(frequency))
         return channel
 
-    def hold_bins(self, number: int, bins: list[list[int]], peak: float) -> HeldBands:
+    def hold_bins(self, bins: list[list[int]], peak: float) -> HeldBands:
         means = {at: mean for at, bands in enumerate(bins) if (mean := self._mean_of(bands))}
         channels = {
             at: self._less_continuum(mean.plane, at, mean.frequency) for at, mean in means.items()
         }
         digests = [means[at].digest if at in means else digest_of(None) for at in range(len(bins))]
-        partition = own_partition(self._run, number, range(len(bins)))
+        partition = self._partition(range(len(bins)))
         allowed = common_mask(self._mask, bins, np.logical_or)
         return HeldBands(partition, channels, self._unit, allowed, digests)
 
-    def hold(self, number: int, bands: range) -> HeldBands:
+    def hold(self, bands: range) -> HeldBands:
         planes = self._read(bands)
 
         def channel_of(band: int) -> ImageChannel:
@@ -253,7 +253,7 @@ class ImageCube(LineCube):
         mask = self._mask
         allowed = (lambda index: mask(bands[index])) if mask else None
         digests = [digest_of(planes.get(band)) for band in bands]
-        partition = own_partition(self._run, number, bands)
+        partition = self._partition(bands)
         return HeldBands(partition, channels, self._unit, allowed, digests, add)
 
     def _images(

@@ -1,83 +1,40 @@
-"""Driving `LineSolver` on some bands, with their checkpoint."""
+"""The solves of `LineSolver`, and the tuning of their weights."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any
 
-from pfb_faceted.core.state import StateSlice
-from pfb_faceted.io.files.checkpoint import Checkpoints, Manifest
-from pfb_faceted.parallel.partition import Partition
+from pfb_faceted.pipeline.driver import Driver
+from pfb_faceted.pipeline.fit import Beginning
 from pfb_faceted.pipeline.lines.cube import HeldBands
 from pfb_faceted.pipeline.result import Progress
-from pfb_faceted.pipeline.resuming import SubcubeCheckpoint
-from pfb_faceted.pipeline.solve_loop import CheckpointPolicy, iterate
 from pfb_faceted.solvers.lines.solver import LineOptions, LineSolver, LineState
 
-Choice = TypeVar("Choice")
 
-
+@dataclass
 class Solves:
-    """What the solves of a run share.
+    """What the solves of a line cube share: the driver, and the user's choices."""
 
-    Args:
-        identity: the settings on which the model depends.
-        options: the user's choices.
-    """
+    driver: Driver
+    options: LineOptions
 
-    def __init__(
-        self,
-        checkpoints: Checkpoints,
-        identity: Manifest,
-        policy: CheckpointPolicy,
-        options: LineOptions,
-    ) -> None:
-        self._checkpoints = checkpoints
-        self._identity = dict(identity)
-        self.policy = policy
-        self.options = options
+    def solve(self, name: str, held: HeldBands, options: LineOptions, tell: Progress) -> LineSolver:
+        """Return the finished solver of some bands, whose checkpoint has that name."""
 
-    def settled(self, number: int, name: str, choice: Choice) -> Choice:
-        """Return what checkpoint `number` has for a choice, or else the one given, and keep that.
+        def build(beginning: Beginning) -> LineSolver:
+            state = LineState.from_stored(beginning.state)
+            data = held.partition, held.channels, held.unit, held.allowed
+            return LineSolver(*data, options, state, beginning.fill)
 
-        A choice that rests on thresholds might fall otherwise on the machine that resumes.
-        """
-        manifest = self._checkpoints.manifest(number)
-        self._identity[name] = manifest["settings"].get(name, choice) if manifest else choice
-        kept: Choice = self._identity[name]
-        return kept
+        return self.driver.solve(name, held, held.digests, build, tell)
 
-    def is_finished(self, number: int) -> bool:
-        """Tell whether a checkpoint holds a solve that has ended."""
-        manifest = self._checkpoints.manifest(number)
-        return bool(manifest and manifest["place"]["finished"])
-
-    def checkpoint(self, partition: Partition, digests: list[tuple[int, int]]) -> SubcubeCheckpoint:
-        return SubcubeCheckpoint(self._checkpoints, self._identity, partition, digests)
-
-    def solve(self, held: HeldBands, options: LineOptions, tell: Progress) -> LineSolver | None:
-        """Return the finished solver, or None after saving because the run must stop."""
-        checkpoint = self.checkpoint(held.partition, held.digests)
-        state = LineState.from_stored(checkpoint.manifest["place"] if checkpoint.manifest else {})
-        solver = LineSolver(
-            held.partition, held.channels, held.unit, held.allowed, options, state, checkpoint.fill
-        )
-        if not state.finished:
-            if not iterate(solver, held.unit, self.policy, checkpoint, tell):
-                return None
-            slices: Iterator[StateSlice] = solver.state_slices()
-            checkpoint.save({"unit": held.unit, "place": state.stored()}, slices, must=False)
-        return solver
-
-    def tune(self, held: HeldBands, options: LineOptions, tell: Progress) -> dict[str, Any] | None:
-        """Run ADA-PT on a part of some bands. Return None if the run must stop.
+    def tune(self, held: HeldBands, tell: Progress) -> dict[str, Any]:
+        """Run ADA-PT on a part of some bands.
 
         Returns:
             In Jy, the `weights`, the `noise` for which they hold, and the rows of
             `MuffinState.tuning`; or nothing, if the bands hold no line.
         """
-        solver = self.solve(held, replace(options, tunes=True), tell)
-        if solver is None:
-            return None
+        solver = self.solve("tuning", held, replace(self.options, tunes=True), tell)
         tuned = solver.state.tuned
         if not tuned:
             return {}

@@ -1,80 +1,67 @@
 """Fitting the continuum to the line-free visibilities, with the default solver of `hypersara`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import Float32Array, Float64Array, IndexArray
 from pfb_faceted.parallel.communicators import split_communicators
-from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.band_images import residual_of, true_sky
 from pfb_faceted.pipeline.catalogue import Catalogue
+from pfb_faceted.pipeline.driver import Driver, digests_of
+from pfb_faceted.pipeline.fit import method_of
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.lines.grouped_data import GroupedData
-from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
-from pfb_faceted.pipeline.solve_loop import method_of, solve
 from pfb_faceted.pipeline.start_and_mask import common_mask
 from pfb_faceted.planning.plan import Plan, default_facets
 from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.hypersara.results import completed, measured
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.lines.continuum import CellResidual, Continuum
-from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem, StartAndMask
-
-
-@dataclass(frozen=True)
-class FittedContinuum:
-    """The continuum, with what it leaves in each of its bands, and its components."""
-
-    continuum: Continuum
-    residuals: list[CellResidual]
-    catalogue: Catalogue
+from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, StartAndMask
 
 
 def fit_continuum(
     run: ImagingRun,
-    solves: Solves,
+    driver: Driver,
     start_and_mask: StartAndMask,
     options: HyperSaraOptions,
-    number: int,
+    name: str,
     data: GroupedData,
     progress: Progress,
-) -> FittedContinuum | None:
-    """Do `LineCube.fit_continuum` on all ranks. Return None if the run must stop."""
+) -> tuple[Continuum, list[CellResidual], Catalogue]:
+    """Do `LineCube.fit_continuum` on all ranks.
+
+    Returns:
+        The continuum, what it leaves in each of its bands, and its components.
+    """
     source = data.source
     groups = data.groups
     plan = Plan(source, default_facets(run.plan.grid), [list(range(len(groups)))])
     (assignment,) = plan.job("fast", run.settings, run.world.size).assignments
-    (comms,) = split_communicators(run.world, [replace(assignment, index=number)])
-    partition = Partition((len(groups), *plan.grid.shape), run.threads, comms, run.storage)
+    (comms,) = split_communicators(run.world, [assignment])
     with run.timing("reading"):
-        own = source.read_again(
-            dict.fromkeys(partition.own_bands, comms.band_comm), run.new_storage
-        )
+        own = source.read_again(dict.fromkeys(comms.own_bands, comms.band_comm), run.new_storage)
     with run.timing("solving"):
-        digests = [(band.count, band.digest()) for band in own.values()]
-        checkpoint = solves.checkpoint(partition, digests)
+        digests = digests_of(own.values())
         for at, band in own.items():
             data.subtract_line(at, band, run.threads.count)
         mask = common_mask(start_and_mask.mask, groups)
-        problem = Problem(plan.grid, partition, [*own.values()], StartAndMask(mask=mask))
+        problem = driver.problem(comms, [*own.values()], StartAndMask(mask=mask))
         options = replace(options, facets=plan.facets, outside_reach=plan.outside_reach())
-        method = method_of("fast", problem, options)
-        solution = solve(problem, method, solves.policy, checkpoint, progress)
-        if solution is None:
-            return None
-        state = solution.state
+        fit = driver.fit(name, problem, digests, method_of("fast", problem, options), progress)
+        state = fit.state
         assert isinstance(state, MajorCycleState)
         # Only what a checkpoint keeps, so that a resumed run subtracts the very same.
-        stored = [BandResult(each.sky, each.weight, each.report) for each in solution.bands]
+        stored = [BandResult(each.sky, each.weight, each.report) for each in fit.bands]
         catalogue = Catalogue(replace(plan, subcubes=[assignment.bands]))
         result_of = completed(problem, state, stored)
         means = np.array(
             problem.every_band({i: e.mean_frequency for i, e in problem.bands.items()})
         )
-        catalogue.add(partition, means.tolist(), measured(problem, state))
+        catalogue.add(problem.partition, means.tolist(), measured(problem, state))
         planes = np.zeros((len(groups), *plan.grid.shape), np.float32)
         cuts, residuals = {}, {}
         direct = [np.zeros(0)]
@@ -83,7 +70,7 @@ def fit_continuum(
             residual = residual_of(plan.grid, band, result, run.threads.count)
             cells = CellResidual.of(plan.grid, band, residual, result.weight)
             if band.band_comm.is_root:
-                at = partition.own_bands[index]
+                at = comms.own_bands[index]
                 unit = np.float32(problem.unit)
                 planes[at] = true_sky(unit * result.sky.model, band.effects)
                 places, values = result.sky.pixels_of(0)
@@ -107,7 +94,7 @@ def fit_continuum(
         all_cuts,
     )
     shared = [_shared_cells(run.world, residuals.get(at)) for at in used.tolist()]
-    return FittedContinuum(continuum, shared, catalogue)
+    return continuum, shared, catalogue
 
 
 def _components(rows: Float64Array, used: IndexArray) -> Components:

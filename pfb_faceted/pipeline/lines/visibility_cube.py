@@ -14,6 +14,7 @@ from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST
 from pfb_faceted.operators.measurement.operator import Operator, operator_of
 from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
 from pfb_faceted.pipeline.catalogue import Catalogue
+from pfb_faceted.pipeline.driver import Driver, digests_of
 from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.lines.cube import (
@@ -22,10 +23,9 @@ from pfb_faceted.pipeline.lines.cube import (
     Imager,
     LineCube,
     Outcome,
-    own_partition,
+    own_comms,
 )
 from pfb_faceted.pipeline.lines.grouped_data import GroupedData
-from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.pipeline.start_and_mask import common_mask
 from pfb_faceted.planning.data_sources import MsSource, Read
@@ -55,12 +55,12 @@ class VisibilityCube(LineCube):
     def __init__(
         self,
         run: ImagingRun,
-        solves: Solves,
+        driver: Driver,
         start_and_mask: StartAndMask,
         options: HyperSaraOptions,
     ) -> None:
         self._run = run
-        self._solves = solves
+        self._driver = driver
         self._start_and_mask = start_and_mask
         self._options = options
         self._grid = run.plan.grid
@@ -110,25 +110,21 @@ class VisibilityCube(LineCube):
 
     def fit_continuum(
         self,
-        number: int,
+        name: str,
         groups: list[list[int]],
         peak: float,
         progress: Progress,
         line: BinnedLine | None = None,
-    ) -> bool:
+    ) -> None:
         from pfb_faceted.pipeline.lines.visibility_continuum import fit_continuum
 
         assert isinstance(self._source, MsSource)
         run = self._run
         grouped = GroupedData(self._source, groups, peak, line)
         fitted = fit_continuum(
-            run, self._solves, self._start_and_mask, self._options, number, grouped, progress
+            run, self._driver, self._start_and_mask, self._options, name, grouped, progress
         )
-        if fitted:
-            self.continuum = fitted.continuum
-            self._residuals = fitted.residuals
-            self._catalogue = fitted.catalogue
-        return bool(fitted)
+        self.continuum, self._residuals, self._catalogue = fitted
 
     def _apparent(
         self, band: Visibilities, factors: np.ndarray, *, is_whole: bool = True
@@ -165,13 +161,14 @@ class VisibilityCube(LineCube):
         for at, share in self.continuum.neighbours(band.mean_frequency).items():
             yield self._residuals[at].in_band(self._grid, band, share)
 
-    def hold(self, number: int, bands: range) -> HeldBands:
+    def hold(self, bands: range) -> HeldBands:
         run = self._run
-        partition = own_partition(run, number, bands)
         visibilities = [*self._read(self._source.read_again, bands).values()]
         with run.timing("solving"):
-            digests = [(band.count, band.digest()) for band in visibilities]
-            problem = Problem(self._grid, partition, visibilities, self._start_and_mask)
+            digests = digests_of(visibilities)
+            problem = self._driver.problem(
+                own_comms(run, bands), visibilities, self._start_and_mask
+            )
             channels = self._channels(problem, learns_weights=self._options.learn_weights)
 
         def add(writer: ImageWriter, index: int, line: Float32Array) -> None:
@@ -180,19 +177,19 @@ class VisibilityCube(LineCube):
             run.add_band(writer, bands[index], band, result, problem.nthreads)
 
         allowed = problem.allowed if self._start_and_mask.mask else None
-        return HeldBands(partition, channels, problem.unit, allowed, digests, add)
+        return HeldBands(problem.partition, channels, problem.unit, allowed, digests, add)
 
-    def hold_bins(self, number: int, bins: list[list[int]], peak: float) -> HeldBands:
+    def hold_bins(self, bins: list[list[int]], peak: float) -> HeldBands:
         assert isinstance(self._source, MsSource)
-        partition = own_partition(self._run, number, range(len(bins)))
+        comms = own_comms(self._run, range(len(bins)))
         source = GroupedData(self._source, bins, peak).source
         visibilities = [*self._read(source.read_again, range(len(bins))).values()]
         with self._run.timing("solving"):
-            digests = [(band.count, band.digest()) for band in visibilities]
-            problem = Problem(self._grid, partition, visibilities)
+            digests = digests_of(visibilities)
+            problem = self._driver.problem(comms, visibilities, StartAndMask())
             channels = self._channels(problem, learns_weights=False)
         allowed = common_mask(self._start_and_mask.mask, bins, np.logical_or)
-        return HeldBands(partition, channels, problem.unit, allowed, digests)
+        return HeldBands(problem.partition, channels, problem.unit, allowed, digests)
 
     def _channels(self, problem: Problem, *, learns_weights: bool) -> dict[int, VisibilityChannel]:
         """Return the problem's bands less the continuum."""

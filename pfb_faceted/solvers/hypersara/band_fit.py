@@ -112,8 +112,7 @@ class Band:
         if not self.cell_fit:
             yield StateSlice("cell_weight", (self.cells.own.start,), self.view.natural)
             yield StateSlice("cell_residual", (self.cells.own.start,), self.view.residual)
-        # The name is that of the checkpoint format.
-        yield StateSlice("powers", (0,), self._chi2s[None].view(float))
+        yield StateSlice("chi2", (0,), self._chi2s[None].view(float))
 
     def reset(self) -> None:
         """Forget which baselines were weighed down."""

@@ -28,8 +28,7 @@ class CellFit:
         self._predicted = np.zeros_like(self.term.target)
 
     def state_slices(self) -> Iterator[StateSlice]:
-        # The name is that of the checkpoint format.
-        yield StateSlice("aimed", (self.term.own.start,), self._predicted)
+        yield StateSlice("predicted", (self.term.own.start,), self._predicted)
 
     def set_target(self, plane: Float32Array) -> None:
         """Set the cells' data so that `plane` leaves the present residual."""

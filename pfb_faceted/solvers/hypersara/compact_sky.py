@@ -1,14 +1,13 @@
 """What a major cycle asks of the components, whichever Stokes parameter they have."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from scipy import ndimage
 
 from pfb_faceted.core.geometry import Complex64Array, Float32Array
 from pfb_faceted.core.groups import Column
-from pfb_faceted.core.state import StateSlice
 from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.components.fitter import ComponentFitter
 from pfb_faceted.solvers.hypersara.band_fit import Band
@@ -76,12 +75,6 @@ class CompactSky(ABC):
     def lift_positivity(self, planes: Float32Array) -> None:  # noqa: B027
         """Allow negative flux where the residual demands it, unless it is allowed already."""
 
-    def state_slices(self) -> Iterator[StateSlice]:
-        yield from ()
-
-    def adopt_old_points(self) -> None:  # noqa: B027
-        """Make components of the points that a checkpoint of format 1 has filled in, if any."""
-
     def forget_images(self) -> None:
         """Free the residual images, which are due to be replaced. This is not collective."""
         self.inside.forget_images()
@@ -91,7 +84,7 @@ class CompactSky(ABC):
     def without_components(self, index: int, start: Float32Array) -> Float32Array:
         """Return a user's (y, x) model, less the pixels that the components would count twice."""
         compact = ndimage.maximum_filter(np.abs(self.inside.renderer.stamped(index)), 3)
-        return np.where(compact > start / 2, np.float32(0), start)
+        return np.where(compact > np.abs(start) / 2, np.float32(0), start)
 
     def keep_as_best(self) -> None:
         """Note the components that go with the diffuse cube which divergence would restore."""

@@ -83,7 +83,6 @@ class Cycle:
         yield from self.diffuse.state_slices()
         yield from self.problem.band_slices(self.bands)
         yield from self.guard.state_slices()
-        yield from self.compact.state_slices()
 
     @property
     def last_settling(self) -> int:

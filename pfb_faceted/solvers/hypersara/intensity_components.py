@@ -1,16 +1,14 @@
 """Seeking, refitting and saving the components of Stokes I."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import astuple
 
 import numpy as np
 
 from pfb_faceted.core.geometry import Box, Float32Array
 from pfb_faceted.core.groups import Column
-from pfb_faceted.core.state import StateSlice
 from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.components.fitter import ComponentFitter
-from pfb_faceted.solvers.components.old_points import OldPoints
 from pfb_faceted.solvers.components.outside import OutsideFitter
 from pfb_faceted.solvers.components.sampling import Sample
 from pfb_faceted.solvers.components.uncertainties import errors_of
@@ -52,22 +50,7 @@ class IntensityComponents(CompactSky):
         is_wider = 2 * reach > min(problem.grid.shape) * problem.grid.cell
         self._outside = OutsideFitter(problem, reach) if is_wider and not unsuited else None
         self._samples: dict[int, list[Sample]] = {}
-        self._old_points = OldPoints(problem) if state.peaks else None
         self.load()
-
-    def state_slices(self) -> Iterator[StateSlice]:
-        if self._old_points:
-            yield from self._old_points.state_slices()
-
-    def adopt_old_points(self) -> None:
-        """Make components of the points that a checkpoint of format 1 has filled in, if any."""
-        if self._old_points:
-            self.state.components = self._old_points.components().rows()
-            self.state.has_first_model = True
-            self.state.peaks = []
-            self._old_points = None
-            self.load()
-            self.keep_as_best()
 
     @property
     def is_empty(self) -> bool:

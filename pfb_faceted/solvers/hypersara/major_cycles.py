@@ -85,7 +85,6 @@ class MajorCycleSolver:
         for step in () if self._is_prepared else steps:
             step.prepare()
         self._is_prepared = True
-        self.cycle.compact.adopt_old_points()
         first = [step.name for step in steps].index(MINOR_CYCLES) if state.steps else 0
         for step in steps[first:]:
             if (step.follows_divergence or not state.diverged) and step.is_due(self.cycle):

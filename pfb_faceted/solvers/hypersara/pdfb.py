@@ -63,7 +63,7 @@ class PdfbSolver:
         self._most_iterations = options.iterations or MOST_ITERATIONS
         reweights = REWEIGHTS if options.reweights is None else options.reweights
         # The weights of a first model count as one reweighting.
-        self._reweights_first_model = bool(problem.start_and_mask.start and reweights)
+        self._reweights_first_model = bool(problem.has_start and reweights)
         self._reweights = reweights - self._reweights_first_model
         self._tolerance = options.tolerance or TOLERANCE
 
@@ -138,7 +138,7 @@ class PdfbSolver:
         """Set the first model, bounds and weights."""
         problem = self.problem
         bands = self.bands
-        if problem.start_and_mask.start:
+        if problem.has_start:
             starts = [problem.start(index) for index in range(len(problem.partition.own_bands))]
             self.loop.replace(np.reshape(starts, (-1, *problem.grid.shape)).astype(np.float32))
         if self.options.bounds == "nnls":

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from pfb_faceted.core.geometry import Box
 from pfb_faceted.solvers.constants import SETTLING_CYCLES
-from pfb_faceted.solvers.state import SolverState, stored_as
+from pfb_faceted.solvers.state import SolverState
 
 
 @dataclass
@@ -18,7 +18,7 @@ class HyperSaraState(SolverState):
     """
 
     variances: list[float] = field(default_factory=list)
-    image_noise: float = stored_as("level", 1.0)
+    image_noise: float = 1.0
 
 
 @dataclass
@@ -45,7 +45,6 @@ class MajorCycleState(HyperSaraState):
         component_noise: the thermal rms of the image in which the components were last fitted.
         errors: at the end, `errors_of` the components and then of the sources outside.
         has_first_model: whether the diffuse cube started from more than zero.
-        peaks: only in a checkpoint of format 1, and then it holds `points` for each band.
         initial_model_error: the rms by which the first model's pixels had to move.
         calibration_noise_factor: the factor by which calibration errors raise `image_noise`.
         settling_cycles: those in which the weights and the components are learned.
@@ -69,9 +68,8 @@ class MajorCycleState(HyperSaraState):
     component_noise: float = 0.0
     errors: list[list[float]] = field(default_factory=list)
     has_first_model: bool = False
-    peaks: list[list[int]] = field(default_factory=list)
-    initial_model_error: float = stored_as("distance", 1.0)
-    calibration_noise_factor: float = stored_as("error_level", 1.0)
+    initial_model_error: float = 1.0
+    calibration_noise_factor: float = 1.0
     settling_cycles: int = SETTLING_CYCLES
     slopes: list[list[float]] = field(default_factory=list)
     is_sparse: bool = False

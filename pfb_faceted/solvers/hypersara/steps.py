@@ -36,16 +36,18 @@ def _start(cycle: Cycle) -> None:
     problem = cycle.problem
     cycle.planes = planes = cycle.diffuse.planes()
     cycle.state.resting = []
-    cycle.compact.clear()
+    if not (problem.carried and cycle.state.components + cycle.state.outside):
+        cycle.compact.clear()
     if cycle.options.warm_start:
         cycle.on_data_workers(lambda: cycle.compact.search(planes, cycle.measure))
-    if problem.start_and_mask.start:
+    if problem.has_start:
         for index, plane in enumerate(planes):
             plane[...] = problem.start(index)
             if index in cycle.bands:
                 plane[...] = cycle.compact.without_components(index, plane)
-    if problem.start_and_mask.start or not cycle.options.warm_start:
+    if problem.has_start or not cycle.options.warm_start:
         cycle.take_residuals(planes)
+    problem.carried = None
     cycle.state.has_first_model = bool(problem.total([float(planes.any())]))
 
 

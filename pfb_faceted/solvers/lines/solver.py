@@ -1,7 +1,7 @@
 """The rounds in which the line of one run of channels is found and fitted."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -149,7 +149,7 @@ class LineSolver:
         state.voxel_iterations += solver.partition.nband * solver.partition.image.size
         state.steps = solver.state.steps
         state.cycles += not state.steps
-        state.region_state = solver.state.stored()
+        state.region_state = asdict(solver.state)
         if solver.state.finished or (self._is_tuning and not solver.is_tuning):
             self._end_region(solver)
 
@@ -292,7 +292,7 @@ class LineSolver:
         state.steps = 0
         self._solver = None
         if self._is_tuning:
-            state.tuned = solver.state.stored()
+            state.tuned = asdict(solver.state)
             state.tuned_noise = solver.data.noise
             self._finish()
             return

@@ -87,7 +87,7 @@ class Splitting(ABC):
         yield from by_band("spectral", (0, tile.top, tile.left), self.spectral.dual)
         for index, band in enumerate(self.partition.own_bands):
             yield StateSlice(f"model/{band}", (0, 0, 0), self.model[index])
-            yield StateSlice(f"pull/{band}", (0, 0, 0), self.adjoint_sum[index])
+            yield StateSlice(f"adjoint_sum/{band}", (0, 0, 0), self.adjoint_sum[index])
             yield StateSlice(f"spatial/{band}", (0, 0), self.spatial.dual[index])
 
     def _each_band(self, task: Callable[[int], Any]) -> None:

@@ -83,7 +83,7 @@ class LearnedWeights:
         yield StateSlice("block_factors", (0,), self.block_factors)
         yield StateSlice("block_levels", (0,), self.levels)
         yield StateSlice("report", (0, 0), self.report)
-        yield StateSlice("track_factors", (0,), self.baseline_scan_factors)
+        yield StateSlice("baseline_scan_factors", (0,), self.baseline_scan_factors)
 
     def apply(self, residual: Complex64Array, outlying: float) -> BaselineScanStatistics:
         """Set `weight` from the factors and the outliers. Collective over the band communicator.

@@ -13,7 +13,6 @@ from pfb_faceted.solvers.hypersara.steps import STEPS
 from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 from pfb_faceted.solvers.selfcal.gain_fit import GainFit, GainSky
 from pfb_faceted.solvers.selfcal.gains import Gains
-from pfb_faceted.solvers.state import stored_as
 
 # A stage ends after a round in which the misfit falls by less than this share, or after so many.
 LEAST_IMPROVEMENT = 0.05
@@ -39,7 +38,7 @@ class CalibrationState(MajorCycleState):
 
     stage: int = INDEPENDENT
     rounds: int = 0
-    round_chi2: float | None = stored_as("power", None)
+    round_chi2: float | None = None
     is_slight: bool = False
 
 

@@ -1,0 +1,290 @@
+"""The solves of `hypersara`, `sara` and `calibrate`: in each sub-cube I, then Q and U, then V."""
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pfb_faceted.core.geometry import Box, Float64Array
+from pfb_faceted.core.measured_components import MeasuredComponents
+from pfb_faceted.parallel.communicators import SubcubeComms
+from pfb_faceted.pipeline.catalogue import Catalogue
+from pfb_faceted.pipeline.deconvolution import Deconvolution, tell_of_signs, warn_of_ending
+from pfb_faceted.pipeline.driver import Digest, gathered, part_of
+from pfb_faceted.pipeline.fit import Method, method_of
+from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.result import Progress
+from pfb_faceted.planning.plan import Plan
+from pfb_faceted.settings import CalibrateSettings, HyperSaraSettings, SaraSettings
+from pfb_faceted.solvers.constants import NOISY
+from pfb_faceted.solvers.hypersara.states import MajorCycleState, PatchState
+from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem
+from pfb_faceted.solvers.state import SolverState
+
+if TYPE_CHECKING:
+    from pfb_faceted.pipeline.calibration import Calibration
+    from pfb_faceted.solvers.polarisation.guide import Guide, PolarisedState
+
+log = logging.getLogger(__name__)
+
+
+class SubcubeDeconvolution(Deconvolution):
+    """Works through this rank's sub-cubes. The root rank of each notes how its solves have ended.
+
+    The solvers are imported inside methods, so that bad input is reported before kernels load.
+
+    Args:
+        calibration: solves for the gains along with I, if they are unknown.
+    """
+
+    def __init__(
+        self, run: ImagingRun, settings: SaraSettings, calibration: "Calibration | None" = None
+    ) -> None:
+        super().__init__(run, settings)
+        self._settings = settings
+        self._calibration = calibration
+        self._options = _options(settings, run.plan)
+        self._catalogue = Catalogue(run.plan, run.pol)
+        if smooth := run.smooth_models.get("I"):
+            self._catalogue.listed = smooth.listed
+        self._endings: list[dict[str, Any]] = []
+        # The solver's exact passes, summed over the bands that have data, and those bands' number.
+        self._passes = np.zeros(2)
+        # The bands and the box of each place at which positivity was lifted.
+        self._signed: list[tuple[list[int], list[int]]] = []
+
+    def solve(self, writer: ImageWriter, progress: Progress) -> None:
+        run = self.run
+        if self._calibration:
+            self._calibration.choose_intervals(self.visibilities)
+        count = len(run.plan.subcubes)
+        groups = list(filter(None, [run.pol.strip("IV"), "V" * ("V" in run.pol)]))
+        # Each other parameter takes about half the time of I.
+        shares = np.cumsum([1.0, *(len(group) / 2 for group in groups)])
+        shares /= shares[-1]
+        for done, comms in enumerate(run.own_subcubes):
+            label = f"sub-cube {comms.assignment.index + 1} of {count}, " if count > 1 else ""
+            own = len(run.own_subcubes)
+            tell = part_of(progress, done / own, (done + 1) / own, label)
+            total = self._solve_intensity(comms, part_of(tell, 0, shares[0]))
+            if not total:
+                continue
+            add_to_catalogue, components, guide = total
+            for group, start, end in zip(groups, shares, shares[1:], strict=False):
+                assert guide
+                own_tell = part_of(tell, start, end, f"{group}, ")
+                components, guide = self._solve_polarised(comms, group, guide, components, own_tell)
+            add_to_catalogue(components)
+
+    def _problem(self, comms: SubcubeComms, group: str) -> tuple[Problem, list[Digest]]:
+        """Return the problem of a group's planes in each band, and take their visibilities."""
+        given = comms.assignment
+        own = [(stokes, given.bands[at]) for at in comms.own_bands for stokes in group]
+        assignment = replace(
+            given,
+            bands=[band for band in given.bands for _ in group],
+            band_ranks=[ranks for ranks in given.band_ranks for _ in group],
+        )
+        problem = self.driver.problem(
+            replace(comms, assignment=assignment),
+            [self.visibilities[stokes].pop(band) for stokes, band in own],
+            self.start_and_mask if group == "I" else replace(self.start_and_mask, start=None),
+        )
+        return problem, [self.digest(*each) for each in own]
+
+    def _solve_intensity(
+        self, comms: SubcubeComms, tell: Progress
+    ) -> tuple[Callable[[MeasuredComponents], None], MeasuredComponents, "Guide | None"] | None:
+        """Solve and image I.
+
+        Returns:
+            What adds components to the catalogue, those of I, and the guide of any other
+            parameters; or None from the published solver, which has no components.
+        """
+        from pfb_faceted.solvers.hypersara.results import completed, diffuse_planes, measured
+
+        run = self.run
+        with run.timing("solving"):
+            problem, digests = self._problem(comms, "I")
+            name = f"I/{comms.assignment.index}"
+            fit_with = partial(self.driver.fit, name, problem, digests, tell=tell)
+            if self._calibration:
+                fit = self._calibration.fit(problem, self._options, fit_with, self.visibilities)
+            else:
+                fit = fit_with(method_of(self._settings.solver, problem, self._options))
+            state = fit.state
+            result_of: Callable[[int], BandResult] = fit.bands.__getitem__
+            if isinstance(state, MajorCycleState):
+                result_of = completed(problem, state, fit.bands)
+                components = measured(problem, state)
+                if self._settings.full_source_list:
+                    for band, plane in diffuse_planes(problem, state, fit.bands):
+                        self._catalogue.diffuse.add(comms.assignment.bands[band], plane)
+        if "I" in run.pol:
+            self.add_images(problem, "I", result_of)
+        self._note_ending(problem, "I", state)
+        if not isinstance(state, MajorCycleState):
+            return None
+        frequencies = problem.every_band({i: e.mean_frequency for i, e in problem.bands.items()})
+        guide = None
+        if run.pol != "I":
+            from pfb_faceted.solvers.polarisation.results import guide_from
+
+            guide = guide_from(problem, state, fit.bands, is_bound="I" in run.pol)
+        return partial(self._catalogue.add, problem.partition, frequencies), components, guide
+
+    def _solve_polarised(
+        self,
+        comms: SubcubeComms,
+        group: str,
+        guide: "Guide",
+        components: MeasuredComponents,
+        tell: Progress,
+    ) -> tuple[MeasuredComponents, "Guide"]:
+        """Solve and image a group. Return the components with it, and the guide of the next."""
+        from pfb_faceted.solvers.polarisation.guide import PolarisedState
+        from pfb_faceted.solvers.polarisation.results import completed
+        from pfb_faceted.solvers.polarisation.solver import polarised_solver
+
+        with self.run.timing("solving"):
+            problem, digests = self._problem(comms, group)
+            new_solver = partial(polarised_solver, problem, self._options, guide, len(group))
+            name = f"{group}/{comms.assignment.index}"
+            fit = self.driver.fit(name, problem, digests, Method(new_solver, PolarisedState), tell)
+            state = fit.state
+            assert isinstance(state, PolarisedState)
+            if not problem.size:
+                return components, guide
+            finished = completed(problem, state, fit.bands, guide, len(group))
+        self.add_images(problem, group, finished.result_of)
+        self._note_ending(problem, group, state)
+        nplane = problem.partition.nband
+        rows = [row[5 : 5 + nplane] for row in state.components + state.outside]
+        fluxes = problem.unit * np.reshape(rows, (len(rows), nplane))
+        if not self.run.pol.endswith(group):
+            guide = guide.less(fluxes[: len(state.components)], finished.diffuse, problem.unit)
+        return _with_polarisation(components, problem, group, fluxes, state), guide
+
+    def _note_ending(self, problem: Problem, group: str, state: SolverState) -> None:
+        bands = problem.partition.assignment.bands[:: len(group)]
+        passes = problem.total(each.passes for each in problem.operators.values())
+        with_data = problem.total([len(problem.bands)])
+        if not problem.partition.comm.is_root:
+            return
+        keys = "converged", "diverged", "cycles", "misfit", "history"
+        ending = {"bands": bands} | {key: getattr(state, key) for key in keys}
+        if group == "I":
+            self._passes += [passes, with_data]
+            self._signed += [(bands, box) for box in getattr(state, "signed", ())]
+            ending |= {
+                "iterations": state.iterations,
+                "error_level": getattr(state, "calibration_noise_factor", 1.0),
+                "adaptations": getattr(state, "adaptations", 0),
+                "diffuse_share": _diffuse_share(state, problem),
+            }
+        for at, stokes in enumerate(group):
+            noise = [problem.unit * each for each in state.noise[at :: len(group)]]
+            self._endings.append({"stokes": stokes, "noise": noise} | ending)
+
+    def report(self, writer: ImageWriter) -> dict[str, Any]:
+        run = self.run
+        endings = sorted(gathered(run.world, self._endings), key=itemgetter("stokes", "bands"))
+        for each in endings:
+            left = self._source_left(run.writers.get(each["stokes"], writer), each["bands"])
+            each["converged"] = each["converged"] and not (self._excess(each) or left)
+        converged = all(each["converged"] for each in endings)
+        if diverged := any(each["diverged"] for each in endings):
+            log.warning(
+                "The solve diverged, and the model is its best iterate; raise --regularisation."
+            )
+        elif not converged:
+            bands = range(len(run.plan.bands))
+            left = max(self._source_left(each, bands) for each in run.writers.values())
+            warn_of_ending(max(map(self._excess, endings)), left)
+        subcubes = [each for each in endings if each["stokes"] == "I"]
+        facts = {"converged": converged, "diverged": diverged, "subcubes": subcubes}
+        if polarised := endings[len(subcubes) :]:
+            facts["polarised_subcubes"] = polarised
+        signed = [(bands, Box(*box)) for bands, box in gathered(run.world, self._signed)]
+        passes, with_data = run.world.sum(self._passes).tolist()
+        facts |= {"signed": tell_of_signs(signed), "exact_passes": passes / max(with_data, 1)}
+        mfs_noise = None
+        if self._settings.full_source_list:
+            noise = np.concatenate([each["noise"] for each in subcubes])
+            mfs_noise = float(np.sum(noise[noise > 0] ** -2.0) ** -0.5)
+        facts |= self._catalogue.finish(run, mfs_noise)
+        return facts | ({"gains": self._calibration.write()} if self._calibration else {})
+
+    def _source_left(self, writer: ImageWriter, bands: Iterable[int]) -> float:
+        """A smooth model is meant to leave a line in some bands, so only their mean then tells."""
+        return writer.source_left(() if self.run.smooth_models else bands)
+
+    def _excess(self, ending: dict[str, Any]) -> float:
+        """Return the rms of a solve's errors over the noise, or zero unless that is far above one.
+
+        Errors that are alike along a baseline raise the image's noise more than they raise χ². The
+        published solver's misfit is over its bounds, and says nothing of either.
+        """
+        misfit, level = ending["misfit"], ending.get("error_level", 1.0)
+        is_far = max(misfit, level) > NOISY and self._settings.solver != "pdfb"
+        return max(misfit**0.5, level) if is_far else 0.0
+
+
+def _diffuse_share(state: SolverState, problem: Problem) -> float:
+    if not (isinstance(state, MajorCycleState) and state.is_sparse):
+        return 1.0
+    return sum(PatchState(*row).box.size for row in state.patches) / problem.grid.box.size
+
+
+def _options(settings: SaraSettings, plan: Plan) -> HyperSaraOptions:
+    options = HyperSaraOptions(
+        plan.facets,
+        outside_reach=plan.outside_reach(),
+        regularisation=settings.regularisation,
+        reweights=settings.reweights,
+        cycles=settings.max_cycles,
+        iterations=settings.iterations,
+        tolerance=settings.tolerance,
+        warm_start=not settings.cold_start,
+        learn_weights=not settings.trust_weights,
+        bounds=settings.bounds or "chi-square",
+        adapt_bounds=not settings.fixed_bounds,
+        reweighting=settings.reweighting,
+        lower_bound=None if settings.positivity == "off" else 0.0,
+        # Self-calibration needs positivity, to tell the sky from the errors of the gains.
+        lifts_positivity=settings.positivity == "auto"
+        and not isinstance(settings, CalibrateSettings),
+    )
+    if isinstance(settings, HyperSaraSettings):
+        return replace(options, overlap=settings.overlap, low_rank=settings.low_rank_weight)
+    return options
+
+
+def _with_polarisation(
+    components: MeasuredComponents,
+    problem: Problem,
+    group: str,
+    fluxes: Float64Array,
+    state: "PolarisedState",
+) -> MeasuredComponents:
+    """Add a group's apparent (component, plane) fluxes in Jy, their errors, and any rotation."""
+    inside = len(state.components)
+    errors = np.full(fluxes.shape, np.nan)
+    errors[:inside] = problem.unit * np.reshape(state.errors, errors[:inside].shape)
+    has_data = np.array(problem.every_band(dict.fromkeys(problem.bands, 1.0))) > 0
+    gains = np.where(has_data, components.gains.repeat(len(group), axis=1), np.nan)
+    polarised = components.polarised.copy()
+    for at, stokes in enumerate(group):
+        planes = slice(at, None, len(group))
+        polarised[:, :, "QUV".index(stokes)] = (
+            np.stack([fluxes, errors], 1)[..., planes] / gains[:, None, planes]
+        )
+    rotation = components.rotation.copy()
+    if group == "QU":
+        rotation[:inside] = np.reshape([row or [np.nan] * 2 for row in state.rotation], (inside, 2))
+    return replace(components, polarised=polarised, rotation=rotation)
