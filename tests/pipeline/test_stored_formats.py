@@ -63,11 +63,10 @@ def test_a_checkpoint_of_calibrate_resumes(command):
     assert ours[-1, 1] < 1.1 * theirs[-1, 1]
 
 
-@pytest.mark.parametrize(("sample", "outside"), [("format-1-points", 0), ("format-2", 1)])
 @pytest.mark.each_cpu_level
-def test_a_checkpoint_resumes_with_its_sources(sample, outside, command):
-    """Each has a point between the pixels, without which the next misfit would be thousands."""
-    unpack(sample)
+def test_a_checkpoint_resumes_with_its_sources(command):
+    """It has a point between the pixels, without which the next misfit would be thousands."""
+    unpack("format-1-points")
     done = len(json.loads(Path("points.checkpoint/0000.json").read_text())["place"]["history"])
     whole = json.loads(Path("points-whole-summary.json").read_text())
     given = "--ms", "points.ms", "--nx", 32, "--cell-size", 4, "--nband", 2, "--nthreads", 1
@@ -75,27 +74,16 @@ def test_a_checkpoint_resumes_with_its_sources(sample, outside, command):
     ours, theirs = (np.array(each["subcubes"][0]["history"]) for each in (run.summary, whole))
     assert run.summary["resumed"]
     np.testing.assert_allclose(ours[: done + 1], theirs[: done + 1], rtol=0.01)
-    assert (run.summary["components"]["inside"], run.summary["components"]["outside"]) == (
-        1,
-        outside,
-    )
+    assert run.summary["components"]["inside"] == 1
     models = (cube_of(name, "model") for name in ("points-whole", "points"))
     assert snr_db(*(ndimage.gaussian_filter(each, 1.5, axes=(1, 2)) for each in models)) > 40
 
 
-@pytest.mark.each_cpu_level
-def test_a_checkpoint_resumes_with_its_patch(command):
-    """Its writer was made to solve a small image on patches, and stopped within a cycle."""
-    unpack("format-3")
-    (whole,) = json.loads(Path("patches-whole-summary.json").read_text())["subcubes"]
-    given = "--ms", "patches.ms", "--nx", 160, "--cell-size", 4, "--nband", 2, "--nthreads", 1
-    run = command("hypersara", *given, "--output-filename", "patches", "--resume")
-    (solve,) = run.summary["subcubes"]
-    assert run.summary["resumed"]
-    assert solve["diffuse_share"] == whole["diffuse_share"] < 0.5
-    assert solve["history"][-1][1] == pytest.approx(whole["history"][-1][1], rel=0.01)
-    models = (cube_of(name, "model") for name in ("patches-whole", "patches"))
-    assert snr_db(*(ndimage.gaussian_filter(each, 1.5, axes=(1, 2)) for each in models)) > 50
+@pytest.mark.parametrize(("sample", "name"), [("format-2", "points"), ("format-3", "patches")])
+def test_a_format_that_was_never_released_is_refused(sample, name, refusal):
+    unpack(sample)
+    given = "--ms", f"{name}.ms", "--output-filename", name, "--resume"
+    assert "no release wrote" in refusal("hypersara", *given)
 
 
 @pytest.mark.each_cpu_level
