@@ -123,13 +123,8 @@ def _input(subcommand: Subcommand, setting: Field[Any]) -> dict[str, Any]:
     if setting.default is MISSING or setting.name == "output_filename":
         schema["required"] = True
     if kind.dtype.startswith("List"):
-        if kind is EDGES:
-            repeat = ","
-        elif kind.repeatable:
-            repeat = "repeat"
-        else:
-            repeat = "list"
-        schema["policies"] = {"repeat": repeat}
+        repeat = "repeat" if kind.repeatable else "list"
+        schema["policies"] = {"repeat": "," if kind is EDGES else repeat}
     if kind.dtype == "str" and "|" in kind.metavar and kind.metavar.islower():
         schema["choices"] = kind.metavar.split("|")
     if setting.name == "ms" and any(each.name == "model_column" for each in subcommand.options):

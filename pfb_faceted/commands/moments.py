@@ -17,7 +17,7 @@ from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Bands, Float32Array, Float
 from pfb_faceted.core.threads import Threads
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam
-from pfb_faceted.io.images.fits_writer import CubeFile, write_image
+from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
 from pfb_faceted.io.images.run_files import run_files
 from pfb_faceted.pipeline.common_cube import CommonCube
 from pfb_faceted.pipeline.image_names import line_suffix
@@ -74,12 +74,8 @@ def moments(settings: MomentsSettings, progress: Progress = no_progress) -> Resu
                 " run of muffin, or a cube without it."
             )
         _tell_of_gaps(facts)
-        log.info(
-            "The line has %.4g %s km/s. Wrote %s-moments-*.",
-            facts["flux"],
-            facts["flux_unit"],
-            outputs.prefix,
-        )
+        flux = f"{facts['flux']:.4g} {facts['flux_unit']}"
+        log.info("The line has %s km/s. Wrote %s-moments-*.", flux, outputs.prefix)
         return run_summary.close("moments", facts, outputs, nthreads=threads.count)
 
 
@@ -154,9 +150,8 @@ class _Line:
             scaled = np.zeros((len(bands), *grid.shape), np.float32)
             for band, image, plane in zip(bands, images, scaled, strict=True):
                 self._noise[band] = noise = self._cube.noise(band, image, self._sign)
-                plane[...] = np.nan_to_num(image, posinf=0, neginf=0) * (
-                    noise and self._sign / noise
-                )
+                if noise:
+                    plane[...] = np.nan_to_num(image, posinf=0, neginf=0) * (self._sign / noise)
             masks = emission_in(scaled, self._beam, self._settings.threshold, threads)
             # Smoothing spreads the mask into a band whose noise would swamp the maps.
             usual = np.median(self._noise[bands][self._noise[bands] > 0].tolist() or 0)
@@ -262,9 +257,8 @@ class _Line:
         for name, plane in zip(MAPS, planes, strict=True):
             unit = integral if name.startswith("flux") else "km/s"
             header = self.coordinates.header(unit, float(centres.mean()), span)
-            if self._cube.beam:
-                add_beam(header, self._cube.beam)
-            write_image(outputs.staged(f"-moments-{name}.fits"), plane.astype(np.float32), header)
+            add_beam(header, self._cube.beam)
+            write_plane(outputs.staged(f"-moments-{name}.fits"), plane.astype(np.float32), header)
 
     def write_channel_maps(self, outputs: Outputs) -> list[float]:
         """Stage the means of equal groups of bands across the line. Return their velocities."""
@@ -284,8 +278,7 @@ class _Line:
             used = [band for band in group.tolist() if self._noise[band]] or group.tolist()
             total = sum(self._cube.read(band) / self._cube.primary(band) for band in used)
             file.write(index, np.divide(total, len(used), dtype=np.float32))
-        beam = self._cube.beam
-        file.finish([beam] * len(groups) if beam else (), beam)
+        file.finish(overall=self._cube.beam)
         return [float(self._velocity[group].mean()) for group in groups]
 
     def describe(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import LIGHT_SPEED, Bands, Float32Array, Float64Array
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam
-from pfb_faceted.io.images.fits_writer import CubeFile, write_image
+from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
 from pfb_faceted.io.images.plane_search import has_planes
 from pfb_faceted.operators.restoration.faraday import ComplexArray, fit_faraday, trials_for
 from pfb_faceted.operators.restoration.power_law import common_index, fit_power_laws
@@ -26,14 +26,9 @@ from pfb_faceted.settings.command_line import command_text
 
 log = logging.getLogger(__name__)
 
-_UNITS = {
-    "intensity": None,
-    "fraction": "",
-    "angle": "deg",
-    "intrinsic-angle": "deg",
-    "rm": "rad m-2",
-}
-MAPS = tuple(name + end for name in _UNITS for end in ("", "-error"))
+# The intensity has the cube's unit.
+_UNITS = {"fraction": "", "angle": "deg", "intrinsic-angle": "deg", "rm": "rad m-2"}
+MAPS = tuple(name + end for name in ("intensity", *_UNITS) for end in ("", "-error"))
 # The frequencies at which a band's mean is taken.
 _NODES = np.linspace(-0.5, 0.5, 17)[1::2]
 # What noise adds to the squared intensity, in variances: at a known rotation measure (Wardle and
@@ -72,13 +67,10 @@ def polarisation(settings: PolarisationSettings, progress: Progress = no_progres
         for name in MAPS:
             plane = np.full(chosen.shape, np.nan, np.float32)
             plane[chosen] = maps[name]
-            unit = _UNITS[name.removesuffix("-error")]
-            header = replace(first.coordinates, product="I").header(
-                first.unit if unit is None else unit, facts["reference_frequency"], span
-            )
-            if first.beam:
-                add_beam(header, first.beam)
-            write_image(outputs.staged(f"-polarisation-{name}.fits"), plane, header)
+            unit = _UNITS.get(name.removesuffix("-error"), first.unit)
+            header = first.coordinates.header(unit, facts["reference_frequency"], span)
+            add_beam(header, first.beam)
+            write_plane(outputs.staged(f"-polarisation-{name}.fits"), plane, header)
         if not facts["pixels"]:
             log.warning("No pixel is polarised above --threshold, so the maps are blank.")
         log.info("Fitted %d pixels, into %s-polarisation-*.", facts["pixels"], outputs.prefix)
@@ -93,9 +85,8 @@ def _open(name: str, history: str) -> dict[str, CommonCube]:
         cubes["I"] = CommonCube([name], history=history)
     first = cubes["Q"]
     for stokes, cube in cubes.items():
-        is_alike = cube.coordinates.grid == first.coordinates.grid and len(cube.bands) == len(
-            first.bands
-        )
+        is_alike = cube.coordinates.grid == first.coordinates.grid
+        is_alike &= len(cube.bands) == len(first.bands)
         if not (is_alike and np.allclose(cube.bands.centre, first.bands.centre, 1e-6, 0)):
             raise InputError(f"{name} has another grid or other bands in {stokes}; image all anew.")
     if beams := [cube.beam for cube in cubes.values() if cube.beam]:
@@ -120,7 +111,7 @@ def _write_cube(
         file.write_ends()
         if noise[band] and stokes != "I":
             chi2 += np.nan_to_num(image / np.float32(noise[band])) ** 2
-    file.finish([cube.beam] * len(noise) if cube.beam else (), cube.beam)
+    file.finish(overall=cube.beam)
     return noise
 
 
@@ -181,22 +172,18 @@ def _fit(
     measure = np.where(np.isfinite(measure_error), fit.rotation_measure, np.nan)
     angle = np.where(is_seen, np.angle(fit.amplitude) / 2, np.nan)
     angle_error = error / size / 2
-    pairs: dict[str, Any] = {
-        "intensity": (intensity, error),
-        "fraction": (intensity / total, np.hypot(error, intensity / total * total_error) / total),
-        "angle": np.degrees([angle, angle_error]),
-        "intrinsic-angle": np.degrees(
-            [
-                (angle - measure * reference + np.pi / 2) % np.pi - np.pi / 2,
-                np.hypot(angle_error, reference * measure_error),
-            ]
-        ),
-        "rm": (measure, measure_error),
-    }
+    intrinsic = (angle - measure * reference + np.pi / 2) % np.pi - np.pi / 2
     maps = {
-        name + end: each
-        for name, pair in pairs.items()
-        for end, each in zip(("", "-error"), pair, strict=True)
+        "intensity": intensity,
+        "intensity-error": error,
+        "fraction": intensity / total,
+        "fraction-error": np.hypot(error, intensity / total * total_error) / total,
+        "angle": np.degrees(angle),
+        "angle-error": np.degrees(angle_error),
+        "intrinsic-angle": np.degrees(intrinsic),
+        "intrinsic-angle-error": np.degrees(np.hypot(angle_error, reference * measure_error)),
+        "rm": measure,
+        "rm-error": measure_error,
     }
     facts = {
         "reference_frequency": frequency,

@@ -80,19 +80,18 @@ def _page(prefix: str, progress: Progress) -> Page:
     if summary.get("blank"):
         raise InputError(f"{ours} is an interval without data; give --run another.")
     page.warnings = summary.get("warnings", [])
-    if summary["command"] in ("spi", "unmix"):
-        return _maps_page(page, ours, summary)
-    if summary["command"] == "moments":
-        page.title = f"{page.title}: moments"
-        page.tables = {"Settings": setting_rows(summary)}
-        _add_moments(page, ours, summary)
-        return page
-    if summary["command"] == "polarisation":
-        page.title = f"{page.title}: polarisation"
-        page.tables = {"Settings": setting_rows(summary)}
-        _add_polarisation(page, ours, summary)
-        return page
-    return _imaging_page(page, runs, summary, progress)
+    add_maps = {
+        "spi": _add_spi,
+        "unmix": _add_unmix,
+        "moments": _add_moments,
+        "polarisation": _add_polarisation,
+    }.get(summary["command"])
+    if not add_maps:
+        return _imaging_page(page, runs, summary, progress)
+    page.title = f"{page.title}: {summary['command']}"
+    page.tables = {"Settings": setting_rows(summary)}
+    add_maps(page, ours, summary)
+    return page
 
 
 def _imaging_page(
@@ -188,20 +187,15 @@ def _solve_charts(
     return pictures | _spectra(cubes, find_mean(ours, "image", stokes))
 
 
-def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
-    """Fill the page with the maps of `spi` or `unmix`."""
-    page.title = f"{page.title}: {summary['command']}"
-    page.tables = {"Settings": setting_rows(summary)}
-    if summary["command"] == "spi":
-        page.notes = [f"The maps hold at {summary['reference_frequency'] / 1e6:.3f} MHz."]
-        names = ["index", "curvature"] if summary["has_curvature"] else ["index"]
-        for name in names:
-            kinds = "intensity", name, f"{name}-error"
-            row = {
-                kind.replace("-", " ").capitalize(): find_planes(prefix, kind)[0] for kind in kinds
-            }
-            page.views[name.capitalize()] = picture(sky_figure(row))
-        return page
+def _add_spi(page: Page, prefix: str, summary: Mapping[str, Any]) -> None:
+    page.notes = [f"The maps hold at {summary['reference_frequency'] / 1e6:.3f} MHz."]
+    for name in ["index", "curvature"] if summary["has_curvature"] else ["index"]:
+        kinds = "intensity", name, f"{name}-error"
+        row = {kind.replace("-", " ").capitalize(): find_planes(prefix, kind)[0] for kind in kinds}
+        page.views[name.capitalize()] = picture(sky_figure(row))
+
+
+def _add_unmix(page: Page, prefix: str, summary: Mapping[str, Any]) -> None:
     components = summary["components"]
     (residual,) = find_planes(prefix, "residual")
     for number, plane in enumerate(find_planes(prefix, "abundance")):
@@ -210,7 +204,6 @@ def _maps_page(page: Page, prefix: str, summary: Mapping[str, Any]) -> Page:
     curves = {str(number): each["spectrum"] for number, each in enumerate(components)}
     frequency = [band["frequency"] for band in summary["bands"]]
     page.charts["Spectra"] = picture(charts.spectra(frequency, curves, "Relative brightness"))
-    return page
 
 
 def _products(summary: Mapping[str, Any]) -> list[str]:
@@ -244,7 +237,8 @@ def _add_vectors(page: Page, prefix: str, pol: list[str]) -> None:
     is_seen = np.abs(linear) > SIGNIFICANCE * np.nanmedian(np.abs(linear)) / 1.18
     angles = np.where(is_seen, np.angle(linear, True) / 2, np.nan)
     image = middle["I"].read() if "I" in middle else np.abs(linear)
-    page.views[f"Vectors: {_frequency_label(middle['Q'])}"] = picture(vector_figure(image, angles))
+    label = f"{hertz / 1e6:.3f} MHz" if (hertz := middle["Q"].frequency) else "no frequency"
+    page.views[f"Vectors: {label}"] = picture(vector_figure(image, angles))
 
 
 def _add_polarisation(page: Page, prefix: str, summary: Mapping[str, Any]) -> None:
@@ -303,10 +297,6 @@ def _plan_note(summary: Mapping[str, Any]) -> str:
         f"{plan_line(summary['plan'], summary['peak_memory'], 1)} It took {timings['wall']:.1f} s,"
         f" and {timings['cpu']:.1f} s of CPU time."
     )
-
-
-def _frequency_label(plane: Plane) -> str:
-    return f"{plane.frequency / 1e6:.3f} MHz" if plane.frequency else "no frequency"
 
 
 def _spectra(planes: Mapping[str, Mapping[str, list[Plane]]], mean: Plane) -> dict[str, str]:

@@ -8,11 +8,11 @@ import numpy as np
 from astropy.io import fits
 
 from pfb_faceted.core.errors import InputError
-from pfb_faceted.core.geometry import ARCSEC, Float32Array, thin_bands
+from pfb_faceted.core.geometry import Float32Array, thin_bands
 from pfb_faceted.core.stokes import STOKES, label_of
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam, add_weight
-from pfb_faceted.io.images.fits_reader import Plane, bands_of, grid_of
+from pfb_faceted.io.images.fits_reader import bands_of, grid_of
 from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
 from pfb_faceted.io.images.plane_search import find_beside, find_planes
 from pfb_faceted.operators.restoration.restoring_beam import (
@@ -38,11 +38,10 @@ def restore(settings: RestoreSettings, progress: Progress = no_progress) -> Resu
     cut = beam_cut_of(settings.model)
     runs = {stokes: _RunImages(settings.model, cut, stokes) for stokes in settings.pol}
     first = runs[settings.pol[0]]
-    kinds = ("image", "image-pb") if first.primaries else ("image",)
     suffixes = [
         suffix.replace("-image", f"{_label(settings, run)}-image")
         for run in runs.values()
-        for suffix in image_suffixes(len(first.models), kinds)
+        for suffix in image_suffixes(len(first.models), first.kinds)
     ]
     outputs = Outputs(settings.output_filename, suffixes)
     outputs.check(overwrite=settings.overwrite)
@@ -74,7 +73,6 @@ def _restore(
     coordinates = replace(coordinates, history=command_text("restore", settings))
     bands = bands_of(run.models, "--model")
     label = _label(settings, run)
-    kinds = ("image", "image-pb") if run.primaries else ("image",)
     beams = [chosen or own for own in run.fitted]
     for band in thin:
         if not beams[band].holds(run.fitted[band]):
@@ -88,11 +86,11 @@ def _restore(
         add_beam(header, beam)
         if plane.weight:
             add_weight(header, plane.weight)
-        for kind, image in zip(kinds, images, strict=False):
+        for kind, image in zip(run.kinds, images, strict=False):
             write_plane(outputs.staged(f"{name}{label}-{kind}.fits"), image, header)
         return images
 
-    paths = (outputs.staged(f"-cube{label}-{kind}.fits") for kind in kinds)
+    paths = (outputs.staged(f"-cube{label}-{kind}.fits") for kind in run.kinds)
     cubes = [CubeFile(path, coordinates, bands, "Jy/beam") for path in paths]
     for cube in cubes:
         cube.create()
@@ -135,7 +133,7 @@ class _RunImages:
     Attributes:
         models: each band's model, which is the true sky if there are `primaries`.
         primaries: each band's primary beam; empty if `cut`, the run's --beam-cut, is None.
-        fitted: each band's own restoring beam.
+        fitted: each band's own restoring beam: from the residuals' headers, or else the PSFs.
     """
 
     def __init__(self, name: str, cut: float | None, stokes: str) -> None:
@@ -147,7 +145,10 @@ class _RunImages:
             raise InputError(f"{name} has no residual for each model; give --model a run's prefix.")
         self._cell = grid_of(self.models, "--model").grid.cell
         self.primaries = [] if cut is None else find_beside(name, "beam", self.models)
-        self.fitted = _fitted_beams(name, self._residuals, self._cell)
+        self.kinds = ("image", "image-pb") if self.primaries else ("image",)
+        self.fitted = [plane.beam for plane in self._residuals if plane.beam]
+        if len(self.fitted) < len(self._residuals):
+            self.fitted = [fit_beam(plane.read(), self._cell) for plane in find_planes(name, "psf")]
 
     def restored(self, band: int, beam: RestoringBeam) -> list[Float32Array]:
         """Return the (y, x) restored image in Jy/beam, then any primary-beam-corrected one."""
@@ -163,18 +164,9 @@ def _chosen_beam(settings: RestoreSettings, fitted: list[RestoringBeam]) -> Rest
     """Return the restoring beam for all bands, or None if each keeps its own."""
     if not settings.beam:
         return common_beam(fitted) if settings.common_beam else None
-    major, minor, degrees = settings.beam
-    beam = RestoringBeam(major * ARCSEC, minor * ARCSEC, float(np.radians(degrees)))
+    beam = RestoringBeam.given(*settings.beam)
     if not all(beam.holds(own) for own in fitted):
         log.warning(
             "--beam is narrower than a fitted beam; that band's residual is added as it is."
         )
     return beam
-
-
-def _fitted_beams(name: str, residuals: list[Plane], cell: float) -> list[RestoringBeam]:
-    """Return the beams in the residuals' headers or, where any has none, fit them to the PSFs."""
-    beams = [plane.beam for plane in residuals if plane.beam]
-    if len(beams) == len(residuals):
-        return beams
-    return [fit_beam(plane.read(), cell) for plane in find_planes(name, "psf")]

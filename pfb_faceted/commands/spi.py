@@ -11,7 +11,7 @@ from pfb_faceted.core.geometry import Float64Array
 from pfb_faceted.core.threads import Threads, strips
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam
-from pfb_faceted.io.images.fits_writer import write_image
+from pfb_faceted.io.images.fits_writer import write_plane
 from pfb_faceted.operators.restoration.power_law import GREATEST_ERROR, fit_power_laws
 from pfb_faceted.pipeline.common_cube import CommonCube
 from pfb_faceted.pipeline.image_writer import describe_beam
@@ -83,9 +83,7 @@ def spi(settings: SpiSettings, progress: Progress = no_progress) -> Result:
             plane[is_bright] = values
             unit = cube.unit if name.startswith("intensity") else ""
             header = cube.coordinates.header(unit, reference, float(np.ptp(frequency)))
-            if cube.beam:
-                add_beam(header, cube.beam)
-            write_image(outputs.staged(suffix), plane, header)
+            write_plane(outputs.staged(suffix), plane, add_beam(header, cube.beam))
         facts = {
             "reference_frequency": reference,
             "beam": describe_beam(cube.beam) if cube.beam else None,

@@ -3,7 +3,6 @@
 import logging
 
 import numpy as np
-from astropy.io import fits
 from scipy import optimize
 
 from pfb_faceted.core.communicator import SerialCommunicator
@@ -13,7 +12,7 @@ from pfb_faceted.io.files.spectra_table import read_spectra
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.dirty_cubes import planes_named
 from pfb_faceted.io.images.fits_reader import Plane
-from pfb_faceted.io.images.fits_writer import write_image
+from pfb_faceted.io.images.fits_writer import write_plane
 from pfb_faceted.io.images.foreign_wcs import coordinates_like
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.pipeline.run_summary import SUMMARY, RunSummary
@@ -60,10 +59,10 @@ def unmix(settings: UnmixSettings, progress: Progress = no_progress) -> Result:
     with outputs.writing():
         header = coordinates.header(unit, 0, 1, len(names))
         header.update(CTYPE3="COMPNENT", CUNIT3="")
-        fits.PrimaryHDU(abundances[None].astype(">f4"), header).writeto(outputs.staged(_ABUNDANCE))
+        write_plane(outputs.staged(_ABUNDANCE), abundances.astype(np.float32), header)
         header = coordinates.header(unit, bands.centre.mean(), np.ptp(bands.centre) or 1)
         rms_residual = np.sqrt(mean_square_residual).astype(np.float32)
-        write_image(outputs.staged(_RESIDUAL), rms_residual, header)
+        write_plane(outputs.staged(_RESIDUAL), rms_residual, header)
         components = [
             {"name": name, "spectrum": spectrum.tolist(), "total": float(np.nansum(plane))}
             for name, spectrum, plane in zip(names, spectra.T, abundances, strict=True)

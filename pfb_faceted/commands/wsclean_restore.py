@@ -7,7 +7,7 @@ import numpy as np
 from astropy.io import fits
 
 from pfb_faceted.core.errors import InputError, OptionError
-from pfb_faceted.core.geometry import ARCSEC, FWHM_PER_SIGMA, Box, Float32Array, PhaseCentre
+from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Box, Float32Array, PhaseCentre
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import add_beam, add_history
 from pfb_faceted.io.images.fits_reader import Plane, planes_of, stokes_in
@@ -32,9 +32,7 @@ def restore_image(line: WscleanLine) -> None:
     outputs = Outputs(str(output.with_suffix("")), [output.suffix])
     outputs.check(overwrite=True)
     residual = _only_plane(line["residual"])
-    beam = residual.beam
-    if shape := given_beam(line):
-        beam = RestoringBeam(shape[0] * ARCSEC, shape[1] * ARCSEC, float(np.radians(shape[2])))
+    beam = RestoringBeam.given(*shape) if (shape := given_beam(line)) else residual.beam
     if not beam:
         raise InputError(f"{residual.path} names no beam; add -beam-shape or -beam-size.")
     across, cell = np.radians([residual.header.get(f"CDELT{axis}", 0) for axis in (1, 2)])
@@ -47,8 +45,7 @@ def restore_image(line: WscleanLine) -> None:
         if model.shape != residual.shape:
             raise InputError(f"{model.path} has another size than {residual.path}; regrid it.")
         added = convolve(np.nan_to_num(model.read()), beam, cell)
-    header = residual.header.copy()
-    add_beam(header, beam)
+    header = add_beam(residual.header.copy(), beam)
     add_history(header, line.text)
     image = (residual.read() + added).reshape((1,) * (header["NAXIS"] - 2) + residual.shape)
     with outputs.writing():

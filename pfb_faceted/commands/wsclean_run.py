@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,8 @@ import psutil
 
 from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.errors import InputError, OptionError
+from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.pfb_store import PfbStore
-from pfb_faceted.io.ms.selection import SelectedWindow
 from pfb_faceted.planning import machine
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.planning.plan import make_plan
@@ -45,10 +45,8 @@ class WsClean:
             raise OptionError("--wsclean-options has an open quote; close it.") from error
         self.settings = settings
         self.plan = make_plan(settings, SerialCommunicator())
-        data_source = self.plan.data_source
-        self._selections = (
-            data_source.observation.parts if isinstance(data_source, MsSource) else []
-        )
+        source = self.plan.data_source
+        self._selections = source.observation.parts if isinstance(source, MsSource) else []
         cause = next(self._obstacles(), None)
         if cause:
             raise OptionError(f"WSClean cannot {cause}; {_REMEDY}.")
@@ -62,14 +60,9 @@ class WsClean:
             yield "apply --gain-table, --dde-table or --beam"
         if self.settings.parallactic:
             yield "allow for the parallactic angle"
-        if (
-            len({selection.columns for selection in selections}) > 1
-            or len(selections[0].columns) > 1
-        ):
+        if len({each.columns for each in selections}) > 1 or len(selections[0].columns) > 1:
             yield "combine several columns"
-        if selections and (
-            self.plan.coordinates.is_resampled or any(each.conversion for each in selections)
-        ):
+        if self.plan.coordinates.is_resampled or any(each.conversion for each in selections):
             yield "convert or resample the frequencies, which --spectral-frame none leaves out"
         if self.settings.channels_per_band and self.plan.bands.axis_errors().max() > 1e-3:
             yield "make bands of unequal numbers of channels"
@@ -79,9 +72,7 @@ class WsClean:
             start, stop = self._channel_range()
             if stop - start > len(np.unique(np.hstack([each.frequency for each in selections]))):
                 yield "leave out channels in the middle of the range"
-        fields = {
-            (selection.ms, group.field) for selection in selections for group in selection.groups
-        }
+        fields = {(each.ms, group.field) for each in selections for group in each.groups}
         if {ms.phase_centre(field) for ms, field in fields} != {self.plan.coordinates.centre}:
             yield "rephase the data"
         field_ids = {field for _, field in fields}
@@ -92,26 +83,18 @@ class WsClean:
     def run(self, prefix: Path) -> dict[str, object]:
         """Write PREFIX-….fits, and return the command, its seconds and its peak bytes of memory."""
         with tempfile.TemporaryDirectory(dir=prefix.parent.absolute(), prefix=".") as folder:
-            measurement_sets = [
-                self._view(selections, Path(folder, f"{n}.ms"))
-                for n, selections in enumerate(self._by_ms())
-            ]
+            distinct = dict.fromkeys(selection.ms for selection in self._selections)
+            views = [self._view(ms, Path(folder, f"{n}.ms")) for n, ms in enumerate(distinct)]
             words = ["wsclean", *_ALWAYS, *wsclean_words(self._values()), *self._extra]
-            line = [*words, "-name", str(prefix.absolute()), "-temp-dir", folder, *measurement_sets]
+            line = [*words, "-name", str(prefix.absolute()), "-temp-dir", folder, *views]
             return {"command": words} | _run_and_measure(line, Path(folder, "log"))
 
-    def _by_ms(self) -> list[list[SelectedWindow]]:
-        measurement_sets = dict.fromkeys(selection.ms for selection in self._selections)
-        return [
-            [selection for selection in self._selections if selection.ms is ms]
-            for ms in measurement_sets
-        ]
-
-    def _view(self, selections: Sequence[SelectedWindow], path: Path) -> str:
+    def _view(self, ms: MeasurementSet, path: Path) -> str:
         """WSClean cannot choose scans, times or antennas, so it gets a table of their rows."""
+        selections = [selection for selection in self._selections if selection.ms is ms]
         if not (self.settings.scans or selections[0].groups[0].condition):
-            return str(selections[0].ms.location)
-        selections[0].ms.write_view([selection.groups for selection in selections], path)
+            return str(ms.location)
+        ms.write_view([selection.groups for selection in selections], path)
         return str(path)
 
     def _values(self) -> dict[str, Any]:
@@ -167,12 +150,8 @@ class WsClean:
 
         WSClean counts along the sorted channels of all the spectral windows that it is given.
         """
-        descriptions = {
-            (selection.ms, group.description)
-            for selection in self._selections
-            for group in selection.ms.groups
-        }
-        windows = [ms.window(description) for ms, description in descriptions]
+        distinct = {selection.ms for selection in self._selections}
+        windows = [ms.window(n) for ms in distinct for n in {e.description for e in ms.groups}]
         spws = self._spws()
         frequencies = [window.frequency for window in windows if window.index in spws or not spws]
         offered = np.unique(np.concatenate(frequencies))

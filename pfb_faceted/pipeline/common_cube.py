@@ -97,7 +97,7 @@ class CommonCube:
         return np.where(is_seen, wider, np.float32(np.nan))
 
     def noise(self, band: int, image: Float32Array, sign: int = 0) -> float:
-        """Return the rms in what `read` has returned, or zero for a band that is not to be used.
+        """Return the rms in `unit` of a (y, x) image from `read`; zero if it is not to be used.
 
         Args:
             sign: that of the sky, if it is known. A lone cube's noise is then told from the

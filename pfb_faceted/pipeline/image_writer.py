@@ -332,8 +332,7 @@ class ImageWriter:
         if not settings.restoring_beam:
             rules = {"is_circular": settings.circular_beam, "with_sidelobes": settings.like_wsclean}
             return fit_beam(psf, self.plan.grid.cell, **rules)
-        major, minor, degrees = settings.restoring_beam
-        return RestoringBeam(major * ARCSEC, minor * ARCSEC, float(np.radians(degrees)))
+        return RestoringBeam.given(*settings.restoring_beam)
 
     def _restored(
         self, planes: dict[str, Float32Array], beam: RestoringBeam

@@ -99,7 +99,7 @@ def uv_coverage(psf: Float32Array, cell: float) -> Figure:
 
 
 def histograms(residuals: Mapping[str, Float32Array]) -> Figure:
-    """Draw that of each (y, x) residual, by its imager, and a Gaussian with the first one's rms."""
+    """Draw that of each imager's (y, x) residual in Jy/beam, and a Gaussian of the first's rms."""
     figure, axes = new_chart(xlabel="Jy/beam", ylabel="Pixels", yscale="log")
     finite = {name: image[np.isfinite(image)] for name, image in residuals.items()}
     limit = max(float(np.abs(values).max(initial=0)) for values in finite.values()) or 1.0

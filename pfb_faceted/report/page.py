@@ -10,6 +10,8 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from pfb_faceted.report.pictures import data_url
+
 _SCRIPTS = ("text.js", "pixels.js", "view.js", "components.js", "viewer.js")
 
 
@@ -53,4 +55,4 @@ def picture(figure: Figure) -> str:
     """Return a figure as a WebP image in a data URL."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="webp", dpi=100, pil_kwargs={"quality": 90})
-    return "data:image/webp;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return data_url(buffer.getvalue())

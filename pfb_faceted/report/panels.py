@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter
 
 from pfb_faceted.core.geometry import Float32Array
 
@@ -20,11 +19,8 @@ def draw_comparison(
     """Write a PNG of four images side by side; the truth and the model share a colour scale.
 
     Args:
-        path: the file to write.
-        truth: (y, x) float32 in Jy/pixel.
-        dirty: (y, x) float32 in Jy/beam.
-        model: (y, x) float32 in Jy/pixel.
-        residual: (y, x) float32 in Jy/beam.
+        truth, model: (y, x) float32 in Jy/pixel.
+        dirty, residual: (y, x) float32 in Jy/beam.
     """
     peak = 1e3 * float(truth.max())
     residual_peak = 1e3 * float(np.abs(residual).max())
@@ -36,12 +32,9 @@ def draw_comparison(
         ("Residual", residual, "mJy/beam", Normalize(-residual_peak, residual_peak), "RdBu_r"),
     ]
     figure = Figure(figsize=(12, 3.8), layout="constrained")
-    for axes, (title, image, unit, norm, colours) in zip(
-        figure.subplots(1, 4), panels, strict=True
-    ):
+    for number, (title, image, unit, norm, colours) in enumerate(panels, 1):
+        axes = figure.add_subplot(1, 4, number)
         shown = axes.imshow(1e3 * image, origin="lower", norm=norm, cmap=colours)
         axes.set(title=title, xticks=[], yticks=[])
-        figure.colorbar(
-            shown, ax=axes, location="bottom", label=unit, pad=0.02, format=FormatStrFormatter("%g")
-        )
+        figure.colorbar(shown, ax=axes, location="bottom", label=unit, pad=0.02, format="%g")
     figure.savefig(path, dpi=100)

@@ -56,7 +56,7 @@ def packed(image: Float32Array, allowed: float) -> dict[str, Any]:
             whole = _webp(reduced)
             break
         reduction = max(reduction + 1, int(reduction * (size / share) ** 0.5))
-    facts |= {"reduction": reduction, "whole": _url(whole)}
+    facts |= {"reduction": reduction, "whole": data_url(whole)}
     return facts | (_tiles(codes, zero, clear, allowed - len(whole)) if reduction > 1 else {})
 
 
@@ -106,7 +106,7 @@ def _tiles(codes: Bytes, zero: int, clear: float, allowed: float) -> dict[str, A
         atlas = chosen.reshape(-1, across, TILE, TILE).swapaxes(1, 2).reshape(-1, across * TILE)
         data = _webp(atlas)
         if len(data) <= allowed:
-            return {"tiles": order[:count].tolist(), "atlas": _url(data)}
+            return {"tiles": order[:count].tolist(), "atlas": data_url(data)}
         count = int(0.95 * count * allowed / len(data))
     return {}
 
@@ -126,5 +126,6 @@ def _webp(codes: Bytes) -> bytes:
     return buffer.getvalue()
 
 
-def _url(data: bytes) -> str:
+def data_url(data: bytes) -> str:
+    """Return a WebP file as a page takes it."""
     return "data:image/webp;base64," + base64.b64encode(data).decode()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from pfb_faceted.core.geometry import Box, Float32Array
 from pfb_faceted.io.images.fits_reader import Plane
@@ -55,16 +55,10 @@ def _draw(axes: Any, image: Float32Array, unit: str, norm: Normalize, colours: s
     for coordinate, name in zip(getattr(axes, "coords", ()), ("RA", "Dec"), strict=False):
         coordinate.set_axislabel(name, size=9, minpad=0.5)
         coordinate.set_ticklabel(size=8, exclude_overlapping=True)
-    ticks = norm.inverse(np.linspace(0, 1, 5)) if isinstance(norm, AsinhNorm) else MaxNLocator(4)
-    bar = axes.figure.colorbar(
-        shown,
-        ax=axes,
-        location="bottom",
-        pad=0.16,
-        fraction=0.04,
-        ticks=ticks,
-        format=FormatStrFormatter("%.2g" if isinstance(norm, AsinhNorm) else "%g"),
-    )
+    ticks = {"ticks": MaxNLocator(4), "format": "%g"}
+    if isinstance(norm, AsinhNorm):
+        ticks = {"ticks": norm.inverse(np.linspace(0, 1, 5)), "format": "%.2g"}
+    bar = axes.figure.colorbar(shown, ax=axes, location="bottom", pad=0.16, fraction=0.04, **ticks)
     bar.ax.set_xlabel(unit, size=9, parse_math=False)
     bar.ax.tick_params(labelsize=8)
     bar.minorticks_off()

@@ -157,17 +157,9 @@ def rank_lines(ranks: Sequence[Mapping[str, Any]]) -> Iterator[str]:
     ]
     for number, rank in enumerate(ranks):
         tile = [f"{first}~{stop - 1}" if stop > first else "-" for first, stop in rank["tile"]]
-        rows.append(
-            [
-                str(number),
-                as_ranges(rank["subcubes"]),
-                *tile,
-                as_ranges(rank["bands"]) or "-",
-                f"{rank['samples']:,}",
-                f"{rank['memory'] / 1e9:.2f}",
-                f"{rank['traffic'] / 1e6:.1f}",
-            ]
-        )
+        share = as_ranges(rank["subcubes"]), *tile, as_ranges(rank["bands"]) or "-"
+        costs = f"{rank['memory'] / 1e9:.2f}", f"{rank['traffic'] / 1e6:.1f}"
+        rows.append([str(number), *share, f"{rank['samples']:,}", *costs])
     yield from aligned(rows)
     yield "  GB is the rank's peak memory; MB sent is the most for one update of the priors."
 

@@ -1,7 +1,7 @@
 """What the page's large image shows: each kind of image in each band, and the components."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -92,16 +92,14 @@ def viewer_data(
 
 
 def _unit(plane: Plane) -> str:
-    return {"jy/beam": "Jy/beam", "jy/pixel": "Jy/pixel"}.get(
-        plane.brightness_unit.lower(), plane.brightness_unit
-    )
+    unit = plane.brightness_unit
+    return unit.capitalize() if unit.lower() in ("jy/beam", "jy/pixel") else unit
 
 
 def _picture(plane: Plane, allowed: float) -> dict[str, Any]:
     picture = packed(plane.read(), allowed)
     if plane.beam and "pix" not in _unit(plane):
-        major, minor, angle = np.degrees([plane.beam.major, plane.beam.minor, plane.beam.angle])
-        picture["beam"] = [major, minor, angle]
+        picture["beam"] = np.degrees(astuple(plane.beam)).tolist()
     return picture
 
 

@@ -1,5 +1,6 @@
 """The settings of each subcommand. The command line and the option reference come from these."""
 
+# ruff: noqa: F401
 from pfb_faceted.settings.common import (
     Budget,
     Checkpointing,
@@ -35,33 +36,3 @@ from pfb_faceted.settings.tools import (
     RestoreSettings,
     SimulateSettings,
 )
-
-__all__ = [
-    "Budget",
-    "CalibrateSettings",
-    "Checkpointing",
-    "CompareSettings",
-    "Deconvolving",
-    "DemoSettings",
-    "Directional",
-    "DirtySettings",
-    "Faceting",
-    "HyperSaraSettings",
-    "InfoSettings",
-    "MomentsSettings",
-    "MuffinSettings",
-    "PolarisationSettings",
-    "PredictSettings",
-    "Reading",
-    "ReduceSettings",
-    "ReportSettings",
-    "RestoreSettings",
-    "Roles",
-    "RunSettings",
-    "SaraSettings",
-    "Selecting",
-    "SimulateSettings",
-    "SpiSettings",
-    "UnmixSettings",
-    "Writing",
-]

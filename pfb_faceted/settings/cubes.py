@@ -3,21 +3,9 @@
 from dataclasses import MISSING, dataclass, fields
 
 from pfb_faceted.core.errors import OptionError
-from pfb_faceted.settings.common import (
-    Budget,
-    SpectralLine,
-    Writing,
-)
-from pfb_faceted.settings.imaging import (
-    Deconvolving,
-    DirtySettings,
-)
-from pfb_faceted.settings.kinds import (
-    CUBES,
-    MEASUREMENT_SETS,
-    POSITIVE_FREQUENCY,
-    WEIGHT,
-)
+from pfb_faceted.settings.common import Budget, SpectralLine, Writing
+from pfb_faceted.settings.imaging import Deconvolving, DirtySettings
+from pfb_faceted.settings.kinds import CUBES, MEASUREMENT_SETS, POSITIVE_FREQUENCY, WEIGHT
 from pfb_faceted.settings.options import (
     PIXEL,
     SWITCH,

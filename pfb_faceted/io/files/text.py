@@ -7,6 +7,10 @@ from pfb_faceted.core.errors import InputError
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "cp1252")
 
 
+class LineError(Exception):
+    """What is wrong with one line of a file, as a clause for the user."""
+
+
 def decoded(raw: bytes) -> str | None:
     """Return UTF-8, UTF-16 or Windows-1252 with any line ending as text; None for anything else."""
     found = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=len(raw) + 1)["encoding"]

@@ -48,9 +48,8 @@ def _with_own_frequencies(planes: list[Plane], image: images.image) -> list[Plan
     steps = np.pad(np.abs(np.diff(frequencies)), 1, "edge")
     header = planes[0].header.copy()
     header["SPECSYS"] = spectral.get("conversion", spectral)["system"]
+    widths = np.minimum(steps[:-1], steps[1:]).tolist()
     return [
-        replace(plane, header=header, frequency=frequency, width=float(width))
-        for plane, frequency, width in zip(
-            planes, frequencies, np.minimum(steps[:-1], steps[1:]), strict=True
-        )
+        replace(plane, header=header, frequency=frequency, width=width)
+        for plane, frequency, width in zip(planes, frequencies, widths, strict=True)
     ]

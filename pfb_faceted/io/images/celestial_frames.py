@@ -26,7 +26,7 @@ def can_convert(frame: str) -> bool:
 
 
 def sky_axes(centre: PhaseCentre, frame: str) -> Float64Array:
-    """Return the unit vectors of u, v and w as rows, in `frame`."""
+    """Return the unit vectors of u, v and w in `frame`, as the rows of a (3, 3) array."""
     towards = erfa.s2c(centre.ra, centre.dec)
     east = np.array([-np.sin(centre.ra), np.cos(centre.ra), 0])
     axes = np.stack([east, np.cross(towards, east), towards])
@@ -46,6 +46,16 @@ def sky_axes(centre: PhaseCentre, frame: str) -> Float64Array:
     towards, beside = erfa.s2c(moved.spherical.lon.rad, moved.spherical.lat.rad)
     north = erfa.pn(np.cross(towards, beside))[1]
     return np.stack([np.cross(north, towards), north, towards])
+
+
+def by_casacore(longitude: Any, latitude: Any, frame: str, wanted: str) -> Float64Array:
+    """Return the (…, 3) unit vectors in one casacore frame of directions in radians in another."""
+    from casacore import measures, quanta
+
+    server = measures.measures()
+    angles = (quanta.quantity(np.asarray(e, float).tolist(), "rad") for e in (longitude, latitude))
+    moved = server.measure(server.direction(frame, *angles), wanted)
+    return np.asarray(erfa.s2c(moved["m0"]["value"], moved["m1"]["value"]))
 
 
 def _astropy_frame(name: str) -> Any:

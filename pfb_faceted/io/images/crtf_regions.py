@@ -7,12 +7,14 @@ import erfa
 import numpy as np
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
-from casacore import measures, quanta
+from casacore import quanta
 
 from pfb_faceted.core.doppler import FITS_FRAMES, frequency_at
 from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.io.files.text import LineError
+from pfb_faceted.io.images.celestial_frames import by_casacore
 from pfb_faceted.io.images.fits_header import ImageCoordinates
-from pfb_faceted.io.images.region_axes import NUMBER, LineError, RegionAxes, local_axes
+from pfb_faceted.io.images.region_axes import NUMBER, RegionAxes, local_axes
 from pfb_faceted.io.images.region_shapes import Polygon, Region, Ring, SpectralRange, turned
 
 _FORMS = {
@@ -202,7 +204,5 @@ def _value(word: str, unit: str, kind: str) -> float:
 
 def _converted(vectors: Float64Array, world: WCS, frame: str) -> Float64Array:
     own = wcs_to_celestial_frame(world).name
-    server = measures.measures()
-    angles = (quanta.quantity(list(each), "rad") for each in erfa.c2s(vectors))
-    moved = server.measure(server.direction(_CASA_NAMES.get(own, own.upper()), *angles), frame)
-    return np.asarray(erfa.s2c(moved["m0"]["value"], moved["m1"]["value"]))
+    longitude, latitude = erfa.c2s(vectors)
+    return by_casacore(longitude, latitude, _CASA_NAMES.get(own, own.upper()), frame)

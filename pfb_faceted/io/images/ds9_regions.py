@@ -12,8 +12,9 @@ from astropy.wcs.utils import wcs_to_celestial_frame
 
 from pfb_faceted.core.geometry import Float64Array
 from pfb_faceted.core.units import degrees_of
+from pfb_faceted.io.files.text import LineError
 from pfb_faceted.io.images.fits_header import ImageCoordinates
-from pfb_faceted.io.images.region_axes import NUMBER, LineError, RegionAxes
+from pfb_faceted.io.images.region_axes import NUMBER, RegionAxes
 from pfb_faceted.io.images.region_shapes import Polygon, Region, Ring, turned
 
 _FORMS = {

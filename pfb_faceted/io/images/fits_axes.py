@@ -120,13 +120,9 @@ def _set_sky_axis(header: fits.Header, row: int, steps: Float64Array) -> None:
 
 
 def pixel_matrix(header: fits.Header) -> Float64Array:
-    """Return the (world axis, pixel axis) steps on the sky of a header in standard form."""
-    return np.array(
-        [
-            [header.get(f"CDELT{i}", 1) * header.get(f"PC{i}_{j}", float(i == j)) for j in (1, 2)]
-            for i in (1, 2)
-        ]
-    )
+    """Return the (world axis, pixel axis) steps in degrees of a header in standard form."""
+    turn = [[header.get(f"PC{i}_{j}", float(i == j)) for j in (1, 2)] for i in (1, 2)]
+    return np.array([[header.get(f"CDELT{i}", 1)] for i in (1, 2)]) * turn
 
 
 def is_turned(header: fits.Header) -> bool:

@@ -1,8 +1,7 @@
 """FITS headers that CASA, CARTA, astropy and WSClean read alike."""
 
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from datetime import datetime, timedelta
-from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -27,17 +26,6 @@ _STOKES_NAMES = dict(enumerate(STOKES, 1))
 BAND_WEIGHT = "BANDWGT"
 _LONGEST_TEXT = 68
 _HISTORY_WIDTH = 72
-
-
-class _Axis(NamedTuple):
-    """A FITS axis: its NAXIS, CTYPE, CRPIX, CRVAL, CDELT and CUNIT."""
-
-    length: int
-    kind: str
-    reference_pixel: float
-    reference_value: float
-    step: float
-    unit: str
 
 
 @dataclass(frozen=True)
@@ -106,21 +94,19 @@ class ImageCoordinates:
         if self.has_signed_ra and ra > 180:
             ra -= 360
         dec = np.degrees(self.centre.dec)
+        lengths = grid.nx, grid.ny, planes, 1
         axes = [
-            _Axis(grid.nx, "RA---SIN", grid.nx // 2 + 1, ra, -cell, "deg"),
-            _Axis(grid.ny, "DEC--SIN", grid.ny // 2 + 1, dec, cell, "deg"),
-            _Axis(planes, "FREQ", 1, frequency, step, "Hz"),
-            _Axis(1, "STOKES", 1, STOKES_CODES.get(self.product, 1), 1, ""),
+            ("RA---SIN", "deg", grid.nx // 2 + 1, ra, -cell),
+            ("DEC--SIN", "deg", grid.ny // 2 + 1, dec, cell),
+            ("FREQ", "Hz", 1, frequency, step),
+            ("STOKES", "", 1, STOKES_CODES.get(self.product, 1), 1),
         ]
         header = fits.Header({"SIMPLE": True, "BITPIX": -32, "NAXIS": len(axes)})
-        header.update({f"NAXIS{number}": axis.length for number, axis in enumerate(axes, 1)})
+        header.update({f"NAXIS{number}": length for number, length in enumerate(lengths, 1)})
         header.update(EXTEND=True, BUNIT=unit, BTYPE="Intensity")
         for number, axis in enumerate(axes, 1):
-            header[f"CTYPE{number}"] = axis.kind
-            header[f"CUNIT{number}"] = axis.unit
-            header[f"CRPIX{number}"] = float(axis.reference_pixel)
-            header[f"CRVAL{number}"] = float(axis.reference_value)
-            header[f"CDELT{number}"] = float(axis.step)
+            for key, value in zip(("CTYPE", "CUNIT", "CRPIX", "CRVAL", "CDELT"), axis, strict=True):
+                header[f"{key}{number}"] = value if isinstance(value, str) else float(value)
         system, equinox = CELESTIAL_FRAMES.get(self.centre.frame, (None, None))
         optional = {
             "RADESYS": system,
@@ -177,10 +163,11 @@ def is_slanted(header: fits.Header) -> bool:
     return any(header.get(key) for key in ("PV2_1", "PV2_2"))
 
 
-def add_beam(header: fits.Header, beam: RestoringBeam) -> None:
-    """Set BMAJ, BMIN and BPA, in degrees."""
-    for key, radians in (("BMAJ", beam.major), ("BMIN", beam.minor), ("BPA", beam.angle)):
-        header[key] = float(np.degrees(radians))
+def add_beam(header: fits.Header, beam: RestoringBeam | None) -> fits.Header:
+    """Set BMAJ, BMIN and BPA in degrees, if there is a beam, and return the header."""
+    if beam:
+        header["BMAJ"], header["BMIN"], header["BPA"] = np.degrees(astuple(beam)).tolist()
+    return header
 
 
 def add_history(header: fits.Header, command: str) -> None:
@@ -191,13 +178,14 @@ def add_history(header: fits.Header, command: str) -> None:
 
 
 def add_weight(header: fits.Header, weight: float) -> None:
+    """Note the sum of a band's natural weights, in the unit of the Measurement Sets' own."""
     header[BAND_WEIGHT] = weight, "Sum of the natural weights"
 
 
 def add_wsclean_weights(
     header: fits.Header, natural: float, imaging: float, visibilities: float, *, is_uniform: bool
 ) -> None:
-    """Set WSClean's sums of the weights, and its count of the visibilities.
+    """Set WSClean's sums of the weights, in the unit of `add_weight`, and its visibilities' count.
 
     WSClean's weight of a Stokes parameter is twice the sum of its two correlations' weights.
     Uniform weighting divides that factor out, and a single correlation has none.

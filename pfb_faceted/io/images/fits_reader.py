@@ -76,6 +76,7 @@ class Plane:
         return self.header["NAXIS2"], self.header["NAXIS1"]
 
     def read(self) -> Float32Array:
+        """Return its (y, x) values in `brightness_unit`, with NaN in blank pixels."""
         # A section of any but the last two axes is read pixel by pixel.
         is_in_one_piece = all(isinstance(each, slice) for each in self.index[-2:])
         with _opened(self.path, memmap=False if is_in_one_piece else None) as units:
@@ -157,9 +158,7 @@ def stokes_in(path: str) -> str:
 
 def _stokes_codes(header: fits.Header, axis: int) -> Float64Array:
     offsets = np.arange(header.get(f"NAXIS{axis}", 1)) + 1 - header.get(f"CRPIX{axis}", 1)
-    return np.asarray(
-        header.get(f"CRVAL{axis}", 1) + offsets * header.get(f"CDELT{axis}", 1), float
-    )
+    return np.asarray(header.get(f"CRVAL{axis}", 1) + offsets * header.get(f"CDELT{axis}", 1))
 
 
 def grid_of(planes: list[Plane], flag: str) -> ImageCoordinates:

@@ -15,13 +15,8 @@ _BLOCK = 2880
 _PAGE = 2**16
 
 
-def write_image(path: Path, plane: Float32Array, header: fits.Header) -> None:
-    """Write a (y, x) plane as a float32 image with frequency and Stokes axes of length one."""
-    fits.PrimaryHDU(np.asarray(plane, ">f4")[None, None], header).writeto(path, overwrite=True)
-
-
 def write_plane(path: Path, plane: Float32Array, header: fits.Header) -> None:
-    """Do `write_image` several times quicker, for a header straight from `ImageCoordinates`."""
+    """Write (…, y, x) values under a header from `ImageCoordinates`, quicker than astropy does."""
     values = np.ascontiguousarray(plane, ">f4")
     with path.open("wb") as file:
         file.write(header.tostring().encode("ascii"))
@@ -109,7 +104,12 @@ class CubeFile:
         overall: RestoringBeam | None = None,
         weights: Sequence[float] = (),
     ) -> None:
-        """Write the header and the tables; a cube in Jy/beam needs the beams."""
+        """Write the header and the tables.
+
+        Args:
+            beams, overall: for a cube in Jy/beam: each band's if they differ, and the header's.
+            weights: the (band,) sums of the natural weights.
+        """
         self.write_ends()
         columns = [
             fits.Column("CHAN", "1J", array=np.arange(len(self.bands))),
@@ -124,7 +124,7 @@ class CubeFile:
             tables.append(table_of(columns, "FREQUENCIES"))
         if overall and "CASAMBM" in self.header:
             add_beam(self.header, overall)
-            tables.insert(0, _beam_table(beams))
+            tables.insert(0, _beam_table(beams or [overall] * len(self.bands)))
         with self.path.open("r+b") as file:
             file.write(self.header.tostring().encode("ascii"))
         with fits.open(self.path, "append") as units:

@@ -5,6 +5,8 @@ import re
 from functools import cache
 from typing import NamedTuple
 
+from pfb_faceted.io.files.text import LineError
+
 # In order, those of WSClean's lists.
 WSCLEAN_COLUMNS = (
     *("Name", "Type", "Ra", "Dec", "I", "SpectralIndex", "LogarithmicSI", "ReferenceFrequency"),
@@ -42,10 +44,6 @@ _COLUMN = re.compile(
 )
 
 Cells = dict[str, str]
-
-
-class LineError(Exception):
-    """The cause and the remedy of a fault in one line."""
 
 
 class _Column(NamedTuple):

@@ -4,7 +4,8 @@ import math
 import re
 
 from pfb_faceted.core.units import degrees_of
-from pfb_faceted.io.images.list_format import PARTS, Cells, LineError, number_in, wrong
+from pfb_faceted.io.files.text import LineError
+from pfb_faceted.io.images.list_format import PARTS, Cells, number_in, wrong
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _WANTED = {

@@ -17,12 +17,8 @@ NUMBER = r"[-+]?(?:\d{1,20}(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d\d?)?"
 Conversion = Callable[[Float64Array, WCS, str], Float64Array]
 
 
-class LineError(ValueError):
-    """What is wrong with a line of a region file, as a clause for the user."""
-
-
 def local_axes(longitude: float, latitude: float) -> Float64Array:
-    """Return as rows the unit vectors to the east of a direction, to its north, and to it."""
+    """Return as (3, 3) rows the unit vectors east of a direction in radians, north, and to it."""
     centre = PhaseCentre(longitude, latitude)
     return sky_axes(centre, centre.frame)
 

@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Box
-from pfb_faceted.io.files.text import read_text
+from pfb_faceted.io.files.text import LineError, read_text
 from pfb_faceted.io.images.crtf_regions import CrtfReader
 from pfb_faceted.io.images.ds9_regions import Ds9Reader
 from pfb_faceted.io.images.fits_header import ImageCoordinates
-from pfb_faceted.io.images.region_axes import LineError
 from pfb_faceted.io.images.region_shapes import Region, pixels_in
 
 _WANTED = "--mask a FITS or CASA image, or a DS9 or CRTF region file"

@@ -35,6 +35,7 @@ class Ring:
 
     @property
     def extremes(self) -> Float64Array:
+        """The (2, 2) least and greatest x and y."""
         return self.centre + np.outer([-1, 1], np.abs(self.axes) @ self.outer)
 
     def contains(self, x: Float64Array, y: Float64Array) -> NDArray[np.bool_]:

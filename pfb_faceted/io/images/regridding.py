@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from pfb_faceted.core.errors import InputError
-from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.io.images.fits_axes import is_turned
 from pfb_faceted.io.images.fits_header import ImageCoordinates, is_slanted
 from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.wsclean_positions import is_wscleans_image_of
+from pfb_faceted.operators.transforms.source_rendering import add_points
 
 # Negative pixels cancel positive ones over about this many pixels.
 _CANCELLING = 2.0
@@ -51,7 +52,9 @@ def model_on(coordinates: ImageCoordinates, plane: Plane) -> Float32Array:
             for down in steps:
                 x, y = np.broadcast_arrays(columns[:, None] + steps, rows[:, None] + down)
                 x, y = pixel_to_pixel(source, target, x.ravel(), y.ravel())
-                _deposit(moved, y, x, values[rows, columns].repeat(count) / count**2)
+                # A position that does not project is NaN; -9 puts it outside the image.
+                places = np.nan_to_num([y, x], nan=-9).T.clip(-9, 1e6).round(4)
+                add_points(moved, places, values[rows, columns].repeat(count) / count**2)
         values = moved.astype(np.float32)
     positive = np.maximum(values, 0)
     if values.min() < 0:
@@ -59,18 +62,6 @@ def model_on(coordinates: ImageCoordinates, plane: Plane) -> Float32Array:
         gross = ndimage.gaussian_filter(positive, _CANCELLING)
         positive *= np.maximum(net, 0) / np.maximum(gross, 1e-38)
     return positive
-
-
-def _deposit(image: Float64Array, y: Float64Array, x: Float64Array, flux: Float32Array) -> None:
-    """Share each flux between the four pixels around its position."""
-    # A position that does not project is NaN; -9 puts it outside the image.
-    y = np.nan_to_num(y, nan=-9).clip(-9, 1e6).round(4)
-    x = np.nan_to_num(x, nan=-9).clip(-9, 1e6).round(4)
-    for row in (np.floor(y), np.floor(y) + 1):
-        for column in (np.floor(x), np.floor(x) + 1):
-            inside = (row >= 0) & (row < len(image)) & (column >= 0) & (column < image.shape[1])
-            share = flux * (1 - abs(y - row)) * (1 - abs(x - column))
-            np.add.at(image, (row[inside].astype(int), column[inside].astype(int)), share[inside])
 
 
 def mask_on(coordinates: ImageCoordinates, planes: Sequence[Plane]) -> NDArray[np.bool_]:

@@ -5,19 +5,19 @@ import logging
 import math
 import re
 import zlib
+from dataclasses import fields
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Float64Array
 from pfb_faceted.core.source_list import BEYOND, OUTSIDE, WSCLEAN_NAME, SourceList
-from pfb_faceted.io.files.text import decoded, read_text
+from pfb_faceted.io.files.text import LineError, decoded, read_text
 from pfb_faceted.io.images.list_format import (
     WSCLEAN_COLUMNS,
     Cells,
-    LineError,
     ListFormat,
     is_format_line,
     number_in,
@@ -36,24 +36,9 @@ _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), True)
 _TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "0"), False)
 # In Jy. Sums of such fluxes still fit single precision.
 _MOST_FLUX = 1e30
-
-
-class _Component(NamedTuple):
-    """A line's values, in the units of `SourceList`."""
-
-    name: str
-    ra: float
-    dec: float
-    flux: float
-    spectral_terms: list[float]
-    is_logarithmic: bool
-    reference_frequency: float
-    major: float
-    minor: float
-    orientation: float
-    is_absolute: bool
-    polarised: list[float]
-    rotation: list[float]
+# A line's values, by the names and in the units of `SourceList`'s fields.
+_Component = dict[str, Any]
+_TYPES = {"name": str, "is_logarithmic": bool, "is_absolute": bool}
 
 
 def is_source_list(name: str) -> bool:
@@ -154,20 +139,22 @@ def _component(cells: Cells, place: str) -> _Component:
     is_ours = tuple(cells) == WSCLEAN_COLUMNS and bool(_OUR_NAME.fullmatch(name))
     # WSClean's Gaussians are round. As its pixels, they have the w-term that DP3's rule leaves out.
     is_wscleans = major == minor and bool(WSCLEAN_NAME.fullmatch(name))
-    component = _Component(
-        name,
-        *position_of(cells),
-        flux=number_in("I", cells["I"], "a flux density in Jy"),
-        spectral_terms=terms,
-        is_logarithmic=_truth(cells, "LogarithmicSI", default=True),
-        reference_frequency=_reference_frequency(cells.get("ReferenceFrequency", ""), terms),
-        major=major,
-        minor=minor,
-        orientation=orientation,
-        is_absolute=_truth(cells, "OrientationIsAbsolute", default=is_ours or is_wscleans),
-        polarised=[_optional(cells, stokes, "a flux density in Jy") for stokes in "QUV"],
-        rotation=[0.0] * 3,
-    )
+    ra, dec = position_of(cells)
+    component = {
+        "name": name,
+        "ra": ra,
+        "dec": dec,
+        "flux": number_in("I", cells["I"], "a flux density in Jy"),
+        "spectral_terms": terms,
+        "is_logarithmic": _truth(cells, "LogarithmicSI", default=True),
+        "reference_frequency": _reference_frequency(cells.get("ReferenceFrequency", ""), terms),
+        "major": major,
+        "minor": minor,
+        "orientation": orientation,
+        "is_absolute": _truth(cells, "OrientationIsAbsolute", default=is_ours or is_wscleans),
+        "polarised": [_optional(cells, stokes, "a flux density in Jy") for stokes in "QUV"],
+        "rotation": [0.0] * 3,
+    }
     return _with_rotation(component, cells)
 
 
@@ -193,7 +180,7 @@ def _with_rotation(component: _Component, cells: Cells) -> _Component:
     fraction = _optional(cells, "PolarizedFraction", "a fraction of I")
     angle = _optional(cells, "PolarizationAngle", "radians from north through east")
     wavelength = _optional(cells, "ReferenceWavelength", "a wavelength in metres")
-    q, u, v = component.polarised
+    q, u, v = component["polarised"]
     if fraction and (q or u or wavelength):
         raise LineError(
             "PolarizedFraction comes with Q, U or ReferenceWavelength; give either those, or it"
@@ -210,7 +197,7 @@ def _with_rotation(component: _Component, cells: Cells) -> _Component:
         fraction, turn = cmath.polar(complex(q, u) / total)
         angle = turn / 2 - measure * wavelength**2
         q = u = 0.0
-    return component._replace(polarised=[q, u, v], rotation=[fraction, angle, measure])
+    return component | {"polarised": [q, u, v], "rotation": [fraction, angle, measure]}
 
 
 def _spectral_terms(text: str) -> list[float]:
@@ -244,22 +231,9 @@ def _shape(cells: Cells) -> tuple[float, float, float]:
 
 
 def _as_arrays(components: list[_Component]) -> SourceList:
-    term_count = max((len(each.spectral_terms) for each in components), default=0)
-    terms = np.zeros((len(components), term_count))
-    for row, each in zip(terms, components, strict=True):
-        row[: len(each.spectral_terms)] = each.spectral_terms
-    return SourceList(
-        name=np.array([each.name for each in components], str),
-        ra=np.array([each.ra for each in components]),
-        dec=np.array([each.dec for each in components]),
-        flux=np.array([each.flux for each in components]),
-        spectral_terms=terms,
-        is_logarithmic=np.array([each.is_logarithmic for each in components], bool),
-        reference_frequency=np.array([each.reference_frequency for each in components]),
-        major=np.array([each.major for each in components]),
-        minor=np.array([each.minor for each in components]),
-        orientation=np.array([each.orientation for each in components]),
-        is_absolute=np.array([each.is_absolute for each in components], bool),
-        polarised=np.reshape([each.polarised for each in components], (-1, 3)),
-        rotation=np.reshape([each.rotation for each in components], (-1, 3)),
-    )
+    columns: dict[str, Any] = {e.name: [c[e.name] for c in components] for e in fields(SourceList)}
+    count = max(map(len, columns["spectral_terms"]), default=0)
+    for name, width in (("spectral_terms", count), ("polarised", 3), ("rotation", 3)):
+        padded = [row + [0.0] * (width - len(row)) for row in columns[name]]
+        columns[name] = np.reshape(padded, (len(components), width))
+    return SourceList(**{name: np.array(e, _TYPES.get(name, float)) for name, e in columns.items()})

@@ -8,9 +8,9 @@ import erfa
 import numpy as np
 from astropy.io import fits
 
-from pfb_faceted.core.geometry import Float64Array, PhaseCentre
+from pfb_faceted.core.geometry import PhaseCentre
 from pfb_faceted.core.source_list import WSCLEAN_NAME, SourceList
-from pfb_faceted.io.images.celestial_frames import VLA_EPOCH, can_convert
+from pfb_faceted.io.images.celestial_frames import VLA_EPOCH, by_casacore, can_convert
 
 # The share of a pixel by which its conversion may differ from ours.
 _TOLERANCE = 0.1
@@ -52,21 +52,11 @@ def in_j2000(centre: PhaseCentre, start: float) -> PhaseCentre:
     """
     if not can_convert(centre.frame):
         return centre
-    towards = _towards(centre, centre.frame)
+    towards = by_casacore(centre.ra, centre.dec, centre.frame, "J2000")
     if centre.frame == "B1950" and start:
         # Given an epoch, casacore needs its tables of leap seconds. The drift is linear in time.
-        drift = (_towards(centre, "B1950_VLA") - towards) / (VLA_EPOCH - _DEFAULT_EPOCH)
+        earlier = by_casacore(centre.ra, centre.dec, "B1950_VLA", "J2000")
+        drift = (earlier - towards) / (VLA_EPOCH - _DEFAULT_EPOCH)
         towards += drift * (erfa.epb(erfa.DJM0, start / erfa.DAYSEC) - _DEFAULT_EPOCH)
     ra, dec = erfa.c2s(towards)
     return PhaseCentre(float(ra % (2 * np.pi)), float(dec))
-
-
-def _towards(centre: PhaseCentre, frame: str) -> Float64Array:
-    """Return the (3,) J2000 unit vector of a centre's numbers, taken in a casacore frame."""
-    from casacore import measures, quanta
-
-    server = measures.measures()
-    ra = quanta.quantity(float(centre.ra), "rad")
-    dec = quanta.quantity(float(centre.dec), "rad")
-    moved = server.measure(server.direction(frame, ra, dec), "J2000")
-    return np.asarray(erfa.s2c(moved["m0"]["value"], moved["m1"]["value"]))

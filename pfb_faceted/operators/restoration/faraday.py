@@ -38,7 +38,7 @@ class FaradayFit:
 
 
 def trials_for(squares: Float64Array, reach: float) -> Float64Array:
-    """Return rotation measures to search, given the samples' squared wavelengths in m².
+    """Return (trial,) rotation measures to search, given (sample,) squared wavelengths in m².
 
     Args:
         reach: the greatest magnitude, in rad/m².
@@ -63,6 +63,7 @@ def fit_faraday(
     Args:
         values, weights, scales: the (source, sample) data, their inverse variances, and the
             factors on their templates, such as Stokes I.
+        trials: (trial,) in rad/m².
     """
     shared = templates(trials[None], None)
     count = max(_VALUES_AT_ONCE // max(len(trials), 8 * values.shape[1]), 1)

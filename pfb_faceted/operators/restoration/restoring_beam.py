@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float32Array, Float64Array
+from pfb_faceted.core.geometry import ARCSEC, FWHM_PER_SIGMA, Float32Array, Float64Array
 from pfb_faceted.core.threads import strips
 
 # The main lobe is fitted down to this level, as CASA does.
@@ -28,6 +28,11 @@ class RestoringBeam:
     angle: float
 
     @classmethod
+    def given(cls, major: float, minor: float, degrees: float) -> "RestoringBeam":
+        """Return the beam that an option gives, with its widths in arcseconds."""
+        return cls(major * ARCSEC, minor * ARCSEC, float(np.radians(degrees)))
+
+    @classmethod
     def from_matrix(cls, matrix: Float64Array) -> "RestoringBeam":
         """Return the beam that has this (2, 2) `matrix`."""
         (minor_squared, major_squared), axes = np.linalg.eigh(matrix)
@@ -37,7 +42,7 @@ class RestoringBeam:
 
     @property
     def matrix(self) -> Float64Array:
-        """Its covariance along north and east, in squared FWHMs. Convolving adds these."""
+        """Its (2, 2) covariance north and east, as FWHMs² in rad². Convolving adds these."""
         axis = np.array([np.cos(self.angle), np.sin(self.angle)])
         return self.minor**2 * np.eye(2) + (self.major**2 - self.minor**2) * np.outer(axis, axis)
 
@@ -47,12 +52,11 @@ class RestoringBeam:
         return bool(least_excess >= -1e-4 * other.minor**2)
 
     def at(self, north: Float64Array, east: Float64Array) -> Float64Array:
-        """Return its value, which is one at the centre, at offsets in radians."""
+        """Return its value, which is one at the centre, at offsets in radians that broadcast."""
         along = north * np.cos(self.angle) + east * np.sin(self.angle)
         across = east * np.cos(self.angle) - north * np.sin(self.angle)
-        return np.exp(
-            -(FWHM_PER_SIGMA**2) / 2 * ((along / self.major) ** 2 + (across / self.minor) ** 2)
-        )
+        squares = (along / self.major) ** 2 + (across / self.minor) ** 2
+        return np.exp(-(FWHM_PER_SIGMA**2) / 2 * squares)
 
 
 def fit_beam(
@@ -137,10 +141,8 @@ def widen(
     if beam == own or not beam.holds(own):
         return image
     extra = (beam.matrix - own.matrix) / (cell * FWHM_PER_SIGMA) ** 2
-    margins = (min(int(2 * beam.major / cell), size) for size in image.shape)
-    shape = [
-        fft.next_fast_len(size + m, True) for size, m in zip(image.shape, margins, strict=True)
-    ]
+    margin = int(2 * beam.major / cell)
+    shape = [fft.next_fast_len(size + min(margin, size), True) for size in image.shape]
     north = fft.fftfreq(shape[0])[:, None]
     east = -fft.rfftfreq(shape[1])
     power = extra[0, 0] * north**2 + 2 * extra[0, 1] * north * east + extra[1, 1] * east**2

@@ -23,7 +23,7 @@ def cell_keys(grid: ImageGrid, uv: Float64Array) -> IndexArray:
 
 
 def corner_distances(grid: ImageGrid, uv: Float64Array) -> Float64Array:
-    """Return the uv distance by which WSClean tapers each one's cell: that of its corner."""
+    """Return the wavelengths by which WSClean tapers (…, 2 or 3) uv: to their cells' corners."""
     column, row = _cells(grid, uv)
     return np.asarray(np.hypot(column / grid.nx, row / grid.ny) / grid.cell)
 
@@ -100,7 +100,7 @@ class WeightGrid:
         return means
 
     def factors(self, uvw: Float64Array) -> Float64Array:
-        """Return those of (visibility, 3) coordinates in wavelengths."""
+        """Return the (visibility,) ones of (visibility, 3) coordinates in wavelengths."""
         weighting = self._weighting
         factors = np.full(len(uvw), self._of_empty)
         if len(self._keys):

@@ -10,22 +10,22 @@ Shape = tuple[int, ...]
 
 
 def transform(image: Float32Array) -> Complex64Array:
-    """Return the orthonormal (y, x // 2 + 1) transform of a real image."""
+    """Return the orthonormal (y, x // 2 + 1) transform of a real (y, x) image."""
     return fft.r2c(image, inorm=1)
 
 
 def invert(modes: Complex64Array, shape: Shape) -> Float32Array:
-    """Return the real image of `shape` whose `transform` is `modes`."""
+    """Return the real (y, x) image of `shape` that has a (y, x // 2 + 1) `transform`."""
     return fft.c2r(modes, lastsize=shape[1], forward=False, inorm=1)
 
 
 def doubling(shape: Shape) -> Float32Array:
-    """Return the factor on each column of `transform` that makes it keep the image's norm."""
+    """Return the (x // 2 + 1,) factors on `transform` that make it keep the image's norm."""
     return np.where(2 * np.arange(shape[1] // 2 + 1) % shape[1], 2**0.5, 1).astype(np.float32)
 
 
 def wrapped(kernel: Float32Array | Float64Array, shape: Shape) -> Float64Array:
-    """Fold a kernel onto a periodic grid, with its middle pixel at the origin."""
+    """Fold a (y, x) kernel onto a periodic grid of `shape`, with its middle pixel at the origin."""
     pads = [(0, -length % size) for length, size in zip(kernel.shape, shape, strict=True)]
     padded = np.pad(kernel, pads)
     folded = padded.reshape(-1, shape[0], padded.shape[1] // shape[1], shape[1])
@@ -34,7 +34,7 @@ def wrapped(kernel: Float32Array | Float64Array, shape: Shape) -> Float64Array:
 
 
 def centred(kernel: Float32Array, shape: Shape) -> Float32Array:
-    """Crop or pad a kernel to `shape`, keeping its middle pixel in the middle."""
+    """Crop or pad a (y, x) kernel to `shape`, keeping its middle pixel in the middle."""
     pads = [(size // 2, size) for size in shape]
     top, left = (size // 2 for size in kernel.shape)
     return np.pad(kernel, pads)[top : top + shape[0], left : left + shape[1]]
@@ -94,7 +94,7 @@ class Convolution:
             image += self._filter(self._blanked(self.pixels(values)), self._gain.conj())
 
     def symmetric_part(self, image: Float32Array) -> Float32Array:
-        """Return the image under the mean of the convolution and its adjoint, without blanks."""
+        """Return a (y, x) image under the mean of the convolution and its adjoint, unblanked."""
         return self._filter(image, self._gain.real.astype(np.complex64))
 
     def modes(self, dirty: Float32Array) -> Complex64Array:
@@ -106,7 +106,7 @@ class Convolution:
         return invert(values.reshape(self.shape[0], -1) * (1 / self._doubling), self.shape)
 
     def power(self) -> Float32Array:
-        """Return the variance that a white sky gives each mode of `transform`."""
+        """Return the (y, x // 2 + 1) variances that a white sky gives the modes of `transform`."""
         squares = np.square(np.abs(self._gain))
         if self._padded == self.shape:
             return squares

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -10,14 +9,6 @@ from scipy.linalg import eigh_tridiagonal
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 
 Symmetric = Callable[[Float32Array], Float32Array]
-
-
-class _Step(NamedTuple):
-    """A basis vector, and its entries in the tridiagonal matrix."""
-
-    vector: Float32Array
-    diagonal: float
-    off_diagonal: float
 
 
 def ritz_pairs(
@@ -33,7 +24,7 @@ def ritz_pairs(
     Returns:
         The (step,) eigenvalues, and the (step, step) eigenvectors as columns.
     """
-    entries = [(step.diagonal, step.off_diagonal) for step in islice(_iterate(apply, start), steps)]
+    entries = [pair for _, *pair in islice(_iterate(apply, start), steps)]
     diagonal, off_diagonal = np.transpose(entries)
     return eigh_tridiagonal(diagonal, off_diagonal[:-1])
 
@@ -42,28 +33,30 @@ def square_root(apply: Symmetric, start: Float32Array, steps: int) -> Float32Arr
     """Return the square root of the operator's positive part, applied to a (y, x) `start`."""
     values, vectors = ritz_pairs(apply, start, steps)
     roots = np.sqrt(np.maximum(values, 0))
-    coefficients = vectors @ (roots * vectors[0]) * _dot(start, start) ** 0.5
+    coefficients = vectors @ (roots * vectors[0]) * dot(start, start) ** 0.5
     # The basis was not stored, so a second pass generates it again.
     pairs = zip(coefficients.tolist(), _iterate(apply, start), strict=False)
-    return sum((coefficient * step.vector for coefficient, step in pairs), np.zeros_like(start))
+    return sum((factor * vector for factor, (vector, _, _) in pairs), np.zeros_like(start))
 
 
-def _iterate(apply: Symmetric, start: Float32Array) -> Iterator[_Step]:
-    vector = start / np.sqrt(_dot(start, start), dtype=np.float32)
+def _iterate(apply: Symmetric, start: Float32Array) -> Iterator[tuple[Float32Array, float, float]]:
+    """Yield each basis vector, and its diagonal and off-diagonal entry in the matrix."""
+    vector = start / np.sqrt(dot(start, start), dtype=np.float32)
     previous = np.zeros_like(start)
     off_diagonal = greatest = 0.0
     while True:
         image = apply(vector) - off_diagonal * previous
-        diagonal = _dot(image, vector)
+        diagonal = dot(image, vector)
         image -= diagonal * vector
-        off_diagonal = _dot(image, image) ** 0.5
+        off_diagonal = dot(image, image) ** 0.5
         greatest = max(greatest, diagonal)
-        yield _Step(vector, diagonal, off_diagonal)
+        yield vector, diagonal, off_diagonal
         if off_diagonal <= 1e-4 * greatest:
             return
         previous = vector
         vector = image / off_diagonal
 
 
-def _dot(first: Float32Array, second: Float32Array) -> float:
+def dot(first: Float32Array, second: Float32Array) -> float:
+    """Return the inner product of two (y, x) images, summed in double precision."""
     return float(np.sum(first * second, dtype=np.float64))

@@ -1,7 +1,6 @@
 """Moving an image to coarser pixels without changing the spatial frequencies that the data hold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,13 +10,6 @@ from pfb_faceted.core.threads import strips
 
 # Coarse pixels in one matrix product. Few enough that the kernel fills most of the matrix.
 _BLOCK = 64
-
-
-@dataclass(frozen=True)
-class _Block:
-    coarse: slice
-    fine: slice
-    weights: Float32Array
 
 
 class Resampler:
@@ -46,16 +38,16 @@ class Resampler:
 
     @classmethod
     def to_squares(cls, shape: tuple[int, int], highest: float, accuracy: float) -> "Resampler":
-        """Return a resampler whose coarse pixels are square."""
+        """Return one with square coarse pixels, given `highest` in cycles per pixel."""
         resampler = cls(shape, (highest, highest), accuracy, min(shape))
         return resampler if len(set(resampler.spacings)) == 1 else cls(shape, (1, 1), accuracy)
 
     def coarse(self, image: Float32Array) -> Float32Array:
-        """Return the coarse fluxes that have the image's visibilities."""
+        """Return the (y, x) coarse fluxes that have a (y, x) image's visibilities, in its unit."""
         return np.ascontiguousarray(self._across.down(self._down.down(image)), np.float32)
 
     def fine(self, plane: Float32Array) -> Float32Array:
-        """The adjoint of `coarse`, which interpolates a dirty image."""
+        """The adjoint of `coarse`, which interpolates a coarse (y, x) dirty image."""
         return np.ascontiguousarray(self._down.up(self._across.up(plane)))
 
 
@@ -85,11 +77,12 @@ class _Axis:
             self.size = size
 
     @cached_property
-    def _blocks(self) -> list[_Block]:
+    def _blocks(self) -> list[tuple[slice, slice, Float32Array]]:
+        """Each is some coarse pixels, the fine ones in their reach, and (coarse, fine) weights."""
         spans = strips(self.size, _BLOCK) if self.size < self._fine_size else []
         return [self._block(*span) for span in spans]
 
-    def _block(self, start: int, stop: int) -> _Block:
+    def _block(self, start: int, stop: int) -> tuple[slice, slice, Float32Array]:
         places = (np.arange(start, stop) - self.size // 2) * self.spacing + self._fine_size // 2
         first = int(np.clip(np.ceil(places[0] - self._radius), 0, self._fine_size))
         last = int(np.clip(places[-1] + self._radius + 1, first, self._fine_size))
@@ -98,15 +91,15 @@ class _Axis:
         inside = (1 - (distances / self._radius) ** 2).astype(np.float32)
         window = np.exp(np.float32(self._shape) * (np.sqrt(np.maximum(inside, 0)) - 1))
         weights = np.sinc(distances / self.spacing) * window * (inside > 0)
-        return _Block(slice(start, stop), slice(first, last), weights.astype(np.float32))
+        return slice(start, stop), slice(first, last), weights.astype(np.float32)
 
     def down(self, fine: Float32Array) -> Float32Array:
         """Return the (other, coarse) fluxes that stand for (fine, other) ones: it transposes."""
         if not self._blocks:
             return fine.T
         coarse = np.empty((fine.shape[1], self.size), np.float32)
-        for block in self._blocks:
-            np.matmul(fine[block.fine].T, block.weights.T, out=coarse[:, block.coarse])
+        for in_coarse, in_fine, weights in self._blocks:
+            np.matmul(fine[in_fine].T, weights.T, out=coarse[:, in_coarse])
         return coarse
 
     def up(self, coarse: Float32Array) -> Float32Array:
@@ -114,6 +107,6 @@ class _Axis:
         if not self._blocks:
             return coarse.T
         fine = np.zeros((self._fine_size, len(coarse)), np.float32)
-        for block in self._blocks:
-            fine[block.fine] += block.weights.T @ coarse[:, block.coarse].T
+        for in_coarse, in_fine, weights in self._blocks:
+            fine[in_fine] += weights.T @ coarse[:, in_coarse].T
         return fine

@@ -17,6 +17,15 @@ _REACH = 5
 _LARGEST_PATCH = 2**20
 
 
+def add_points(image: np.ndarray, places: Float64Array, flux: np.ndarray) -> None:
+    """Share (point,) fluxes between the four pixels of a (y, x) image around (point, 2) places."""
+    for step in np.ndindex(2, 2):
+        pixels = np.floor(places).astype(int) + step
+        shares = flux * (1 - np.abs(places - pixels)).prod(axis=1)
+        is_inside = np.all((pixels >= 0) & (pixels < image.shape), axis=1)
+        np.add.at(image, tuple(pixels[is_inside].T), shares[is_inside])
+
+
 class SourceRenderer:
     """Points are shared between the four nearest pixels, and Gaussians sampled at the pixels.
 
@@ -45,19 +54,11 @@ class SourceRenderer:
         """Return the (y, x) sky in Jy/pixel at `frequency` Hz. It may be negative."""
         flux = self._sources.flux_at(np.array([frequency]))[0]
         image = np.zeros(self._grid.shape, np.float32)
-        self._add_points(image, self._positions[self._points], flux[self._points])
+        places = self._positions[self._points].clip(0, np.subtract(image.shape, 1))
+        add_points(image, places, flux[self._points])
         for index in self._gaussians.tolist():
             self._add_gaussian(image, index, flux[index])
         return image
-
-    def _add_points(self, image: Float32Array, positions: Float64Array, flux: Float64Array) -> None:
-        last = np.array(image.shape) - 1
-        positions = positions.clip(0, last)
-        corner = np.minimum(positions.astype(int), last - 1)
-        for step in np.ndindex(2, 2):
-            pixels = corner + step
-            shares = (1 - np.abs(positions - pixels)).prod(axis=1)
-            np.add.at(image, (pixels[:, 0], pixels[:, 1]), flux * shares)
 
     def _add_gaussian(self, image: Float32Array, index: int, flux: float) -> None:
         y, x = self._positions[index]

@@ -47,7 +47,7 @@ class Continuum:
         return self.planes.sum(axis=(1, 2), dtype=float)
 
     def shares(self, frequency: float) -> tuple[Float64Array, Float64Array]:
-        """Return the (band,) factors on the planes, and their derivatives by ln ν."""
+        """Return the (band,) factors on the planes at `frequency` Hz, and their slopes by ln ν."""
         logs = np.log(frequency) + np.array([0, _STEP])
         # Beyond the outer planes, a parabola would make too much of their errors.
         used = slice(None)
@@ -61,13 +61,13 @@ class Continuum:
         return here, (beside - here) / _STEP
 
     def neighbours(self, frequency: float) -> dict[int, float]:
-        """Return the bands on either side of a frequency, with the shares that interpolate it."""
+        """Return the bands on either side of `frequency` Hz, with their linear shares."""
         place = float(np.interp(frequency, self.frequencies, np.arange(len(self.frequencies))))
         shares = {int(place): 1 - place % 1, int(place) + 1: place % 1}
         return {band: share for band, share in shares.items() if share}
 
     def direct_at(self, frequency: float, unit: float) -> Components:
-        """Return the direct components in one band, with fluxes and slopes in `unit` Jy."""
+        """Return the direct components at `frequency` Hz, with fluxes and slopes in `unit` Jy."""
         if self.direct is None:
             return Sky().components
         terms = self.direct.fluxes @ np.transpose(self.shares(frequency)) / unit

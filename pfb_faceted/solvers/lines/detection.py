@@ -60,14 +60,14 @@ class Detections:
 
 
 def robust_rms(values: Float32Array) -> float:
-    """Return the rms of the noise in an array, from a sample of the values that are not zero."""
+    """Return the rms of the noise in an array of any shape and unit, leaving out its zeros."""
     sample = np.abs(values.ravel()[:: values.size // 10_000 | 1])
     sample = np.sort(sample[sample > 0])
     return 1.48 * float(sample[len(sample) // 2]) if len(sample) else 0.0
 
 
 def noise_of(residual: Float32Array, thermal_noise: float) -> float:
-    """Return the rms by which to judge a band's (y, x) residual image.
+    """Return the rms by which to judge a band's (y, x) residual. All three have one unit.
 
     Stripes from bad data count as noise. Their troughs are as deep as their peaks.
     """
@@ -78,7 +78,7 @@ def noise_of(residual: Float32Array, thermal_noise: float) -> float:
 
 
 def threshold_for(cube: Float32Array) -> float:
-    """Return the standard deviations that noise seldom reaches anywhere in a cube."""
+    """Return the standard deviations that noise seldom reaches anywhere in a (…, y, x) cube."""
     return max(SIGNIFICANCE, float(2 * np.log(10 * cube.size)) ** 0.5)
 
 

@@ -23,6 +23,7 @@ class RegionData(CubeData):
     Args:
         channels: those of the run that have data, by position; they hold the model's residual.
         model: the run's (band, y, x) model, which is only read.
+        unit: the flux of one unit of those, in Jy.
     """
 
     def __init__(

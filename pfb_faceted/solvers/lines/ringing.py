@@ -22,7 +22,7 @@ _DEEPER = 2
 
 
 def absorbed_pixels(model: Float32Array, residual: Float32Array) -> Mask:
-    """Return the pixels around the residual's deep troughs, where the model can go no lower.
+    """Return the (y, x) pixels around the residual's deep troughs, where the model can go no lower.
 
     The emission around such absorption may keep the restored image positive. The arguments are
     those of `ringing_pixels`.

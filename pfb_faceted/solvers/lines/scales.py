@@ -18,7 +18,7 @@ _KERNEL = np.array([1, 3, 3, 1]) / 8
 
 
 def halved(values: Float32Array, axis: int) -> Float32Array:
-    """Smooth an axis by `_KERNEL`, with zeros beyond its ends, and keep every second value."""
+    """Smooth an axis of n values by `_KERNEL`, with zeros beyond them, and keep (n + 1) // 2."""
     values = np.moveaxis(values, axis, 0)
     even = values[0::2]
     odd = values[1::2]

@@ -1,6 +1,5 @@
 """The data of a cube as MUFFIN takes them: dirty images, or visibilities with major cycles."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
@@ -22,7 +21,7 @@ _NOISY = 2.0
 Planes = Callable[[int], Float32Array]
 
 
-class CubeData(ABC):
+class CubeData:
     """Fits whose values are about one, by position in `partition.own_bands`.
 
     Attributes:
@@ -37,24 +36,21 @@ class CubeData(ABC):
 
     def _weigh_bands(self) -> None:
         """Weigh down the bands that are much noisier than the rest."""
-        own = [
-            self.fits[i].noise if i in self.fits else 0
-            for i in range(len(self.partition.own_bands))
-        ]
+        count = len(self.partition.own_bands)
+        own = [self.fits[i].noise if i in self.fits else 0 for i in range(count)]
         every = self.partition.every_band(own)
         self.noise = float(np.median(every[every > 0])) if every.any() else 1.0
-        self.floors = np.zeros(len(own))
+        self.floors = np.zeros(count)
         self._trust = {i: min(_NOISY * self.noise / (own[i] or 1e-30), 1) ** 2 for i in self.fits}
         for index, fit in self.fits.items():
             fit.weight *= self._trust[index]
             fit.spectrum *= self._trust[index]
 
-    @abstractmethod
     def major_cycle(self, planes: Planes) -> None:
         """Correct the fits by the exact residual, where they only approximate the data."""
 
-    @abstractmethod
-    def state_slices(self) -> Iterator[StateSlice]: ...
+    def state_slices(self) -> Iterator[StateSlice]:
+        yield from ()
 
 
 class ImageData(CubeData):
@@ -85,12 +81,6 @@ class ImageData(CubeData):
 
         self.fits = dict(zip(planes, partition.threads.map(fit, planes), strict=True))
         self._weigh_bands()
-
-    def major_cycle(self, planes: Planes) -> None:
-        """The fits are the data."""
-
-    def state_slices(self) -> Iterator[StateSlice]:
-        yield from ()
 
 
 class VisibilityData(CubeData):

@@ -9,7 +9,7 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array
 from pfb_faceted.operators.measurement.averaging import Cells
 from pfb_faceted.operators.measurement.gridder import Measurement
 from pfb_faceted.operators.transforms.convolution import expected_power, invert, transform
-from pfb_faceted.operators.transforms.lanczos import Symmetric
+from pfb_faceted.operators.transforms.lanczos import Symmetric, dot
 from pfb_faceted.terms.least_squares import LeastSquares
 
 # Conjugate gradients start from the previous iteration's result, so a few steps are enough.
@@ -122,22 +122,18 @@ def _conjugate_gradients(
     """
     solution = np.zeros_like(rhs)
     residual = rhs.copy()
-    enough = _CG_TOLERANCE**2 * _dot(rhs, rhs)
+    enough = _CG_TOLERANCE**2 * dot(rhs, rhs)
     earlier: list[tuple[Float32Array, Float32Array, float]] = []
-    while len(earlier) < _CG_STEPS and _dot(residual, residual) > enough:
+    while len(earlier) < _CG_STEPS and dot(residual, residual) > enough:
         direction = precondition(residual)
         for other, other_image, other_curvature in earlier:
-            direction -= _dot(direction, other_image) / other_curvature * other
+            direction -= dot(direction, other_image) / other_curvature * other
         image = multiply(direction)
-        curvature = _dot(direction, image)
+        curvature = dot(direction, image)
         if not curvature > 0:
             break
-        length = _dot(direction, residual) / curvature
+        length = dot(direction, residual) / curvature
         solution += length * direction
         residual -= length * image
         earlier.append((direction, image, curvature))
     return solution
-
-
-def _dot(first: Float32Array, second: Float32Array) -> float:
-    return float(np.sum(first * second, dtype=float))

@@ -207,15 +207,15 @@ class MuffinSolver:
         primal_step = float(SHRINKAGE_PER_STEP * self._scale / strength)
         for run in self.runs:
             run.step(state.weights, primal_step)
-        state.steps = state.steps + 1
-        state.iterations = state.iterations + 1
+        state.steps += 1
+        state.iterations += 1
         if state.steps == CYCLE or state.iterations >= self._most_iterations:
             self._end_cycle()
 
     def _end_cycle(self) -> None:
         state = self.state
         was_tuning = self.is_tuning
-        state.cycles = state.cycles + 1
+        state.cycles += 1
         state.steps = 0
         change = self._inspect()
         if was_tuning and state.cycles >= WARMING:
