@@ -52,7 +52,7 @@ def info(settings: InfoSettings, progress: Progress = no_progress) -> Result:
     if is_narrowed or all(len(each["fields"]) < 2 for each in summary["sets"]):
         plan = make_plan(settings, SerialCommunicator(), measurement_sets)
         for stokes in settings.pol:
-            plan.in_stokes(stokes, SerialCommunicator())
+            plan.in_stokes(stokes)
         summary["plan"] = _describe_plan(plan, settings)
     return Result((), summary)
 

@@ -68,10 +68,10 @@ class ImagingRun(Run):
             source.coordinates, history=history, has_signed_ra=settings.like_wsclean
         )
         self._weight_grids: dict[int, WeightGrid] = {}
-        with self.timing("planning"):
-            self.plans = {stokes: self.plan.in_stokes(stokes, world) for stokes in self.pol}
-            if settings.like_wsclean:
-                own = [e.assignment.bands[at] for e in self.own_subcubes for at in e.own_bands]
+        self.plans = {stokes: self.plan.in_stokes(stokes) for stokes in self.pol}
+        if settings.like_wsclean:
+            with self.timing("planning"):
+                own = list(self.band_comms)
                 self._weight_grids = weight_grids(settings, self.plans[self.pol[0]], own, world)
         self.writers: dict[str, ImageWriter] = {}
         self.smooth_models: dict[str, SmoothModel] = {}

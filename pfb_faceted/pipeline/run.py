@@ -39,6 +39,7 @@ class Run:
     Attributes:
         threads: this rank's thread pool.
         own_subcubes: the communicators of each sub-cube that this rank works on.
+        band_comms: the band communicator of each band that it reads.
         load: this rank's share of the work, and its estimated memory.
         storage: keeps its cubes in memory while they fit.
     """
@@ -63,7 +64,7 @@ class Run:
         self.plans: dict[str, Plan] = {}
         job = self.plan.job(task, settings, world.size)
         self.own_subcubes = split_communicators(world, job.assignments)
-        self._band_comms = {
+        self.band_comms = {
             own.assignment.bands[at]: own.band_comm
             for own in self.own_subcubes
             for at in own.own_bands
@@ -94,15 +95,10 @@ class Run:
                 )
             yield
 
-    def read(self, plan: Plan | None = None) -> dict[int, Visibilities]:
-        """Return this rank's visibilities, by the index of their band.
-
-        Args:
-            plan: that of another Stokes parameter.
-        """
+    def read(self) -> dict[int, Visibilities]:
+        """Return this rank's visibilities of `plan`, by the index of their band."""
         with self.timing("reading"):
-            source = (plan or self.plan).data_source
-            return source.read(self._band_comms, self.new_storage, self.world)
+            return self.plan.data_source.read(self.band_comms, self.new_storage, self.world)
 
     def read_all(self) -> dict[str, dict[int, Visibilities]]:
         """Do `read` for the Stokes parameters of `plan` and of `plans`, in one pass."""
@@ -113,7 +109,7 @@ class Run:
         others = [cast(MsSource, self.plans[stokes].data_source) for stokes in pol[1:]]
         with self.timing("reading"):
             found = source.read_beside(
-                others, lambda read: read(self._band_comms, self.new_storage), self.world
+                others, lambda read: read(self.band_comms, self.new_storage), self.world
             )
         return dict(zip(pol, found, strict=True))
 

@@ -124,8 +124,7 @@ class MsSource(DataSource):
         self, others: list["MsSource"], work: Callable[[ReadAll], Outcome], world: Communicator
     ) -> Outcome:
         """Do `read_with` for this Stokes parameter and for `others`, from `in_stokes`, at once."""
-        is_first = self.observation.parts[0].stokes == self.observation.selection.pol[0]
-        warn_of_metadata(self.observation.parts if world.is_root and is_first else ())
+        warn_of_metadata(self.observation.parts if world.is_root else ())
         sources = [self, *others]
         reader = self._reader(sources)
 
@@ -146,8 +145,7 @@ class MsSource(DataSource):
             count, *losses = map(int, world.sum([tally[each] for each in ("kept", *LOSSES)]))
             source.losses = dict(zip(LOSSES, losses, strict=True))
             source._report_losses(count)
-        if is_first:
-            self._report_reading(reader, world)
+        self._report_reading(reader, world)
         return outcome
 
     def read_again(
@@ -164,7 +162,7 @@ class MsSource(DataSource):
         source.counts = band_counts(source.observation, bands)
         return source
 
-    def in_stokes(self, stokes: str, comm: object = None) -> "MsSource":
+    def in_stokes(self, stokes: str) -> "MsSource":
         """Return the data of another Stokes parameter."""
         source = copy(self)
         source.observation = self.observation.in_stokes(stokes)

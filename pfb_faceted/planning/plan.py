@@ -91,14 +91,16 @@ class Plan:
     def job(self, task: str, settings: Reading, count: int) -> Job:
         """Share the work between `count` ranks."""
         is_reduced = isinstance(self.data_source, ReducedSource)
+        rows = self.data_source.rows
         if task == "lines":
-            return Job(task, self._fullest_runs(count), self.counts, is_reduced, is_sparse=True)
+            runs = self._fullest_runs(count)
+            return Job(task, runs, self.counts, is_reduced, is_sparse=True, rows=rows)
         ranks = Ranks(count)
         if isinstance(settings, Roles):
             ranks = Ranks.chosen(count, settings.facet_workers, settings.data_workers)
         assignments = assign(self.subcubes, self.counts, self.grid.shape, ranks)
         is_sparse = task == "fast" and self.is_sparse(settings)
-        return Job(task, assignments, self.counts, is_reduced, is_sparse, settings.pol)
+        return Job(task, assignments, self.counts, is_reduced, is_sparse, settings.pol, rows)
 
     def _fullest_runs(self, count: int) -> list[SubcubeAssignment]:
         """Give each of `count` ranks the largest run of a line cube. It holds one at a time."""
@@ -109,12 +111,12 @@ class Plan:
             for rank in range(count)
         ]
 
-    def in_stokes(self, stokes: str, comm: Communicator) -> "Plan":
-        """Return the plan of another parameter, on the same grid and bands. Collective."""
+    def in_stokes(self, stokes: str) -> "Plan":
+        """Return the plan of another parameter, on the same grid and bands."""
         source = self.data_source
         if not isinstance(source, MsSource) or source.observation.parts[0].stokes == stokes:
             return self
-        return replace(self, data_source=source.in_stokes(stokes, comm))
+        return replace(self, data_source=source.in_stokes(stokes))
 
     def of_lines(self, settings: Reading) -> "Plan":
         """Return the plan that `muffin` would follow, as far as this one's survey tells."""
