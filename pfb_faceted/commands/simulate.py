@@ -11,27 +11,31 @@ from pfb_faceted.core.geometry import (
     ARCSEC,
     LIGHT_SPEED,
     Bands,
-    Complex64Array,
     Float32Array,
     Float64Array,
     ImageGrid,
     PhaseCentre,
 )
-from pfb_faceted.core.stokes import JONES_ENTRIES, coherency, label_of
+from pfb_faceted.core.groups import Column
+from pfb_faceted.core.rows import Rows
+from pfb_faceted.core.stokes import factors_for, label_of
 from pfb_faceted.core.threads import strips
 from pfb_faceted.io.files.staging import Outputs
 from pfb_faceted.io.images.fits_header import ImageCoordinates
-from pfb_faceted.io.images.fits_sky import Sky, read_sky
+from pfb_faceted.io.images.fits_sky import ImageCube, read_sky
 from pfb_faceted.io.images.fits_writer import CubeFile
 from pfb_faceted.io.instrument.uvw_tracks import antenna_uvw, transit_time
 from pfb_faceted.io.ms.antennas import read_antennas
 from pfb_faceted.io.ms.ms_writer import ObservingSchedule, new_set
-from pfb_faceted.operators.measurement.gridder import Gridder
+from pfb_faceted.jones.chain import Chain
+from pfb_faceted.operators.measurement.predict import predict
 from pfb_faceted.pipeline.result import Progress, Result, no_progress
 from pfb_faceted.planning import machine
 from pfb_faceted.planning.default_grid import PIXELS_PER_FRINGE, round_down
 from pfb_faceted.settings import SimulateSettings
 from pfb_faceted.settings.command_line import command_text
+from pfb_faceted.sky.sky import Sky
+from pfb_faceted.sky.stokes_sky import Layer, StokesSky
 
 log = logging.getLogger(__name__)
 
@@ -51,42 +55,45 @@ def simulate(settings: SimulateSettings, progress: Progress = no_progress) -> Re
     sky = skies[settings.pol[0]]
     schedule = _schedule(settings, sky)
     spectrum = _Spectrum(settings, skies, schedule.frequency)
-    uvw = _uvw(schedule)
+    rows = _rows(schedule)
+    uvw = rows.uvw
     longest_baseline = np.hypot(uvw[:, 0], uvw[:, 1]).max()
     finest_fringe = LIGHT_SPEED / schedule.frequency[-1] / longest_baseline
     grid = ImageGrid(*spectrum.shape, _cell(settings, sky, finest_fringe))
     truths = {each: label_of(each, settings.pol) + _TRUTH for each in settings.pol}
     outputs = Outputs(settings.output_filename, [_MS, *truths.values()])
     outputs.check(overwrite=settings.overwrite)
+    history = command_text("simulate", settings)
     with outputs.writing():
         widths = np.full(len(schedule.frequency), schedule.channel_width)
         bands = Bands.from_channels(schedule.frequency, widths, len(widths))
         coordinates = ImageCoordinates(
             grid, schedule.centre, "TOPOCENT", schedule.times[0], "simulated"
         )
-        signals = {}
-        for stokes, suffix in truths.items():
-            own = replace(coordinates, product=stokes, history=command_text("simulate", settings))
-            truth = CubeFile(outputs.staged(suffix), own, bands, "Jy/pixel")
-            truth.create()
-            signals[stokes] = signal = np.empty((len(uvw), len(bands)), np.complex64)
-            for channel, plane in enumerate(spectrum.planes(stokes)):
-                truth.write(channel, plane)
-                wavelengths = uvw * (schedule.frequency[channel] / LIGHT_SPEED)
-                gridder = Gridder(grid, wavelengths, settings.nthreads or machine.cores())
-                signal[:, channel] = gridder.forward(plane, 1e-6)
-                progress(
-                    (len(signals) - 1 + (channel + 1) / len(bands)) / len(truths), "simulating"
-                )
-            truth.finish()
-        sigma = _write_ms(outputs, schedule, uvw, signals, settings)
+
+        def layers() -> Iterator[Layer]:
+            for done, (stokes, suffix) in enumerate(truths.items()):
+                own = replace(coordinates, product=stokes, history=history)
+                truth = CubeFile(outputs.staged(suffix), own, bands, "Jy/pixel")
+                truth.create()
+                for channel, plane in enumerate(spectrum.planes(stokes)):
+                    truth.write(channel, plane)
+                    yield Layer(
+                        Sky({0: plane}), stokes, np.array([channel]), bands.centre[[channel]]
+                    )
+                    progress((done + (channel + 1) / len(bands)) / len(truths), "simulating")
+                truth.finish()
+
+        nthreads = settings.nthreads or machine.cores()
+        signal = predict(StokesSky(settings.pol, layers(), grid), rows, Chain(), 1e-6, nthreads)
+        sigma = _write_ms(outputs, schedule, uvw, signal, settings)
     facts = {"nx": grid.nx, "ny": grid.ny, "cell_size": float(f"{grid.cell / ARCSEC:.12g}")}
     log.info("Wrote %s and %s. To image the same grid:", *outputs.files[:2])
     log.info("  --nx %(nx)d --ny %(ny)d --cell-size %(cell_size).12g", facts)
     return Result(outputs.files, facts | {"nchan": len(bands), "rows": len(uvw), "noise": sigma})
 
 
-def _ascending(sky: Sky) -> Sky:
+def _ascending(sky: ImageCube) -> ImageCube:
     if sky.frequency is not None and sky.frequency[0] > sky.frequency[-1]:
         return replace(sky, planes=sky.planes[::-1], frequency=sky.frequency[::-1])
     return sky
@@ -96,7 +103,7 @@ class _Spectrum:
     """The sky in each channel: a cube's planes, or an image times a curved power law."""
 
     def __init__(
-        self, settings: SimulateSettings, skies: dict[str, Sky], frequency: Float64Array
+        self, settings: SimulateSettings, skies: dict[str, ImageCube], frequency: Float64Array
     ) -> None:
         sky = next(iter(skies.values()))
         if not any(each.planes.any() for each in skies.values()):
@@ -153,7 +160,7 @@ class _Spectrum:
         return linear.real if stokes == "Q" else linear.imag
 
 
-def _channels(settings: SimulateSettings, sky: Sky) -> Float64Array:
+def _channels(settings: SimulateSettings, sky: ImageCube) -> Float64Array:
     """Return the (channel,) frequencies, in Hz."""
     count = len(sky.planes) if len(sky.planes) > 1 else settings.nchan or _DEFAULT_CHANNELS
     if settings.nchan not in (None, count):
@@ -166,7 +173,7 @@ def _channels(settings: SimulateSettings, sky: Sky) -> Float64Array:
     return np.linspace(low, high, count)
 
 
-def _schedule(settings: SimulateSettings, sky: Sky) -> ObservingSchedule:
+def _schedule(settings: SimulateSettings, sky: ImageCube) -> ObservingSchedule:
     """Return an observation that is centred on the transit of the field."""
     antennas = read_antennas(settings.array)
     longitude, latitude = antennas.site
@@ -194,17 +201,28 @@ def _schedule(settings: SimulateSettings, sky: Sky) -> ObservingSchedule:
     return ObservingSchedule(antennas, centre, times, interval, frequency, width, correlations)
 
 
-def _uvw(schedule: ObservingSchedule) -> Float64Array:
-    """Return the (row, 3) baseline coordinates in metres, ordered by time and then baseline."""
+def _rows(schedule: ObservingSchedule) -> Rows:
+    """Return all the rows, ordered by time and then baseline."""
     first, second = schedule.baselines
     positions = antenna_uvw(schedule.antennas.positions, schedule.centre, schedule.times)
     uvw = (positions[:, second] - positions[:, first]).reshape(-1, 3)
     if not uvw.any():
         raise InputError("All the antennas stand in one place; correct the table of --array.")
-    return uvw
+    zeros = np.broadcast_to(0, (2, len(uvw)))
+    return Rows(
+        time=np.repeat(schedule.times, len(first)),
+        antennas=np.tile([first, second], len(schedule.times)),
+        feeds=zeros,
+        field=zeros[0],
+        scan=zeros[0],
+        uvw=uvw,
+        channels=np.arange(len(schedule.frequency)),
+        frequency=schedule.frequency,
+        correlations=schedule.correlations,
+    )
 
 
-def _cell(settings: SimulateSettings, sky: Sky, finest_fringe: float) -> float:
+def _cell(settings: SimulateSettings, sky: ImageCube, finest_fringe: float) -> float:
     """Return the cell size in radians, given the longest baseline's fringe period in radians."""
     fewest, most = _SUITABLE_SAMPLING
     if settings.cell_size:
@@ -222,32 +240,30 @@ def _write_ms(
     outputs: Outputs,
     schedule: ObservingSchedule,
     uvw: Float64Array,
-    signals: dict[str, Complex64Array],
+    signal: Column,
     settings: SimulateSettings,
 ) -> float:
     """Add noise and write the rows; return the rms of the complex noise in Stokes I, in Jy.
 
     Args:
         uvw: (row, 3) float64, in metres.
-        signals: each Stokes parameter's (row, channel) complex64 noiseless visibilities, in Jy.
+        signal: returns the noiseless (row, channel, correlation) Jy of a span of the rows.
     """
-    signal = max(signals.values(), key=lambda each: np.abs(each[:: len(each) // 1000 + 1]).sum())
-    power = np.mean([np.mean(np.abs(channel.astype(complex)) ** 2) for channel in signal.T])
-    names = schedule.correlations
-    feeds = names[0][0] + names[-1][0]
-    sigma = float(np.sqrt(power) * 10 ** (-settings.isnr / 20))
+    nbaseline, nchan = len(schedule.baselines[0]), len(schedule.frequency)
+    runs = strips(len(schedule.times), max(_ROWS_AT_ONCE // nbaseline // nchan, 1))
+    spans = [slice(first * nbaseline, last * nbaseline) for first, last in runs]
+    factors = np.zeros((len(schedule.correlations), len(settings.pol)), complex)
+    for at, stokes in enumerate(settings.pol):
+        for hand, factor in factors_for(schedule.correlations, stokes).items():
+            factors[hand, at] = factor
+    powers = sum(np.sum(np.abs(np.tensordot(signal(e), factors, 1)) ** 2, (0, 1)) for e in spans)
+    sigma = float(np.sqrt(np.max(powers) / len(uvw) / nchan) * 10 ** (-settings.isnr / 20))
     generator = np.random.default_rng(settings.seed)
-    nbaseline = len(schedule.baselines[0])
     with new_set(outputs.staged(_MS), schedule) as writer:
-        times_at_once = max(_ROWS_AT_ONCE // nbaseline // signal.shape[1], 1)
-        for first, last in strips(len(schedule.times), times_at_once):
-            rows = slice(first * nbaseline, last * nbaseline)
+        for (first, last), rows in zip(runs, spans, strict=True):
             # The real and imaginary parts of both parallel hands each get an rms of sigma, so
             # their mean, Stokes I, has a complex rms of sigma.
-            shape = *signal[rows].shape, 2 * len(names)
-            data = sigma * generator.standard_normal(shape).view(complex)
-            for stokes, own in signals.items():
-                matrix = coherency(feeds, stokes)
-                data += own[rows, :, None] * [matrix[JONES_ENTRIES[name]] for name in names]
+            shape = len(uvw[rows]), nchan, 2 * len(factors)
+            data = sigma * generator.standard_normal(shape).view(complex) + signal(rows)
             writer.append(schedule.times[first:last], uvw[rows], data.astype(np.complex64), sigma)
     return sigma

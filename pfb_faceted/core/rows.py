@@ -1,5 +1,6 @@
 """Read-only rows: the blocks that are read, and what a band keeps of them."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -22,11 +23,12 @@ class Rows:
         field: (row,) FIELD_ID.
         scan: (row,) keys, which tell apart the scans that have one number.
         uvw: (row, 3) in metres, about the phase centre that was asked for.
-        delay: (row,) in metres, or None where that centre is the fields' own. `values` times
-            exp(2πi delay / wavelength) are about that centre.
         channels: (channel,) ascending indices into the spectral window.
         frequency: (channel,) in Hz, as observed.
         correlations: their names, such as XX.
+        origin: the Measurement Set's name, and the DATA_DESC_ID.
+        delay: (row,) in metres, or None where that centre is the fields' own. `values` times
+            exp(2πi delay / wavelength) are about that centre.
         numbers: (row,) indices into the main table, if there is one.
         values: (row, channel, correlation) in Jy, by the name of each column that was read.
         weights: (row, channel or 1, correlation or 1) in 1 / Jy², if they were read.
@@ -39,20 +41,37 @@ class Rows:
     field: IndexArray
     scan: NDArray[np.int64]
     uvw: Float64Array
-    delay: Float64Array | None
     channels: IndexArray
     frequency: Float64Array
     correlations: tuple[str, ...]
-    numbers: IndexArray | None
-    values: Mapping[str, Complex64Array]
-    weights: Any
-    flags: Any
+    origin: tuple[str, int] = ("", 0)
+    delay: Float64Array | None = None
+    numbers: IndexArray | None = None
+    values: Mapping[str, Complex64Array] = dataclasses.field(default_factory=dict)
+    weights: Any = None
+    flags: Any = None
 
     def __post_init__(self) -> None:
         _freeze(*vars(self).values(), *self.values.values())
 
     def __len__(self) -> int:
         return len(self.time)
+
+    def take(self, at: slice | IndexArray, channels: slice | IndexArray = slice(None)) -> "Rows":
+        """Return some (row,) and (channel,) indices of the block, without what was measured."""
+        return Rows(
+            self.time[at],
+            self.antennas[:, at],
+            self.feeds[:, at],
+            self.field[at],
+            self.scan[at],
+            self.uvw[at],
+            self.channels[channels],
+            self.frequency[channels],
+            self.correlations,
+            self.origin,
+            None if self.delay is None else self.delay[at],
+        )
 
 
 # The columns that `BandRows` has for each row.

@@ -53,15 +53,6 @@ def factors_for(correlations: Sequence[str], stokes: str) -> dict[int, complex]:
     return {correlations.index(e): matrix[JONES_ENTRIES[e]] for e in needed_for(feeds, stokes)}
 
 
-def rotation(feeds: str, angles: NDArray[np.float64]) -> NDArray[np.complex128]:
-    """Return the (…, 2, 2) Jones matrices of feeds that are turned from north through east."""
-    if feeds == "RL":
-        entries = [np.exp(-1j * angles), 0 * angles, 0 * angles, np.exp(1j * angles)]
-    else:
-        entries = [np.cos(angles), np.sin(angles), -np.sin(angles), np.cos(angles)]
-    return np.stack(entries, axis=-1).reshape(*angles.shape, 2, 2).astype(complex)
-
-
 def label_of(stokes: str, pol: Sequence[str]) -> str:
     """Return what a file's name has for one of the parameters `pol`, as WSClean writes it."""
     return "" if len(pol) == 1 else f"-{stokes}"

@@ -13,8 +13,8 @@ from pfb_faceted.core.stokes import label_of
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.instrument.dde_store import MODEL, GainStore, write_store
 from pfb_faceted.io.instrument.solution_intervals import FINEST, IntervalGainLookup, scan_intervals
-from pfb_faceted.operators.measurement import gain_basis
-from pfb_faceted.operators.measurement.gain_basis import exponents, pair_ends, pair_keys
+from pfb_faceted.jones.gains import pair_ends, pair_keys
+from pfb_faceted.jones.polynomials import exponents
 from pfb_faceted.pipeline.earlier_run import GAINS
 from pfb_faceted.pipeline.fit import Fit, Method
 from pfb_faceted.pipeline.imaging_run import ImagingRun
@@ -31,18 +31,6 @@ _ENOUGH_SNR = 20
 
 # By Stokes parameter, and then by band.
 ByParameter = dict[str, dict[int, Visibilities]]
-
-
-def _apply(gains: Gains, visibilities: Visibilities, band: int) -> None:
-    """Give another Stokes parameter the gains of one of the sub-cube's bands."""
-    if not visibilities.count:
-        return
-    assert visibilities.effects
-    products = gain_basis.polynomial_products(gains._degree)
-    gain_basis.set_gains(
-        visibilities, gains.values[band, :, :, None], products, gains.reference, None
-    )
-    visibilities.effects.screens = gains.screens() if gains.directions.any() else None
 
 
 class Calibration:
@@ -138,7 +126,8 @@ class Calibration:
         bands = problem.partition.assignment.bands
         for stokes in self.run.pol.lstrip("I"):
             for at in problem.partition.own_bands:
-                _apply(gains, visibilities[stokes][bands[at]], at)
+                if (band := visibilities[stokes][bands[at]]).count:
+                    gains.apply_to(band, at)
         if problem.partition.comm.is_root:
             self._values[bands] = np.where(gains.has_data[..., None], gains.values, np.nan)
             self._reference += gains.reference

@@ -22,7 +22,7 @@ from pfb_faceted.pipeline.resuming import identity_of
 from pfb_faceted.pipeline.start_and_mask import start_and_mask_of
 from pfb_faceted.planning.data_sources import MsSource
 from pfb_faceted.report.text import duration
-from pfb_faceted.settings import Deconvolving, PredictSettings, Selecting
+from pfb_faceted.settings import Deconvolving, Directional, PredictSettings, Selecting
 from pfb_faceted.settings.command_line import command_line
 from pfb_faceted.solvers.problem import BandResult, Problem
 
@@ -221,9 +221,11 @@ def _prediction(settings: Deconvolving, run: ImagingRun) -> "Prediction | None":
         )
     if any(settings.model_column in part.columns for part in data_source.observation.parts):
         raise OptionError("--model-column is also read as data; give it another name.")
-    chosen = {each.name: getattr(settings, each.name) for each in fields(Selecting)}
+    chosen = {
+        each.name: getattr(settings, each.name) for each in fields(Selecting) + fields(Directional)
+    }
     selection = data_source.observation.selection
-    chosen |= {"freq_range": selection.freq_range, "beam": settings.beam}
+    chosen["freq_range"] = selection.freq_range
     if selection.frame_range or selection.velocity_range:
         frequency = np.concatenate([part.frequency for part in data_source.observation.parts])
         chosen["freq_range"] = frequency.min(), frequency.max()

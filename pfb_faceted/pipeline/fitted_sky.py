@@ -1,6 +1,6 @@
 """A model's images, with what its run has written beside them."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,8 @@ from pfb_faceted.io.images.source_list import (
 from pfb_faceted.pipeline.image_names import slope_suffix
 
 
-@dataclass(frozen=True)
-class Sky:
-    """All that is predicted of one Stokes parameter.
+class ModelFiles(NamedTuple):
+    """What the files hold of one Stokes parameter.
 
     Attributes:
         outside: sources outside the image, with smooth spectra.
@@ -53,7 +52,7 @@ class RunSky:
         self._stored = read_band_terms(table) if table else StoredTerms()
         self.outside = outside_sources(file_beside(prefix, SOURCE_LIST))
 
-    def of(self, model: SkyModel, stokes: str) -> Sky:
+    def of(self, model: SkyModel, stokes: str) -> ModelFiles:
         """Complete one parameter's model in place, and return it with the rest."""
         stored = self._stored
         is_intact = stored.checksums.get(stokes) == model.pixel_checksum
@@ -70,7 +69,7 @@ class RunSky:
             model.add_pixels(own, has_slopes=has_slopes)
         outside = self.outside if stokes == "I" else None
         if not (terms := stored.components):
-            return Sky(model, outside)
+            return ModelFiles(model, outside)
         is_listed = stokes == "I" and (
             self._interpolate or stored.checksums.get("list") != list_checksum(outside)
         )
@@ -78,7 +77,7 @@ class RunSky:
         has_inside = is_intact if stored.checksums else has_slopes
         is_kept = np.where(terms.sources.is_outside, not is_listed, has_inside)
         is_kept &= terms.stokes == STOKES.index(stokes)
-        return Sky(model, outside if is_listed else None, terms.take(is_kept))
+        return ModelFiles(model, outside if is_listed else None, terms.take(is_kept))
 
 
 def outside_sources(path: str | None) -> SourceList | None:

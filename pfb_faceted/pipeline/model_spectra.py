@@ -4,57 +4,52 @@ This undoes what imaging did to the frequencies: the conversion to the model's s
 the resampling onto its bands.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from pfb_faceted.core.channels import TOLERATED_SHIFT, ChannelAxis, covered_share
-from pfb_faceted.core.geometry import Float32Array, Float64Array, IndexArray
+from pfb_faceted.core.geometry import Float64Array, IndexArray
 from pfb_faceted.io.images.fits_reader import FrequencyFrame
 from pfb_faceted.io.images.sky_model import SkyModel
+from pfb_faceted.io.ms.row_blocks import read_rows
 from pfb_faceted.io.ms.selection import SelectedWindow
-from pfb_faceted.io.ms.spectral_frames import FRAME_COLUMNS, FrameConversion
+from pfb_faceted.io.ms.spectral_frames import FrameConversion
 from pfb_faceted.pipeline.file_frames import conversion_to
+from pfb_faceted.sky.sky import Sky
+from pfb_faceted.sky.stokes_sky import Layer
 
 
-class RowTerm(NamedTuple):
-    """A (y, x) image in Jy/pixel, and where it is seen.
-
-    Attributes:
-        channels: indices into the part's selected channels.
-        factors: returns its (channel, row or 1) factors in some of the part's rows.
-        frequency: its own in Hz, if that is known.
-    """
-
-    image: Float32Array
-    channels: IndexArray
-    factors: Callable[[slice], Float64Array]
-    frequency: float | None
-
-
-def conversion_for(part: SelectedWindow, model: SkyModel) -> FrameConversion | None:
-    """Return what takes a part's frequencies to those of a model with several bands."""
+def _conversion(part: SelectedWindow, model: SkyModel) -> FrameConversion | None:
     return conversion_to(FrequencyFrame.of(model.header), part) if model.bands else None
 
 
-def terms_in(
-    part: SelectedWindow, model: SkyModel, conversion: FrameConversion | None, *, interpolate: bool
-) -> Iterator[RowTerm]:
-    """Yield the images whose sum is the sky of each selected channel and row."""
+def to_model(part: SelectedWindow, model: SkyModel) -> float:
+    """Return the mean factor that takes a part's frequencies to those of a model's bands."""
+    conversion = _conversion(part, model)
+    return conversion.mean if conversion else 1.0
+
+
+def layers_in(
+    part: SelectedWindow, model: SkyModel, stokes: str, *, interpolate: bool
+) -> Iterator[Layer]:
+    """Yield the images whose sum is one parameter's sky in each selected channel and row."""
+    conversion = _conversion(part, model)
     bands = model.bands
     drift = conversion.greatest - conversion.least if conversion else 0.0
     if bands and (
         model.coordinates.is_resampled
         or drift > TOLERATED_SHIFT * np.median(bands.width / bands.centre)
     ):
-        yield from _resampled(part, model, bands, conversion)
+        yield from _resampled(part, model, stokes, conversion)
         return
     frequency = part.frequency * (conversion.mean if conversion else 1)
     for image, factors, own in model.terms(frequency, interpolate=interpolate):
-        channels = np.flatnonzero(factors)
-        yield RowTerm(image, channels, partial(_in_every_row, factors[channels]), own)
+        if len(channels := np.flatnonzero(factors)):
+            at = np.array([own or part.frequency.mean()])
+            in_rows = partial(_in_every_row, factors[channels])
+            yield Layer(Sky({0: image}), stokes, channels, at, in_rows)
 
 
 def _in_every_row(factors: Float64Array, _rows: slice) -> Float64Array:
@@ -62,13 +57,14 @@ def _in_every_row(factors: Float64Array, _rows: slice) -> Float64Array:
 
 
 def _resampled(
-    part: SelectedWindow, model: SkyModel, bands: ChannelAxis, conversion: FrameConversion | None
-) -> Iterator[RowTerm]:
+    part: SelectedWindow, model: SkyModel, stokes: str, conversion: FrameConversion | None
+) -> Iterator[Layer]:
     """Give each channel the mean of the model across it. The outer planes go on for ever."""
+    bands = model.bands
+    assert bands
     row_factors = np.ones(part.rows)
     if conversion:
-        chunks = part.ms.chunks(part.groups, FRAME_COLUMNS, np.arange(1))
-        row_factors = np.concatenate([conversion.factors(chunk) for chunk in chunks])
+        row_factors = np.concatenate(list(map(conversion.of_rows, read_rows(part, np.arange(1)))))
     own = ChannelAxis(part.frequency, part.window.spacing[part.chosen])
     edges = np.concatenate([[0], (bands.high[:-1] + bands.low[1:]) / 2, [np.inf]])
     highest = own.high * row_factors.max()
@@ -82,4 +78,6 @@ def _resampled(
         channels = np.flatnonzero((highest > edges[index]) & (lowest < edges[index + 1]))
         if len(channels):
             factors = partial(shares, index, channels)
-            yield RowTerm(model.plane(index), channels, factors, model.frequency(index))
+            yield Layer(
+                Sky({0: model.plane(index)}), stokes, channels, bands.centre[[index]], factors
+            )

@@ -6,15 +6,14 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.errors import OptionError
+from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import Complex64Array
+from pfb_faceted.core.groups import Column
 from pfb_faceted.core.source_list import SourceList
-from pfb_faceted.core.stokes import JONES_ENTRIES, coherency, feeds_of
 from pfb_faceted.io.images.fits_reader import Plane
 from pfb_faceted.io.images.sky_model import SkyModel
 from pfb_faceted.io.images.source_list import (
@@ -25,19 +24,23 @@ from pfb_faceted.io.images.source_list import (
     polarisation_checksum,
     read_source_list,
 )
+from pfb_faceted.io.instrument.chains import chain_for, read_dde_table
+from pfb_faceted.io.instrument.pointings import Pointings
 from pfb_faceted.io.instrument.primary_beams import pattern_named
 from pfb_faceted.io.ms import measurement_set
 from pfb_faceted.io.ms.column_writer import ColumnWriter
-from pfb_faceted.io.ms.feed_rotation import ROTATION_COLUMNS
 from pfb_faceted.io.ms.journal import Journal
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
-from pfb_faceted.io.ms.observation import require
 from pfb_faceted.io.ms.pfb_store import open_ms
 from pfb_faceted.io.ms.rephasing import check_centres
+from pfb_faceted.io.ms.row_blocks import read_rows
 from pfb_faceted.io.ms.row_selection import RowSelection
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection, select
 from pfb_faceted.io.ms.unfinished import Change, Unfinished, journal_path
-from pfb_faceted.pipeline.fitted_sky import RunSky, Sky
+from pfb_faceted.jones.chain import Chain
+from pfb_faceted.jones.gains import GainField
+from pfb_faceted.jones.term import Term
+from pfb_faceted.pipeline.fitted_sky import ModelFiles, RunSky
 from pfb_faceted.pipeline.model_visibilities import ModelVisibilities, centre_for
 from pfb_faceted.pipeline.result import Progress, Result
 from pfb_faceted.planning import machine
@@ -62,6 +65,7 @@ class Prediction:
         keeps_other_parameters: whether replacing leaves the Stokes parameters that are not
             predicted, as WSClean does. I still replaces both parallel hands.
         planes: each parameter's, in place of those that the model's name gives.
+        terms: Jones terms to apply besides those of the settings.
     """
 
     def __init__(
@@ -71,6 +75,7 @@ class Prediction:
         prefix: str | None = None,
         words: list[str] | None = None,
     ) -> None:
+        self._has_runs_bands = words is not None or not Path(settings.model).is_file()
         words = words or command_line("predict", settings)
         self._command = f"cd {shlex.quote(str(Path.cwd()))} && {shlex.join(words)}"
         self.settings = settings
@@ -101,6 +106,7 @@ class Prediction:
         )
         self.keeps_other_parameters = bool(settings.correlation)
         self.planes: dict[str, list[Plane]] = {}
+        self.terms: list[Term] = []
         self.parts = select(measurement_sets, self.selection)
         if settings.beam:
             pattern_named(settings.beam)
@@ -128,19 +134,11 @@ class Prediction:
         skies = self._read_skies()
         first = self.parts[0]
         nthreads = settings.nthreads or machine.cores(self.ranks.on_node())
-        predictors = {
-            stokes: ModelVisibilities(
-                sky,
-                stokes,
-                first.ms.phase_centre(first.groups[0].field),
-                settings.beam,
-                settings.interpolate,
-                nthreads,
-            )
-            for stokes, sky in skies.items()
-        }
+        frame = first.ms.phase_centre(first.groups[0].field)
+        predictor = ModelVisibilities(skies, frame, settings.interpolate, nthreads)
+        gains = self._read_gains(predictor) if settings.dde_table else None
         models = [sky.model for sky in skies.values()]
-        task = self._journal_task(models) if self._is_in_place else ""
+        task = self._journal_task(models, gains) if self._is_in_place else ""
         for writer in self._writers:
             self._notes(writer).check(self._change(writer.ms, task))
         journals = [
@@ -160,8 +158,10 @@ class Prediction:
                 for done, part in enumerate(own):
                     if part.ms is writer.ms:
                         progress(done / len(own), "predicting")
-                        values = {stokes: each.of(part) for stokes, each in predictors.items()}
-                        self._write(part, values, writer, journal)
+                        centre = predictor.centre(part)
+                        beams = Pointings(settings.beam, [part], centre) if settings.beam else None
+                        chain = chain_for(part, Chain([*self.terms, gains, beams]))
+                        self._write(part, predictor.of(part, chain), writer, journal)
                 self._close(writer.ms, journal)
             self.ranks.barrier()
         log.info(
@@ -217,7 +217,7 @@ class Prediction:
             raise
         notes.remove()
 
-    def _read_skies(self) -> Mapping[str, Sky]:
+    def _read_skies(self) -> Mapping[str, ModelFiles]:
         """Return each parameter's, having refused a model that does not fit the data."""
         settings = self.settings
         name, pol = settings.model, settings.pol
@@ -227,12 +227,17 @@ class Prediction:
             sources = read_source_list(name)
             check_spectra(sources, frequency, name)
             is_whole = pol == "I" and not settings.correlation
-            return dict.fromkeys(sources.parameters if is_whole else pol, Sky(sources))
+            return dict.fromkeys(sources.parameters if is_whole else pol, ModelFiles(sources))
         models = {stokes: SkyModel(name, stokes, self.planes.get(stokes)) for stokes in pol}
-        for model in models.values() if not settings.beam else ():
-            check_centres(self.parts, centre_for(model, self.parts[0]), is_chosen=True)
+        first = models[pol[0]]
+        if len({(e.coordinates.grid, e.coordinates.centre, e.shift) for e in models.values()}) > 1:
+            raise InputError(f"The parameters of {name} differ in their grids; predict them apart.")
+        if not settings.beam:
+            check_centres(self.parts, centre_for(first, self.parts[0]), is_chosen=True)
+        elif any(first.shift):
+            raise OptionError("The model's reference pixel is not its middle; leave out --beam.")
         if not self._prefix:
-            return {stokes: Sky(model) for stokes, model in models.items()}
+            return {stokes: ModelFiles(model) for stokes, model in models.items()}
         run = RunSky(self._prefix, is_own=self._is_own_run, interpolate=settings.interpolate)
         if "I" in pol and run.outside:
             self._outside = run.outside
@@ -241,7 +246,32 @@ class Prediction:
             log.info("Sources outside the image, from %s: %d.", path, len(run.outside))
         return {stokes: run.of(model, stokes) for stokes, model in models.items()}
 
-    def _journal_task(self, models: Sequence[SkyModel | SourceList]) -> str:
+    def _read_gains(self, predictor: ModelVisibilities) -> GainField:
+        """Return those of --dde-table, having counted the unflagged cells that have none."""
+        path = self.settings.dde_table
+        assert path
+        bands = predictor.bands(self.parts, is_run=self._has_runs_bands)
+        centre = predictor.centre(self.parts[0])
+        gains = read_dde_table(path, self.settings.directions, self.parts, centre, bands)
+        counts = np.zeros(2)
+        share = self.ranks.rank / self.ranks.size, (self.ranks.rank + 1) / self.ranks.size
+        for part in self.parts:
+            for rows in read_rows(part, np.flatnonzero(part.chosen), share=share, flags=True):
+                is_used = ~rows.flags.all(axis=2)
+                counts += np.sum(is_used & (gains.keys(rows) < 0)), np.sum(is_used)
+        lacking, used = self.ranks.sum(counts)
+        if lacking and lacking == used:
+            raise InputError(f"{path} has no gains for the selected data; give their own gains.")
+        if lacking:
+            log.warning(
+                "%d unflagged visibilities have a flagged gain or none, which is taken to be one.",
+                lacking,
+            )
+        return gains
+
+    def _journal_task(
+        self, models: Sequence[SkyModel | SourceList], gains: GainField | None
+    ) -> str:
         """Return the text by which a journal tells this change of the column from any other.
 
         The text is a stored format. If one character of it changes, journals on disk no longer
@@ -273,6 +303,8 @@ class Prediction:
         if selection.pol != "I" or selection.is_in_feed_frame:
             others = [each.checksum for each in models[1:] if isinstance(each, SkyModel)]
             model_text += f" + {selection.pol}({others}, {selection.is_in_feed_frame})"
+        if gains:
+            model_text += f" + Gains({gains.checksum}, {self.settings.directions!r})"
         return (
             f"({model_text}, {self._sign}, {interpolate!r},"
             f" {self.settings.beam!r}, {selection_text}, {measurement_set.CHUNK_BYTES}){ending}"
@@ -289,33 +321,27 @@ class Prediction:
     def _write(
         self,
         part: SelectedWindow,
-        values: Mapping[str, Complex64Array],
+        predicted: Column,
         writer: ColumnWriter,
         journal: Journal | None,
     ) -> None:
-        channels = np.arange(len(part.chosen))
         first = 0
-        columns = list(dict.fromkeys([writer.column, self._source]))
-        more = ROTATION_COLUMNS if part.feed_rotation else ()
-        for chunk in part.ms.chunks(part.groups, ["ROWID", *columns, *more], channels):
-            require(chunk, columns, part)
-            old = np.ascontiguousarray(chunk[writer.column], np.complex64)
-            rows = chunk["ROWID"]
-            cells = chunk[self._source][:, part.chosen]
+        columns = [writer.column, self._source]
+        for rows in read_rows(part, np.arange(len(part.chosen)), columns=columns):
+            old = np.ascontiguousarray(rows.values[writer.column], np.complex64)
+            cells = rows.values[self._source][:, part.chosen]
             if self.keeps_other_parameters:
                 _remove(cells, part, self.settings.pol)
             elif not self._sign:
-                cells = np.zeros_like(cells)
-            for stokes, own in values.items():
-                predicted = (self._sign or 1) * own[:, first : first + len(rows)].T
-                for hand, factor in _responses(part, stokes, chunk).items():
-                    cells[..., hand] += factor * predicted
+                cells[...] = 0
+            cells += (self._sign or 1) * predicted(slice(first, first + len(rows)))
             first += len(rows)
             new = old.copy()
             new[:, part.chosen] = cells
             result = journal.change(old, new) if journal else new
             if result is not None:
-                writer.write(rows, result)
+                assert rows.numbers is not None
+                writer.write(rows.numbers, result)
 
 
 def _remove(cells: Complex64Array, part: SelectedWindow, pol: str) -> None:
@@ -324,20 +350,6 @@ def _remove(cells: Complex64Array, part: SelectedWindow, pol: str) -> None:
     for stokes in pol:
         factors = part.window.factors(stokes)
         held = sum(factor * cells[..., hand] for hand, factor in factors.items())
-        for hand, response in _responses(part, stokes, {}).items():
+        for hand, factor in factors.items():
+            response = len(factors) * factor.conjugate()
             cells[..., hand] = 0 if stokes == "I" else cells[..., hand] - response * held
-
-
-def _responses(part: SelectedWindow, stokes: str, chunk: dict[str, Any]) -> dict[int, Any]:
-    """Return each correlation's value for one unit of a parameter: a number, or (row, 1)."""
-    names = part.window.correlations
-    feeds = feeds_of(names)
-    if not feeds or stokes in names or (stokes == "I" and not part.feed_rotation):
-        return dict.fromkeys(part.window.factors(stokes), np.complex64(1))
-    if not part.feed_rotation:
-        matrix = coherency(feeds, stokes).astype(np.complex64)
-        entries = {e: matrix[JONES_ENTRIES[e]] for e in names if e in JONES_ENTRIES}
-        return {names.index(name): entry for name, entry in entries.items() if entry}
-    first, second = part.feed_rotation.matrices(chunk)
-    matrices = (first @ coherency(feeds, stokes) @ second.conj().mT).astype(np.complex64)
-    return {hand: matrices[:, None, *JONES_ENTRIES[name]] for hand, name in enumerate(names)}

@@ -20,14 +20,15 @@ from pfb_faceted.core.stokes import STOKES
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.files.staging import MANIFEST
 from pfb_faceted.io.images.fits_header import ImageCoordinates
-from pfb_faceted.io.instrument.known_gains import KnownGains
 from pfb_faceted.io.instrument.pointings import Pointings
-from pfb_faceted.io.instrument.solution_intervals import GainLookup
 from pfb_faceted.io.ms.caveats import warn_of_metadata
 from pfb_faceted.io.ms.observation import Observation
 from pfb_faceted.io.reading.band_reader import LOSSES, BandReader
 from pfb_faceted.io.reading.blocks import Blocking
 from pfb_faceted.io.reading.channel_maps import band_counts
+from pfb_faceted.jones.chain import Chain
+from pfb_faceted.jones.gains import AntennaGains
+from pfb_faceted.jones.term import Term
 from pfb_faceted.planning.default_grid import round_down
 from pfb_faceted.settings import Directional, Reading
 from pfb_faceted.settings.options import flag_of
@@ -101,7 +102,10 @@ class MsSource(DataSource):
     Attributes:
         pointings: each field's primary beam, if one is applied.
         gain_lookup: finds each visibility's gains, whether known or to be solved for.
+        terms: any more Jones terms.
     """
+
+    terms: Sequence[Term] = ()
 
     def __init__(
         self, blocking: Blocking, grid: ImageGrid, bands: Bands, pointings: Pointings | None = None
@@ -114,8 +118,13 @@ class MsSource(DataSource):
         self.counts = band_counts(self.observation, bands)
         self.rows = sum(part.rows for part in self.observation.parts)
         self.losses: dict[str, int] = {}
-        self.gain_lookup: GainLookup | None = None
+        self.gain_lookup: AntennaGains | None = None
         self._keeps_zeros = False
+
+    @property
+    def chain(self) -> Chain:
+        """The Jones terms that all the parts share."""
+        return Chain([*self.terms, self.gain_lookup, self.pointings])
 
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
         return self.read_beside([], lambda read: work(lambda *bands: read(*bands)[0]), world)
@@ -179,17 +188,14 @@ class MsSource(DataSource):
 
     def _with_effects(self, visibilities: dict[int, Visibilities]) -> dict[int, Visibilities]:
         for band, own in visibilities.items():
-            if own.count and isinstance(self.gain_lookup, KnownGains):
-                self.gain_lookup.attach(own, self.bands.centre[band])
-            if own.count and self.pointings:
-                self.pointings.attach(own, self.coordinates.grid, self.bands.centre[band])
+            if own.count:
+                self.chain.attach(own, self.coordinates.grid, self.bands.centre[band])
         return visibilities
 
     def _reader(self, sources: Sequence["MsSource"]) -> BandReader:
         observations = [each.observation for each in sources]
-        reader = BandReader(observations, self.bands, self.coordinates.grid, self.blocking)
-        reader.pointings = self.pointings
-        reader.gain_lookup = self.gain_lookup
+        grid = self.coordinates.grid
+        reader = BandReader(observations, self.bands, grid, self.blocking, self.chain)
         reader.keeps_zeros = self._keeps_zeros
         return reader
 
@@ -228,7 +234,7 @@ class MsSource(DataSource):
             "beyond_grid": f"lie beyond the uv grid; --cell-size {cell:g} would keep them",
             "zero": "are exactly zero in a parallel hand; flag them",
         }
-        if not self.observation.selection.gain_tables and not self.gain_lookup:
+        if not (self.observation.selection.gain_tables or self.gain_lookup or self.terms):
             causes["flagged_gain"] = "need a flagged correlation for --parallactic; check the flags"
         if not kept:
             commonest = max(LOSSES, key=self.losses.__getitem__)

@@ -13,7 +13,7 @@ from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Bands, ImageGrid, IndexArray, interleave
 from pfb_faceted.io.images.fits_header import ImageCoordinates
-from pfb_faceted.io.instrument.known_gains import known_gains
+from pfb_faceted.io.instrument.chains import read_dde_table
 from pfb_faceted.io.instrument.pointings import Pointings
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.observation import Observation, survey
@@ -42,9 +42,11 @@ from pfb_faceted.settings import (
     Faceting,
     MuffinSettings,
     Reading,
+    ReduceSettings,
     Roles,
     SaraSettings,
 )
+from pfb_faceted.settings.common import Gained
 from pfb_faceted.settings.wsclean_flags import weighting_side
 from pfb_faceted.solvers.constants import EXACT_GRADIENT_BELOW, OUTSIDE_REACH
 from pfb_faceted.solvers.problem import is_large
@@ -289,7 +291,8 @@ def _survey(
     if isinstance(settings, MuffinSettings) and not settings.is_whole:
         blocking = Blocking(observation, "scan")
     if not isinstance(settings, Directional):
-        return MsSource(blocking, grid_for(settings, observation, bands), bands)
+        grid = grid_for(settings, observation, bands)
+        return _with_gains(settings, MsSource(blocking, grid, bands))
     pointings = None
     if settings.beam:
         pointings = Pointings(settings.beam, observation.parts, observation.centre)
@@ -300,18 +303,28 @@ def _survey(
     is_cheap = _suits_patches(settings) and not (pointings and len(pointings) > 1)
     fitting = comm.gather(most_pixels(len(bands))).min() * is_cheap
     grid = grid_for(settings, observation, bands, pointings, fitting)
-    data_source = MsSource(blocking, grid, bands, pointings)
     if pointings and not pointings.seen(grid, bands.centre[0]).any():
         raise OptionError("No beam reaches the image; check --beam and --phase-centre.")
-    if settings.dde_table:
-        data_source.gain_lookup = known_gains(
-            settings.dde_table,
-            settings.directions,
-            observation.parts,
-            data_source.coordinates,
-            bands,
+    return _with_gains(settings, MsSource(blocking, grid, bands, pointings))
+
+
+def _with_gains(settings: Reading, source: MsSource) -> MsSource:
+    if not (isinstance(settings, Gained) and (path := settings.dde_table)):
+        return source
+    parts, centre = source.observation.parts, source.observation.centre
+    gains = read_dde_table(path, settings.directions, parts, centre, source.bands)
+    if gains.varies_with_direction and isinstance(settings, ReduceSettings):
+        raise OptionError(
+            f"The gains of {path} vary with direction, which uv cells cannot hold; give them to"
+            " hypersara, with the Measurement Sets."
         )
-    return data_source
+    if not gains.is_scalar and settings.pol != "I":
+        raise OptionError(
+            f"The gains of {path} are not scalars, so they mix the Stokes parameters; leave out"
+            " --pol, or give those of a single direction as --gain-table."
+        )
+    source.gain_lookup = gains
+    return source
 
 
 def _observe(

@@ -226,8 +226,8 @@ class Beamed(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Directional(Beamed):
-    """Direction-dependent effects. Each of `directions` is (RA, Dec) in degrees."""
+class Gained(Settings):
+    """Gains that may vary with direction. Each of `directions` is (RA, Dec) in degrees."""
 
     dde_table: str | None = option(
         text("PATH", "the path of a store of calibrate's or of QuartiCal's gains"),
@@ -242,6 +242,11 @@ class Directional(Beamed):
         super().__post_init__()
         if self.directions and not self.dde_table:
             raise OptionError("--directions belongs to QuartiCal's gains; add --dde-table.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Directional(Gained, Beamed):
+    """Direction-dependent effects."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -103,8 +103,6 @@ class DirtySettings(Snapshots, Weighted, Directional, RunSettings):
                 raise OptionError(f"{flag_of(name)} is one of WSClean's rules; add --like-wsclean.")
         if self.like_wsclean and not ((self.nx or self.ny) and self.cell_size):
             raise OptionError("--like-wsclean needs the grid; give --nx and --cell-size.")
-        if self.dde_table:
-            self.refuse_polarisation("--dde-table", "leave out --pol, or give --gain-table")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,10 +4,10 @@ from dataclasses import MISSING, dataclass
 
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.settings.common import (
-    Beamed,
     Budget,
     Directional,
     Faceting,
+    Gained,
     Polarising,
     Reading,
     Roles,
@@ -48,7 +48,7 @@ class InfoSettings(Weighted, Budget, Directional, Roles, Faceting, Reading):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReduceSettings(RunSettings):
+class ReduceSettings(Gained, RunSettings):
     """Settings of `reduce`."""
 
     keep: float = option(
@@ -83,7 +83,7 @@ class RestoreSettings(Polarising, Writing):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PredictSettings(Snapshots, Beamed, Selecting):
+class PredictSettings(Snapshots, Directional, Selecting):
     """Settings of `predict`."""
 
     model: str = option(

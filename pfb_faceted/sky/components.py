@@ -18,7 +18,7 @@ class Components:
 
     Args:
         shapes: (component, 5) positions in pixels, on the image's grid continued beyond its edges,
-            and covariances in pixels². A point's is zero.
+            and covariances in pixels². A point's is zero. `on_sphere` gives them without a grid.
         terms: (component, plane, power) total fluxes as polynomials in ν / ν̄ - 1, where ν̄ is the
             band's mean frequency; or (component, plane) for the first power alone.
         is_outside: whether each one, or all, lie beyond the image.
@@ -55,6 +55,22 @@ class Components:
         shapes[:, :2] = positions
         return cls(shapes, fluxes)
 
+    @classmethod
+    def on_sphere(
+        cls,
+        vectors: Float64Array,
+        terms: Float64Array,
+        is_outside: NDArray[np.bool_] | bool = False,
+    ) -> Self:
+        """Return components that may lie anywhere, to be predicted but not fitted.
+
+        Args:
+            vectors: (3, component, 3) their l, m and n, then their two axes' deviations as changes
+                of those.
+            terms, is_outside: as for the constructor.
+        """
+        return cls(np.hstack(list(vectors)), terms, is_outside)
+
     def __len__(self) -> int:
         return len(self.shapes)
 
@@ -88,6 +104,9 @@ class Components:
 
     def on_sky(self, grid: ImageGrid) -> tuple[Float64Array, Float64Array]:
         """Return the arguments of `DirectSum`: their directions and their widths."""
+        if self.shapes.shape[1] != SHAPE_PARAMETERS:
+            vectors = np.array(np.hsplit(self.shapes, 3))
+            return vectors[0] - [0, 0, 1], vectors[1:]
         north, east = (self.positions - np.floor_divide(grid.shape, 2)).T * [
             [grid.cell],
             [-grid.cell],

@@ -195,7 +195,6 @@ def test_what_cannot_do_polarisation_says_so(command, refusal, tmp_path):
         ("reduce",),
         ("hypersara", "--mds"),
         ("sara", "--solver", "pdfb"),
-        ("dirty", "--dde-table", tmp_path),
     ):
         assert "Stokes I alone" in refusal(*words, *given)
     store = f"{command('reduce', *given[:-2]).prefix}.reduced"

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Sky:
+class ImageCube:
     """A sky image or cube.
 
     Attributes:
@@ -28,7 +28,7 @@ class Sky:
     frequency: Float64Array | None
 
 
-def read_sky(path: str, *, is_flux: bool = True, stokes: str = "I") -> Sky:
+def read_sky(path: str, *, is_flux: bool = True, stokes: str = "I") -> ImageCube:
     """Read one Stokes parameter of a file's first image, with east on the left and north up.
 
     Args:
@@ -49,4 +49,4 @@ def read_sky(path: str, *, is_flux: bool = True, stokes: str = "I") -> Sky:
     # A FREQ axis without values counts in single hertz.
     has_frequencies = len(planes) > 1 and frequency.min() > len(planes)
     cell = abs(np.radians(degrees)) if degrees else None
-    return Sky(values, cell, frequency if has_frequencies else None)
+    return ImageCube(values, cell, frequency if has_frequencies else None)

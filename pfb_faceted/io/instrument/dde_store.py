@@ -9,7 +9,7 @@ from pfb_faceted.core.errors import check_format
 from pfb_faceted.core.geometry import Complex64Array, Float64Array, PhaseCentre
 from pfb_faceted.io.files.zarr_stores import open_group, reading
 from pfb_faceted.io.instrument.solution_intervals import Intervals
-from pfb_faceted.operators.measurement.gain_basis import exponents
+from pfb_faceted.jones.polynomials import exponents
 
 FORMAT = "pfb-faceted gains"
 FORMAT_VERSION = 1

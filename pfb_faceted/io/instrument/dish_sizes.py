@@ -31,7 +31,7 @@ class DishSizes:
         self._found = self._sizes_in_use()
         self._sizes = self._found if follows_dishes(beam) else self._found[:1]
         self._is_uhf = None
-        if self._beam == "meerkat" and not ms.has_old_rules:
+        if self._beam == "meerkat":
             windows = map(ms.window, {group.description for group in ms.groups})
             frequency = np.concatenate([window.frequency for window in windows])
             self._is_uhf = is_uhf(frequency.min(), frequency.max())
@@ -45,7 +45,7 @@ class DishSizes:
         ms = self._ms
         diameters = ms.dish_diameters
         known = diameters[diameters > 0]
-        if len(known) and known.max() > _ALIKE * known.min() and not ms.has_old_rules:
+        if len(known) and known.max() > _ALIKE * known.min():
             used = diameters[[each for each in ms.antennas_in_use if each < len(diameters)]]
             sizes: list[float] = []
             for size in np.unique(used[used > 0]).tolist():

@@ -1,26 +1,28 @@
-"""QuartiCal's gains: finding each visibility's solution, and the correction that it implies."""
+"""QuartiCal's gains: finding each visibility's solution."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pfb_faceted.core.errors import InputError, OptionError
 from pfb_faceted.core.geometry import Float64Array, IndexArray
+from pfb_faceted.core.rows import Rows
 from pfb_faceted.core.stokes import JONES_ENTRIES
 from pfb_faceted.io.files.zarr_stores import open_group, reading
 from pfb_faceted.io.ms.row_groups import RowGroup
+from pfb_faceted.io.ms.scans import number_and_repeat
 from pfb_faceted.io.ms.selection import SelectedWindow
+from pfb_faceted.jones.known_gains import KnownGains
+from pfb_faceted.jones.term import Matrices, inverse
 
 _REMEDY = "give a term of QuartiCal's gains, as in gains.qc/G-net"
 
-Matrices = NDArray[np.complex64]
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solutions:
     """One dataset of a gain table, matched to one spectral window of one Measurement Set.
 
@@ -38,14 +40,25 @@ class Solutions:
     bins: IndexArray
     antennas: IndexArray
 
-    def at(self, times: Float64Array) -> tuple[Matrices, IndexArray]:
-        """Return the gains that cover some of the MS's times, and each time's index into them.
+    def places(self, rows: Rows) -> tuple[IndexArray, slice]:
+        """Return a block's (antenna 1 or 2, row, channel) indices into `read`, and its span."""
+        intervals = self.intervals[np.searchsorted(self.times, rows.time)]
+        where = intervals[:, None], self.bins[rows.channels], self.antennas[rows.antennas, None]
+        # An antenna of -1 wraps round to the last, whose gains are NaN.
+        places = np.ravel_multi_index(where, self.shape, "wrap")
+        return places, slice(intervals.min(), intervals.max() + 1)
 
-        The gains are (time, frequency, antenna, direction, 2, 2). A flagged gain is NaN, as is
-        that of an extra last antenna, which the index -1 selects.
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of intervals in time and in frequency, and of antennas."""
+        times, frequencies, antennas = self.group["gains"].shape[:3]
+        return times, frequencies, antennas + 1
+
+    def read(self, span: slice = slice(None)) -> Matrices:
+        """Return the (time · frequency · antenna, direction, 2, 2) gains of some intervals.
+
+        A flagged gain is NaN, as is that of an extra last antenna.
         """
-        wanted = self.intervals[np.searchsorted(self.times, times)]
-        span = slice(wanted.min(), wanted.max() + 1)
         values = self.group["gains"][span]
         gains = np.zeros((*values.shape[:-1], 2, 2), np.complex64)
         gains[...] = np.eye(2)
@@ -54,10 +67,10 @@ class Solutions:
             gains[..., row, column] = values[..., index]
         gains[self.group["gain_flags"][span] != 0] = np.nan
         absent = np.full_like(gains[:, :, :1], np.nan)
-        return np.concatenate([gains, absent], axis=2), wanted - span.start
+        return np.concatenate([gains, absent], axis=2).reshape(-1, *gains.shape[3:])
 
 
-class GainTable:
+class GainTable(KnownGains):
     """The gains of one QuartiCal term, for one spectral window of one Measurement Set."""
 
     def __init__(self, path: str, part: SelectedWindow) -> None:
@@ -116,10 +129,10 @@ class GainTable:
         Concatenation gives an antenna that has moved a new row with its old name.
         """
         ms = self.part.ms
-        if names == ms.antenna_names and not ms.has_old_rules:
+        if names == ms.antenna_names:
             return np.arange(len(names))
         repeated = sorted({name for name in ms.antenna_names if names.count(name) > 1})
-        if repeated and not ms.has_old_rules:
+        if repeated:
             raise InputError(
                 f"{self.name} has several antennas named {repeated[0]}, and other rows than the"
                 f" ANTENNA table of {ms.name}; solve for the gains on that MS."
@@ -127,64 +140,30 @@ class GainTable:
         indices = {name: index for index, name in enumerate(names)}
         return np.array([indices.get(name, -1) for name in ms.antenna_names], np.intp)
 
-    @property
-    def feeds(self) -> list[int]:
-        """The rows of a Jones matrix that the parallel hands use."""
-        window = self.part.window
-        names = [window.correlations[index] for index in window.parallel_hands]
-        entries = [JONES_ENTRIES.get(name, (0, 0)) for name in names]
-        return [row for row, _ in entries]
+    def datasets_of(self, rows: Rows) -> Iterator[tuple[IndexArray, Solutions]]:
+        """Yield the (row,) indices of a block's rows in each field and scan, with their dataset."""
+        for key in np.unique(rows.scan).tolist():
+            for field in np.unique(rows.field[rows.scan == key]).tolist():
+                own = np.flatnonzero((rows.field == field) & (rows.scan == key))
+                yield own, self._solutions[field, number_and_repeat(key)[0]]
 
-    def rows_of(self, chunk: dict[str, Any]) -> Iterator[tuple[IndexArray, Solutions]]:
-        """Yield a chunk's rows in each field and scan, with their solutions."""
-        for (field, scan), solutions in self._solutions.items():
-            rows = np.flatnonzero((chunk["FIELD_ID"] == field) & (chunk["SCAN_NUMBER"] == scan))
-            if len(rows):
-                yield rows, solutions
-
-    def pairs(
-        self, chunk: dict[str, Any], channels: IndexArray
-    ) -> Iterator[tuple[IndexArray, Matrices, Any]]:
-        """Yield some rows of a chunk, their gains, and an index into those for both antennas.
-
-        The gains are those of `Solutions.at`. Each index is a (time, frequency, antenna) tuple of
-        arrays that broadcast to (row, channel).
-        """
-        for rows, solutions in self.rows_of(chunk):
+    def solutions(self, rows: Rows) -> tuple[Matrices, IndexArray]:
+        pieces: list[Matrices] = []
+        indices = np.zeros((2, len(rows), len(rows.channels)), np.intp)
+        for own, dataset in self.datasets_of(rows):
             with reading(self.name, _REMEDY):
-                gains, intervals = solutions.at(chunk["TIME"][rows])
-                antennas = [
-                    solutions.antennas[chunk[name][rows]] for name in ("ANTENNA1", "ANTENNA2")
-                ]
-            bins = solutions.bins[channels]
-            yield rows, gains, [(intervals[:, None], bins, each[:, None]) for each in antennas]
-
-    def stokes_factors(
-        self, chunk: dict[str, Any], channels: IndexArray, wanted: Matrices
-    ) -> Matrices:
-        """Return the (row, channel, correlation) factors on the data; NaN where a gain is flagged.
-
-        Args:
-            wanted: the (row, 2, 2) factors on the elements of G₁⁻¹ V G₂⁻ᴴ.
-        """
-        window = self.part.window
-        entries = [JONES_ENTRIES.get(name, (0, 0)) for name in window.correlations]
-        factors = np.zeros((len(chunk["TIME"]), len(channels), len(entries)), np.complex64)
-        for rows, gains, (at_first, at_second) in self.pairs(chunk, channels):
-            inverse = _inverse(gains[:, :, :, 0])
-            leakage = np.nan_to_num(inverse[..., [0, 1], [1, 0]])
-            if len(set(entries)) < 4 and leakage.any():
-                raise InputError(
-                    f"{self.name} has off-diagonal gains, and {self.part.ms.name} no cross-hands;"
-                    " give diagonal gains."
-                )
-            first = inverse[at_first]
-            second = inverse[at_second].conj()
-            for index, (row, column) in enumerate(entries):
-                for one, other in np.argwhere(wanted.any(axis=0)):
-                    term = first[..., one, row] * second[..., other, column]
-                    factors[rows, :, index] += wanted[rows, one, other, None] * term
-        return factors
+                places, span = dataset.places(rows.take(own))
+                skipped = span.start * np.prod(dataset.shape[1:])
+                indices[:, own] = places + (sum(map(len, pieces)) - skipped)
+                pieces.append(dataset.read(span)[:, 0])
+        gains = np.concatenate(pieces)
+        entries = {JONES_ENTRIES.get(name, (0, 0)) for name in rows.correlations}
+        if len(entries) < 4 and np.nan_to_num(inverse(gains)[:, [0, 1], [1, 0]]).any():
+            raise InputError(
+                f"{self.name} has off-diagonal gains, and {self.part.ms.name} no cross-hands;"
+                " give diagonal gains."
+            )
+        return gains, indices
 
 
 def _term(path: str) -> Path:
@@ -228,12 +207,3 @@ def _intervals(values: Float64Array, centres: Float64Array) -> IndexArray | None
         labels[start:stop] = label
         start = stop
     return labels if start == len(values) else None
-
-
-def _inverse(gains: Matrices) -> Matrices:
-    """Invert (..., 2, 2) matrices; a singular one becomes NaN."""
-    a, b, c, d = np.moveaxis(gains.reshape(*gains.shape[:-2], 4), -1, 0)
-    with np.errstate(all="ignore"):
-        inverse = np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[..., None]
-    inverse[~np.isfinite(inverse).all(axis=-1)] = np.nan
-    return inverse.reshape(gains.shape)

@@ -3,27 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Protocol
 
 import numpy as np
 
 from pfb_faceted.core.geometry import Float64Array, IndexArray
+from pfb_faceted.core.rows import Rows
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.selection import SelectedWindow
+from pfb_faceted.jones.gains import AntennaGains
 
 # Seconds by which an interval reaches past its first and last time.
 _SLACK = 1e-3
 # By default a scan has so many intervals for each hour or part of one, until the SNR is known.
 FINEST = 4
-
-
-class GainLookup(Protocol):
-    """Finds the gain solutions that apply to each visibility."""
-
-    def solutions(
-        self, part: SelectedWindow, chunk: dict[str, Any], channels: IndexArray
-    ) -> IndexArray:
-        """Return (2, row, channel or 1) solution indices of both antennas; -1 if there is none."""
 
 
 @dataclass(frozen=True)
@@ -107,22 +99,20 @@ def scan_intervals(parts: Sequence[SelectedWindow], seconds: float | None) -> In
     return Intervals(ms.identity.name, start, stop, antennas, np.array(numbers))
 
 
-class IntervalGainLookup:
-    """A `GainLookup` that numbers the solutions of several Measurement Sets end to end."""
+class IntervalGainLookup(AntennaGains):
+    """Numbers the solutions of several Measurement Sets end to end."""
 
     def __init__(self, measurement_sets: dict[MeasurementSet, Intervals]) -> None:
-        self.measurement_sets = measurement_sets
-        sizes = [intervals.size for intervals in measurement_sets.values()]
-        self._firsts = dict(zip(measurement_sets, np.cumsum([0, *sizes]).tolist(), strict=False))
+        firsts = np.cumsum([0, *(intervals.size for intervals in measurement_sets.values())])
+        self._sets = {
+            ms.name: (ms, intervals, first)
+            for (ms, intervals), first in zip(measurement_sets.items(), firsts, strict=False)
+        }
 
-    def solutions(
-        self, part: SelectedWindow, chunk: dict[str, Any], channels: IndexArray
-    ) -> IndexArray:
-        """Return (2, row, 1) solution indices of both antennas; -1 if there is none."""
-        intervals = self.measurement_sets[part.ms]
-        ms_antennas = np.array([chunk["ANTENNA1"], chunk["ANTENNA2"]])
+    def solutions(self, rows: Rows) -> IndexArray:
+        ms, intervals, first = self._sets[rows.origin[0]]
         index_of = {name: index for index, name in enumerate(intervals.antennas)}
-        labels = antenna_labels(part.ms, int(ms_antennas.max()) + 1)
-        antennas = np.array([index_of.get(label, -1) for label in labels])[ms_antennas]
-        indices = intervals.places(chunk["TIME"], antennas)
-        return np.where(indices >= 0, indices + self._firsts[part.ms], -1)[..., None]
+        labels = antenna_labels(ms, int(rows.antennas.max()) + 1)
+        antennas = np.array([index_of.get(label, -1) for label in labels])[rows.antennas]
+        indices = intervals.places(rows.time, antennas)
+        return np.where(indices >= 0, indices + first, -1)[..., None]

@@ -1,23 +1,20 @@
 """The angle by which each antenna's feeds are turned on the sky."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import erfa
 import numpy as np
-from numpy.typing import NDArray
 
-from pfb_faceted.core import stokes
 from pfb_faceted.core.doppler import KNOWN_TIMES
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array, IndexArray
+from pfb_faceted.core.rows import Rows
 from pfb_faceted.io.images.celestial_frames import sky_axes
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.row_groups import RowGroup
 from pfb_faceted.io.ms.table_folder import in_si
+from pfb_faceted.jones.rotation import Rotation
 
-# What `FeedRotation.matrices` needs of a chunk.
-ROTATION_COLUMNS = ("TIME", "FIELD_ID", "ANTENNA1", "ANTENNA2", "FEED1", "FEED2")
 _FEED_KEYS = ("ANTENNA_ID", "FEED_ID", "SPECTRAL_WINDOW_ID", "TIME", "INTERVAL")
 _ALL_WINDOWS = -1
 _WGS84 = 1
@@ -31,17 +28,12 @@ _MOUNTS = {
 }
 
 
-class FeedRotation:
-    """The parallactic angle of some rows of a Measurement Set, plus FEED's RECEPTOR_ANGLE.
+class FeedRotation(Rotation):
+    """The parallactic angle of some rows of a Measurement Set, plus FEED's RECEPTOR_ANGLE."""
 
-    Args:
-        feeds: RL or XY.
-    """
-
-    def __init__(self, ms: MeasurementSet, groups: Sequence[RowGroup], feeds: str) -> None:
+    def __init__(self, ms: MeasurementSet, groups: Sequence[RowGroup]) -> None:
         self._name = ms.name
-        self._feeds = feeds
-        if missing := set(ROTATION_COLUMNS) - set(ms.columns):
+        if missing := {"FEED1", "FEED2"} - set(ms.columns):
             raise InputError(f"{ms.name} has no column {min(missing)}; leave out --parallactic.")
         with ms.table("ANTENNA") as table:
             count = table.nrows()
@@ -57,11 +49,10 @@ class FeedRotation:
         if not (KNOWN_TIMES[0] < times[0] and times[-1] < KNOWN_TIMES[1]):
             raise InputError(f"TIME of {ms.name} holds no dates; leave out --parallactic.")
 
-    def matrices(self, chunk: dict[str, Any]) -> NDArray[np.complex128]:
-        """Return the (first or second antenna, row, 2, 2) Jones matrices of a chunk."""
-        antennas = np.array([chunk["ANTENNA1"], chunk["ANTENNA2"]])
+    def angles(self, rows: Rows) -> Float64Array:
+        antennas = rows.antennas
         self._check(np.unique(antennas).tolist())
-        times, at = np.unique(chunk["TIME"], return_inverse=True)
+        times, at = np.unique(rows.time, return_inverse=True)
         days = erfa.DJM0, times / erfa.DAYSEC
         to_terrestrial = erfa.c2t00b(*days, *days, 0.0, 0.0)
         angles = np.zeros(antennas.shape)
@@ -70,11 +61,9 @@ class FeedRotation:
             east, north, up = np.einsum("tij,kj,ai->kta", to_terrestrial, axes, self._zeniths)
             turns = np.stack([np.arctan2(east, north), np.arcsin(np.clip(up, -1, 1))], axis=-1)
             of_field = np.sum(turns * self._multiples, axis=-1)
-            rows = chunk["FIELD_ID"] == field
-            angles[:, rows] = of_field[at[rows], antennas[:, rows]]
-        feeds = np.array([chunk["FEED1"], chunk["FEED2"]])
-        angles += self._receptors.angles(antennas, feeds, times, at)
-        return stokes.rotation(self._feeds, angles)
+            own = rows.field == field
+            angles[:, own] = of_field[at[own], antennas[:, own]]
+        return angles + self._receptors.angles(antennas, rows.feeds, times, at)
 
     def _check(self, antennas: list[int]) -> None:
         for antenna in antennas:

@@ -87,8 +87,6 @@ class SpectralWindow:
 class MeasurementSet(TableFolder):
     """A Measurement Set that is only ever read."""
 
-    has_old_rules = False
-
     def __init__(self, path: str | Path) -> None:
         super().__init__(path)
         with self.table() as table:

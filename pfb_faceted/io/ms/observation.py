@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -240,16 +239,6 @@ def shares_of(sizes: Sequence[int], comm: Communicator) -> list[tuple[float, flo
     starts = np.cumsum([0, *sizes])[:-1]
     fractions = np.clip((cuts - starts[:, None]) / np.maximum(sizes, 1)[:, None], 0, 1)
     return [(first, last) for first, last in fractions.tolist()]
-
-
-def require(chunk: dict[str, Any], columns: Sequence[str], part: SelectedWindow) -> None:
-    """Refuse a column that is declared but lacks cells."""
-    for name in columns:
-        if name not in chunk:
-            remedy = "name another --data-column" if name in part.columns else "fill it"
-            raise InputError(
-                f"The column {name} of {part.ms.name} is empty in some or all rows; {remedy}."
-            )
 
 
 def _merged(own: Coverage, comm: Communicator) -> Coverage:

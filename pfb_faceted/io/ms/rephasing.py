@@ -42,14 +42,6 @@ def rotation(centre: PhaseCentre, target: PhaseCentre) -> Float64Array:
     return sky_axes(centre, target.frame) @ sky_axes(target, target.frame).T
 
 
-def cosines_about(
-    centre: PhaseCentre, target: PhaseCentre, east: Float64Array, north: Float64Array
-) -> Float64Array:
-    """Return the (3, …) l, m and n about `centre` of directions that are given about `target`."""
-    n = np.sqrt(np.maximum(1 - east**2 - north**2, 0))
-    return np.tensordot(rotation(centre, target), np.broadcast_arrays(east, north, n), 1)
-
-
 class Rephaser:
     """Rotates the UVW of a spectral window's rows from their fields' phase centres to `target`."""
 

@@ -66,6 +66,7 @@ def read_rows(
             channels=channels.copy(),
             frequency=part.window.frequency[channels],
             correlations=part.window.correlations,
+            origin=part.origin,
             numbers=chunk.get("ROWID"),
             values={name: chunk[name] for name in columns},
             weights=weight,

@@ -99,6 +99,11 @@ class SelectedWindow:
     has_wsclean_weights: bool = False
 
     @property
+    def origin(self) -> tuple[str, int]:
+        """That of its `Rows`."""
+        return self.ms.name, self.groups[0].description
+
+    @property
     def factors(self) -> dict[int, complex]:
         """Those on the correlations whose sum is the parameter, in the sky's frame."""
         return self.window.factors(self.stokes)
@@ -212,8 +217,8 @@ def _parts_of(ms: MeasurementSet, selection: Selection) -> list[SelectedWindow]:
                 ms, tuple(members), window, chosen, columns, stokes=selection.pol[0]
             )
             part = replace(part, has_wsclean_weights=bool(selection.weighting_grid))
-            if selection.is_in_feed_frame and (feeds := feeds_of(window.correlations)):
-                part = replace(part, feed_rotation=FeedRotation(ms, part.groups, feeds))
+            if selection.is_in_feed_frame and feeds_of(window.correlations):
+                part = replace(part, feed_rotation=FeedRotation(ms, part.groups))
             parts.append(part)
     may_have_several = selection.fields or selection.has_beam
     selected_fields = {ms.field_number(group.field) for part in parts for group in part.groups}

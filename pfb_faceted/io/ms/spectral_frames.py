@@ -1,7 +1,6 @@
 """Taking a spectral window's frequencies to another frame, integration by integration."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from pfb_faceted.io.ms.measurement_set import MeasurementSet, SpectralWindow
 from pfb_faceted.io.ms.row_groups import RowGroup
 
 # What `FrameConversion.factors` needs of a chunk.
-FRAME_COLUMNS = ("TIME", "FIELD_ID")
 
 
 def obstacle_to_conversion(
@@ -76,14 +74,10 @@ class FrameConversion:
         self.mean = float(every.mean())
         self.greatest = float(every.max())
 
-    def factors(self, chunk: dict[str, Any]) -> Float64Array:
-        """Return the (row,) factors of a chunk that has the FRAME_COLUMNS."""
-        factors = np.ones(len(chunk["TIME"]))
-        for field, of_times in self._of_fields.items():
-            rows = chunk["FIELD_ID"] == field
-            factors[rows] = np.interp(chunk["TIME"][rows], self._times, of_times)
-        return factors
-
     def of_rows(self, rows: Rows) -> Float64Array:
         """Return the (row,) factors of a block."""
-        return self.factors({"TIME": rows.time, "FIELD_ID": rows.field})
+        factors = np.ones(len(rows))
+        for field, of_times in self._of_fields.items():
+            own = rows.field == field
+            factors[own] = np.interp(rows.time[own], self._times, of_times)
+        return factors

@@ -10,28 +10,19 @@ from numpy.typing import NDArray
 
 from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.communicator import Communicator
-from pfb_faceted.core.errors import OptionError
-from pfb_faceted.core.geometry import (
-    LIGHT_SPEED,
-    Bands,
-    ImageGrid,
-    IndexArray,
-)
+from pfb_faceted.core.geometry import LIGHT_SPEED, Bands, ImageGrid, IndexArray
 from pfb_faceted.core.groups import Groups
 from pfb_faceted.core.rows import ROW_KINDS, BandRows, Rows
 from pfb_faceted.core.visibilities import DirectionDependentEffects, Visibilities
-from pfb_faceted.io.instrument.pointings import Pointings
-from pfb_faceted.io.instrument.quartical_gains import GainTable
-from pfb_faceted.io.instrument.solution_intervals import GainLookup
+from pfb_faceted.io.instrument.chains import chain_for
 from pfb_faceted.io.ms.observation import Observation, shares_of, usable_mask
 from pfb_faceted.io.ms.row_blocks import read_rows
-from pfb_faceted.io.ms.selection import SelectedWindow
 from pfb_faceted.io.ms.weight_columns import WeightColumns
 from pfb_faceted.io.reading.blocks import Blocking, baseline_scan_keys
 from pfb_faceted.io.reading.channel_maps import channel_maps
 from pfb_faceted.io.reading.collector import Collector
-from pfb_faceted.io.reading.stokes_values import StokesValues, chunk_of
-from pfb_faceted.operators.measurement.gain_basis import pair_keys
+from pfb_faceted.io.reading.stokes_values import StokesValues
+from pfb_faceted.jones.chain import Chain
 from pfb_faceted.operators.measurement.row_uvw import RowUvw
 
 LOSSES = ("flagged_gain", "not_finite", "bad_weight", "beyond_grid", "zero")
@@ -51,18 +42,22 @@ class BandReader:
 
     Args:
         observations: one for each Stokes parameter, with the same rows and channels.
+        chain: the terms of all parts. The bands' `effects` group them by its directional ones.
 
     Attributes:
         tallies: for each parameter, the number of visibilities that this rank has "kept", and
             those of the unflagged ones that it left out, by their cause in LOSSES.
         weights: each part's columns of weights.
         keeps_zeros: whether visibilities that are exactly zero count as measurements.
-        pointings: if set before reading, the visibilities' `effects` group them by pointing.
-        gain_lookup: likewise, by gain pair.
     """
 
     def __init__(
-        self, observations: Sequence[Observation], bands: Bands, grid: ImageGrid, blocking: Blocking
+        self,
+        observations: Sequence[Observation],
+        bands: Bands,
+        grid: ImageGrid,
+        blocking: Blocking,
+        chain: Chain,
     ) -> None:
         self.observation = observations[0]
         self.bands = bands
@@ -72,9 +67,8 @@ class BandReader:
         self._parts = [each.parts for each in observations]
         # For each part, a histogram of the binary exponents of the first parameter's amplitudes.
         self._exponent_counts = np.zeros((len(parts), _EXPONENTS))
-        self._gains = list(map(_gains_of, parts))
-        self.pointings: Pointings | None = None
-        self.gain_lookup: GainLookup | None = None
+        self._groupings = chain.groupings
+        self._chains = [chain_for(part, chain) for part in parts]
         self.tallies = [Counter[str]() for _ in observations]
         maps = [channel_maps(each, bands) for each in observations]
         self._maps = maps[0]
@@ -125,8 +119,7 @@ class BandReader:
         axis = self.observation.axis
         kinds: dict[str, Any] = {"row": "u4", "channel": "u4", "vis": "c8", "weight": "f4"}
         kinds |= {"observed": "f8"} if axis else {}
-        kinds |= {"pointings": "i8"} if self.pointings else {}
-        kinds |= {"gain_pairs": "i8"} if self.gain_lookup else {}
+        kinds |= dict.fromkeys(self._groupings, "i8")
         own = [part.frequency * part.frame_factor for part in self.observation.parts]
         chosen = axis.centre if axis else np.unique(np.concatenate(own))
         counts = np.bincount(self.bands.index_of(chosen), minlength=len(self.bands))
@@ -151,9 +144,7 @@ class BandReader:
         blocks = grouped(partial(self.blocking.keys, rows, uvw))
         visibilities = Visibilities(uvw, own["vis"], own["weight"], baseline_scans, blocks)
         visibilities.rows = rows
-        extras: Any = {
-            e: grouped(own[e].__getitem__) for e in ("pointings", "gain_pairs") if e in own
-        }
+        extras: Any = {name: grouped(own[name].__getitem__) for name in self._groupings}
         visibilities.effects = DirectionDependentEffects(**extras) if extras else None
         visibilities.set_frequencies(float(self.bands.centre[band]), own.get("offsets"))
         return visibilities
@@ -167,9 +158,10 @@ class BandReader:
         numbers = self._keep_rows(index, block, np.any(masks, axis=(0, 2)), table)
         is_swapped = block.antennas[0] > block.antennas[1]
         reach = np.abs(block.uvw[:, :2]).max(axis=1)
-        keys, lacks_gain = self._keys(parts[0], block)
+        keys = self._chains[index].keys(block)
+        lacks_gain = np.any([each < 0 for each in keys.values()], axis=0)
         for part, mask, tally, own in zip(parts, masks, self.tallies, collectors, strict=True):
-            stokes = StokesValues(block, part, self._gains[index])
+            stokes = StokesValues(block, part, self._chains[index])
             if not self.keeps_zeros:
                 _leave_out(mask, stokes.is_zero(), tally, "zero")
             _leave_out(mask, stokes.is_lost() | lacks_gain, tally, "flagged_gain")
@@ -215,20 +207,6 @@ class BandReader:
         table.add(**{name: each[at] for name, each in columns.items()})
         return numbers
 
-    def _keys(self, part: SelectedWindow, block: Rows) -> tuple[dict[str, IndexArray], Any]:
-        """Return the (row, channel) keys of pointings and gain pairs, and where gains lack."""
-        keys = {}
-        is_lost: Any = False
-        if self.pointings:
-            keys["pointings"] = self.pointings.numbers(part, chunk_of(block))[:, None]
-        if self.gain_lookup:
-            solutions = self.gain_lookup.solutions(part, chunk_of(block), block.channels)
-            is_lost = (solutions < 0).any(axis=0)
-            is_swapped = (block.antennas[0] > block.antennas[1])[:, None]
-            keys["gain_pairs"] = pair_keys(*np.where(is_swapped, solutions[::-1], solutions))
-        shape = len(block), len(block.channels)
-        return {name: np.broadcast_to(each, shape) for name, each in keys.items()}, is_lost
-
     def huge_values(self, comm: Communicator) -> Counter[str]:
         """Count, by Measurement Set, the few amplitudes that lie far above all the others.
 
@@ -251,10 +229,3 @@ def _leave_out(mask: NDArray[np.bool_], is_lost: Any, tally: Counter[str], cause
     is_lost = mask & is_lost
     tally[cause] += int(np.count_nonzero(is_lost))
     mask ^= is_lost
-
-
-def _gains_of(part: SelectedWindow) -> GainTable | None:
-    gains = GainTable(part.gain_table, part) if part.gain_table else None
-    if gains and gains.directions > 1:
-        raise OptionError(f"{gains.name} is direction-dependent; give it as --dde-table.")
-    return gains

@@ -14,28 +14,16 @@ from pfb_faceted.core.geometry import (
     IndexArray,
 )
 from pfb_faceted.core.rows import Rows
-from pfb_faceted.io.instrument.quartical_gains import GainTable
-from pfb_faceted.io.ms.scans import number_and_repeat
+from pfb_faceted.core.stokes import JONES_ENTRIES, coherency, feeds_of
 from pfb_faceted.io.ms.selection import SelectedWindow
 from pfb_faceted.io.reading.channel_maps import Picks
-from pfb_faceted.io.reading.stokes_factors import varying_factors
-
-
-def chunk_of(block: Rows) -> dict[str, Any]:
-    """Return a block's columns under their names in the Measurement Set."""
-    chunk = dict(
-        zip(
-            ("ANTENNA1", "ANTENNA2", "FEED1", "FEED2"), (*block.antennas, *block.feeds), strict=True
-        )
-    )
-    chunk |= {"TIME": block.time, "FIELD_ID": block.field, "scan": block.scan}
-    return chunk | {"SCAN_NUMBER": number_and_repeat(block.scan)[0]}
+from pfb_faceted.jones.chain import Chain
 
 
 class StokesValues:
     """The parameter of a part. The first of its columns is corrected; the others are subtracted."""
 
-    def __init__(self, block: Rows, part: SelectedWindow, gains: GainTable | None) -> None:
+    def __init__(self, block: Rows, part: SelectedWindow, chain: Chain) -> None:
         self._block = block
         self._part = part
         self._data, *self._subtracted = (block.values[name] for name in part.columns)
@@ -43,19 +31,8 @@ class StokesValues:
         if part.has_wsclean_weights:
             weights = weights[..., part.hands].min(axis=2, keepdims=True)
         self._weights = np.broadcast_to(weights, self._data.shape)
-        # By correlation: a number, or (row, channel) values.
-        self._factors: dict[int, Any] = {
-            hand: np.complex64(e) if e.imag else np.float32(e.real)
-            for hand, e in part.factors.items()
-        }
-        self._plain_factors = self._factors
-        self._varies = bool(gains or part.feed_rotation)
-        if self._varies:
-            factors = varying_factors(part, gains, chunk_of(block), block.channels)
-            self._factors = dict(enumerate(np.moveaxis(factors, 2, 0)))
-        if part.feed_rotation and self._subtracted:
-            factors = varying_factors(part, None, chunk_of(block), block.channels)
-            self._plain_factors = dict(enumerate(np.moveaxis(factors, 2, 0)))
+        self._factors = _factors(block, part, chain)
+        self._plain_factors = _factors(block, part, chain.in_model) if self._subtracted else {}
 
     def is_zero(self) -> NDArray[np.bool_]:
         """Return (row, channel): a parallel hand is exactly zero, as calibration leaves it."""
@@ -65,7 +42,7 @@ class StokesValues:
     def is_lost(self) -> NDArray[np.bool_]:
         """Return (row, channel): a gain is flagged, or a correlation that the correction needs."""
         flags = self._block.flags
-        pairs = self._factors.items() if self._varies else ()
+        pairs = [(at, e) for at, e in self._factors.items() if e.ndim]
         return np.logical_or.reduce([np.isnan(e) | (flags[..., at] & (e != 0)) for at, e in pairs])
 
     def of(self, picks: Picks) -> tuple[Complex64Array, Float32Array, Float64Array]:
@@ -106,3 +83,21 @@ class StokesValues:
                 frequency = self._block.frequency[columns]
                 total *= np.exp(2j * np.pi / LIGHT_SPEED * delay[rows] * frequency)
             return total, (1 / variance).astype(np.float32)
+
+
+def _factors(block: Rows, part: SelectedWindow, chain: Chain) -> dict[int, Any]:
+    """Return those on each correlation that give the part's parameter, with the chain undone.
+
+    They are numbers, or (row, channel) values that are NaN where a gain is flagged.
+    """
+    entries = [JONES_ENTRIES.get(name, (0, 0)) for name in block.correlations]
+    feeds = feeds_of(block.correlations)
+    matrix = np.zeros((2, 2), complex)
+    if part.stokes == "I" or not feeds:
+        for hand, factor in part.factors.items():
+            matrix[entries[hand]] = factor
+    else:
+        matrix = coherency(feeds, part.stokes).conj() / 2
+    if (factors := chain.undone(block, matrix, entries)) is not None:
+        return dict(enumerate(np.moveaxis(factors, 2, 0)))
+    return {at: np.complex64(e) if e.imag else np.float32(e.real) for at, e in part.factors.items()}

@@ -44,21 +44,22 @@ class DirectSum:
     def of_channels(
         self, uvw: Float64Array, frequency: Float64Array, flux: Float64Array, threads: Threads
     ) -> Complex64Array:
-        """Return (channel, row) visibilities.
+        """Return the (sky, channel, row) visibilities of some skies with these components.
 
         Args:
             uvw: (row, 3) in metres.
             frequency: (channel,) in Hz.
-            flux: S, as (channel, component).
+            flux: S, as (channel, component, sky).
+            threads: those that share the rows.
         """
-        values = np.empty((len(frequency), len(uvw)), np.complex64)
+        values = np.empty((flux.shape[2], len(frequency), len(uvw)), np.complex64)
         scales = (frequency / LIGHT_SPEED).tolist()
-        fluxes = flux.astype(np.float32)
+        fluxes = flux.astype(np.float32, "C")
 
         def fill(rows: slice) -> None:
             for channel, (real, imaginary) in enumerate(self._waves(uvw[rows], scales)):
-                values[channel, rows].real = real @ fluxes[channel]
-                values[channel, rows].imag = imaginary @ fluxes[channel]
+                values[:, channel, rows].real = (real @ fluxes[channel]).T
+                values[:, channel, rows].imag = (imaginary @ fluxes[channel]).T
 
         threads.map(fill, self._spans(len(uvw)))
         return values

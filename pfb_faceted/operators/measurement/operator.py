@@ -45,6 +45,7 @@ class Operator:
         uvw: (visibility, 3) in wavelengths.
         offsets: (visibility,) ν / ν̄ - 1, unless they are all zero.
         reduction: set if the visibilities are the means of uv cells.
+        shift: the l and m of the grid's middle pixel.
 
     Attributes:
         passes: the predictions and the images that it has made.
@@ -59,6 +60,7 @@ class Operator:
         nthreads: int = 1,
         storage: ColumnStorage | None = None,
         reduction: Reduction | None = None,
+        shift: tuple[float, float] = (0, 0),
     ) -> None:
         self.grid = grid
         self.passes = 0
@@ -70,6 +72,7 @@ class Operator:
         self._nthreads = nthreads
         self._storage = storage or ColumnStorage()
         self._reduction = reduction
+        self._shift = shift
 
     @cached_property
     def _gridder(self) -> Gridder:
@@ -161,13 +164,14 @@ class Operator:
         if not image.any():
             return self._zeros()
         self.passes += 1
-        if self._pointings is None and not self._has_screens:
+        if self._is_one_transform:
             return self._gridder.forward(image, accuracy)
         values = self._zeros()
         for at in self._storage.batches(len(values)):
             for screen, gain in self._screens(at):
+                screened = image * screen
                 for pointing in self._pointings_in(at):
-                    seen = pointing.footprint.screen * pointing.view(image * screen, self.grid)
+                    seen = pointing.footprint.screen * pointing.view(screened, self.grid)
                     if seen.any():
                         own = pointing.gridder.forward(seen, accuracy)
                         values[at][pointing.indices] += gain[pointing.indices] * own
@@ -176,7 +180,7 @@ class Operator:
     def adjoint(self, values: Column, accuracy: float) -> Float32Array:
         """Return the real (y, x) part of Φ† applied to (visibility,) values."""
         self.passes += 1
-        if self._pointings is None and not self._has_screens:
+        if self._is_one_transform:
             return self._gridder.image(values, accuracy)
         plane = np.zeros(self.grid.shape, np.float32)
         for at in self._storage.batches(len(self._uvw)):
@@ -206,8 +210,9 @@ class Operator:
         return part
 
     @property
-    def _has_screens(self) -> bool:
-        return self._has_gains and self._effects.screens is not None
+    def _is_one_transform(self) -> bool:
+        has_screens = self._has_gains and self._effects.screens is not None
+        return self._pointings is None and not (has_screens or any(self._shift))
 
     def _screens(self, at: slice) -> Iterator[tuple[Float32Array, Complex64Array]]:
         """Yield each non-zero screen, and its coefficient for each visibility of a batch."""
@@ -226,7 +231,7 @@ class Operator:
             indices = slice(None) if labels is None else np.flatnonzero(labels[at] == number)
             uvw = self._uvw[at][indices]
             if footprint.box.size and len(uvw):
-                gridder = gridder_on(self.grid, footprint.box, uvw, self._nthreads)
+                gridder = gridder_on(self.grid, footprint.box, uvw, self._nthreads, self._shift)
                 yield _Pointing(indices, footprint, gridder)
 
     def _offsets_in(self, at: slice) -> Float32Array:

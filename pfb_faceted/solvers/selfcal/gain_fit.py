@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.core.visibilities import Visibilities
-from pfb_faceted.operators.measurement.gain_basis import pair_ends
+from pfb_faceted.jones.gains import pair_ends
 from pfb_faceted.operators.measurement.operator import Operator
 from pfb_faceted.sky.sky import Sky
 
@@ -99,7 +99,7 @@ class GainFit:
 
         Args:
             gains: (solution, m) complex coefficients.
-            products: (m, m, j), from `gain_basis.polynomial_products`.
+            products: (m, m, j), from `polynomial_products`.
             direction: (m,) real change of the coefficients.
             noise: the mean of weight · |noise|².
 

@@ -14,7 +14,9 @@ from pfb_faceted.core.geometry import (
     IndexArray,
 )
 from pfb_faceted.core.state import StateSlice
-from pfb_faceted.operators.measurement import gain_basis
+from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.jones.gains import pair_ends, set_gains
+from pfb_faceted.jones.polynomials import exponents, monomials, polynomial_products
 from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.solvers.selfcal import gain_prior
 from pfb_faceted.solvers.selfcal.gain_fit import GainFit
@@ -65,7 +67,7 @@ class Gains:
         self.problem = problem
         self._slots = slots
         self._degree = degree
-        terms = len(gain_basis.exponents(degree))
+        terms = len(exponents(degree))
         self.values = np.zeros((problem.partition.nband, len(slots.intervals), terms), np.complex64)
         self.values[..., 0] = 1
         self.directions = np.zeros((terms, terms))
@@ -109,7 +111,7 @@ class Gains:
         assert visibilities.effects
         gain_pairs = visibilities.effects.gain_pairs
         assert gain_pairs
-        ends = np.concatenate(gain_basis.pair_ends(gain_pairs.keys))
+        ends = np.concatenate(pair_ends(gain_pairs.keys))
         uv = (lambda at: visibilities.uvw[at][:, 0], lambda at: visibilities.uvw[at][:, 1])
         means = (gain_pairs.sum(axis) / gain_pairs.counts for axis in uv)
         sums = [np.bincount(ends, np.concatenate([mean, -mean]), count) for mean in means]
@@ -121,7 +123,7 @@ class Gains:
         if self._screens is None:
             grid = self.problem.grid
             x, y = np.broadcast_arrays(*grid.cosines(grid.box)) / np.array(polynomial_scale(grid))
-            self._screens = gain_basis.monomials(x, y, 2 * self._degree)
+            self._screens = monomials(x, y, 2 * self._degree)
         return self._screens
 
     def divisors(self, index: int) -> Complex64Array:
@@ -130,15 +132,18 @@ class Gains:
 
     def apply(self) -> None:
         """Apply `values` to the visibilities and to their measurement operator."""
-        products = gain_basis.polynomial_products(self._degree)
         own_bands = self.problem.partition.own_bands
-        for index, visibilities in self.problem.bands.items():
-            assert visibilities.effects
-            solutions = self.values[own_bands[index], :, :, None]
-            self._divisors[index] = gain_basis.set_gains(
-                visibilities, solutions, products, self.reference, self._divisors.get(index)
-            )
-            visibilities.effects.screens = self.screens() if self.directions.any() else None
+        for index, own in self.problem.bands.items():
+            self._divisors[index] = self.apply_to(own, own_bands[index], self._divisors.get(index))
+
+    def apply_to(
+        self, visibilities: Visibilities, band: int, before: Complex64Array | None = None
+    ) -> Complex64Array:
+        """Apply the gains of one of the sub-cube's bands; `before` and the result are divisors."""
+        assert visibilities.effects
+        visibilities.effects.screens = self.screens() if self.directions.any() else None
+        solutions, products = self.values[band, :, :, None], polynomial_products(self._degree)
+        return set_gains(visibilities, solutions, products, self.reference, before)
 
     def update(
         self, fits: Mapping[int, GainFit], noises: Mapping[int, float], *, varying: bool
@@ -158,7 +163,7 @@ class Gains:
         if varying and not self.directions.any():
             self._find_directions(fits)
         basis = self.directions if varying else np.eye(1)
-        products = gain_basis.polynomial_products(self._degree if varying else 0)
+        products = polynomial_products(self._degree if varying else 0)
         inverse = np.linalg.inv(basis)
         gains = self.values[..., :terms].astype(complex)
         removed = np.zeros(terms)

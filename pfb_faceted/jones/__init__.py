@@ -1,0 +1,1 @@
+"""The Jones terms between the sky and the correlations, and their chain."""
