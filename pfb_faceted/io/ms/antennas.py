@@ -9,6 +9,7 @@ import numpy as np
 
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.core.units import size_of
 from pfb_faceted.io.files.text_tables import TextTable, number, read_table
 
 log = logging.getLogger(__name__)
@@ -17,7 +18,7 @@ _WGS84 = 1
 _VLA_SITE = np.radians(-107.618), np.radians(34.079), 2124.0
 _VLA_ARM_METRES = {"vla-a": 21000.0, "vla-b": 6400.0, "vla-c": 1950.0, "vla-d": 600.0}
 _DEFAULT_DIAMETER = 25.0
-_METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3}
+_METRES = {name: size_of(name, "m") for name in ("m", "km", "cm", "mm")}
 _DIAMETER = "the diameter"
 _NAME = "the name"
 # The headings of each column, the likeliest first.
