@@ -95,7 +95,7 @@ class Beams(DirectionalTerm):
     def effects(self, rows: Rows, grid: ImageGrid, frequency: float) -> DirectionDependentEffects:
         """Return what takes the true sky at `frequency` Hz to a block's (channel · row,) values."""
         groups = Groups.of(np.tile(self.keys(rows)[:, 0], len(rows.channels)), SerialCommunicator())
-        footprints = [Footprint(*self.beam(key, grid, frequency), 1) for key in groups.keys]
+        footprints = [Footprint(*self.beam(n, grid, frequency), 1) for n in groups.keys.tolist()]
         return DirectionDependentEffects(pointings=groups, footprints=footprints)
 
     def attach(self, visibilities: Visibilities, grid: ImageGrid, frequency: float) -> None:

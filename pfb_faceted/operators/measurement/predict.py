@@ -68,12 +68,11 @@ def predict(
                 values[sky.stokes.index(stokes), layer.channels, at] += seen
 
     def correlations(at: slice) -> Complex64Array:
-        own = values[..., at]
-        if not mixes:
-            block = rows.take(at)
-            pairs = zip(sky.stokes, own, strict=True)
-            own = sum(chain.responses(block, stokes) * plane for stokes, plane in pairs)
-        return own.T
+        if mixes:
+            return values[..., at].T
+        block = rows.take(at)
+        pairs = zip(sky.stokes, values[..., at], strict=True)
+        return np.transpose(sum(chain.responses(block, stokes) * own for stokes, own in pairs))
 
     return correlations
 
@@ -128,10 +127,10 @@ class _Transforms:
         values = np.zeros((len(stokes), len(rows.channels), len(rows)), np.complex64)
         pointings = beams.keys(rows)[:, 0] if beams else np.zeros(1, np.intp)
         for pointing in np.unique(pointings).tolist():
-            own, seen = slice(None), fluxes
+            own = np.flatnonzero(pointings == pointing) if beams else slice(None)
+            seen = fluxes
             if beams:
                 power = beams.power(pointing, layer.beam_frequency, directions)
-                own = np.flatnonzero(pointings == pointing)
                 seen = fluxes * np.where(layer.is_apparent, 1, power)[..., None]
             if seen.any():
                 uvw = rows.uvw[own]
