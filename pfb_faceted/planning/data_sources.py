@@ -5,8 +5,9 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import fields, replace
+from itertools import compress
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,7 +47,7 @@ Outcome = TypeVar("Outcome")
 _NOTABLE_W_ERROR = 0.01
 
 
-class DataSource(Protocol):
+class DataSource:
     """Visibilities that have been counted, but not read.
 
     Attributes:
@@ -78,6 +79,7 @@ class DataSource(Protocol):
 
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
         """Do `read` in parts: `work` reads each band once, with the function that it is given."""
+        return work(lambda *bands: self._noted(self.read_again(*bands)))
 
     def _noted(self, bands: dict[int, Visibilities]) -> dict[int, Visibilities]:
         if self.digests is not None:
@@ -88,12 +90,15 @@ class DataSource(Protocol):
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
     ) -> dict[int, Visibilities]:
         """Return some bands once more, without a word in the log."""
+        return {}
 
     def describe(self) -> dict[str, Any]:
         """Return the `usable_share`, `longest_baseline` and `w_phase` that `info` shows."""
+        return {}
 
     def describe_block(self, key: int) -> dict[str, Any]:
         """Return the summary's labels for a data block, such as its MS and spectral window."""
+        return {}
 
 
 class MsSource(DataSource):
@@ -119,7 +124,7 @@ class MsSource(DataSource):
         self.rows = sum(part.rows for part in self.observation.parts)
         self.losses: dict[str, int] = {}
         self.gain_lookup: AntennaGains | None = None
-        self._keeps_zeros = False
+        self._keeps_zeros = ""
 
     @property
     def chain(self) -> Chain:
@@ -143,11 +148,12 @@ class MsSource(DataSource):
 
         outcome = work(read)
         kept, zeros = world.sum([[each["kept"], each["zero"]] for each in reader.tallies]).T
-        if zeros[kept == 0].any():
+        if (is_blank := (kept == 0) & (zeros > 0)).any():
             log.warning(
                 "Every visibility has a parallel hand that is exactly zero; check the column."
             )
-            self._keeps_zeros = True
+            blank = compress(sources, is_blank)
+            self._keeps_zeros = "".join(each.observation.parts[0].stokes for each in blank)
             reader = self._reader(sources)
             outcome = work(read)
         for source, tally in zip(sources, reader.tallies, strict=True):
@@ -325,7 +331,7 @@ class ReducedSource(DataSource):
     def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
         log.info("Reading the reduced data of %s.", self.store.folder)
         warn_of_w_term(self.store.manifest["bands"])
-        return work(lambda *bands: self._noted(self.read_again(*bands)))
+        return super().read_with(work, world)
 
     def read_again(
         self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
@@ -359,20 +365,6 @@ class DirtyCubeSource(DataSource):
         if pair and self.digests is not None and band not in self.digests:
             self.digests[band] = pair[0].size, zlib.crc32(b"".join(e.tobytes() for e in pair))
         return pair
-
-    def read_with(self, work: Callable[[Read], Outcome], world: Communicator) -> Outcome:
-        return work(self.read_again)
-
-    def read_again(
-        self, band_comms: BandComms, new_storage: Callable[[], ColumnStorage]
-    ) -> dict[int, Visibilities]:
-        return {}
-
-    def describe(self) -> dict[str, Any]:
-        return {}
-
-    def describe_block(self, key: int) -> dict[str, Any]:
-        return {}
 
 
 def warn_of_w_term(bands: list[dict[str, Any]]) -> None:

@@ -4,12 +4,11 @@ import logging
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from casacore import tables
 
 from pfb_faceted.io.ms.field_directions import ephemeris_number, ephemeris_path
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.pfb_store import PfbStore
-from pfb_faceted.io.ms.row_groups import where
+from pfb_faceted.io.ms.row_groups import selected, where
 from pfb_faceted.io.ms.selection import SelectedWindow, as_ranges
 
 log = logging.getLogger(__name__)
@@ -36,8 +35,8 @@ def _values_in_use(ms: MeasurementSet, parts: Sequence[SelectedWindow]) -> dict[
     rows = " OR ".join(f"({where(part.groups)})" for part in parts)
     listed = ", ".join(names)
     query = f"SELECT {listed} FROM $1 WHERE NOT FLAG_ROW AND ({rows}) GROUPBY {listed}"
-    with ms.table() as table, tables.taql(query, tables=[table]) as result:
-        return {name: result.getcol(name) for name in names} if result.nrows() else {}
+    with ms.table() as table:
+        return {name: each for name, each in selected(table, query).items() if len(each)}
 
 
 def _of_telescope(ms: MeasurementSet, used: dict[str, np.ndarray]) -> Iterator[str]:

@@ -1,14 +1,13 @@
 """Moving visibilities to another phase centre."""
 
 import logging
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import erfa
 import numpy as np
 
 from pfb_faceted.core.errors import OptionError
-from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Float64Array, PhaseCentre
+from pfb_faceted.core.geometry import ARCSEC, LIGHT_SPEED, Float64Array, IndexArray, PhaseCentre
 from pfb_faceted.io.images.celestial_frames import sky_axes
 from pfb_faceted.io.ms.selection import SelectedWindow, Selection
 
@@ -42,33 +41,22 @@ def rotation(centre: PhaseCentre, target: PhaseCentre) -> Float64Array:
     return sky_axes(centre, target.frame) @ sky_axes(target, target.frame).T
 
 
-class Rephaser:
-    """Rotates the UVW of a spectral window's rows from their fields' phase centres to `target`."""
+def rephased(
+    uvw: Float64Array, field: IndexArray, centres: Mapping[int, PhaseCentre], target: PhaseCentre
+) -> tuple[Float64Array, Float64Array | None]:
+    """Return the `uvw` and `delay` of `Rows` about a target.
 
-    def __init__(self, part: SelectedWindow, target: PhaseCentre) -> None:
-        centres = {group.field: part.ms.phase_centre(group.field) for group in part.groups}
-        self._rotations = {
-            field: rotation(centre, target).T
-            for field, centre in centres.items()
-            if centre != target
-        }
-
-    def turn(self, chunk: dict[str, Any]) -> Float64Array | None:
-        """Replace a chunk's (row, 3) UVW by those about the target.
-
-        Returns:
-            The (row,) delays in metres, or None if every field is at the target already. The
-            visibilities must be multiplied by exp(2πi delay / wavelength).
-        """
-        if not self._rotations:
-            return None
-        old = chunk["UVW"]
-        new = old.copy()
-        for field, matrix in self._rotations.items():
-            rows = (chunk["FIELD_ID"] == field) & np.isfinite(old).all(axis=1)
-            new[rows] = old[rows] @ matrix.T
-        chunk["UVW"] = new
-        return np.nan_to_num(old[:, 2]) - np.nan_to_num(new[:, 2])
+    Args:
+        uvw: (row, 3) in metres, about the `centres` of the (row,) fields.
+    """
+    moved = {number: centre for number, centre in centres.items() if centre != target}
+    if not moved:
+        return uvw, None
+    new = uvw.copy()
+    for number, centre in moved.items():
+        rows = (field == number) & np.isfinite(uvw).all(axis=1)
+        new[rows] = uvw[rows] @ rotation(centre, target)
+    return new, np.nan_to_num(uvw[:, 2]) - np.nan_to_num(new[:, 2])
 
 
 def check_centres(parts: Sequence[SelectedWindow], target: PhaseCentre, *, is_chosen: bool) -> None:

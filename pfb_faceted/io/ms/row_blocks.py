@@ -7,7 +7,7 @@ import numpy as np
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import IndexArray, PhaseCentre
 from pfb_faceted.core.rows import Rows
-from pfb_faceted.io.ms.rephasing import Rephaser
+from pfb_faceted.io.ms.rephasing import rephased
 from pfb_faceted.io.ms.selection import SelectedWindow
 from pfb_faceted.io.ms.weight_columns import WeightColumns
 
@@ -38,7 +38,7 @@ def read_rows(
         flags: whether to read the flags.
     """
     ms = part.ms
-    rephaser = Rephaser(part, centre) if centre else None
+    centres = {group.field: ms.phase_centre(group.field) for group in part.groups if centre}
     feeds = ["FEED1", "FEED2"] if {"FEED1", "FEED2"} <= set(ms.columns) else []
     required = ["UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", *feeds, *ms.scans.columns]
     required += ["FLAG_ROW", "FLAG"] * flags + list(dict.fromkeys(columns))
@@ -53,15 +53,16 @@ def read_rows(
                 )
         if flags:
             chunk["FLAG"][chunk["FLAG_ROW"]] = True
-        delay = rephaser.turn(chunk) if rephaser else None
+        uvw, field = chunk["UVW"], chunk["FIELD_ID"]
+        uvw, delay = rephased(uvw, field, centres, centre) if centre else (uvw, None)
         antennas = np.array([chunk["ANTENNA1"], chunk["ANTENNA2"]])
         yield Rows(
             time=chunk["TIME"],
             antennas=antennas,
             feeds=np.array([chunk[name] for name in feeds]) if feeds else 0 * antennas,
-            field=chunk["FIELD_ID"],
+            field=field,
             scan=ms.scans.keys(chunk),
-            uvw=chunk["UVW"],
+            uvw=uvw,
             delay=delay,
             channels=channels.copy(),
             frequency=part.window.frequency[channels],

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from casacore import tables
 
 
@@ -38,6 +39,12 @@ def quoted(column: str) -> str:
     return "".join(f"\\{character}" for character in column)
 
 
+def selected(table: Any, query: str) -> dict[str, Any]:
+    """Return the columns, by name, of a TaQL query in which `$1` is the table."""
+    with tables.taql(query, tables=[table]) as result:
+        return {e: result.getcol(e) if result.nrows() else np.zeros(0) for e in result.colnames()}
+
+
 def row_groups(table: Any, condition: str = "") -> list[RowGroup]:
     """Return the groups of a main table, or of its rows that meet a condition in TaQL."""
     chosen = f" WHERE {condition}" if condition else ""
@@ -45,12 +52,7 @@ def row_groups(table: Any, condition: str = "") -> list[RowGroup]:
         "SELECT FIELD_ID, DATA_DESC_ID, SCAN_NUMBER, GCOUNT() AS ROWCOUNT FROM $1"
         f"{chosen} GROUPBY FIELD_ID, DATA_DESC_ID, SCAN_NUMBER"
     )
-    if not table.nrows():
-        return []
-    with tables.taql(query, tables=[table]) as result:
-        if not result.nrows():
-            return []
-        columns = [result.getcol(name).tolist() for name in result.colnames()]
+    columns = [each.tolist() for each in selected(table, query).values()] if table.nrows() else []
     return [
         RowGroup(field, description, scan, rows, condition)
         for field, description, scan, rows in sorted(zip(*columns, strict=True))

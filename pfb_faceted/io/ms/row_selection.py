@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from casacore import tables
 from numpy.typing import NDArray
 
 from pfb_faceted.core.casa_syntax import index_mask, index_ranges, time_mask, time_text
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.pfb_store import PfbStore
-from pfb_faceted.io.ms.row_groups import RowGroup, row_groups
+from pfb_faceted.io.ms.row_groups import RowGroup, row_groups, selected
 
 # Above any antenna's number.
 _ANTENNAS = 2**16
@@ -97,8 +96,7 @@ def _baseline_condition(ms: MeasurementSet, text: str) -> str:
     # The option admits no quote, so the text cannot leave its string.
     assert not set(text) & set("'\"$\\")
     with ms.table() as table:
-        with tables.taql(query, tables=[table]) as result:
-            rows = np.sort(result.getcol("FIRST"))
+        rows = np.sort(selected(table, query)["FIRST"])
         try:
             with table.selectrows(rows) as some, some.query(f"mscal.baseline('{text}')") as chosen:
                 keys = chosen.calc(key).astype(int).tolist() if chosen.nrows() else []

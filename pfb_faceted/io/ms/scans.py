@@ -8,8 +8,9 @@ scan that has that number.
 from typing import Any
 
 import numpy as np
-from casacore import tables
 from numpy.typing import NDArray
+
+from pfb_faceted.io.ms.row_groups import selected
 
 REPEAT = 2**32
 # A scan ends at a gap of so many of the usual steps between integrations, and so many seconds.
@@ -31,10 +32,8 @@ class Scans:
         self._repeats: dict[tuple[int, int], tuple[NDArray[Any], NDArray[np.int64]]] = {}
         if table is None or not table.nrows():
             return
-        query = "SELECT SCAN_NUMBER, OBSERVATION_ID, TIME FROM $1 GROUPBY {}"
-        query = query.format("SCAN_NUMBER, OBSERVATION_ID, TIME")
-        with tables.taql(query, tables=[table]) as result:
-            columns = [result.getcol(name) for name in result.colnames()]
+        names = "SCAN_NUMBER, OBSERVATION_ID, TIME"
+        columns = list(selected(table, f"SELECT {names} FROM $1 GROUPBY {names}").values())
         order = np.lexsort(columns[::-1])
         numbers, observations, times = (column[order] for column in columns)
         is_same = (np.diff(numbers) == 0) & (np.diff(observations) == 0)

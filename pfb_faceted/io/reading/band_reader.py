@@ -48,7 +48,7 @@ class BandReader:
         tallies: for each parameter, the number of visibilities that this rank has "kept", and
             those of the unflagged ones that it left out, by their cause in LOSSES.
         weights: each part's columns of weights.
-        keeps_zeros: whether visibilities that are exactly zero count as measurements.
+        keeps_zeros: the parameters for which exact zeros count as measurements.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class BandReader:
         self._frequency = np.concatenate([part.window.frequency for part in parts])
         self._first_channels = np.cumsum([0, *(len(part.chosen) for part in parts)])
         self.weights = list(map(WeightColumns, parts))
-        self.keeps_zeros = False
+        self.keeps_zeros = ""
 
     def read(
         self, band_comms: Mapping[int, Communicator], new_storage: Callable[[], ColumnStorage]
@@ -162,7 +162,7 @@ class BandReader:
         lacks_gain = np.any([each < 0 for each in keys.values()], axis=0)
         for part, mask, tally, own in zip(parts, masks, self.tallies, collectors, strict=True):
             stokes = StokesValues(block, part, self._chains[index])
-            if not self.keeps_zeros:
+            if part.stokes not in self.keeps_zeros:
                 _leave_out(mask, stokes.is_zero(), tally, "zero")
             _leave_out(mask, stokes.is_lost() | lacks_gain, tally, "flagged_gain")
             for band, collector in own.items():
