@@ -2,9 +2,11 @@
 
 import mmap
 import os
+import resource
 import tempfile
 import weakref
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +56,10 @@ class MappedColumnStorage(ColumnStorage):
         self.folder = folder
         self.batch = batch
         self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+        # Each column of each band and Stokes parameter keeps a file open.
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
     def new(self, length: int, kind: DTypeLike) -> NDArray[Any]:
         size = max(length * np.dtype(kind).itemsize, 1)

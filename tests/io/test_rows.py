@@ -1,5 +1,7 @@
 """Blocks of rows hold what the table does, are read once, and stay known to each visibility."""
 
+import os
+import resource
 from collections import Counter
 from dataclasses import replace
 from itertools import product
@@ -100,3 +102,17 @@ def test_each_visibility_knows_its_row_and_channel(awkward, tmp_path, monkeypatc
         assert len(rows.time) == np.count_nonzero(~table["FLAG_ROW"])
         assert np.shares_memory(rows.uvw, found["I"][0].rows.uvw)
         assert not rows.uvw.flags.writeable
+
+
+def test_streaming_many_columns_outgrows_a_low_limit_on_open_files(awkward, tmp_path):
+    given = {"ms": awkward[0], "nx": SIZE, "cell_size": CELL, "nband": 16, "pol": "IQUV"}
+    settings = DirtySettings(output_filename=tmp_path / "x", **given)
+    run = ImagingRun("dirty", settings, SerialCommunicator(), "image")
+    run.load = replace(run.load, batch=1000)
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 100, limits[1]))
+    try:
+        found = run.read_all()
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert [band.count for band in found["V"].values()] == run.plans["V"].counts.tolist()
