@@ -1,5 +1,6 @@
 """The communicator interface, through which other layers use MPI without importing it."""
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -95,14 +96,10 @@ class Communicator(ABC):
         wait()
         return whole
 
-    def gather_text(self, text: str) -> list[str]:
-        """Return the texts of all ranks, on every rank. None may hold a null character."""
-        joined = self.concatenate(np.frombuffer(text.encode() + b"\0", np.uint8))
-        return [each.decode() for each in joined.tobytes().split(b"\0")[:-1]]
-
-    def broadcast_text(self, text: str) -> str:
-        """Return the root rank's text, on every rank."""
-        return self.gather_text(text)[0]
+    def gather_lists(self, own: list[Any]) -> list[Any]:
+        """Return the ranks' lists of JSON values end to end, on every rank."""
+        joined = self.concatenate(np.frombuffer(json.dumps(own).encode() + b"\n", np.uint8))
+        return [each for line in joined.tobytes().splitlines() for each in json.loads(line)]
 
     def sum_image(self, image: NDArray[np.float32]) -> NDArray[np.float32]:
         """As `sum`, in single precision. A single process gets its own array back."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pfb_faceted.core.communicator import Communicator, SerialCommunicator
+from pfb_faceted.core.geometry import Box
 from pfb_faceted.parallel.assignment import SubcubeAssignment
 
 
@@ -23,6 +24,13 @@ class SubcubeComms:
     tile_comm: Communicator
     band_comm: Communicator
     data_comm: Communicator | None = None
+
+    @classmethod
+    def alone(cls, bands: Sequence[int], image: Box) -> "SubcubeComms":
+        """Return those with which this rank by itself holds the whole image in some bands."""
+        comm = SerialCommunicator()
+        assignment = SubcubeAssignment(0, list(bands), [0], [image], [range(1)] * len(bands))
+        return cls(assignment, comm, comm, comm)
 
     @property
     def own_bands(self) -> list[int]:

@@ -1,6 +1,5 @@
 """What this rank holds of one sub-cube, and how planes travel between tiles and bands."""
 
-import json
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
@@ -9,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pfb_faceted.core.communicator import Message, SerialCommunicator, Wait
+from pfb_faceted.core.communicator import Message, Wait
 from pfb_faceted.core.cube_storage import CubeStorage
 from pfb_faceted.core.geometry import Box, Float32Array, Float64Array
 from pfb_faceted.core.planes import occupancy, squares
 from pfb_faceted.core.state import StateSlice, by_band
 from pfb_faceted.core.threads import Threads
 from pfb_faceted.operators.transforms.wavelets import LONGEST_FILTER, haloed_box
-from pfb_faceted.parallel.assignment import SubcubeAssignment, tiles_for
+from pfb_faceted.parallel.assignment import tiles_for
 from pfb_faceted.parallel.communicators import SubcubeComms
 from pfb_faceted.parallel.halos import Halo, transfer
 
@@ -57,17 +56,7 @@ class Partition:
         self.whole = self.image
         self.storage = storage or CubeStorage()
         self.zeros = self.storage.zeros
-        if subcube_comms is None:
-            assignment = SubcubeAssignment(
-                index=0,
-                bands=list(range(self.nband)),
-                ranks=[0],
-                tiles=[self.image],
-                band_ranks=[range(1)] * self.nband,
-            )
-            subcube_comms = SubcubeComms(
-                assignment, SerialCommunicator(), SerialCommunicator(), SerialCommunicator()
-            )
+        subcube_comms = subcube_comms or SubcubeComms.alone(range(self.nband), self.image)
         self.threads = threads or Threads()
         self.assignment = subcube_comms.assignment
         self.own_bands = subcube_comms.own_bands
@@ -103,9 +92,8 @@ class Partition:
         """Return the data workers' JSON values, on the other ranks too."""
         if not self._data_comm:
             return fields
-        text = json.dumps(fields) if self.comm.rank == self.comm.size - 1 else ""
-        shared = self.comm.concatenate(np.frombuffer(text.encode(), np.uint8))
-        return dict(json.loads(shared.tobytes()))
+        (shared,) = self.comm.gather_lists([fields] * (self.comm.rank == self.comm.size - 1))
+        return dict(shared)
 
     def new_planes(self) -> Float32Array:
         """Return (own band, y, x) zeros."""

@@ -3,19 +3,17 @@
 import logging
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pfb_faceted.core.errors import OptionError, StoppedError
-from pfb_faceted.core.geometry import Box
 from pfb_faceted.io.images.source_list import SOURCE_LIST
-from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.pipeline.driver import Digest, Driver, MustStop
 from pfb_faceted.pipeline.earlier_run import finished_summary
-from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.endings import Endings
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress, Result
 from pfb_faceted.pipeline.resuming import identity_of
@@ -32,50 +30,12 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-def warn_of_ending(excess: float, source_left: float) -> None:
-    """Say why a solve is not called converged.
-
-    Args:
-        excess: the rms of its errors over the noise, if that is far above one; otherwise zero.
-        source_left: as `ImageWriter.source_left`.
-    """
-    cause = ""
-    if excess:
-        cause = (
-            f": its residual stays {excess:.2g} times the noise, as with calibration errors,"
-            " too few bands or sky that the image or the mask leaves out"
-        )
-    elif source_left:
-        cause = (
-            f": a source of {source_left:.0f} times the rms is left in the residual, as with"
-            " calibration errors, a negative or variable source or too tight a mask"
-        )
-    log.warning("The solve did not converge%s; look at the residual before using the model.", cause)
-
-
-def tell_of_signs(signed: Sequence[tuple[Sequence[int], Box]]) -> list[dict[str, Any]]:
-    """Log the bands and boxes in which positivity was lifted, and return them for the summary."""
-    if signed:
-        middles = sorted({((b.left + b.right) // 2, (b.top + b.bottom) // 2) for _, b in signed})
-        places = "; ".join(f"{x},{y}" for x, y in middles[:3])
-        log.info(
-            "The data demand negative flux around pixel %s%s, so positivity is lifted there in band"
-            " %s; --positivity on would keep it.",
-            places,
-            f" and {len(middles) - 3} more" * (len(middles) > 3),
-            as_ranges(band for bands, _ in signed for band in bands),
-        )
-    return [
-        {"bands": as_ranges(bands), "rows": [box.top, box.bottom], "columns": [box.left, box.right]}
-        for bands, box in signed
-    ]
-
-
 class Deconvolution(ABC):
     """Construction refuses what can be refused before any data are read."""
 
     def __init__(self, run: ImagingRun, settings: Deconvolving) -> None:
         self.run = run
+        self.endings = Endings(run)
         self.prediction = _prediction(settings, run)
         self.start_and_mask = start_and_mask_of(settings, run.plan)
         self.identity = identity_of(run.command, settings, run.plan, self.start_and_mask)
@@ -105,12 +65,12 @@ class Deconvolution(ABC):
         self.visibilities = self.run.read_all()
 
     @abstractmethod
-    def solve(self, writer: ImageWriter, progress: Progress) -> None:
+    def solve(self, progress: Progress) -> None:
         """Run this rank's solves through `driver`, and add their bands to the images."""
 
     @abstractmethod
-    def report(self, writer: ImageWriter) -> dict[str, Any]:
-        """Return what the summary says of the solve."""
+    def report(self) -> dict[str, Any]:
+        """Return what the summary says of the solves besides their `endings`."""
 
     def go(self, progress: Progress) -> Result:
         """Write the outputs and then any column, while no other run can touch them."""
@@ -144,13 +104,13 @@ class Deconvolution(ABC):
             facts = {"resumed": self.resumes, "data_checksum": self._data_checksum()}
             if not self.resumes:
                 self.driver.remove_checkpoints()
-            self._solve_or_stop(writer, progress)
+            self._solve_or_stop(progress)
             progress(1, "writing")
-            result = run.finish(writer, lambda: self.report(writer) | facts)
+            result = run.finish(writer, lambda: self.endings.report() | self.report() | facts)
         self.driver.remove_checkpoints()
         return result
 
-    def _solve_or_stop(self, writer: ImageWriter, progress: Progress) -> None:
+    def _solve_or_stop(self, progress: Progress) -> None:
         done = 0.0
 
         def tell(share: float, status: str) -> None:
@@ -161,7 +121,7 @@ class Deconvolution(ABC):
         with self.driver.stopper.catching_signals():
             has_stopped = False
             try:
-                self.solve(writer, tell)
+                self.solve(tell)
             except MustStop:
                 has_stopped = True
             if self.run.world.sum(has_stopped):
@@ -177,7 +137,7 @@ class Deconvolution(ABC):
             for stokes, source in self._sources.items()
             for band, (count, checksum) in (source.digests or {}).items()
         ]
-        lines = set("\n".join(self.run.world.gather_text("\n".join(own))).split("\n")) - {""}
+        lines = set(self.run.world.gather_lists(own))
         return f"{zlib.crc32(repr((sorted(lines), self.identity['mask'])).encode()):08x}"
 
     def _tell_time(self) -> None:

@@ -1,11 +1,10 @@
 """The one driver, which builds, resumes, iterates and saves every solve of a run."""
 
-import json
 import logging
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.errors import OutputError, remedy_for
@@ -216,15 +215,10 @@ def on_root(world: Communicator, task: Callable[[], Value]) -> Value:
         outcome = [task()] if world.is_root else []
     except MustStop:
         outcome = []
-    shared: list[Value] = gathered(world, outcome)
+    shared: list[Value] = world.gather_lists(outcome)
     if not shared:
         raise MustStop
     return shared[0]
-
-
-def gathered(world: Communicator, own: list[Any]) -> list[Any]:
-    """Return the ranks' lists of JSON values end to end, on every rank."""
-    return [each for text in world.gather_text(json.dumps(own)) for each in json.loads(text)]
 
 
 def part_of(tell: Progress, start: float, end: float, label: str = "") -> Progress:

@@ -90,7 +90,9 @@ class Fit:
         empty = {"finished": True, "converged": True, "noise": [0.0] * problem.partition.nband}
         self.state = method.state_type.from_stored(beginning.state if problem.size else empty)
         if self.state.finished:
-            self.bands = [blank_result(problem, i) for i in range(len(problem.partition.own_bands))]
+            self.bands = [
+                _blank_result(problem, i) for i in range(len(problem.partition.own_bands))
+            ]
             return
         tell(self.progress, self.status)
         problem.carried = beginning.model
@@ -111,7 +113,7 @@ class Fit:
             self.bands = [
                 solver.result(index, plane)
                 if index in problem.bands
-                else replace(blank_result(problem, index), sky=Sky({0: plane}))
+                else replace(_blank_result(problem, index), sky=Sky({0: plane}))
                 for index, plane in enumerate(solver.planes())
             ]
             self._solver = None
@@ -129,7 +131,7 @@ class Fit:
         yield from self._kept()
 
 
-def blank_result(problem: Problem, index: int) -> BandResult:
+def _blank_result(problem: Problem, index: int) -> BandResult:
     """Return a result of zeros, for the band at an index in `partition.own_bands`."""
     sky = Sky({0: np.zeros(problem.grid.shape, np.float32)})
     if (band := problem.bands.get(index)) is None:

@@ -1,27 +1,23 @@
 """The solves of `hypersara`, `sara` and `calibrate`: in each sub-cube I, then Q and U, then V."""
 
-import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Box, Float64Array
+from pfb_faceted.core.geometry import Float64Array
 from pfb_faceted.core.measured_components import MeasuredComponents
 from pfb_faceted.parallel.communicators import SubcubeComms
 from pfb_faceted.pipeline.catalogue import Catalogue
-from pfb_faceted.pipeline.deconvolution import Deconvolution, tell_of_signs, warn_of_ending
-from pfb_faceted.pipeline.driver import Digest, gathered, part_of
+from pfb_faceted.pipeline.deconvolution import Deconvolution
+from pfb_faceted.pipeline.driver import Digest, part_of
 from pfb_faceted.pipeline.fit import Method, method_of
-from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import CalibrateSettings, HyperSaraSettings, SaraSettings
-from pfb_faceted.solvers.constants import NOISY
 from pfb_faceted.solvers.hypersara.states import MajorCycleState, PatchState
 from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem
 from pfb_faceted.solvers.state import SolverState
@@ -29,8 +25,6 @@ from pfb_faceted.solvers.state import SolverState
 if TYPE_CHECKING:
     from pfb_faceted.pipeline.calibration import Calibration
     from pfb_faceted.solvers.polarisation.guide import Guide, PolarisedState
-
-log = logging.getLogger(__name__)
 
 
 class SubcubeDeconvolution(Deconvolution):
@@ -52,13 +46,12 @@ class SubcubeDeconvolution(Deconvolution):
         self._catalogue = Catalogue(run.plan, run.pol)
         if smooth := run.smooth_models.get("I"):
             self._catalogue.listed = smooth.listed
-        self._endings: list[dict[str, Any]] = []
         # The solver's exact passes, summed over the bands that have data, and those bands' number.
         self._passes = np.zeros(2)
-        # The bands and the box of each place at which positivity was lifted.
-        self._signed: list[tuple[list[int], list[int]]] = []
+        # The sum of the inverse variances of the bands' images.
+        self._precision = 0.0
 
-    def solve(self, writer: ImageWriter, progress: Progress) -> None:
+    def solve(self, progress: Progress) -> None:
         run = self.run
         if self._calibration:
             self._calibration.choose_intervals(self.visibilities)
@@ -176,63 +169,26 @@ class SubcubeDeconvolution(Deconvolution):
         with_data = problem.total([len(problem.bands)])
         if not problem.partition.comm.is_root:
             return
-        keys = "converged", "diverged", "cycles", "misfit", "history"
-        ending = {"bands": bands} | {key: getattr(state, key) for key in keys}
+        more: dict[str, Any] = {"misfit": state.misfit}
         if group == "I":
             self._passes += [passes, with_data]
-            self._signed += [(bands, box) for box in getattr(state, "signed", ())]
-            ending |= {
-                "iterations": state.iterations,
+            self.endings.signed += [(bands, box) for box in getattr(state, "signed", ())]
+            more |= {
                 "error_level": getattr(state, "calibration_noise_factor", 1.0),
                 "adaptations": getattr(state, "adaptations", 0),
                 "diffuse_share": _diffuse_share(state, problem),
             }
+            self._precision += sum((problem.unit * each) ** -2 for each in state.noise if each)
         for at, stokes in enumerate(group):
             noise = [problem.unit * each for each in state.noise[at :: len(group)]]
-            self._endings.append({"stokes": stokes, "noise": noise} | ending)
+            self.endings.note(state, bands, noise, stokes=stokes, **more)
 
-    def report(self, writer: ImageWriter) -> dict[str, Any]:
-        run = self.run
-        endings = sorted(gathered(run.world, self._endings), key=itemgetter("stokes", "bands"))
-        for each in endings:
-            left = self._source_left(run.writers.get(each["stokes"], writer), each["bands"])
-            each["converged"] = each["converged"] and not (self._excess(each) or left)
-        converged = all(each["converged"] for each in endings)
-        if diverged := any(each["diverged"] for each in endings):
-            log.warning(
-                "The solve diverged, and the model is its best iterate; raise --regularisation."
-            )
-        elif not converged:
-            bands = range(len(run.plan.bands))
-            left = max(self._source_left(each, bands) for each in run.writers.values())
-            warn_of_ending(max(map(self._excess, endings)), left)
-        subcubes = [each for each in endings if each["stokes"] == "I"]
-        facts = {"converged": converged, "diverged": diverged, "subcubes": subcubes}
-        if polarised := endings[len(subcubes) :]:
-            facts["polarised_subcubes"] = polarised
-        signed = [(bands, Box(*box)) for bands, box in gathered(run.world, self._signed)]
-        passes, with_data = run.world.sum(self._passes).tolist()
-        facts |= {"signed": tell_of_signs(signed), "exact_passes": passes / max(with_data, 1)}
-        mfs_noise = None
-        if self._settings.full_source_list:
-            noise = np.concatenate([each["noise"] for each in subcubes])
-            mfs_noise = float(np.sum(noise[noise > 0] ** -2.0) ** -0.5)
-        facts |= self._catalogue.finish(run, mfs_noise)
+    def report(self) -> dict[str, Any]:
+        passes, with_data, precision = self.run.world.sum([*self._passes, self._precision]).tolist()
+        mfs_noise = precision**-0.5 if self._settings.full_source_list else None
+        facts = self._catalogue.finish(self.run, mfs_noise)
+        facts["exact_passes"] = passes / max(with_data, 1)
         return facts | ({"gains": self._calibration.write()} if self._calibration else {})
-
-    def _source_left(self, writer: ImageWriter, bands: Iterable[int]) -> float:
-        """A smooth model is meant to leave a line in some bands, so only their mean then tells."""
-        return writer.source_left(() if self.run.smooth_models else bands)
-
-    def _excess(self, ending: dict[str, Any]) -> float:
-        """Return the rms of a solve's errors over the noise, or zero unless that is far above one.
-
-        Errors that are alike along a baseline raise the image's noise more than they raise χ². The
-        published solver's misfit is over its bounds, and says nothing of either.
-        """
-        misfit, level = ending["misfit"], ending.get("error_level", 1.0)
-        is_far = max(misfit, level) > NOISY and self._settings.solver != "pdfb"
-        return max(misfit**0.5, level) if is_far else 0.0
 
 
 def _diffuse_share(state: SolverState, problem: Problem) -> float:

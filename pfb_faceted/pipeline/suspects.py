@@ -1,6 +1,5 @@
 """Naming the data that a solve has weighed far up or down, or that disagree with the rest."""
 
-import json
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
@@ -187,8 +186,7 @@ class Suspects:
 
     def gathered(self, world: Communicator) -> list[dict[str, Any]]:
         """Return all the ranks' suspects by band, as the summary has them. Collective."""
-        texts = world.gather_text(json.dumps([asdict(each) for each in self._found]))
-        found = [each for text in texts for each in json.loads(text)]
+        found = world.gather_lists([asdict(each) for each in self._found])
         return sorted(found, key=lambda each: each["band"])
 
     def odd_bands(self, world: Communicator) -> Iterator[tuple[str, str]]:

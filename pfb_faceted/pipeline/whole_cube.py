@@ -10,10 +10,9 @@ from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.operators.transforms.convolution import Convolution, centred
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.band_images import BandFacts, BandImages
-from pfb_faceted.pipeline.deconvolution import Deconvolution, warn_of_ending
+from pfb_faceted.pipeline.deconvolution import Deconvolution
 from pfb_faceted.pipeline.driver import Digest
-from pfb_faceted.pipeline.fit import Beginning, Held, blank_result
-from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.fit import Beginning, Held
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.planning.data_sources import DirtyCubeSource
@@ -89,27 +88,19 @@ class _Muffin(Deconvolution):
             "tikhonov": solver.objective.tikhonov,
             "tuning": (np.reshape(state.tuning, (-1, 4)) * units).tolist(),
         }
-        self.ending: dict[str, Any] = {
-            "bands": held.partition.assignment.bands,
-            **{
-                key: getattr(state, key) for key in ("converged", "cycles", "iterations", "history")
-            },
-            "noise": [data.unit * each for each in state.noise],
-        }
+        self.noise = data.unit * np.array(state.noise)
+        if held.partition.comm.is_root:
+            self.endings.note(state, held.partition.assignment.bands, self.noise.tolist())
         return [solver.plane(index) for index in range(len(bands))]
 
-    def report(self, writer: ImageWriter) -> dict[str, Any]:
-        source_left = writer.source_left(range(len(writer.facts)))
-        converged = self.ending["converged"] = self.ending["converged"] and not source_left
-        if not converged:
-            warn_of_ending(0, source_left)
-        return {"converged": converged, "subcubes": [self.ending], "muffin": self.facts}
+    def report(self) -> dict[str, Any]:
+        return {"muffin": self.facts}
 
 
 class FromMeasurementSets(_Muffin):
     """MUFFIN on visibilities, with major cycles."""
 
-    def solve(self, writer: ImageWriter, progress: Progress) -> None:
+    def solve(self, progress: Progress) -> None:
         from pfb_faceted.solvers.muffin.cube_data import VisibilityData
 
         (comms,) = self.run.own_subcubes
@@ -119,15 +110,12 @@ class FromMeasurementSets(_Muffin):
             data = VisibilityData(problem)
             digests = [self.digest("I", band) for band in comms.own_bands]
             planes = self._model(problem, data, digests, progress)
-        results = []
-        for index, plane in enumerate(planes):
-            band = data.bands.get(index)
-            if band:
-                weights = band.weights
-                results.append(BandResult(Sky({0: plane}), weights.weight, weights.report))
-            else:
-                results.append(blank_result(problem, index))
-        self.add_images(problem, "I", results.__getitem__)
+
+        def result_of(index: int) -> BandResult:
+            weights = data.bands[index].weights
+            return BandResult(Sky({0: planes[index]}), weights.weight, weights.report)
+
+        self.add_images(problem, "I", result_of)
 
 
 class FromImages(_Muffin):
@@ -147,7 +135,7 @@ class FromImages(_Muffin):
                 f"Every band of {self.settings.dirty[0]} or its PSF is blank; check them."
             )
 
-    def solve(self, writer: ImageWriter, progress: Progress) -> None:
+    def solve(self, progress: Progress) -> None:
         from pfb_faceted.solvers.muffin.cube_data import ImageData
 
         partition = self.partition
@@ -158,7 +146,7 @@ class FromImages(_Muffin):
             log.info("Taking --edges %s and --noise-colour %s.", data.edges, data.colour)
             self.facts |= {"edges": data.edges, "noise_colour": data.colour}
             models = self._model(data, data, digests, progress)
-        noise = np.array(self.ending["noise"])
+        noise = self.noise
         typical = np.median(noise[noise > 0])
 
         def add(index: int) -> None:
@@ -180,7 +168,7 @@ class FromImages(_Muffin):
                 "model": unit * models[index],
                 "residual": residual,
             }
-            writer.add(band, BandImages(planes, facts))
+            self.run.writers["I"].add(band, BandImages(planes, facts))
 
         with self.run.timing("imaging"):
             if partition.band_comm.is_root:

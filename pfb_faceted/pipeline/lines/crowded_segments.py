@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
+from pfb_faceted.pipeline.deconvolution import Deconvolution
 from pfb_faceted.pipeline.driver import on_root
-from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.lines.cube import HeldBands, LineCube
 from pfb_faceted.pipeline.lines.line_free_bands import Crowding
-from pfb_faceted.pipeline.lines.solves import Solves
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.solvers.lines.baseline import Baselines, through_beam
 from pfb_faceted.solvers.lines.binned_line import BinnedLine
 from pfb_faceted.solvers.lines.detection import threshold_for
+from pfb_faceted.solvers.lines.solver import LineOptions
 from pfb_faceted.solvers.lines.usable_bins import absorbed_bins, quiet_bins
 from pfb_faceted.solvers.muffin.solver import FIRST_WEIGHTS, MuffinOptions
 
@@ -53,6 +53,8 @@ class CrowdedSegments:
     at any one place it fills only some of the bins, so each turn takes most of that mean back.
 
     Args:
+        owner: has the run and its driver.
+        basis: that of the line's spatial prior.
         peak: the continuum's, over its noise.
 
     Attributes:
@@ -61,16 +63,12 @@ class CrowdedSegments:
     """
 
     def __init__(
-        self,
-        run: ImagingRun,
-        cube: LineCube,
-        solves: Solves,
-        crowding: Crowding,
-        peak: float,
+        self, owner: Deconvolution, cube: LineCube, basis: str, crowding: Crowding, peak: float
     ) -> None:
-        self._run = run
+        self._run = run = owner.run
+        self._driver = owner.driver
         self._cube = cube
-        self._solves = solves
+        self._basis = basis
         self._crowding = crowding
         self._peak = peak
         self._names = (f"turn/{number}" for number in count())
@@ -136,14 +134,13 @@ class CrowdedSegments:
         run = self._run
         bins = [self._bins[at] for at in own]
         held = self._cube.hold_bins(bins, self._peak)
-        given = self._solves.options
         spatial, spectral = (_WEIGHTS * each for each in FIRST_WEIGHTS)
         muffin = MuffinOptions(
-            basis=given.muffin.basis, first_weights=(spatial, spectral), iterations=_ITERATIONS
+            basis=self._basis, first_weights=(spatial, spectral), iterations=_ITERATIONS
         )
-        options = replace(given, muffin=muffin, positivity="on", common_variance=1 / len(bins))
+        options = LineOptions(muffin, "on", common_variance=1 / len(bins))
         with run.timing("solving"):
-            solver = self._solves.solve(name, held, options, tell)
+            solver = held.solve(self._driver, name, options, tell)
             noise = held.unit * np.array(solver.state.noise)
             model = np.float32(held.unit) * solver.model
             return model, self._correct(model, held, noise, own)

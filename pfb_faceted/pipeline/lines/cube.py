@@ -5,18 +5,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.geometry import Float32Array
-from pfb_faceted.parallel.assignment import SubcubeAssignment
-from pfb_faceted.parallel.communicators import SubcubeComms
 from pfb_faceted.parallel.partition import Partition
-from pfb_faceted.pipeline.image_writer import ImageWriter
-from pfb_faceted.pipeline.imaging_run import ImagingRun
+from pfb_faceted.pipeline.driver import Driver
+from pfb_faceted.pipeline.fit import Beginning
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.solvers.lines.binned_line import BinnedLine
 from pfb_faceted.solvers.lines.channel import Channel
 from pfb_faceted.solvers.lines.continuum import Continuum
 from pfb_faceted.solvers.lines.scales import Mask
+from pfb_faceted.solvers.lines.solver import LineOptions, LineSolver, LineState
 
 Outcome = TypeVar("Outcome")
 
@@ -53,7 +51,17 @@ class HeldBands:
     unit: float
     allowed: Callable[[int], Mask] | None
     digests: list[tuple[int, int]]
-    add: Callable[[ImageWriter, int, Float32Array], None] | None = None
+    add: Callable[[int, Float32Array], None] | None = None
+
+    def solve(self, driver: Driver, name: str, options: LineOptions, tell: Progress) -> LineSolver:
+        """Return the finished solver of these bands, whose checkpoint has that name."""
+
+        def build(beginning: Beginning) -> LineSolver:
+            state = LineState.from_stored(beginning.state)
+            data = self.partition, self.channels, self.unit, self.allowed
+            return LineSolver(*data, options, state, beginning.fill)
+
+        return driver.solve(name, self, self.digests, build, tell)
 
 
 class LineCube(ABC):
@@ -107,12 +115,3 @@ class LineCube(ABC):
     @abstractmethod
     def report(self) -> dict[str, Any]:
         """Stage any further outputs, and return the entries for the summary."""
-
-
-def own_comms(run: ImagingRun, bands: Sequence[int]) -> SubcubeComms:
-    """Return the communicators with which this rank alone holds some bands."""
-    assignment = SubcubeAssignment(
-        0, list(bands), [0], [run.plan.grid.box], [range(1)] * len(bands)
-    )
-    alone = SerialCommunicator()
-    return SubcubeComms(assignment, alone, alone, alone)

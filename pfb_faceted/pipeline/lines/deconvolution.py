@@ -1,17 +1,15 @@
 """The steps of `muffin`: find the line-free bands, fit the continuum, tune, and solve each run."""
 
 import logging
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pfb_faceted.core.communicator import SerialCommunicator
-from pfb_faceted.core.geometry import Box
 from pfb_faceted.io.ms.selection import as_ranges
-from pfb_faceted.pipeline.deconvolution import Deconvolution, tell_of_signs, warn_of_ending
-from pfb_faceted.pipeline.driver import MustStop, gathered, on_root, part_of
-from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.deconvolution import Deconvolution
+from pfb_faceted.pipeline.driver import MustStop, on_root, part_of
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.planning.data_sources import ReducedSource
@@ -41,17 +39,11 @@ class LineDeconvolution(Deconvolution):
         super().__init__(run, settings)
         self.settings = settings
         self._facts: dict[str, Any] = {}
-        self._endings: list[dict[str, Any]] = []
-        self._signed: list[list[int]] = []
+        self._common_variance = 0.0
 
     def read(self) -> None:
         from pfb_faceted.pipeline.lines.line_free_bands import look_through
-        from pfb_faceted.pipeline.lines.solves import Solves
-        from pfb_faceted.pipeline.whole_cube import muffin_options
-        from pfb_faceted.solvers.lines.solver import LineOptions
 
-        options = LineOptions(muffin_options(self.settings), self.settings.positivity)
-        self._solves = Solves(self.driver, options)
         self._cube = self._open()
         self._look = self._cube.first_look(lambda imager: look_through(self.run, imager))
 
@@ -60,7 +52,7 @@ class LineDeconvolution(Deconvolution):
         if settings.dirty:
             from pfb_faceted.pipeline.lines.image_cube import ImageCube
 
-            return ImageCube(self.run, settings, self._solves, self.start_and_mask.mask)
+            return ImageCube(self.run, settings, self.driver, self.start_and_mask.mask)
         from pfb_faceted.pipeline.lines.visibility_cube import VisibilityCube
 
         options = HyperSaraOptions(
@@ -70,7 +62,7 @@ class LineDeconvolution(Deconvolution):
         )
         return VisibilityCube(self.run, self.driver, self.start_and_mask, options)
 
-    def solve(self, writer: ImageWriter, progress: Progress) -> None:
+    def solve(self, progress: Progress) -> None:
         self._fit_continuum(part_of(progress, 0, _BEFORE_TUNING, "continuum, "))
         options = self._tune(part_of(progress, _BEFORE_TUNING, _BEFORE_RUNS, "tuning, "))
         run = self.run
@@ -84,7 +76,7 @@ class LineDeconvolution(Deconvolution):
                 raise MustStop
             label = f"bands {as_ranges(runs[index].kept)}, "
             tell = part_of(progress, shares[done], shares[done + 1], label)
-            self._solve_run(f"line/{index}", runs[index], options, writer, tell)
+            self._solve_run(f"line/{index}", runs[index], options, tell)
 
     def _fit_continuum(self, tell: Progress) -> None:
         """Fit it if there is one."""
@@ -101,8 +93,7 @@ class LineDeconvolution(Deconvolution):
         if is_doubtful and self._cube.continuum:
             self._look = look_through(self.run, self._cube.dirty_bands, is_bright=look.is_bright)
             groups = self._fit_again(groups, look.peak, tell)
-        common_variance = 1 / min(map(len, groups))
-        self._solves.options = replace(self._solves.options, common_variance=common_variance)
+        self._common_variance = 1 / min(map(len, groups))
         self._facts["line_free"] = as_ranges(band for group in groups for band in group)
         log.info("Fitted the continuum to band %s.", self._facts["line_free"])
 
@@ -115,7 +106,7 @@ class LineDeconvolution(Deconvolution):
         crowding = Crowding(**self.driver.settled("turn/0", "crowding", asdict(look.crowding)))
         if crowding.segments:
             log.info("Few bands are free of lines, so line and continuum are fitted by turns.")
-            turns = CrowdedSegments(self.run, self._cube, self._solves, crowding, peak)
+            turns = CrowdedSegments(self, self._cube, self.settings.basis, crowding, peak)
             turns.fit(tell)
             if not turns.is_sure:
                 log.warning(
@@ -153,21 +144,32 @@ class LineDeconvolution(Deconvolution):
 
     def _tune(self, tell: Progress) -> "LineOptions":
         """Return the options with the weights for all runs."""
-        from pfb_faceted.pipeline.lines.solves import with_tuning
-        from pfb_faceted.solvers.lines.solver import TUNED_BANDS
+        from pfb_faceted.pipeline.whole_cube import muffin_options
+        from pfb_faceted.solvers.lines.solver import TUNED_BANDS, LineOptions
 
         run = self.run
+        muffin = muffin_options(self.settings)
+        options = LineOptions(
+            muffin, self.settings.positivity, common_variance=self._common_variance
+        )
         nband = len(run.plan.bands)
         first = min(max(self._look.fullest - TUNED_BANDS // 2, 0), max(nband - TUNED_BANDS, 0))
         first = self.driver.settled("tuning", "first_tuned_band", first)
 
-        def tune() -> dict[str, Any]:
+        def tune() -> tuple[float, float, dict[str, Any]]:
             held = self._cube.hold(range(first, min(first + TUNED_BANDS, nband)))
             with run.timing("solving"):
-                return self._solves.tune(held, tell)
+                state = held.solve(self.driver, "tuning", replace(options, tunes=True), tell).state
+            return held.unit, state.tuned_noise, state.tuned
 
-        tuned = on_root(run.world, tune) if self.settings.is_tuned else {}
-        options = with_tuning(self._solves.options, tuned)
+        # Bands without a line leave nothing tuned.
+        unit, noise, tuned = on_root(run.world, tune) if self.settings.is_tuned else (1, 0, {})
+        if tuned:
+            first_noise, second_noise = (
+                unit * noise * (given is None or muffin.tune_given) for given in muffin.weights
+            )
+            muffin = replace(muffin, weights=tuple(unit * each for each in tuned["weights"]))
+            options = replace(options, muffin=muffin, tuned_noise=(first_noise, second_noise))
         spatial, spectral = options.muffin.weights
         if spatial is not None and spectral is not None:
             log.info(
@@ -177,17 +179,14 @@ class LineDeconvolution(Deconvolution):
             "spatial_weight": spatial,
             "spectral_weight": spectral,
             "tikhonov": options.muffin.tikhonov or 0.0,
-            "tuning": tuned.get("tuning", []),
+            "tuning": [
+                [at, unit * a, unit * b, unit**2 * r] for at, a, b, r in tuned.get("tuning", ())
+            ],
         }
         return options
 
     def _solve_run(
-        self,
-        name: str,
-        line_run: LineRun,
-        options: "LineOptions",
-        writer: ImageWriter,
-        tell: Progress,
+        self, name: str, line_run: LineRun, options: "LineOptions", tell: Progress
     ) -> None:
         """Solve a run and add its bands."""
         run = self.run
@@ -195,41 +194,26 @@ class LineDeconvolution(Deconvolution):
         tell(0, "reading")
         held = self._cube.hold(solved)
         with run.timing("solving"):
-            solver = self._solves.solve(name, held, options, tell)
+            solver = held.solve(self.driver, name, options, tell)
         places = [solved.index(band) for band in kept]
 
         def add(index: int) -> None:
             assert held.add
-            held.add(writer, index, solver.model[index])
+            held.add(index, solver.model[index])
             run.storage.release()
 
         with run.timing("imaging"):
             run.threads.map(add, [index for index in places if index in held.channels])
-            writer.write_ends_within(kept)
+            run.writers["I"].write_ends_within(kept)
         state = solver.state
-        keys = "converged", "cycles", "iterations", "history", "rounds", "voxel_iterations"
-        self._endings.append(
-            {"bands": list(kept), "noise": [held.unit * state.noise[index] for index in places]}
-            | {key: getattr(state, key) for key in keys}
-        )
+        noise = [held.unit * state.noise[index] for index in places]
+        more = {"rounds": state.rounds, "voxel_iterations": state.voxel_iterations}
+        self.endings.note(state, kept, noise, **more)
         for indices, box in solver.signed_boxes:
-            first = max(solved[indices[0]], kept[0])
-            last = min(solved[indices[-1]], kept[-1])
-            if first <= last:
-                self._signed.append([first, last + 1, box.top, box.bottom, box.left, box.right])
+            if bands := [
+                band for band in kept if solved[indices[0]] <= band <= solved[indices[-1]]
+            ]:
+                self.endings.signed.append((bands, astuple(box)))
 
-    def report(self, writer: ImageWriter) -> dict[str, Any]:
-        world = self.run.world
-        subcubes = sorted(gathered(world, self._endings), key=lambda each: each["bands"])
-        for each in subcubes:
-            each["converged"] = each["converged"] and not writer.source_left(each["bands"])
-        converged = all(each["converged"] for each in subcubes)
-        if not converged:
-            warn_of_ending(0, writer.source_left(range(len(writer.facts))))
-        signed = [(range(*row[:2]), Box(*row[2:])) for row in sorted(gathered(world, self._signed))]
-        return self._cube.report() | {
-            "converged": converged,
-            "subcubes": subcubes,
-            "signed": tell_of_signs(signed),
-            "muffin": self._facts | self._cube.facts,
-        }
+    def report(self) -> dict[str, Any]:
+        return self._cube.report() | {"muffin": self._facts | self._cube.facts}

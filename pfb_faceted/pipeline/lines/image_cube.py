@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,20 +10,12 @@ import numpy as np
 from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.operators.transforms.convolution import centred
+from pfb_faceted.parallel.communicators import SubcubeComms
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.pipeline.band_images import BandFacts, BandImages
-from pfb_faceted.pipeline.driver import on_root
-from pfb_faceted.pipeline.image_writer import ImageWriter
+from pfb_faceted.pipeline.driver import Driver, on_root
 from pfb_faceted.pipeline.imaging_run import ImagingRun
-from pfb_faceted.pipeline.lines.cube import (
-    DirtyBand,
-    HeldBands,
-    Imager,
-    LineCube,
-    Outcome,
-    own_comms,
-)
-from pfb_faceted.pipeline.lines.solves import Solves
+from pfb_faceted.pipeline.lines.cube import DirtyBand, HeldBands, Imager, LineCube, Outcome
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.pipeline.start_and_mask import Mask, common_mask
 from pfb_faceted.planning.data_sources import DirtyCubeSource
@@ -31,6 +23,7 @@ from pfb_faceted.settings import MuffinSettings
 from pfb_faceted.solvers.lines.binned_line import BinnedLine
 from pfb_faceted.solvers.lines.continuum import Continuum, combination
 from pfb_faceted.solvers.lines.image_channel import ImageChannel, ImageKind
+from pfb_faceted.solvers.lines.solver import LineOptions
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, chosen_kinds, digest_of
 from pfb_faceted.solvers.muffin.solver import FIRST_WEIGHTS, MuffinOptions
 
@@ -56,13 +49,13 @@ class ImageCube(LineCube):
     """Dirty images with their PSFs. The continuum is MUFFIN's model of the groups' mean images."""
 
     def __init__(
-        self, run: ImagingRun, settings: MuffinSettings, solves: Solves, mask: Mask | None
+        self, run: ImagingRun, settings: MuffinSettings, driver: Driver, mask: Mask | None
     ) -> None:
         source = run.plan.data_source
         assert isinstance(source, DirtyCubeSource)
         self._run = run
         self._settings = settings
-        self._solves = solves
+        self._driver = driver
         self._mask = mask
         self._source = source
         self._frequencies: list[float] = run.plan.bands.centre.tolist()
@@ -189,7 +182,9 @@ class ImageCube(LineCube):
     def _partition(self, bands: Sequence[int]) -> Partition:
         run = self._run
         shape = len(bands), *run.plan.grid.shape
-        return Partition(shape, run.threads, own_comms(run, bands), run.storage)
+        return Partition(
+            shape, run.threads, SubcubeComms.alone(bands, run.plan.grid.box), run.storage
+        )
 
     def _fit_on_root(
         self, name: str, groups: list[list[int]], progress: Progress, line: BinnedLine | None
@@ -206,14 +201,14 @@ class ImageCube(LineCube):
         channels = {at: self._channel(plane, at) for at, plane in enumerate(planes)}
         partition = self._partition(list(channels))
         held = HeldBands(partition, channels, self._unit, mask, digests)
-        given = self._solves.options
         muffin = MuffinOptions(
-            basis=given.muffin.basis,
+            basis=self._settings.basis,
             first_weights=(FIRST_WEIGHTS[0], _SMOOTHNESS * FIRST_WEIGHTS[1]),
-            iterations=given.muffin.iterations,
+            iterations=self._settings.iterations,
         )
+        options = LineOptions(muffin, self._settings.positivity)
         with self._run.timing("solving"):
-            solver = self._solves.solve(name, held, replace(given, muffin=muffin), progress)
+            solver = held.solve(self._driver, name, options, progress)
         unit = np.float32(self._unit)
         self.continuum = Continuum(np.array(frequencies), unit * solver.model)
         self._residuals = unit * np.array([each.image() for each in held.channels.values()])
@@ -246,9 +241,11 @@ class ImageCube(LineCube):
             made = self._run.threads.map(channel_of, planes)
         channels = {bands.index(band): each for band, each in zip(planes, made, strict=True)}
 
-        def add(writer: ImageWriter, index: int, line: Float32Array) -> None:
+        def add(index: int, line: Float32Array) -> None:
             band = bands[index]
-            writer.add(band, self._images(band, planes[band], channels[index], line))
+            self._run.writers["I"].add(
+                band, self._images(band, planes[band], channels[index], line)
+            )
 
         mask = self._mask
         allowed = (lambda index: mask(bands[index])) if mask else None

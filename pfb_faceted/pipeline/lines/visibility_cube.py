@@ -13,22 +13,15 @@ from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST
 from pfb_faceted.operators.measurement.operator import Operator, operator_of
 from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
+from pfb_faceted.parallel.communicators import SubcubeComms
 from pfb_faceted.pipeline.catalogue import Catalogue
 from pfb_faceted.pipeline.driver import Driver, digests_of
-from pfb_faceted.pipeline.image_writer import ImageWriter
 from pfb_faceted.pipeline.imaging_run import ImagingRun
-from pfb_faceted.pipeline.lines.cube import (
-    DirtyBand,
-    HeldBands,
-    Imager,
-    LineCube,
-    Outcome,
-    own_comms,
-)
+from pfb_faceted.pipeline.lines.cube import DirtyBand, HeldBands, Imager, LineCube, Outcome
 from pfb_faceted.pipeline.lines.grouped_data import GroupedData
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.pipeline.start_and_mask import common_mask
-from pfb_faceted.planning.data_sources import MsSource, Read
+from pfb_faceted.planning.data_sources import DataSource, MsSource, Read
 from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.lines.binned_line import BinnedLine
 from pfb_faceted.solvers.lines.continuum import CellResidual, combination
@@ -121,10 +114,9 @@ class VisibilityCube(LineCube):
         assert isinstance(self._source, MsSource)
         run = self._run
         grouped = GroupedData(self._source, groups, peak, line)
-        fitted = fit_continuum(
+        self.continuum, self._residuals, self._catalogue = fit_continuum(
             run, self._driver, self._start_and_mask, self._options, name, grouped, progress
         )
-        self.continuum, self._residuals, self._catalogue = fitted
 
     def _apparent(
         self, band: Visibilities, factors: np.ndarray, *, is_whole: bool = True
@@ -162,37 +154,29 @@ class VisibilityCube(LineCube):
             yield self._residuals[at].in_band(self._grid, band, share)
 
     def hold(self, bands: range) -> HeldBands:
-        run = self._run
-        visibilities = [*self._read(self._source.read_again, bands).values()]
-        with run.timing("solving"):
-            digests = digests_of(visibilities)
-            problem = self._driver.problem(
-                own_comms(run, bands), visibilities, self._start_and_mask
-            )
-            channels = self._channels(problem, learns_weights=self._options.learn_weights)
+        learns = self._options.learn_weights
+        problem, held = self._hold(self._source, bands, self._start_and_mask, learns_weights=learns)
 
-        def add(writer: ImageWriter, index: int, line: Float32Array) -> None:
+        def add(index: int, line: Float32Array) -> None:
             band = problem.bands[index]
-            result = self._result(band, channels[index], line)
-            run.add_band(writer, bands[index], band, result, problem.nthreads)
+            channel = held.channels[index]
+            assert isinstance(channel, VisibilityChannel)
+            result = self._result(band, channel, line)
+            self._run.add_band(self._run.writers["I"], bands[index], band, result, problem.nthreads)
 
-        allowed = problem.allowed if self._start_and_mask.mask else None
-        return HeldBands(problem.partition, channels, problem.unit, allowed, digests, add)
+        return replace(held, add=add)
 
     def hold_bins(self, bins: list[list[int]], peak: float) -> HeldBands:
         assert isinstance(self._source, MsSource)
-        comms = own_comms(self._run, range(len(bins)))
         source = GroupedData(self._source, bins, peak).source
-        visibilities = [*self._read(source.read_again, range(len(bins))).values()]
-        with self._run.timing("solving"):
-            digests = digests_of(visibilities)
-            problem = self._driver.problem(comms, visibilities, StartAndMask())
-            channels = self._channels(problem, learns_weights=False)
-        allowed = common_mask(self._start_and_mask.mask, bins, np.logical_or)
-        return HeldBands(problem.partition, channels, problem.unit, allowed, digests)
+        mask = StartAndMask(mask=common_mask(self._start_and_mask.mask, bins, np.logical_or))
+        return self._hold(source, range(len(bins)), mask, learns_weights=False)[1]
 
-    def _channels(self, problem: Problem, *, learns_weights: bool) -> dict[int, VisibilityChannel]:
-        """Return the problem's bands less the continuum."""
+    def _hold(
+        self, source: DataSource, bands: range, mask: StartAndMask, *, learns_weights: bool
+    ) -> tuple[Problem, HeldBands]:
+        """Read some bands. Return their problem, and them less the continuum."""
+        visibilities = [*self._read(source.read_again, bands).values()]
 
         def channel(index: int) -> VisibilityChannel:
             band = problem.bands[index]
@@ -201,7 +185,13 @@ class VisibilityCube(LineCube):
                 data -= term
             return VisibilityChannel(problem, index, data, learns_weights=learns_weights)
 
-        return problem.per_band(channel)
+        with self._run.timing("solving"):
+            digests = digests_of(visibilities)
+            comms = SubcubeComms.alone(bands, self._grid.box)
+            problem = self._driver.problem(comms, visibilities, mask)
+            channels = problem.per_band(channel)
+        allowed = problem.allowed if mask.mask else None
+        return problem, HeldBands(problem.partition, channels, problem.unit, allowed, digests)
 
     def _result(
         self, band: Visibilities, channel: VisibilityChannel, line: Float32Array
