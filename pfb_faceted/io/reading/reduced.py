@@ -1,6 +1,6 @@
 """The store that `reduce` writes: a manifest, and a table of cells for each band.
 
-docs/large-data.md gives the format.
+docs/formats.md gives the format.
 """
 
 import json
