@@ -1,4 +1,4 @@
-"""The store of direction-dependent gains; docs/calibration.md gives the format."""
+"""The store of direction-dependent gains; docs/formats.md gives the format."""
 
 from dataclasses import dataclass
 from pathlib import Path
