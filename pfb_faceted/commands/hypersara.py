@@ -28,7 +28,7 @@ def sara(settings: SaraSettings, progress: Progress = no_progress) -> Result:
 def deconvolve(
     command: str, settings: SaraSettings, ranks: Communicator, progress: Progress
 ) -> Result:
-    """Run `hypersara` or `sara` on the ranks of a communicator."""
+    """Run `hypersara`, `sara` or `calibrate` on the ranks of a communicator."""
     with ranks.guard():
         one = partial(deconvolve_interval, command, ranks=ranks)
         return in_intervals(command, settings, ranks, one, progress)

@@ -23,7 +23,6 @@ from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem
 from pfb_faceted.solvers.state import SolverState
 
 if TYPE_CHECKING:
-    from pfb_faceted.pipeline.calibration import Calibration
     from pfb_faceted.solvers.polarisation.guide import Guide, PolarisedState
 
 
@@ -31,17 +30,16 @@ class SubcubeDeconvolution(Deconvolution):
     """Works through this rank's sub-cubes. The root rank of each notes how its solves have ended.
 
     The solvers are imported inside methods, so that bad input is reported before kernels load.
-
-    Args:
-        calibration: solves for the gains along with I, if they are unknown.
     """
 
-    def __init__(
-        self, run: ImagingRun, settings: SaraSettings, calibration: "Calibration | None" = None
-    ) -> None:
+    def __init__(self, run: ImagingRun, settings: SaraSettings) -> None:
+        self._calibration = None
+        if isinstance(settings, CalibrateSettings):
+            from pfb_faceted.pipeline.calibration import Calibration
+
+            self._calibration = Calibration(run, settings)
         super().__init__(run, settings)
         self._settings = settings
-        self._calibration = calibration
         self._options = _options(settings, run.plan)
         self._catalogue = Catalogue(run.plan, run.pol)
         if smooth := run.smooth_models.get("I"):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from casacore import tables
 from observations import CELL, SIZE, write_set
 from oracles import cube_of
 from polarised_data import polarised_rows, source
@@ -48,9 +49,16 @@ def check(prefix, pol):
 
 def test_the_gains_of_i_correct_q_u_and_v(command, tmp_path):
     path = corrupted(tmp_path / "a.ms", by_direction=False)
-    run = command(*GIVEN, "--ms", path, "--pol", "IQUV", "--model-column", "MODEL_DATA")
+    shared = "--ms", path, "--pol", "IQUV", "--beam", "gaussian:25"
+    run = command(*GIVEN, *shared, "--model-column", "SKY")
     check(run.prefix, "IQUV")
     assert (tmp_path / f"{run.prefix}.dde/model.fits").is_file()
+    command("predict", *shared, "--model", run.prefix, "--dde-table", f"{run.prefix}.dde")
+    with tables.table(str(path), ack=False) as table:
+        data, sky, model = map(table.getcol, ("DATA", "SKY", "MODEL_DATA"))
+    assert (data - model).real.std(axis=(0, 1)).max() < 1.05 * 0.05
+    truth = polarised_rows(SOURCES, noise=1e-9)["DATA"]
+    assert np.linalg.norm(sky - truth) < 0.1 * np.linalg.norm(truth)
 
 
 @pytest.mark.slow

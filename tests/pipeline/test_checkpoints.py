@@ -12,6 +12,7 @@ from thread_ranks import finish, kill, launch, needs_mpi
 
 from pfb_faceted.cli.main import run
 from pfb_faceted.io.files import checkpoint
+from pfb_faceted.pipeline.driver import Driver
 from pfb_faceted.pipeline.stopping import Stopper
 
 # With several threads on a band, the gridder's sums come in no fixed order.
@@ -164,3 +165,12 @@ def test_a_full_disk_leaves_the_previous_checkpoint(
     assert {path: path.read_bytes() for path in tmp_path.glob("run.checkpoint/*")} == before
     resumed = command(*JOINT, *target, "--resume")
     np.testing.assert_array_equal(uninterrupted, cube_of(resumed.prefix, "model"))
+
+
+def test_a_whole_cube_that_was_solved_is_only_imaged(command, target, tmp_path, monkeypatch):
+    given = "muffin", *SERIAL, "--nband", 2, "--whole-cube", "--iterations", 20, *target
+    with monkeypatch.context() as patch:
+        patch.setattr(Driver, "remove_checkpoints", lambda _: None)
+        whole = cube_of(command(*given).prefix, "model")
+    monkeypatch.setattr(Stopper, "is_due", lambda *_: True)
+    np.testing.assert_array_equal(whole, cube_of(command(*given, "--resume").prefix, "model"))

@@ -64,7 +64,7 @@ def fit_continuum(
         catalogue.add(problem.partition, means.tolist(), measured(problem, state))
         planes = np.zeros((len(groups), *plan.grid.shape), np.float32)
         cuts, residuals = {}, {}
-        direct = [np.zeros(0)]
+        direct = []
         for index, band in problem.bands.items():
             result = result_of(index)
             residual = residual_of(plan.grid, band, result, run.threads.count)
@@ -80,7 +80,7 @@ def fit_continuum(
                     cuts[at] = true_sky(unit * cut, band.effects)
                 rest = result.sky.components
                 columns = rest.is_outside, rest.shapes, unit * rest.fluxes
-                direct.append(np.insert(np.column_stack(columns), 7, at, axis=1).ravel())
+                direct += [[*row, at] for row in np.column_stack(columns).tolist()]
                 residuals[at] = cells
     used = np.flatnonzero(means)
     all_cuts = None
@@ -90,7 +90,7 @@ def fit_continuum(
     continuum = Continuum(
         means[used],
         _shared_planes(run.world, planes[used]),
-        _components(run.world.concatenate(np.concatenate(direct)).reshape(-1, 8), used),
+        _components(np.reshape(run.world.gather_lists(direct), (-1, 8)), used),
         all_cuts,
     )
     shared = [_shared_cells(run.world, residuals.get(at)) for at in used.tolist()]
