@@ -8,7 +8,7 @@ import numpy as np
 from pfb_faceted.io.ms.field_directions import ephemeris_number, ephemeris_path
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.pfb_store import PfbStore
-from pfb_faceted.io.ms.row_groups import selected, where
+from pfb_faceted.io.ms.row_groups import where
 from pfb_faceted.io.ms.selection import SelectedWindow, as_ranges
 
 log = logging.getLogger(__name__)
@@ -35,8 +35,7 @@ def _values_in_use(ms: MeasurementSet, parts: Sequence[SelectedWindow]) -> dict[
     rows = " OR ".join(f"({where(part.groups)})" for part in parts)
     listed = ", ".join(names)
     query = f"SELECT {listed} FROM $1 WHERE NOT FLAG_ROW AND ({rows}) GROUPBY {listed}"
-    with ms.table() as table:
-        return {name: each for name, each in selected(table, query).items() if len(each)}
+    return {name: each for name, each in ms.select(query).items() if len(each)}
 
 
 def _of_telescope(ms: MeasurementSet, used: dict[str, np.ndarray]) -> Iterator[str]:

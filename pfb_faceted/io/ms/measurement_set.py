@@ -16,7 +16,7 @@ from pfb_faceted.core.errors import InputError
 from pfb_faceted.core.geometry import Float64Array, IndexArray, PhaseCentre
 from pfb_faceted.core.stokes import factors_for
 from pfb_faceted.io.ms import field_directions
-from pfb_faceted.io.ms.row_groups import RowGroup, quoted, row_groups, where
+from pfb_faceted.io.ms.row_groups import RowGroup, quoted, row_groups, selected, where
 from pfb_faceted.io.ms.scans import Scans
 from pfb_faceted.io.ms.source_table import rest_frequency_in
 from pfb_faceted.io.ms.table_folder import TableFolder, in_si
@@ -97,6 +97,11 @@ class MeasurementSet(TableFolder):
             self.groups = row_groups(table)
         self._centres: dict[tuple[str, int], PhaseCentre] = {}
 
+    def select(self, query: str) -> dict[str, Any]:
+        """Return the columns, by name, of a TaQL query in which `$1` is the main table."""
+        with self.table() as table:
+            return selected(table, query)
+
     def window(self, description: int) -> SpectralWindow:
         """Return the spectral window of a DATA_DESC_ID."""
         with self.table("DATA_DESCRIPTION") as table:
@@ -146,8 +151,7 @@ class MeasurementSet(TableFolder):
             time = None
             if self.is_moving(field):
                 query = f"SELECT GMIN(TIME) AS FIRST FROM $1 WHERE FIELD_ID == {field:d}"
-                with self.table() as table, tables.taql(query, tables=[table]) as result:
-                    time = result.getcell("FIRST", 0)
+                time = float(self.select(query)["FIRST"][0])
             with self.table("FIELD") as table:
                 found = field_directions.direction_of(table, column, field, time)
             self._centres[column, field] = found
@@ -157,10 +161,7 @@ class MeasurementSet(TableFolder):
     def antennas_in_use(self) -> list[int]:
         """Those that a cross-correlation without FLAG_ROW names."""
         query = "SELECT ANTENNA1, ANTENNA2 FROM $1 WHERE NOT FLAG_ROW GROUPBY ANTENNA1, ANTENNA2"
-        with self.table() as table, tables.taql(query, tables=[table]) as result:
-            if not result.nrows():
-                return []
-            pairs = np.array([result.getcol("ANTENNA1"), result.getcol("ANTENNA2")])
+        pairs = np.array(list(self.select(query).values()))
         return list(np.unique(pairs[:, pairs[0] != pairs[1]]).tolist())
 
     @cached_property
@@ -205,9 +206,7 @@ class MeasurementSet(TableFolder):
     @cached_property
     def timesteps(self) -> Float64Array:
         """The sorted, distinct times of all the rows, in seconds since MJD 0."""
-        query = "SELECT DISTINCT TIME FROM $1"
-        with self.table() as table, tables.taql(query, tables=[table]) as result:
-            return np.sort(result.getcol("TIME")) if result.nrows() else np.zeros(0)
+        return np.sort(self.select("SELECT DISTINCT TIME FROM $1")["TIME"])
 
     @cached_property
     def telescope(self) -> str:
@@ -221,9 +220,7 @@ class MeasurementSet(TableFolder):
 
     def times(self, groups: Sequence[RowGroup]) -> Float64Array:
         """Return the sorted, distinct times (seconds since MJD 0) of one DATA_DESC_ID's groups."""
-        query = f"SELECT DISTINCT TIME FROM $1 WHERE {where(groups)}"
-        with self.table() as table, tables.taql(query, tables=[table]) as result:
-            return np.sort(result.getcol("TIME"))
+        return np.sort(self.select(f"SELECT DISTINCT TIME FROM $1 WHERE {where(groups)}")["TIME"])
 
     def scan_spans(self, groups: Sequence[RowGroup]) -> Float64Array:
         """Return a (scan, 4) array for groups of one DATA_DESC_ID.
@@ -233,9 +230,7 @@ class MeasurementSet(TableFolder):
         """
         names = ", ".join(self.scans.columns)
         query = f"SELECT {names}, GMAX(MAX(ANTENNA1, ANTENNA2)) AS HIGHEST FROM $1"
-        query += f" WHERE {where(groups)} GROUPBY {names}"
-        with self.table() as table, tables.taql(query, tables=[table]) as result:
-            found = {name: result.getcol(name) for name in result.colnames()}
+        found = self.select(f"{query} WHERE {where(groups)} GROUPBY {names}")
         keys = self.scans.keys(found)
         spans = []
         for key in np.unique(keys).tolist():
@@ -273,7 +268,7 @@ class MeasurementSet(TableFolder):
 
         Args:
             groups: the rows to read, all of one DATA_DESC_ID.
-            columns: their names; ROWID gives the row numbers. A column that lacks cells in
+            columns: their names, to which ROWID adds the row numbers. One that lacks cells in
                 these rows is left out. But a spectrum of weights takes them from the rows' own
                 weights, and then sets `lacks_spectra`. Spectral columns are (row, channel,
                 correlation).
@@ -292,8 +287,7 @@ class MeasurementSet(TableFolder):
         is_wanted = np.isin(np.arange(count), channels)
         channel_edges = [0, *(np.flatnonzero(np.diff(is_wanted)) + 1).tolist(), count]
         runs = np.flatnonzero(is_wanted[channel_edges[:-1]]).tolist()
-        wants_row_ids = "ROWID" in columns
-        holes = {name: self.undefined_rows(groups, name) for name in columns if name != "ROWID"}
+        holes = {name: self.undefined_rows(groups, name) for name in columns}
         columns = [name for name, undefined in holes.items() if not undefined]
         patchy = [name for name in _SPECTRA if 0 < holes.get(name, 0) < total]
         spans = [(channel_edges[run], channel_edges[run + 1]) for run in runs]
@@ -324,7 +318,7 @@ class MeasurementSet(TableFolder):
                     chunk = dask.compute(blocks, scheduler="synchronous")[0]
                 for name in patchy:
                     chunk |= self._filled(name, numbers, chunk, spans)
-                yield chunk | {"ROWID": numbers} if wants_row_ids else chunk
+                yield chunk | {"ROWID": numbers}
 
     def _filled(
         self,

@@ -42,7 +42,7 @@ def read_rows(
     feeds = ["FEED1", "FEED2"] if {"FEED1", "FEED2"} <= set(ms.columns) else []
     required = ["UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", *feeds, *ms.scans.columns]
     required += ["FLAG_ROW", "FLAG"] * flags + list(dict.fromkeys(columns))
-    names = ["ROWID", *required, *(weights.names if weights else ())]
+    names = [*required, *(weights.names if weights else ())]
     for chunk in ms.chunks(part.groups, names, channels, share):
         weight = weights.of(chunk) if weights else None
         for name in ["WEIGHT"] * bool(weights and weight is None) + required:

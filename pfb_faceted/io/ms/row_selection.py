@@ -11,7 +11,7 @@ from pfb_faceted.core.casa_syntax import index_mask, index_ranges, time_mask, ti
 from pfb_faceted.core.errors import OptionError
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.pfb_store import PfbStore
-from pfb_faceted.io.ms.row_groups import RowGroup, row_groups, selected
+from pfb_faceted.io.ms.row_groups import RowGroup, row_groups
 
 # Above any antenna's number.
 _ANTENNAS = 2**16
@@ -95,8 +95,8 @@ def _baseline_condition(ms: MeasurementSet, text: str) -> str:
     query = "SELECT GFIRST(ROWNR()) AS FIRST FROM $1 GROUPBY ANTENNA1, ANTENNA2"
     # The option admits no quote, so the text cannot leave its string.
     assert not set(text) & set("'\"$\\")
+    rows = np.sort(ms.select(query)["FIRST"])
     with ms.table() as table:
-        rows = np.sort(selected(table, query)["FIRST"])
         try:
             with table.selectrows(rows) as some, some.query(f"mscal.baseline('{text}')") as chosen:
                 keys = chosen.calc(key).astype(int).tolist() if chosen.nrows() else []

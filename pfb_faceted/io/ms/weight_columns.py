@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
-from pfb_faceted.io.ms.row_groups import selected, where
+from pfb_faceted.io.ms.row_groups import where
 from pfb_faceted.io.ms.selection import SelectedWindow
 
 # The rows on which SIGMA is judged.
@@ -53,8 +53,7 @@ def _has_sigma(part: SelectedWindow) -> bool:
         return False
     step = max(part.rows // _SAMPLE, 1)
     query = f"SELECT SIGMA, WEIGHT FROM $1 WHERE {where(part.groups)} LIMIT ::{step:d}"
-    with ms.table() as table:
-        sigma, weight = selected(table, query).values()
+    sigma, weight = ms.select(query).values()
     is_valid = (sigma > 0) & np.isfinite(sigma) & (weight > 0)
     if not is_valid.any() or np.allclose(weight[is_valid] * sigma[is_valid] ** 2, 1, rtol=1e-2):
         return False
