@@ -2,12 +2,11 @@
 
 import logging
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pfb_faceted.core.errors import OptionError
-from pfb_faceted.core.geometry import Float64Array
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.io.reading.reduced import write_cells, write_manifest
 from pfb_faceted.operators.measurement.reduction import CELL, reduce_band
@@ -26,22 +25,6 @@ STORE = ".reduced"
 _SUMMARY = STORE + SUMMARY
 
 
-class _BlockRow(NamedTuple):
-    """What the summary needs of one data block. The ranks exchange these as rows of floats."""
-
-    band: float
-    kept_share: float
-    w_error: float
-    key: float
-    visibilities: float
-    cells: float
-    variance: float
-    degrees_of_freedom: float
-
-
-_BLOCK_COLUMNS = len(_BlockRow._fields)
-
-
 def reduce(settings: ReduceSettings, progress: Progress = no_progress) -> Result:
     """Write the folder PREFIX.reduced, which the imaging commands take in place of the MSs."""
     ranks = world()
@@ -54,59 +37,52 @@ def reduce(settings: ReduceSettings, progress: Progress = no_progress) -> Result
             run.outputs.staged(STORE).mkdir(exist_ok=True)
             progress(0, "reading")
             visibilities = run.read()
-            done: list[Float64Array] = []
+            done: list[tuple[int, dict[str, Any]]] = []
 
             def work(band: int) -> None:
-                done.append(_write_band(run, band, visibilities[band], settings.keep))
+                done.append((band, _write_band(run, band, visibilities[band], settings.keep)))
                 progress(len(done) / len(visibilities), "gridding")
 
             with run.timing("gridding"):
                 run.threads.map(work, visibilities)
-            own = np.vstack([np.zeros((0, _BLOCK_COLUMNS)), *done])
-            gathered = ranks.concatenate(own.ravel()).reshape(-1, _BLOCK_COLUMNS)
-            result = _finish(run, [_BlockRow(*row) for row in gathered.tolist()])
+            own = [(band, facts) for band, facts in done if visibilities[band].band_comm.is_root]
+            bands = dict(ranks.gather_lists(own))
+            result = _finish(run, [bands[band] for band in range(len(run.plan.bands))])
         log.info("Wrote %s in %.0f s.", run.outputs.final(STORE), run.run_summary.elapsed)
         return result
 
 
-def _write_band(run: Run, band: int, visibilities: Visibilities, share: float) -> Float64Array:
-    """Reduce and write one band; on its root rank, return a `_BlockRow` for each data block."""
-    folder = run.outputs.staged(STORE)
-    rows = np.zeros((0, _BLOCK_COLUMNS))
+def _write_band(run: Run, band: int, visibilities: Visibilities, share: float) -> dict[str, Any]:
+    """Reduce and write one band; on its root rank, return its entry in the manifest."""
     reduced = reduce_band(run.plan.grid, visibilities, share) if visibilities.count else None
     if not visibilities.band_comm.is_root:
-        return rows
-    write_cells(folder, band, reduced.cells if reduced else np.zeros(0, CELL))
-    if reduced is None:
-        return rows
-    blocks = visibilities.blocks
-    cells = np.bincount(reduced.cells["block"], minlength=len(blocks))
-    columns = [blocks.keys, blocks.counts, cells, reduced.variances, reduced.degrees_of_freedom]
-    return np.column_stack(np.broadcast_arrays(band, reduced.share, reduced.w_error, *columns))
-
-
-def _describe_band(run: Run, band: int, all_rows: list[_BlockRow]) -> dict[str, Any]:
-    bands = run.plan.bands
-    rows = [row for row in all_rows if row.band == band]
+        return {}
+    write_cells(run.outputs.staged(STORE), band, reduced.cells if reduced else np.zeros(0, CELL))
     blocks = []
-    for row in rows:
-        counts = {"key": int(row.key), "samples": int(row.visibilities), "cells": int(row.cells)}
-        noise = {"variance": row.variance, "freedom": row.degrees_of_freedom}
-        bound = {"bound": float(noise_bound(row.variance, row.cells, row.degrees_of_freedom))}
-        blocks.append(run.plan.data_source.describe_block(int(row.key)) | counts | noise | bound)
+    if reduced:
+        groups = visibilities.blocks
+        sizes = np.bincount(reduced.cells["block"], minlength=len(groups))
+        columns = groups.keys, groups.counts, sizes, reduced.variances, reduced.degrees_of_freedom
+        for key, count, cells, variance, freedom in zip(
+            *(e.tolist() for e in columns), strict=True
+        ):
+            counts = {"key": key, "samples": int(count), "cells": cells}
+            bound = float(noise_bound(variance, cells, freedom))
+            noise = {"variance": variance, "freedom": freedom, "bound": bound}
+            blocks.append(run.plan.data_source.describe_block(key) | counts | noise)
+    bands = run.plan.bands
     return {
         "frequency": float(bands.centre[band]),
         "width": float(bands.width[band]),
         "lowest": float(bands.lowest_channel[band]),
         **{key: sum(block[key] for block in blocks) for key in ("samples", "cells")},
-        "kept_share": rows[0].kept_share if rows else 1.0,
-        "w_error": rows[0].w_error if rows else 0.0,
+        "kept_share": float(reduced.share) if reduced else 1.0,
+        "w_error": float(reduced.w_error) if reduced else 0.0,
         "blocks": blocks,
     }
 
 
-def _finish(run: Run, rows: list[_BlockRow]) -> Result:
-    bands = [_describe_band(run, band, rows) for band in range(len(run.plan.bands))]
+def _finish(run: Run, bands: list[dict[str, Any]]) -> Result:
     facts = run.describe() | {"coverage": run.plan.data_source.describe(), "bands": bands}
     if run.world.is_root:
         settings = {"settings": asdict(run.settings)}

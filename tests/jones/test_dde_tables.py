@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import zarr
 from casacore import tables
-from instruments import FLUXES, PLACES, Instrument, error_of
+from effects import BEAM
+from instruments import FLUXES, NOISE, PLACES, Instrument, error_of
 from oracles import cube_of
 
 
@@ -75,3 +76,14 @@ def test_a_runs_sources_outside_have_the_gain_that_they_were_fitted_under(comman
     jones = instrument.jones
     instrument.jones = lambda antennas, channel, _: jones(antennas, channel, 100 * reference[1:])
     assert error_of("MODEL_DATA", instrument.rows()["DATA"]) < 1e-4
+
+
+@pytest.mark.slow
+def test_calibrated_polarisation_is_predicted_to_the_noise(command):
+    instrument = Instrument("constant", beam=True).write()
+    data = "--ms", "a.ms", *BEAM, "--pol", "IQUV"
+    command("calibrate", *data, *instrument.grid, "--nband", 4, "--output-filename", "o")
+    command("predict", *data, "--model", "o", "--dde-table", "o.dde")
+    with tables.table("a.ms", ack=False) as table:
+        left = table.getcol("DATA") - table.getcol("MODEL_DATA")
+    assert np.mean(np.abs(left) ** 2) / (2 * NOISE**2) < 1.1

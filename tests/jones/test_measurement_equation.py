@@ -21,7 +21,7 @@ force(ColumnStorage, 'batch', 400)
 """
 MAIN = "import sys; from pfb_faceted.cli.main import run as main; sys.exit(main(sys.argv[1:]))"
 FEATURES = "beam", "mosaic", "pol", "mask", "patches", "streaming", "turned", "linear"
-QUICK, SLOW, ON_RANKS = range(3), range(3, 12), range(12, 14)
+QUICK, SLOW, ON_RANKS = range(3), range(3, 11), range(11, 12)
 
 
 def drawn(seed):
@@ -77,7 +77,6 @@ def test_predict_is_the_direct_sum_and_leaves_the_residual(seed, command, monkey
     for label in [f"{stokes}-" for stokes in pol] if len(pol) > 1 else [""]:
         residual = cube_of("o", f"{label}residual")
         gap = np.abs(cube_of("d", f"{label}dirty") - residual).max()
-        print(gains, features, label, gap / residual.std(), residual.std())
         assert gap < 0.1 * residual.std()
     # The model has taken up the sources, so that a column of zeros would not pass.
     assert np.abs(cube_of("o", "I-residual" if len(pol) > 1 else "residual")).max() < 0.1

@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -36,14 +35,6 @@ def plane_checksum(plane: Float32Array, band: int) -> int:
     """Return a (y, x) plane's share of `SkyModel.pixel_checksum`."""
     # Adding zero makes the two signs of zero alike.
     return zlib.crc32(np.add(plane, 0, dtype="<f4", order="C").data, band)
-
-
-class Term(NamedTuple):
-    """A (y, x) image in Jy/pixel, its (channel,) factors, and its frequency if that is known."""
-
-    image: Float32Array
-    factors: Float64Array
-    frequency: float | None
 
 
 class SkyModel:
@@ -146,9 +137,12 @@ class SkyModel:
                 term = term._replace(power=0, values=term.values * np.float32(offset**term.power))
             self._pixels.setdefault(term.band, []).append(term)
 
-    def terms(self, frequency: Float64Array, *, interpolate: bool) -> Iterator[Term]:
+    def terms(
+        self, frequency: Float64Array, *, interpolate: bool
+    ) -> Iterator[tuple[Float32Array, Float64Array, float | None]]:
         """Yield the images whose sum is the sky of each of (channel,) frequencies in Hz.
 
+        Each is (y, x) in Jy/pixel, with its (channel,) factors and, if known, its own frequency.
         A band with a slope of its own follows that, whatever `interpolate` says.
         """
         steps = self.shares(frequency, interpolate=False)
@@ -156,18 +150,18 @@ class SkyModel:
         shares = np.where(has_slope, steps, self.shares(frequency, interpolate=interpolate))
         for index in np.flatnonzero(shares.any(axis=1)).tolist():
             centre = self.frequency(index)
-            yield Term(self.plane(index), shares[index], centre)
+            yield self.plane(index), shares[index], centre
             width = self._planes[index].width
             if index in self._slopes and centre and width:
                 # A slope is not continued beyond its band.
                 offsets = np.clip(frequency - centre, -width / 2, width / 2) / centre
                 if offsets.any():
-                    yield Term(self._padded(self._slopes[index]), steps[index] * offsets, centre)
+                    yield self._padded(self._slopes[index]), steps[index] * offsets, centre
             for term in self._pixels.get(index, ()):
                 if term.power:
                     image = self._add(term, np.zeros(self.coordinates.grid.shape, np.float32))
                     offsets = np.clip(frequency, *term.limits) / term.frequency - 1
-                    yield Term(image, steps[index] * offsets**term.power, centre)
+                    yield image, steps[index] * offsets**term.power, centre
 
     def frequency(self, index: int) -> float | None:
         """Return a plane's frequency in Hz, if the file gives one."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -80,14 +80,11 @@ class GainTable(KnownGains):
             datasets = [open_group(each.parent) for each in sorted(_term(path).glob("*/gains"))]
             if not datasets:
                 raise ValueError("it holds no gains")
-            known: dict[int, Solutions] = {}
-            self._solutions = {}
-            for rows in part.groups:
-                index = self._dataset_for(rows, datasets)
-                if index not in known:
-                    known[index] = self._match(datasets[index])
-                self._solutions[rows.field, rows.scan] = known[index]
-            self.datasets = list(known.values())
+            matched = cache(lambda index: self._match(datasets[index]))
+            self._solutions = {
+                (e.field, e.scan): matched(self._dataset_for(e, datasets)) for e in part.groups
+            }
+            self.datasets = list(dict.fromkeys(self._solutions.values()))
             self.directions: int = datasets[0]["gains"].shape[3]
 
     def _dataset_for(self, rows: RowGroup, datasets: Sequence[Any]) -> int:

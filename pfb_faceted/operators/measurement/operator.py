@@ -3,18 +3,12 @@
 from collections.abc import Iterator
 from copy import copy
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfb_faceted.core.column_storage import ColumnStorage
-from pfb_faceted.core.geometry import (
-    Complex64Array,
-    Float32Array,
-    Float64Array,
-    ImageGrid,
-    IndexArray,
-)
+from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.groups import Column
 from pfb_faceted.core.rows import Uvw
 from pfb_faceted.core.visibilities import (
@@ -170,11 +164,10 @@ class Operator:
         for at in self._storage.batches(len(values)):
             for screen, gain in self._screens(at):
                 screened = image * screen
-                for pointing in self._pointings_in(at):
-                    seen = pointing.footprint.screen * pointing.view(screened, self.grid)
+                for own, footprint, gridder in self._pointings_in(at):
+                    seen = footprint.screen * footprint.box.view(screened, self.grid.box)
                     if seen.any():
-                        own = pointing.gridder.forward(seen, accuracy)
-                        values[at][pointing.indices] += gain[pointing.indices] * own
+                        values[at][own] += gain[own] * gridder.forward(seen, accuracy)
         return values
 
     def adjoint(self, values: Column, accuracy: float) -> Float32Array:
@@ -188,9 +181,9 @@ class Operator:
             for screen, gain in self._screens(at):
                 weighted = gain.conj() * column
                 mosaic = np.zeros_like(plane)
-                for pointing in self._pointings_in(at):
-                    part = pointing.gridder.image(weighted[pointing.indices].__getitem__, accuracy)
-                    pointing.view(mosaic, self.grid)[...] += pointing.footprint.screen * part
+                for own, footprint, gridder in self._pointings_in(at):
+                    part = gridder.image(weighted[own].__getitem__, accuracy)
+                    footprint.box.view(mosaic, self.grid.box)[...] += footprint.screen * part
                 plane += screen * mosaic
         return plane
 
@@ -224,7 +217,8 @@ class Operator:
             if screen.any():
                 yield screen, effects.gain_pairs.spread(gains, at)
 
-    def _pointings_in(self, at: slice) -> Iterator["_Pointing"]:
+    def _pointings_in(self, at: slice) -> Iterator[tuple[Any, Footprint, Gridder | OffsetGridder]]:
+        """Yield each pointing's indices in a batch, its footprint, and the gridder of its box."""
         whole_image = Footprint(self.grid.box, np.ones(1, np.float32), 1)
         labels = self._pointings
         for number, footprint in enumerate(self._effects.footprints or [whole_image]):
@@ -232,7 +226,7 @@ class Operator:
             uvw = self._uvw[at][indices]
             if footprint.box.size and len(uvw):
                 gridder = gridder_on(self.grid, footprint.box, uvw, self._nthreads, self._shift)
-                yield _Pointing(indices, footprint, gridder)
+                yield indices, footprint, gridder
 
     def _offsets_in(self, at: slice) -> Float32Array:
         return np.zeros(1, np.float32) if self._offsets is None else self._offsets[at]
@@ -245,17 +239,6 @@ class Operator:
         for at in self._spans():
             values[at] = 0
         return values
-
-
-class _Pointing(NamedTuple):
-    """The visibilities of a batch that share a pointing, by their indices in the batch."""
-
-    indices: IndexArray | slice
-    footprint: Footprint
-    gridder: Gridder | OffsetGridder
-
-    def view(self, image: Float32Array, grid: ImageGrid) -> Float32Array:
-        return self.footprint.box.view(image, grid.box)
 
 
 class AtAccuracy(NamedTuple):
