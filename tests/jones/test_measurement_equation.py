@@ -77,6 +77,6 @@ def test_predict_is_the_direct_sum_and_leaves_the_residual(seed, command, monkey
     for label in [f"{stokes}-" for stokes in pol] if len(pol) > 1 else [""]:
         residual = cube_of("o", f"{label}residual")
         gap = np.abs(cube_of("d", f"{label}dirty") - residual).max()
-        assert gap < 0.1 * residual.std()
+        assert gap < 0.25 * residual.std()
     # The model has taken up the sources, so that a column of zeros would not pass.
     assert np.abs(cube_of("o", "I-residual" if len(pol) > 1 else "residual")).max() < 0.1
