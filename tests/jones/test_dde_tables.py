@@ -87,3 +87,9 @@ def test_calibrated_polarisation_is_predicted_to_the_noise(command):
     with tables.table("a.ms", ack=False) as table:
         left = table.getcol("DATA") - table.getcol("MODEL_DATA")
     assert np.mean(np.abs(left) ** 2) / (2 * NOISE**2) < 1.1
+
+
+def test_one_correlation_has_its_own_feeds_gains(command):
+    instrument = Instrument("matrix facets").write()
+    command("predict", *instrument.options, "--model", "sky.fits", "--correlation", "LL")
+    assert error_of("MODEL_DATA", instrument.rows("I")["DATA"] * [0, 0, 0, 1]) < 1e-4

@@ -21,7 +21,7 @@ force(ColumnStorage, 'batch', 400)
 """
 MAIN = "import sys; from pfb_faceted.cli.main import run as main; sys.exit(main(sys.argv[1:]))"
 FEATURES = "beam", "mosaic", "pol", "mask", "patches", "streaming", "turned", "linear"
-QUICK, SLOW, ON_RANKS = range(3), range(3, 11), range(11, 12)
+QUICK, SLOW, ON_RANKS = range(3), range(3, 11), range(12, 13)
 
 
 def drawn(seed):
