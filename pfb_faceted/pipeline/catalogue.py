@@ -9,8 +9,8 @@ from numpy.polynomial import polynomial
 from scipy import spatial
 
 from pfb_faceted.core.geometry import ARCSEC, FWHM_PER_SIGMA, LIGHT_SPEED, Float64Array
-from pfb_faceted.core.measured_components import MeasuredComponents
 from pfb_faceted.core.source_list import SourceList
+from pfb_faceted.core.stokes import STOKES
 from pfb_faceted.io.images.band_terms_table import append_band_terms
 from pfb_faceted.io.images.catalogue_writer import (
     SOURCE_TABLE,
@@ -28,11 +28,13 @@ from pfb_faceted.pipeline.fitted_sky import list_checksum, outside_sources
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.source_places import outside_name, placed
 from pfb_faceted.planning.plan import Plan
+from pfb_faceted.sky.measurements import Measurements, unmeasured
 
 log = logging.getLogger(__name__)
 
 # A cubic follows a power law to a few parts in a thousand over an octave.
 _HIGHEST_DEGREE = 3
+_BY_BAND = ("fluxes", "flux_errors", "slopes", "gains")
 
 
 class Catalogue:
@@ -48,14 +50,17 @@ class Catalogue:
         self._plan = plan
         self.diffuse = DiffusePixels(plan.grid)
         self.listed: Callable[[SourceList], SourceList] = lambda sources: sources
-        self._flat = [np.zeros(0)]
+        self._rows = np.asarray(unmeasured(0, len(plan.bands)))
         self._frequencies = np.zeros(len(plan.bands))
 
-    def add(self, partition: Partition, means: list[float], components: MeasuredComponents) -> None:
+    def add(self, partition: Partition, means: list[float], components: Measurements) -> None:
         """Add a sub-cube's components, given its bands' mean frequencies in Hz."""
         bands = partition.assignment.bands
         if partition.comm.is_root:
-            self._flat.append(components.flat(bands, len(self._frequencies)))
+            rows = unmeasured(len(components), len(self._frequencies))
+            for name in rows.dtype.names or ():
+                rows[name][..., bands if name in _BY_BAND else slice(None)] = components[name]
+            self._rows = np.concatenate([self._rows, rows])
             self._frequencies[bands] = means
 
     def finish(self, run: ImagingRun, noise: float | None = None) -> dict[str, Any]:
@@ -67,12 +72,13 @@ class Catalogue:
         plan, outputs, world = self._plan, run.outputs, run.world
         means = world.sum(self._frequencies)
         frequencies = np.where(means > 0, means, plan.bands.centre)
-        flat = world.concatenate(np.concatenate(self._flat))
-        components = MeasuredComponents.from_flat(flat, len(frequencies))
+        numbers = world.concatenate(self._rows.view(float))
+        components = numbers.view(self._rows.dtype).view(np.recarray)
         if len(plan.subcubes) > 1:
             components = _matched(components)
         reference = float(np.exp(np.log(plan.bands.centre).mean()))
-        components = components.take(np.argsort(-np.nansum(components.fluxes, 1), kind="stable"))
+        order = np.argsort(-np.nansum(components.fluxes[:, 0], 1), kind="stable")
+        components = components[order].view(np.recarray)
         sources = _as_sources(components, plan, frequencies, reference)
         lists = [sources]
         if noise is not None:
@@ -131,7 +137,7 @@ def _tell(sources: SourceList, plan: Plan) -> None:
         )
 
 
-def _matched(components: MeasuredComponents) -> MeasuredComponents:
+def _matched(components: Measurements) -> Measurements:
     """Join the components that different sub-cubes have found at one place.
 
     Two are one source if they agree to a pixel, or to three standard errors.
@@ -141,7 +147,7 @@ def _matched(components: MeasuredComponents) -> MeasuredComponents:
     positions = components.shapes[:, :2]
     errors = np.hypot(*components.shape_errors[:, :2].T)
     neighbours = spatial.KDTree(positions).query_ball_point(positions, np.maximum(3 * errors, 1))
-    has_band = np.isfinite(components.fluxes)
+    has_band = np.isfinite(components.fluxes[:, 0])
     labels = np.full(len(components), -1)
     covered = has_band.copy()
     for number in np.argsort(errors, kind="stable").tolist():
@@ -153,35 +159,29 @@ def _matched(components: MeasuredComponents) -> MeasuredComponents:
     labels = np.unique(labels, return_inverse=True)[1]
 
     def total(values: Float64Array) -> Float64Array:
-        sums = np.zeros((labels.max() + 1, values.shape[1]))
+        sums = np.zeros((labels.max() + 1, *values.shape[1:]))
         np.add.at(sums, labels, values)
         return sums
 
-    def joined(values: Float64Array) -> Float64Array:
-        return np.where(total(np.isfinite(values)) > 0, total(np.nan_to_num(values)), np.nan)
-
     weights = (errors[:, None] + 1e-30) ** -2
     weights /= total(weights)[labels]
-    measures, precisions = np.nan_to_num(components.rotation ** [1, -2]).T[..., None]
+    measures, precisions = np.nan_to_num(components.rotation ** [1, -2]).T
     precision = np.where(total(precisions) > 0, total(precisions), np.nan)
-    polarised = joined(components.polarised.reshape(len(components), -1))
-    return MeasuredComponents(
-        shapes=total(weights * components.shapes),
-        shape_errors=np.sqrt(total((weights * components.shape_errors) ** 2)),
-        outside=total(weights * components.outside),
-        fluxes=joined(components.fluxes),
-        flux_errors=joined(components.flux_errors),
-        slopes=joined(components.slopes),
-        gains=joined(components.gains),
-        rotation=np.hstack([total(precisions * measures) / precision, precision**-0.5]),
-        polarised=polarised.reshape(-1, *components.polarised.shape[1:]),
-    )
+    rows = unmeasured(labels.max() + 1, has_band.shape[1])
+    rows.shapes = total(weights * components.shapes)
+    rows.shape_errors = np.sqrt(total((weights * components.shape_errors) ** 2))
+    rows.is_outside = total(weights[:, 0] * components.is_outside)
+    rows.rotation = np.column_stack([total(precisions * measures) / precision, precision**-0.5])
+    for name in _BY_BAND:
+        is_known = total(np.isfinite(components[name])) > 0
+        rows[name] = np.where(is_known, total(np.nan_to_num(components[name])), np.nan)
+    return rows
 
 
 def _as_sources(
-    components: MeasuredComponents, plan: Plan, frequencies: Float64Array, reference: float
+    components: Measurements, plan: Plan, frequencies: Float64Array, reference: float
 ) -> SourceList:
-    is_outside = components.outside[:, 0] > 0.5
+    is_outside = components.is_outside > 0.5
     numbers = np.where(is_outside, np.cumsum(is_outside), np.cumsum(~is_outside))
     kinds = np.where(is_outside, outside_name(plan), "c")
     names = [f"{kind}{number}" for kind, number in zip(kinds, numbers, strict=True)]
@@ -193,19 +193,19 @@ def _as_sources(
 
 
 def _spectrum(
-    components: MeasuredComponents,
+    components: Measurements,
     number: int,
     frequencies: Float64Array,
     widths: Float64Array,
     reference: float,
 ) -> Float64Array:
     """Return the coefficients of one component's flux, by the powers of ν / reference - 1."""
-    is_known = np.isfinite(components.fluxes[number])
+    is_known = np.isfinite(components.fluxes[number, 0])
     if not is_known.any():
         return np.zeros(1)
     at = frequencies[is_known]
-    fluxes = components.fluxes[number, is_known]
-    weights = 1 / components.flux_errors[number, is_known]
+    fluxes = components.fluxes[number, 0, is_known]
+    weights = 1 / components.flux_errors[number, 0, is_known]
     slopes = components.slopes[number, is_known]
     if np.isfinite(slopes).all() and slopes.all():
         # The flux and the slope of a band are worth its values at one deviation on either side.
@@ -219,12 +219,12 @@ def _spectrum(
 
 
 def _columns(
-    components: MeasuredComponents, sources: SourceList, plan: Plan, logs: Float64Array
+    components: Measurements, sources: SourceList, plan: Plan, logs: Float64Array
 ) -> list[TableColumn]:
     """Return the table's columns, given each band's ln of its frequency over the reference."""
-    is_known = np.isfinite(components.fluxes)
-    fluxes = np.nan_to_num(components.fluxes)
-    weights = np.where(is_known, components.flux_errors, np.inf) ** -2.0
+    by_band, errors = components.fluxes[:, 0], components.flux_errors[:, 0]
+    fluxes = np.nan_to_num(by_band)
+    weights = np.where(np.isfinite(by_band), errors, np.inf) ** -2.0
     (flux, index), (flux_error, index_error) = (
         each.T for each in fit_power_laws(fluxes, weights, logs, 2)
     )
@@ -256,28 +256,29 @@ def _columns(
         TableColumn("MINOR_ERR", "arcsec", width_error(sources.minor, of_minor)),
         TableColumn("ANGLE", "deg", np.degrees(sources.orientation)),
         TableColumn("OUTSIDE", "", sources.is_outside),
-        TableColumn("BAND_FLUX", "Jy", components.fluxes),
-        TableColumn("BAND_FLUX_ERR", "Jy", components.flux_errors),
+        TableColumn("BAND_FLUX", "Jy", by_band),
+        TableColumn("BAND_FLUX_ERR", "Jy", errors),
     ]
 
 
 def _polarised_columns(
-    components: MeasuredComponents, pol: str, frequencies: Float64Array, reference: float
+    components: Measurements, pol: str, frequencies: Float64Array, reference: float
 ) -> list[TableColumn]:
     """Return those of the parameters `pol` besides I, given the bands' frequencies in Hz."""
     columns = []
     for stokes in pol.replace("I", ""):
-        fluxes, errors = components.polarised[:, :, "QUV".index(stokes)].swapaxes(0, 1)
-        columns.append(TableColumn(f"BAND_{stokes}", "Jy", fluxes))
-        columns.append(TableColumn(f"BAND_{stokes}_ERR", "Jy", errors))
+        at = STOKES.index(stokes)
+        columns.append(TableColumn(f"BAND_{stokes}", "Jy", components.fluxes[:, at]))
+        columns.append(TableColumn(f"BAND_{stokes}_ERR", "Jy", components.flux_errors[:, at]))
     if "QU" not in pol:
         return columns
     measures, errors = components.rotation.T
     turns = np.outer(
         np.nan_to_num(measures), (LIGHT_SPEED / frequencies) ** 2 - (LIGHT_SPEED / reference) ** 2
     )
-    linear = components.polarised[:, 0, 0] + 1j * components.polarised[:, 0, 1]
-    intensity = np.nansum(np.where(np.isfinite(linear), np.abs(components.fluxes), np.nan), axis=1)
+    i, q, u, _ = components.fluxes.swapaxes(0, 1)
+    linear = q + 1j * u
+    intensity = np.nansum(np.where(np.isfinite(linear), np.abs(i), np.nan), axis=1)
     mean = np.nansum(linear * np.exp(-2j * turns), axis=1) / np.where(intensity, intensity, np.nan)
     return [
         *columns,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pfb_faceted.core.geometry import Float64Array
-from pfb_faceted.core.measured_components import MeasuredComponents
+from pfb_faceted.core.stokes import STOKES
 from pfb_faceted.parallel.communicators import SubcubeComms
 from pfb_faceted.pipeline.catalogue import Catalogue
 from pfb_faceted.pipeline.deconvolution import Deconvolution
@@ -18,6 +18,7 @@ from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.result import Progress
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import CalibrateSettings, HyperSaraSettings, SaraSettings
+from pfb_faceted.sky.measurements import Measurements
 from pfb_faceted.solvers.hypersara.states import MajorCycleState, PatchState
 from pfb_faceted.solvers.problem import BandResult, HyperSaraOptions, Problem
 from pfb_faceted.solvers.state import SolverState
@@ -69,7 +70,7 @@ class SubcubeDeconvolution(Deconvolution):
             for group, start, end in zip(groups, shares, shares[1:], strict=False):
                 assert guide
                 own_tell = part_of(tell, start, end, f"{group}, ")
-                components, guide = self._solve_polarised(comms, group, guide, components, own_tell)
+                guide = self._solve_polarised(comms, group, guide, components, own_tell)
             add_to_catalogue(components)
 
     def _problem(self, comms: SubcubeComms, group: str) -> tuple[Problem, list[Digest]]:
@@ -90,7 +91,7 @@ class SubcubeDeconvolution(Deconvolution):
 
     def _solve_intensity(
         self, comms: SubcubeComms, tell: Progress
-    ) -> tuple[Callable[[MeasuredComponents], None], MeasuredComponents, "Guide | None"] | None:
+    ) -> tuple[Callable[[Measurements], None], Measurements, "Guide | None"] | None:
         """Solve and image I.
 
         Returns:
@@ -134,10 +135,10 @@ class SubcubeDeconvolution(Deconvolution):
         comms: SubcubeComms,
         group: str,
         guide: "Guide",
-        components: MeasuredComponents,
+        components: Measurements,
         tell: Progress,
-    ) -> tuple[MeasuredComponents, "Guide"]:
-        """Solve and image a group. Return the components with it, and the guide of the next."""
+    ) -> "Guide":
+        """Solve and image a group. Add it to the components, and return the guide of the next."""
         from pfb_faceted.solvers.polarisation.guide import PolarisedState
         from pfb_faceted.solvers.polarisation.results import completed
         from pfb_faceted.solvers.polarisation.solver import polarised_solver
@@ -150,7 +151,7 @@ class SubcubeDeconvolution(Deconvolution):
             state = fit.state
             assert isinstance(state, PolarisedState)
             if not problem.size:
-                return components, guide
+                return guide
             finished = completed(problem, state, fit.bands, guide, len(group))
         self.add_images(problem, group, finished.result_of)
         self._note_ending(problem, group, state)
@@ -159,7 +160,8 @@ class SubcubeDeconvolution(Deconvolution):
         fluxes = problem.unit * np.reshape(rows, (len(rows), nplane))
         if not self.run.pol.endswith(group):
             guide = guide.less(fluxes[: len(state.components)], finished.diffuse, problem.unit)
-        return _with_polarisation(components, problem, group, fluxes, state), guide
+        _add_polarisation(components, problem, group, fluxes, state)
+        return guide
 
     def _note_ending(self, problem: Problem, group: str, state: SolverState) -> None:
         bands = problem.partition.assignment.bands[:: len(group)]
@@ -219,26 +221,23 @@ def _options(settings: SaraSettings, plan: Plan) -> HyperSaraOptions:
     return options
 
 
-def _with_polarisation(
-    components: MeasuredComponents,
+def _add_polarisation(
+    components: Measurements,
     problem: Problem,
     group: str,
     fluxes: Float64Array,
     state: "PolarisedState",
-) -> MeasuredComponents:
+) -> None:
     """Add a group's apparent (component, plane) fluxes in Jy, their errors, and any rotation."""
     inside = len(state.components)
     errors = np.full(fluxes.shape, np.nan)
     errors[:inside] = problem.unit * np.reshape(state.errors, errors[:inside].shape)
     has_data = np.array(problem.every_band(dict.fromkeys(problem.bands, 1.0))) > 0
     gains = np.where(has_data, components.gains.repeat(len(group), axis=1), np.nan)
-    polarised = components.polarised.copy()
     for at, stokes in enumerate(group):
         planes = slice(at, None, len(group))
-        polarised[:, :, "QUV".index(stokes)] = (
-            np.stack([fluxes, errors], 1)[..., planes] / gains[:, None, planes]
-        )
-    rotation = components.rotation.copy()
+        components.fluxes[:, STOKES.index(stokes)] = (fluxes / gains)[:, planes]
+        components.flux_errors[:, STOKES.index(stokes)] = (errors / gains)[:, planes]
     if group == "QU":
-        rotation[:inside] = np.reshape([row or [np.nan] * 2 for row in state.rotation], (inside, 2))
-    return replace(components, polarised=polarised, rotation=rotation)
+        rows = [row or [np.nan] * 2 for row in state.rotation]
+        components.rotation[:inside] = np.reshape(rows, (inside, 2))

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Complex64Array, Float32Array, ImageGrid
+from pfb_faceted.core.geometry import Complex64Array, Float32Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.core.state import StateSlice
-from pfb_faceted.operators.measurement.averaging import Averager, small_cells
 from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST, ERROR_SHARE, accuracy_for
 from pfb_faceted.operators.measurement.w_screens import TOLERANCE
 from pfb_faceted.sky.sky import Sky
@@ -20,12 +19,9 @@ from pfb_faceted.solvers.hypersara.in_band_spectra import (
     Slope,
     subtract_slope,
 )
-from pfb_faceted.solvers.noise.estimate import Misfit, NoiseMeter, StoredNoise
+from pfb_faceted.solvers.noise.band_data import BandData
 from pfb_faceted.solvers.noise.robust_weights import (
-    MISCALIBRATED,
     OUTLYING,
-    BaselineScanStatistics,
-    LearnedWeights,
 )
 from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.terms.least_squares import LeastSquares
@@ -53,29 +49,22 @@ class ResidualTerms:
     gradient: bool = False
 
 
-class Band:
+class Band(BandData):
     """Takes the exact residuals.
 
     Args:
         is_sparse: whether the minor cycles work on patches, which have their own cells.
 
     Attributes:
-        cells: averages the visibilities for the minor cycles.
-        cell_fit: their fit on the whole image, unless it is sparse.
+        cell_fit: the cells' fit on the whole image, unless it is sparse.
         residual: the last (visibility,) one, if this process has taken any.
-        misfit, baseline_scans: its statistics.
         chi2_of_move: if it is sparse, Σ weight |change|² of the cells since the one before.
         view: its means in the cells, which follow the components as they are fitted.
     """
 
-    misfit: Misfit
-    baseline_scans: BaselineScanStatistics
-
-    def __init__(self, problem: Problem, index: int, *, is_sparse: bool) -> None:
-        self.visibilities = problem.bands[index]
+    def __init__(self, problem: Problem, index: int, *, is_sparse: bool = False) -> None:
+        super().__init__(problem.grid, problem.bands[index])
         self.operator = problem.operators[index]
-        self.cells = self._average(problem.grid)
-        self.weights = LearnedWeights(self.visibilities)
         self.cell_fit = None if is_sparse else CellFit(problem.grid, self.cells, problem.nthreads)
         self.view: BandView = (
             self.cell_fit.view
@@ -92,20 +81,6 @@ class Band:
         """The minor cycles' data term on the whole image."""
         assert self.cell_fit
         return self.cell_fit.term
-
-    def _average(self, grid: ImageGrid) -> Averager:
-        cells = Averager(self.visibilities, small_cells(grid, self.visibilities))
-        self._meter = NoiseMeter(grid, self.visibilities, cells)
-        return cells
-
-    def _misfit(
-        self, residual: Complex64Array, means: tuple[Complex64Array, Float32Array]
-    ) -> Misfit:
-        known = means if self._meter.cells is self.cells else None
-        return self._meter.measure(residual, self.weights.weight, known)
-
-    def learn_baseline_scans(self, noise: float) -> None:
-        self.weights.learn_baseline_scans(self.baseline_scans, noise)
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield from self.weights.state_slices()
@@ -165,14 +140,10 @@ class Band:
             slope = subtract_slope(visibilities, terms.trend, local, data, residual, weight)
             del local
         del data
-        self.baseline_scans = self.weights.apply(residual, terms.outlying)
+        cell_residual, cell_weight = self.weigh(residual, terms.outlying)
         self._chi2s["previous"] = self.chi2
         self._chi2s["now"] = self.baseline_scans.total @ self.visibilities.baseline_scans.counts
         self._chi2s["of_data"] = max(self.chi2_of_data, self.chi2)
-        means = self.cells.mean(residual, weight)
-        self.misfit = self._misfit(residual, means)
-        self.weights.report[...] = self.misfit.report(self.weights.block_factors)
-        cell_residual, cell_weight = means
         if not self.cell_fit:
             moved = np.square(np.abs(cell_residual[own] - self.view.residual))
             self.chi2_of_move = float(visibilities.band_comm.sum(cell_weight[own] @ moved))
@@ -237,50 +208,3 @@ class Band:
         values = self.visibilities.column(change, np.complex64)
         moved = self.cells.mean(values, self.weights.weight)[0][self.cells.own]
         self.view.set_residual(self.view.residual - moved)
-
-    def is_at_noise(self) -> bool:
-        """Tell whether the last residual leaves nothing to learn about the weights."""
-        return self.weights.are_settled(self.misfit, self.baseline_scans)
-
-    @property
-    def total_weight(self) -> float:
-        return float(self.baseline_scans.weight.sum())
-
-    @property
-    def coherent_variance(self) -> float:
-        """The variance of a visibility that each baseline's mean residual in a scan implies.
-
-        Those means set the image's errors. The worst are capped, because they will soon be weighed
-        down. On a bright sky they are also the short baselines, which converge last.
-        """
-        coherent = self.baseline_scans.coherent * self.weights.baseline_scan_factors
-        capped = np.minimum(coherent, MISCALIBRATED * np.median(coherent) / np.log(2))
-        return float(np.average(capped, weights=self.baseline_scans.weight))
-
-
-class _ReducedBand(Band):
-    """Its data are uv cells already. Each counts as a baseline-scan, and none is weighed down."""
-
-    def _average(self, grid: ImageGrid) -> Averager:
-        self._noise = StoredNoise(self.visibilities)
-        return Averager(self.visibilities, self.visibilities.baseline_scans)
-
-    def _misfit(
-        self, residual: Complex64Array, means: tuple[Complex64Array, Float32Array]
-    ) -> Misfit:
-        return self._noise.unreduced(self._noise.measure(residual, self.weights.weight))
-
-    def learn_baseline_scans(self, noise: float) -> None:
-        pass
-
-    def is_at_noise(self) -> bool:
-        return False
-
-    @property
-    def coherent_variance(self) -> float:
-        return float(np.median(self.baseline_scans.coherent) / np.log(2))
-
-
-def band_of(problem: Problem, index: int, *, is_sparse: bool = False) -> Band:
-    kind = _ReducedBand if problem.bands[index].reduction else Band
-    return kind(problem, index, is_sparse=is_sparse)

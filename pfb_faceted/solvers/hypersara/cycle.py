@@ -8,7 +8,7 @@ import numpy as np
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.solvers import constants
-from pfb_faceted.solvers.hypersara.band_fit import Band, band_of
+from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky
 from pfb_faceted.solvers.hypersara.diffuse_sky import DiffuseSky, Patches, WholeImage
 from pfb_faceted.solvers.hypersara.divergence import DivergenceGuard
@@ -58,7 +58,7 @@ class Cycle:
         if not state.iterations:
             unsuited = problem.total(not each.takes_patches for each in problem.operators.values())
             state.is_sparse = emission.is_large and not (unsuited or self.is_tight)
-        self.bands = problem.per_band(lambda i: band_of(problem, i, is_sparse=state.is_sparse))
+        self.bands = problem.per_band(lambda i: Band(problem, i, is_sparse=state.is_sparse))
         kind = Patches if state.is_sparse else WholeImage
         self.diffuse: DiffuseSky = kind(problem, options, self.bands, state, emission)
         self.of_data = problem.of_data_workers()

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from pfb_faceted.core.geometry import Float32Array
-from pfb_faceted.core.measured_components import MeasuredComponents
 from pfb_faceted.sky.components import Components
+from pfb_faceted.sky.measurements import Measurements, unmeasured
 from pfb_faceted.solvers.components.rendering import (
     Renderer,
     highest_frequency,
@@ -79,7 +79,7 @@ def diffuse_planes(
         yield problem.partition.own_bands[index], plane * np.float32(problem.unit)
 
 
-def measured(problem: Problem, state: MajorCycleState) -> MeasuredComponents:
+def measured(problem: Problem, state: MajorCycleState) -> Measurements:
     """Return the sub-cube's components in Jy, with their errors. Collective."""
     partition = problem.partition
     nband = partition.nband
@@ -105,14 +105,12 @@ def measured(problem: Problem, state: MajorCycleState) -> MeasuredComponents:
             own_gains[index, : len(inside)] = gains
     gains = partition.every_band(own_gains, (len(components),)).T
     to_jansky = problem.unit / np.where(gains > 0, gains, np.nan)
-    return MeasuredComponents(
-        shapes=components.shapes,
-        shape_errors=errors[:, :SHAPE_ERRORS],
-        outside=np.repeat([[0.0], [1.0]], [len(inside), len(outside)], axis=0),
-        fluxes=to_jansky * components.fluxes,
-        flux_errors=to_jansky * errors[:, SHAPE_ERRORS:],
-        slopes=to_jansky * slopes,
-        gains=np.where(gains > 0, gains, np.nan),
-        rotation=np.full((len(components), 2), np.nan),
-        polarised=np.full((len(components), 2, 3, nband), np.nan),
-    )
+    rows = unmeasured(len(components), nband)
+    rows.shapes = components.shapes
+    rows.is_outside = components.is_outside
+    rows.shape_errors = errors[:, :SHAPE_ERRORS]
+    rows.fluxes[:, 0] = to_jansky * components.fluxes
+    rows.flux_errors[:, 0] = to_jansky * errors[:, SHAPE_ERRORS:]
+    rows.slopes = to_jansky * slopes
+    rows.gains = np.where(gains > 0, gains, np.nan)
+    return rows

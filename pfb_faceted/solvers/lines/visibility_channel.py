@@ -6,7 +6,7 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array
 from pfb_faceted.core.state import StateSlice
-from pfb_faceted.operators.measurement.averaging import Averager, Cells, small_cells
+from pfb_faceted.operators.measurement.averaging import Cells
 from pfb_faceted.operators.measurement.facet_cells import FacetCells
 from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST
 from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
@@ -15,8 +15,8 @@ from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.constants import DISAGREEMENT
 from pfb_faceted.solvers.lines.channel import Channel
 from pfb_faceted.solvers.muffin.quadratic import Quadratic, quadratic_on_cells
-from pfb_faceted.solvers.noise.estimate import Misfit, NoiseMeter, StoredNoise
-from pfb_faceted.solvers.noise.robust_weights import OUTLYING, LearnedWeights
+from pfb_faceted.solvers.noise.band_data import BandData
+from pfb_faceted.solvers.noise.robust_weights import OUTLYING
 from pfb_faceted.solvers.problem import Problem
 from pfb_faceted.terms.least_squares import LeastSquares
 
@@ -44,14 +44,9 @@ class VisibilityChannel(Channel):
         self._seed = problem.partition.assignment.bands[index]
         self._data = data
         self._learns_weights = learns_weights
-        self.weights = LearnedWeights(visibilities)
-        self._meter: NoiseMeter | StoredNoise
-        if visibilities.reduction:
-            self._cells = Averager(visibilities, visibilities.baseline_scans)
-            self._meter = StoredNoise(visibilities)
-        else:
-            self._cells = Averager(visibilities, small_cells(problem.grid, visibilities))
-            self._meter = NoiseMeter(problem.grid, visibilities, self._cells)
+        self._band = BandData(problem.grid, visibilities)
+        self.weights = self._band.weights
+        self._cells = self._band.cells
         median = weighted_median(np.hypot(*self._cells.uvw.T[:2]), self._cells.weight)
         self.beam = beam_deviation(median * problem.grid.cell, problem.grid.shape)
         self._box_cells: FacetCells | None = None
@@ -63,16 +58,11 @@ class VisibilityChannel(Channel):
         self._weigh()
 
     def _weigh(self) -> None:
-        weights = self.weights
-        outlying = OUTLYING if self._learns_weights else np.inf
-        self._baseline_scans = weights.apply(self.residual, outlying)
-        self._misfit: Misfit = self._meter.measure(self.residual, weights.weight)
-        if isinstance(self._meter, StoredNoise):
-            self._misfit = self._meter.unreduced(self._misfit)
-        weights.report[...] = self._misfit.report(weights.block_factors)
-        self._total_weight = float(self._baseline_scans.weight.sum())
-        self.noise = (self._misfit.band_variance / (2 * self._total_weight)) ** 0.5
-        self.misfit = self._misfit.band_total / self._misfit.band_variance
+        band = self._band
+        band.weigh(self.residual, OUTLYING if self._learns_weights else np.inf)
+        self._total_weight = band.total_weight
+        self.noise = (band.misfit.band_variance / (2 * self._total_weight)) ** 0.5
+        self.misfit = band.misfit.band_total / band.misfit.band_variance
 
     def image(self) -> Float32Array:
         weight = self.weights.weight
@@ -115,20 +105,20 @@ class VisibilityChannel(Channel):
         if not self._learns_weights:
             return False
         before = self.weights.block_factors.copy()
-        self.weights.learn_blocks(self._misfit)
+        self.weights.learn_blocks(self._band.misfit)
         self._weigh()
-        return _differ(before, self.weights.block_factors, self._misfit.counts)
+        return _differ(before, self.weights.block_factors, self._band.misfit.counts)
 
     def learn_baseline_scans(self) -> bool:
-        if not self._learns_weights or self._visibilities.reduction:
+        if not self._learns_weights:
             return False
         before = self.weights.baseline_scan_factors.copy()
-        self.weights.learn_baseline_scans(self._baseline_scans, self._misfit.band_variance)
+        self._band.learn_baseline_scans(self._band.misfit.band_variance)
         after = self.weights.baseline_scan_factors
         if np.array_equal(before, after):
             return False
         # What counts is a baseline's share in the residual, not in the visibilities.
-        powers = np.maximum(self._baseline_scans.total, self._baseline_scans.coherent)
+        powers = np.maximum(self._band.baseline_scans.total, self._band.baseline_scans.coherent)
         self._weigh()
         return _differ(before, after, powers * self._visibilities.baseline_scans.counts)
 

@@ -8,7 +8,7 @@ from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.sky.sky import Sky
-from pfb_faceted.solvers.hypersara.band_fit import ResidualTerms, band_of
+from pfb_faceted.solvers.hypersara.band_fit import Band, ResidualTerms
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, chosen_kinds, quadratic_of
 from pfb_faceted.solvers.muffin.quadratic import Quadratic, quadratic_on_cells
 from pfb_faceted.solvers.problem import Problem
@@ -90,7 +90,7 @@ class VisibilityData(CubeData):
         self.problem = problem
         self.partition = problem.partition
         self.unit = problem.unit
-        self.bands = problem.per_band(lambda index: band_of(problem, index))
+        self.bands = problem.per_band(lambda index: Band(problem, index))
         empty = np.zeros(problem.grid.shape, np.float32)
         problem.per_band(lambda index: self._measure(index, empty))
         total = problem.total(band.total_weight for band in self.bands.values())
