@@ -26,8 +26,12 @@ test-levels: $(VENV)/.development
 		DUCC0_MAX_PSABI_LEVEL=$$level $(BIN)/pytest --numprocesses 2 -m each_cpu_level || exit; \
 	done
 
+# These solve many skies, through no library call that the other tests lack.
+MANY_SKIES = solvers/test_spoiled_data solvers/test_robustness solvers/test_signed_models \
+	solvers/test_in_band_spectra solvers/test_missing_sky commands/test_line_cubes
+
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/pytest --numprocesses 2 -m 'not slow'
+	$(LOWEST)/bin/pytest --numprocesses 2 -m 'not slow' $(MANY_SKIES:%=--ignore=tests/%.py)
 
 test-toolchain: $(VENV)/.development $(TOOLCHAIN)/.installed
 	rm -rf $(TOOLCHAIN)/wheel

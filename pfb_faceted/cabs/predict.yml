@@ -54,6 +54,14 @@ cabs:
         info: 'The primary beam: airy, gaussian, vla, meerkat or a FITS cube. Several fields then make
           a mosaic.'
         dtype: str
+      dde-table:
+        info: 'Direction-dependent gains: a store of calibrate''s, or a term of QuartiCal''s.'
+        dtype: str
+      directions:
+        info: Where QuartiCal's gains hold; once for each direction.
+        dtype: List[str]
+        policies:
+          repeat: repeat
       intervals-out:
         info: 'Snapshots in time, with the prefixes PREFIX-t0000 and so on. Default: 1.'
         dtype: int

@@ -109,6 +109,14 @@ cabs:
       max-memory:
         info: 'Memory of each rank; what does not fit goes to --scratch. Default: the machine''s.'
         dtype: Union[float, str]
+      dde-table:
+        info: 'Direction-dependent gains: a store of calibrate''s, or a term of QuartiCal''s.'
+        dtype: str
+      directions:
+        info: Where QuartiCal's gains hold; once for each direction.
+        dtype: List[str]
+        policies:
+          repeat: repeat
       keep:
         info: 'The paper''s P: keep the heaviest uv cells that hold this share of the weight. Default:
           1.'
