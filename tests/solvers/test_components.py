@@ -2,6 +2,7 @@
 
 import os
 
+import instruments
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -137,6 +138,21 @@ def test_a_tight_mask_keeps_the_fit_and_holds_the_model(image, tmp_path):
     assert not model[mask == 0].any()
     flux = sum(each.flux_at(FREQUENCY[:2]).mean() for each in FIELD[:2])
     assert model.sum() == pytest.approx(flux, rel=0.01)
+
+
+def test_neighbours_under_a_tight_mask_are_components(command, monkeypatch, tmp_path):
+    """Each one's surroundings hold only the others' islands. The image is large, with patches."""
+    monkeypatch.chdir(tmp_path)
+    instrument = instruments.Instrument().write()
+    size = 608
+    mask = np.zeros((size, size), "f4")
+    for row, column in instruments.PLACES + (size - instruments.SIZE) // 2:
+        mask[row - 2 : row + 3, column - 2 : column + 3] = 1
+    fits.writeto("mask.fits", mask)
+    grid = "--nx", size, "--cell-size", CELL, "--nband", 2, "--mask", "mask.fits"
+    command("hypersara", *instrument.options, *grid, "--output-filename", "o")
+    fluxes = fits.getdata("o-sources.fits", "SOURCES")["FLUX"]
+    np.testing.assert_allclose(np.sort(fluxes), np.sort(instruments.FLUXES[:, 0]), rtol=0.01)
 
 
 def test_the_primary_beam_is_taken_out_of_the_fluxes(image):

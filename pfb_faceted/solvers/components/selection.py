@@ -1,6 +1,6 @@
 """Which peaks of the residual become components, and which components do not pay for themselves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,10 +57,13 @@ class ResidualImage:
         return np.abs(components.fluxes) @ self.shares / dilution
 
     def surroundings(self, positions: NDArray[Any]) -> Float64Array:
-        """Return the (position,) rms from one to three beam widths away."""
-        ring = self.around(positions, 1, 3)
-        # Pixels beyond the image or the mask are zero, and do not count.
-        return np.sqrt(np.sum(ring**2, axis=1) / np.maximum(np.count_nonzero(ring, axis=1), 1))
+        """Return the (position,) rms in the image from one to three beam widths away.
+
+        What a mask leaves out counts as empty sky, or a neighbour's island would fill the ring.
+        """
+        ones = replace(self, pixels=np.broadcast_to(np.float32(1), self.pixels.shape))
+        squares, counts = (np.sum(e.around(positions, 1, 3) ** 2, axis=1) for e in (self, ones))
+        return np.sqrt(squares / np.maximum(counts, 1))
 
     def left_by(self, components: Components) -> Float64Array:
         """Return the (component,) greatest magnitudes within a beam width of the components."""
