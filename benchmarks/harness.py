@@ -143,6 +143,7 @@ def compile_kernels() -> None:
     """Fill numba's cache, so that the runs that follow are not first runs."""
     for module in ("polarisation.solver", "lines.solver", "noise.agreement"):
         measure(sys.executable, "-c", f"import pfb_faceted.solvers.{module}")
+    measure(sys.executable, "-c", "import pfb_faceted.io.reading.band_reader")
 
 
 def print_row(cells: Sequence[object], *, is_heading: bool = False) -> None:

@@ -34,6 +34,7 @@ def test_a_copy_runs_the_demo_without_compiling_or_writing_to_itself(tmp_path):
         ).stdout
 
     kernels = "pfb_faceted.solvers.hypersara.major_cycles, pfb_faceted.solvers.noise.agreement"
+    kernels += ", pfb_faceted.io.reading.band_reader"
     assert "data saved" in run("-c", f"import {kernels}")
     log = run("-m", "pfb_faceted", "demo")
     assert "data loaded" in log
