@@ -5,14 +5,14 @@ import pytest
 from casacore import tables
 from gains import GRID, corrupt, simulated_set, with_cross_hands
 from oracles import cube_of
-from tools import UNOPTIMISED, call, compiles_quartical, needs_toolchain
+from tools import UNOPTIMISED, call, needs_toolchain
 
 from pfb_faceted import DirtySettings
 from pfb_faceted.core.column_storage import ColumnStorage
 from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.planning.plan import make_plan
 
-pytestmark = [needs_toolchain, compiles_quartical]
+pytestmark = needs_toolchain
 
 
 def values_of(path, **options):

@@ -9,7 +9,7 @@ from conftest import ROOT, needs_wsclean
 from gains import corrupt, simulated_set
 from oracles import cube_of, snr_db
 from polarised_data import simulated_polarised
-from tools import UNOPTIMISED, call, compiles_quartical, needs_toolchain
+from tools import UNOPTIMISED, call, needs_toolchain
 
 pytestmark = needs_toolchain
 ARGUMENTS = ("ms=sim.ms", "prefix=out/run", "nx=64", "cell-size=4", "nband=2")
@@ -41,7 +41,6 @@ def test_all_four_parameters_are_imaged_and_mapped(tmp_path):
     assert (tmp_path / "out/run.html").exists()
 
 
-@compiles_quartical
 def test_self_calibration_lowers_the_residual_fivefold(tmp_path):
     corrupt(simulated_set(tmp_path, hours=6, ntime=72, isnr=50), 0.1)
     run(tmp_path, "selfcal.yml", "nband=4", **UNOPTIMISED)
@@ -51,7 +50,6 @@ def test_self_calibration_lowers_the_residual_fivefold(tmp_path):
     assert before > 5 * after
 
 
-@compiles_quartical
 def test_wscleans_own_cab_runs_ours_in_a_self_calibration_loop(tmp_path):
     corrupt(simulated_set(tmp_path, hours=6, ntime=72, isnr=50), 0.1)
     recipe = ROOT / "recipes/selfcal-wsclean.yml"

@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 
 TOOLCHAIN = Path(os.environ.get("PFB_FACETED_TOOLCHAIN", "/nonexistent"))
-# Under these, QuartiCal compiles for one minute instead of six, and once for all tests.
+# Under these, QuartiCal compiles for one minute instead of six.
 UNOPTIMISED = {"NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(TOOLCHAIN / "numba")}
-compiles_quartical = pytest.mark.xdist_group("quartical")
 needs_toolchain = pytest.mark.skipif(not TOOLCHAIN.exists(), reason="run `make test-toolchain`")
 
 
