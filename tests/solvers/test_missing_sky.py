@@ -28,6 +28,18 @@ def test_a_field_full_of_clouds_is_the_same_on_patches(command, tmp_path, monkey
     assert sparse > sum(each.flux_at(FREQUENCY[:2]).mean() for each in CLOUDS) / 5
 
 
+def test_the_sidelobes_of_a_bright_halo_wake_nothing(command, tmp_path, monkeypatch):
+    """The short baselines stand out here too, but only until the halo is fitted."""
+    size = 512
+    halo = Source(20, 200, 300, 24, 24)
+    rows = observed([halo], **ARRAY | {"size": size, "antennas": 16})
+    monkeypatch.setattr(constants, "LEAST_SPARSE_SIDE", 1)
+    run = command("hypersara", "--ms", write_set(tmp_path / "a.ms", rows), "--nx", size, *GRID[2:])
+    assert run.summary["subcubes"][0]["diffuse_share"] < 0.5
+    flux = halo.flux_at(FREQUENCY[:2]).mean()
+    assert cube_of(run.prefix, "model").sum() == pytest.approx(flux, rel=0.03)
+
+
 def test_clouds_that_a_mask_keeps_out_stay_in_the_residual(command, tmp_path):
     """One long baseline is bad too, and that alone is weighed down."""
     rows = observed(CLOUDS, **ARRAY)

@@ -29,7 +29,9 @@ class Intensity:
         is_signed = self._options.lower_bound != 0
         mean = compact.inside.residual_image()
         asked = waking.asked_at_the_beam(mean, is_signed=is_signed)
-        asked |= waking.asked_at_larger_scales(problem, bands, mean.beam, is_signed=is_signed)
+        asked |= waking.asked_at_larger_scales(
+            problem, bands, mean.beam, is_signed=is_signed, is_first=compact.state.cycles == 0
+        )
         if problem.signed and not is_signed:
             asked |= occupancy(problem.signed.within(problem.grid.box), waking.SQUARE)
         if compact.inside.allowed is not None:

@@ -19,7 +19,7 @@ from pfb_faceted.operators.measurement.gridder import COARSEST
 from pfb_faceted.operators.transforms.wavelets import LEVELS
 from pfb_faceted.solvers.components.band_view import BandView
 from pfb_faceted.solvers.components.selection import ResidualImage, robust_rms
-from pfb_faceted.solvers.constants import CONTRAST, SIDELOBE, STEADY, WAKING
+from pfb_faceted.solvers.constants import CONTRAST, DISAGREEMENT, SIDELOBE, STEADY, WAKING
 from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.noise.robust_weights import MISCALIBRATED
 from pfb_faceted.solvers.problem import Problem
@@ -50,6 +50,7 @@ def asked_at_larger_scales(
     beam: float,
     *,
     is_signed: bool,
+    is_first: bool,
 ) -> Flags:
     """Return the squares with extended emission in the bands' cells. Collective.
 
@@ -58,6 +59,7 @@ def asked_at_larger_scales(
 
     Args:
         beam: the deviation of the views' beam, in pixels.
+        is_first: whether no patch has been fitted yet.
     """
     ladder = Ladder(problem.grid, beam)
     image = np.zeros(ladder.coarse.shape, np.float32)
@@ -70,7 +72,7 @@ def asked_at_larger_scales(
         sums += own_sums
     image = problem.partition.comm.sum_image(image)
     sums = problem.partition.comm.sum(sums)
-    doubts = _doubts(problem, bands)
+    doubts = _Doubts() if is_first else _doubts(problem, bands)
 
     finer = np.zeros(ladder.shape, np.float32)
     asked = ladder.squares(finer > 0)
@@ -90,13 +92,20 @@ def asked_at_larger_scales(
 
 
 def _doubts(problem: Problem, bands: Mapping[int, Band]) -> _Doubts:
-    """Sky that the model lacks stands out on all the shortest baselines, and a fault on a few."""
+    """Sky that the model lacks stands out on all the shortest baselines, and a fault on a few.
+
+    While χ² still falls, what stands out may be the sky of the present patches, and its sidelobes.
+    So may a small share of those baselines' signal.
+    """
+    now = problem.total(band.chi2 for band in bands.values())
+    if problem.total(band.chi2_previous for band in bands.values()) > STEADY * now:
+        return _Doubts()
     levels = [
-        np.divide(band.weights.coherent_levels(band.baseline_scans), band.misfit.band_variance)
+        band.weights.coherent_levels(band.baseline_scans, band.misfit.band_variance)
         for band in bands.values()
     ]
-    shortest, typical = (problem.total(each[at] for each in levels) for at in range(2))
-    if shortest < MISCALIBRATED * typical:
+    shortest, typical, of_data = (problem.total(each[at] for each in levels) for at in range(3))
+    if shortest < max(MISCALIBRATED * typical, DISAGREEMENT**2 * of_data):
         return _Doubts()
     return _Doubts(stripes=False, errors=typical > STEADY * problem.total([len(levels)]))
 

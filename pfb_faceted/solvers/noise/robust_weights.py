@@ -183,10 +183,15 @@ class LearnedWeights:
         share = MISCALIBRATED * excess / max(np.median(self._data_powers), 1e-300)
         return min(share, DISAGREEMENT**2) * self._rings.sky_level(self._data_powers)
 
-    def coherent_levels(self, baseline_scans: BaselineScanStatistics) -> tuple[float, float]:
-        """Return the mean coherent power that the shortest baselines suggest, and all of them."""
+    def coherent_levels(self, baseline_scans: BaselineScanStatistics, noise: float) -> Float64Array:
+        """Return three powers of a baseline-scan over that of the noise.
+
+        They are the residual's on the shortest baselines and on all, and the data's on the former.
+        """
         coherent = baseline_scans.coherent / np.log(2)
-        return float(self._rings.sky_level(coherent).max()), float(np.median(coherent))
+        signal = self._data_powers - noise * self.visibilities.baseline_scans.counts
+        shortest, of_data = (self._rings.sky_level(each).max() for each in (coherent, signal))
+        return np.array([shortest, np.median(coherent), of_data]) / noise
 
 
 def _levels_on_one_scale(levels: Float64Array, model: Float64Array, misfit: Misfit) -> Float64Array:
