@@ -7,8 +7,10 @@ from pathlib import Path
 import pytest
 
 TOOLCHAIN = Path(os.environ.get("PFB_FACETED_TOOLCHAIN", "/nonexistent"))
+# Two programs that compile at once may mix up the files of a cache that they share.
+_CACHE = TOOLCHAIN / "numba" / os.environ.get("PYTEST_XDIST_WORKER", "")
 # Under these, QuartiCal compiles for one minute instead of six.
-UNOPTIMISED = {"NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(TOOLCHAIN / "numba")}
+UNOPTIMISED = {"NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(_CACHE)}
 needs_toolchain = pytest.mark.skipif(not TOOLCHAIN.exists(), reason="run `make test-toolchain`")
 
 
