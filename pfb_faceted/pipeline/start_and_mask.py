@@ -13,7 +13,7 @@ from pfb_faceted.io.images.fits_header import ImageCoordinates
 from pfb_faceted.io.images.source_list import check_spectra, is_source_list, read_source_list
 from pfb_faceted.io.images.wsclean_positions import in_frame_of
 from pfb_faceted.operators.transforms.source_rendering import SourceRenderer
-from pfb_faceted.pipeline.wsclean_mask import within_limits
+from pfb_faceted.pipeline.mask_limits import within_limits
 from pfb_faceted.planning.data_sources import DataSource, MsSource
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.settings import Deconvolving, SaraSettings

@@ -39,6 +39,9 @@ class Renderer:
         self._noise = noise
         self._stamps = Stamps(components.shapes, problem.grid.shape, highest)
         errors = edge_errors(components.shapes, problem.grid.shape, highest)
+        # So does the horizon.
+        radii = np.hypot(*(components.positions - np.floor_divide(problem.grid.shape, 2)).T)
+        errors[(radii + REACH) * problem.grid.cell > 1] = 1
         errors *= np.abs(components.fluxes).mean(axis=1)
         worst = np.argsort(-errors, kind="stable")[:MOST_DIRECT]
         self._is_at_edge = np.zeros(len(components), bool)
