@@ -19,7 +19,9 @@ PHASES = {
     "Reading": ("io/reading/band_reader.py", "planning/plan.py"),
     "Passes: the output images": ("pipeline/band_images.py",),
     "Restoring and writing": ("pipeline/image_writer.py", "pipeline/catalogue.py"),
-    "Sources outside the image": ("components/outside.py", "components/sampling.py"),
+    "Sources outside the image": tuple(
+        f"components/{name}.py" for name in ("outside", "sampling", "pool", "source_fit")
+    ),
     "Waking": ("hypersara/waking.py",),
     "Passes: predictions and slopes": ("gridder.py:forward",),
     "Passes: residual images": ("gridder.py:image",),

@@ -73,5 +73,5 @@ LEAST_SPARSE_SIDE = 600
 OUTSIDE_REACH = 2.5
 # The least side of its images, and the root of the number of visibilities that each takes.
 SEARCH_SIDE = 256
-# The most components that are predicted by a direct sum, outside the image and at its edge.
+# The most components at the image's edge that are predicted by a direct sum.
 MOST_DIRECT = 32

@@ -153,6 +153,23 @@ class Operator:
             values[own] = direct_sum.of_polynomials(uvw[own], offsets[own], seen[number])
         return values
 
+    def matched(
+        self, components: Components, values: np.ndarray, at: slice, *, is_squared: bool = False
+    ) -> Float64Array:
+        """Return the (component, set) adjoint of `direct`, of a span's (visibility, set) values.
+
+        Args:
+            is_squared: whether each unit source's squared amplitude takes the place of its values.
+        """
+        offsets, widths = components.on_sky(self.grid)
+        beams = self.beams_towards(components)[..., None] ** (1 + is_squared)
+        direct_sum = DirectSum(offsets * (not is_squared), widths * (1 + is_squared) ** 0.5)
+        uvw = self._uvw[at]
+        if self._pointings is None:
+            return beams[0] * direct_sum.matched(uvw, values)
+        masks = (self._pointings[at] == number for number in range(len(beams)))
+        return np.sum(beams * [direct_sum.matched(uvw[own], values[own]) for own in masks], axis=0)
+
     def forward(self, image: Float32Array, accuracy: float) -> Complex64Array:
         """Return the (visibility,) values of a (y, x) image in flux per pixel."""
         if not image.any():

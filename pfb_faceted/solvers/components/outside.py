@@ -1,251 +1,265 @@
-"""Finding and fitting bright sources outside the image.
+"""Finding and fitting the sources outside the image.
 
 They are sought in a ladder of ever wider and coarser images of the residual. A peak is then fitted
-on ever longer baselines, and is kept if it stands out at the full resolution.
+on ever longer baselines, and is kept if it is significant at the full resolution. Each is
+subtracted before the next is judged, so that its sidelobes are not taken for more.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
-from pfb_faceted.core.geometry import (
-    FWHM_PER_SIGMA,
-    Complex64Array,
-    Float32Array,
-    Float64Array,
-    ImageGrid,
-)
+from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.operators.measurement.gridder import COARSEST, Gridder
-from pfb_faceted.sky.components import SHAPE_PARAMETERS, Components, shape_slopes
-from pfb_faceted.solvers.components import selection
-from pfb_faceted.solvers.components.newton import RIDGE
+from pfb_faceted.sky.components import SHAPE_PARAMETERS, Components
+from pfb_faceted.solvers.components.pool import Pool, Source
 from pfb_faceted.solvers.components.sampling import ZOOM, Sample, Sampler
-from pfb_faceted.solvers.components.waves import waves_of
-from pfb_faceted.solvers.constants import (
-    CONTRAST,
-    MOST_DIRECT,
-    OUTSIDE_REACH,
-    SEARCH_SIDE,
-    SEARCH_STEPS,
-    SIDELOBE,
-    SIGNIFICANCE,
-)
+from pfb_faceted.solvers.components.selection import local_maxima, robust_rms
+from pfb_faceted.solvers.components.significance import student_bar
+from pfb_faceted.solvers.components.source_fit import Evidence, Fit, as_pair, stepped
+from pfb_faceted.solvers.constants import MARGINAL, SEARCH_SIDE, SIGNIFICANCE
 from pfb_faceted.solvers.problem import Problem
 
-# Sixteen places from one to three beam widths away, as (place, 2), on a sunflower's spiral.
-_PLACES = np.linspace(1, 3, 16) * np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(16))
-_AROUND = np.column_stack([_PLACES.real, _PLACES.imag])
+# The most steps of a fit, and the false peaks after which an image is given up.
+_PATIENCE = 6
+# What has lowered χ² by less than this share has not changed what else can be seen.
+_SLIGHT = 0.05
 
 
 class OutsideFitter:
-    """Holds the sources outside the image. Every method is collective.
-
-    A `component` is a table of one source, with a flux and a slope in each band.
+    """Holds the sources outside the image. Construction and `fit` are collective.
 
     Args:
         reach: the direction cosine out to which they are sought.
 
     Attributes:
-        sampler: chooses the visibilities that `search` and `refit` need.
-        has_waiting: whether the last search has left a peak for when brighter ones are fitted.
+        sampler: chooses the visibilities that `fit` needs.
+        has_waiting: whether sky in the image may have hidden a source from the last search.
     """
 
     def __init__(self, problem: Problem, reach: float) -> None:
         grid = problem.grid
         self._problem = problem
-        self._comm = problem.partition.comm
         # The corners of a wider square would be past the horizon.
         self._widest = 2 * min(reach, 0.5**0.5) / grid.cell
-        self._side = max(SEARCH_SIDE, max(grid.shape) // 8 * 2)
-        levels = 1 + max(int(np.ceil(np.log(self._widest / self._side) / np.log(ZOOM))), 0)
+        levels = 1 + max(int(np.ceil(np.log(self._widest / SEARCH_SIDE) / np.log(ZOOM))), 0)
         self.sampler = Sampler(problem, levels)
         self.has_waiting = True
         self.components = Components.from_rows([], problem.partition.nband, is_outside=True)
+        self._sources: list[Source] = []
+        self._pools: list[Pool] = []
 
-    def refit(self, samples: Sequence[Sample]) -> None:
-        """Fit each source in turn to the sample of level 0, and drop those that have faded."""
-        kept = self.components[:0]
-        for number in range(len(self.components)):
-            before = self.components[[number]]
-            for sample in samples:
-                sample.residual += self._predict(before, sample)
-            component = self._with_spectrum(self._step(before, samples[0]), samples[0])
-            # The margin keeps a source on the edge from coming and going.
-            is_outside = self._is_outside(component, margin=0.5)
-            if is_outside and self._stands_out(component, samples[0], SIGNIFICANCE):
-                kept += component
-                for sample in samples:
-                    sample.residual -= self._predict(component, sample)
-        self.components = kept
+    def fit(self, samples: Sequence[Sample], *, may_search: bool) -> bool:
+        """Refit the sources, drop those that have faded, and tell whether any more were found.
 
-    def search(self, samples: Sequence[Sample]) -> bool:
-        """Add the sources that each level's sample shows. Return whether there were any."""
-        count = len(self.components)
-        self.has_waiting = False
-        for level in range(len(samples)):
-            is_wider = self._side * ZOOM**level > 1.5 * min(self._problem.grid.shape)
-            # With fewer visibilities than pixels across, an image is all sidelobes.
-            has_data = self.sampler.counts[level] >= self._side
-            while is_wider and has_data and self._search_level(samples, level):
-                pass
-        return len(self.components) > count
-
-    def _search_level(self, samples: Sequence[Sample], level: int) -> bool:
-        count = len(self.components)
-        if count >= MOST_DIRECT:
+        Args:
+            samples: those of each level, or of the first alone if there is no search.
+        """
+        if not (may_search or len(self.components)):
             return False
-        for position in self._peaks(samples[level], level)[: MOST_DIRECT - count]:
-            component = self._follow(position, samples[: level + 1])
-            width = FWHM_PER_SIGMA * self._beam(samples[0], np.zeros(SHAPE_PARAMETERS))
-            distances = np.hypot(*(self.components.positions - component.positions).T)
-            # What a known source has left is for its refit.
-            if not self._is_outside(component) or min(distances, default=np.inf) < width:
-                continue
-            # No beam of a mosaic may reach it.
-            if not component.fluxes.any():
-                continue
-            # Noise that passed the search's own threshold must fail here.
-            if not self._stands_out(component, samples[0], 2 * SIGNIFICANCE):
+        self._pools = [Pool(self._problem, sample) for sample in samples]
+        self._sources = list(map(Source, self.components.shapes, self.components.terms))
+        self._refit()
+        has_found = False
+        while may_search:
+            before, count = self._pools[0].chi2(), len(self._sources)
+            self.has_waiting = False
+            for number in range(count):
+                self._split(number)
+            for level, side in self._ladder():
+                self._search(level, side)
+            if len(self._sources) == count:
                 break
-            # A wide Gaussian can take up a stripe of errors, but a source has a peak too.
-            point = Components.points(component.positions, component.terms)
-            point = self._with_spectrum(point, samples[0])
-            if not self._stands_out(point, samples[0], SIGNIFICANCE):
-                break
-            self.components += component
-            for sample in samples:
-                sample.residual -= self._predict(component, sample)
-        return len(self.components) > count
+            has_found = True
+            # Each was fitted amid the sidelobes of those that were found after it.
+            self._refit()
+            may_search = self._pools[0].chi2() < (1 - _SLIGHT) * before
+        shapes = np.reshape([each.shape for each in self._sources], (-1, SHAPE_PARAMETERS))
+        terms = np.array([each.spectrum for each in self._sources])
+        self.components = Components(
+            shapes, terms.reshape(-1, *self.components.terms.shape[1:]), True
+        )
+        self._pools = []
+        return has_found
 
-    def _peaks(self, sample: Sample, level: int) -> Float64Array:
-        """Return the (peak, 2) positions beyond the image that may be sources, brightest first."""
+    def _refit(self) -> None:
+        """Step each source in turn, until all rest."""
+        pool, *coarser = self._pools
+        old = list(self._sources)
+        moving = every = list(range(len(old)))
+        for _ in range(_PATIENCE * bool(old)):
+            before = pool.chi2()
+            moving = [number for number in moving if self._step(number)]
+            if pool.chi2() < (1 - _SLIGHT) * before:
+                moving = every
+        kept = []
+        for source in self._sources:
+            pool.add(source, 1)
+            evidence = Evidence(source, pool)
+            is_seen = evidence.flux > student_bar(evidence.freedom, SIGNIFICANCE) * evidence.error
+            # The margin keeps a source on the edge from coming and going.
+            if is_seen and source.spectrum.any() and self._is_outside(source, margin=0.5):
+                kept.append(source)
+                pool.add(source, -1)
+        self._sources = kept
+        for each in coarser:
+            for sign, sources in ((1, old), (-1, kept)):
+                for source in sources:
+                    each.add(source, sign)
+
+    def _step(self, number: int) -> bool:
+        pool = self._pools[0]
+        pool.add(self._sources[number], 1)
+        fit = stepped(self._sources[number], pool)
+        self._sources[number] = fit.source
+        pool.add(fit.source, -1)
+        return fit.has_moved
+
+    def _split(self, number: int) -> None:
+        """Put two points in place of a bright, long source, if they fit much better."""
+        pool = self._pools[0]
+        source = self._sources[number]
+        if source.shape[2] == source.shape[3]:
+            return
+        before = pool.chi2()
+        if pool.total * np.mean(source.spectrum[:, 0] ** 2) < _SLIGHT * before:
+            return
+        residual = pool.residual.copy()
+        pool.add(source, 1)
+        pair = as_pair(source, pool, _PATIENCE)
+        for each in pair:
+            pool.add(each, -1)
+        is_positive = all(np.vdot(each.spectrum, source.spectrum) > 0 for each in pair)
+        if not (is_positive and pool.chi2() < (1 - _SLIGHT) * before):
+            pool.residual[...] = residual
+            return
+        self._sources[number] = pair[0]
+        self._sources.append(pair[1])
+        for coarser in self._pools[1:]:
+            for each, sign in zip((source, *pair), (1, -1, -1), strict=True):
+                coarser.add(each, sign)
+
+    def _ladder(self) -> list[tuple[int, int]]:
+        """Return the levels to search, and the sides of their images.
+
+        The nearest sources do most harm, and are sought on a good share of the baselines. The more
+        there are, the larger the images that tell them apart, and that their own cost warrants.
+        """
+        counts = self.sampler.counts
+        shape = self._problem.grid.shape
+        well_covered = np.flatnonzero(counts >= counts[0] / ZOOM).max()
+        of_nearest = ZOOM * max(shape) / ZOOM**well_covered
+        of_crowd = SEARCH_SIDE * len(self._sources) ** 0.5 / ZOOM
+        wanted = np.clip(max(of_nearest, of_crowd), SEARCH_SIDE, ZOOM * SEARCH_SIDE)
+        ladder = []
+        for level in np.flatnonzero(counts).tolist():
+            side = 32 * int(np.ceil(min(wanted, self._widest / ZOOM**level) / 32))
+            if side * ZOOM**level > min(shape):
+                ladder.append((level, side))
+            if side * ZOOM**level >= self._widest:
+                break
+        return ladder
+
+    def _search(self, level: int, side: int) -> None:
+        """Add the sources that one image shows, brightest first."""
         grid = self._problem.grid
         zoom = ZOOM**level
-        side = max(min(self._side, 2 * int(self._widest / zoom / 2 + 1)), 32)
-        pixels = np.zeros((side, side), np.float32)
-        if len(sample.uvw):
-            gridder = Gridder(ImageGrid(side, side, zoom * grid.cell), sample.uvw)
-            pixels = gridder.image((sample.weight * sample.residual).__getitem__, COARSEST)
-        pixels = self._comm.sum_image(pixels)
-        noise = selection.robust_rms(pixels)
-        beam = min(self._beam(sample, np.zeros(SHAPE_PARAMETERS)) / zoom, side / 16)
-        image = selection.ResidualImage(pixels, noise, noise, beam, np.ones(1))
-        # Two peaks within a beam width are one source.
-        is_highest = pixels >= ndimage.maximum_filter(pixels, 2 * int(image.width) + 1)
-        peaks = np.argwhere(is_highest & (pixels > SIGNIFICANCE * noise))
+        pool = self._pools[level]
+        pixels = self._image(pool, ImageGrid(side, side, zoom * grid.cell))
+        noise = robust_rms(pixels)
+        peaks = local_maxima(pixels, MARGINAL * noise)
+        peaks = peaks[np.argsort(-pixels[tuple(peaks.T)], kind="stable")]
+        heights = pixels[tuple(peaks.T)].astype(float)
         offsets = zoom * (peaks - side // 2)
+        places = (offsets + np.floor_divide(grid.shape, 2)).astype(float)
         is_beyond = (np.abs(offsets) + zoom >= np.divide(grid.shape, 2)).any(axis=1)
-        heights = pixels[tuple(peaks.T)] * is_beyond
-        heights *= heights > CONTRAST * image.surroundings(peaks)
-        # A lower peak may be a sidelobe of the highest, even if that is in the image.
-        is_clear = heights > SIDELOBE * pixels.max()
-        self.has_waiting |= bool(heights[~is_clear].any())
-        order = np.argsort(-heights)[: is_clear.sum()]
-        return (offsets[order] + np.floor_divide(grid.shape, 2)).astype(float)
+        self.has_waiting |= bool((heights[~is_beyond] > SIGNIFICANCE * noise).any())
+        patience = _PATIENCE
+        for place, height in zip(places[is_beyond], heights[is_beyond], strict=True):
+            # It may have been a sidelobe of one that has been subtracted since.
+            if pool.height_at(place) < height / 2:
+                continue
+            fit = self._followed(self._point(place, height), level)
+            is_rival = ~is_beyond & (heights > height / 2)
+            rivals = places[is_rival], heights[is_rival]
+            doubt = self._doubt(fit)
+            if doubt < 1 and not self._is_sidelobe(fit, doubt, level, *rivals):
+                self._sources.append(fit.source)
+                for each in self._pools:
+                    each.add(fit.source, -1)
+                self._split(len(self._sources) - 1)
+                patience = _PATIENCE
+            elif not (patience := patience - 1):
+                return
 
-    def _follow(self, position: Float64Array, samples: Sequence[Sample]) -> Components:
-        """Fit a source on ever longer baselines, with a flat spectrum until the last step."""
-        flat = np.tile([1.0, 0.0], (1, self._problem.partition.nband, 1))
-        component = Components.points(position[None], flat)
-        for sample in reversed(samples):
-            for _ in range(SEARCH_STEPS // 4):
-                component = self._step(component, sample)
-        component = self._step(self._with_spectrum(component, samples[0]), samples[0])
-        return self._with_spectrum(component, samples[0])
+    def _image(self, pool: Pool, grid: ImageGrid) -> Float32Array:
+        """Return the (y, x) image of a residual in Jy/beam. Each rank grids a share."""
+        comm = self._problem.partition.comm
+        at = slice(comm.rank, None, comm.size)
+        pixels = np.zeros(grid.shape, np.float32)
+        if len(values := pool.weight[at] * pool.residual[at]):
+            pixels = Gridder(grid, pool.uvw[at]).image(values.__getitem__, COARSEST)
+        return comm.sum_image(pixels) / np.float32(pool.total or 1)
 
-    def _step(self, component: Components, sample: Sample) -> Components:
-        """Take a Gauss-Newton step in the shape. The sample's residual must hold the source."""
-        waves, frequencies = self._waves(component, sample)
-        model = np.sqrt(sample.weight) * self._spectrum(component, sample) * waves
-        rows = [
-            model,
-            *(model * shape_slopes(frequencies)),
-            np.sqrt(sample.weight) * sample.residual,
-        ]
-        parts = np.array(rows, np.complex64).view(np.float32).astype(float)
-        products = self._comm.sum(parts[:-1] @ parts.T)
-        curvature = products[:, :-1] * (1 + RIDGE * np.eye(6)) + 1e-300 * np.eye(6)
-        # The model is linear in a factor on the fluxes, and in that factor times each step.
-        factor, *steps = np.linalg.solve(curvature, products[:, -1])
-        if not factor > 0:
-            return component
-        beam = self._beam(sample, component.shapes[0])
-        step = np.array(steps) / factor
-        step /= max(np.abs(step / [beam, beam, beam**2, beam**2, beam**2]).max(), 1)
-        return Components(component.shapes + step, component.terms, True).within(np.inf)
+    def _point(self, place: Float64Array, flux: float) -> Source:
+        flat = np.tile([flux, 0.0], (self._problem.partition.nband, 1))
+        return Source(np.append(place, np.zeros(SHAPE_PARAMETERS - 2)), flat)
 
-    def _with_spectrum(self, component: Components, sample: Sample) -> Components:
-        """Fit each band's flux and slope. The sample's residual must hold the source."""
-        waves = self._waves(component, sample)[0]
-        power = sample.weight * np.abs(waves) ** 2
-        match = sample.weight * (waves.conj() * sample.residual).real
-        offsets = sample.offsets
-        terms = [
-            power,
-            power * offsets,
-            match,
-            power * offsets,
-            power * offsets**2,
-            match * offsets,
-        ]
-        nband = self._problem.partition.nband
-        sums = self._comm.sum([np.bincount(sample.bands, each, nband) for each in terms])
-        system = sums.T.reshape(nband, 2, 3)
-        curvature = system[..., :2] * (1 + 1e-6 * np.eye(2)) + 1e-300 * np.eye(2)
-        fluxes, slopes = np.linalg.solve(curvature, system[..., 2:])[..., 0].T
-        # No sidelobe of the primary beam changes faster. In a narrow band, the rest is noise.
-        steepest = 2 * np.pi * OUTSIDE_REACH * np.abs(fluxes).max()
-        spectra = np.column_stack([fluxes, np.clip(slopes, -steepest, steepest)])
-        return Components(component.shapes, spectra[None], True)
+    def _followed(self, source: Source, level: int) -> Fit:
+        """Fit a source on ever longer baselines, with a flat spectrum until it has all."""
+        stages = [(pool, False) for pool in self._pools[level::-1]]
+        for pool, has_spectrum in (*stages, (self._pools[0], True)):
+            for _ in range(_PATIENCE):
+                fit = stepped(source, pool, has_spectrum=has_spectrum)
+                source = fit.source
+                if not fit.has_moved:
+                    break
+        return fit
 
-    def _stands_out(self, component: Components, sample: Sample, factor: float) -> bool:
-        """Tell whether a source is `factor` times the rms that the same filter finds around it."""
-        model = self._predict(component, sample)
-        left = sample.weight * model.conj() * (sample.residual - model)
-        frequencies = waves_of(self._problem.grid, component.shapes[0], sample.uvw)[1]
-        places = FWHM_PER_SIGMA * self._beam(sample, component.shapes[0]) * _AROUND
-        phases = (2 * np.pi * places).astype(np.float32) @ frequencies
-        around = self._comm.sum(np.cos(phases) @ left.real + np.sin(phases) @ left.imag)
-        peak = float(self._comm.sum(np.sum(sample.weight * np.abs(model) ** 2, dtype=float)))
-        is_high = peak > factor * np.sqrt(np.mean(around**2))
-        return bool(is_high) and self._mean_flux(component, sample) > 0
+    def _doubt(self, fit: Fit) -> float:
+        """Return the flux that chance hardly gives in the whole search, over a new source's."""
+        source = fit.source
+        if not (fit.power and self._is_outside(source)):
+            return np.inf
+        # What a known source has left is for its refit.
+        gaps = np.reshape([each.shape[:2] for each in self._sources], (-1, 2)) - source.shape[:2]
+        if (np.sum(gaps @ fit.sharpness * gaps, axis=1) < FWHM_PER_SIGMA**2).any():
+            return np.inf
+        evidence = Evidence(source, self._pools[0])
+        radius = np.hypot(*(source.shape[:2] - np.floor_divide(self._problem.grid.shape, 2)))
+        # The more sources there are, the likelier is another, and the more they hide each other.
+        trials = max(np.pi * radius**2 / (1 + len(self._sources)) ** 3, 1)
+        bar = student_bar(evidence.freedom, SIGNIFICANCE, trials)
+        if not bar * evidence.error < evidence.flux:
+            return np.inf
+        return bar * max(evidence.error, evidence.surroundings(fit.sharpness)) / evidence.flux
 
-    def _beam(self, sample: Sample, shape: Float64Array) -> float:
-        """Return the deviation, in pixels, of a Gaussian like a component through the beam."""
-        grid = self._problem.grid
-        waves, frequencies = waves_of(grid, shape, sample.uvw)
-        power = sample.weight * np.abs(waves) ** 2
-        own = [np.sum(each, dtype=float) for each in (power, power * frequencies**2)]
-        total, moment = self._comm.sum(own) + 1e-300
-        return float(np.sqrt(total / (2 * np.pi**2 * moment)))
+    def _is_sidelobe(
+        self, fit: Fit, doubt: float, level: int, places: Float64Array, heights: Float64Array
+    ) -> bool:
+        """Tell whether it fades once the likeliest of some peaks in the image has been fitted."""
+        if not len(places):
+            return False
+        pool = self._pools[level]
+        model = pool.model(fit.source)
+        shares = heights * pool.matched(places, pool.weight * model)
+        likeliest = int(shares.argmax())
+        if MARGINAL * shares[likeliest] < pool.weight @ np.abs(model) ** 2:
+            return False
+        rival = self._followed(self._point(places[likeliest], heights[likeliest]), level)
+        # An array of few antennas has sidelobes almost as high as its beam, so the image is
+        # preferred unless the source fits significantly better.
+        if rival.power < (1 - doubt**2) * fit.power or self._is_outside(rival.source):
+            return False
+        self._pools[0].add(rival.source, -1)
+        is_left = self._doubt(fit) < 1
+        self._pools[0].add(rival.source, 1)
+        return not is_left
 
-    def _mean_flux(self, component: Components, sample: Sample) -> float:
-        own = np.sum(sample.weight * component.fluxes[0, sample.bands], dtype=float)
-        return float(self._comm.sum(own))
-
-    def _is_outside(self, component: Components, margin: float = 0) -> bool:
+    def _is_outside(self, source: Source, margin: float = 0) -> bool:
         """Tell whether a source is beyond the outermost pixels' centres, and above the horizon."""
         grid = self._problem.grid
-        position = component.positions[0]
+        position = source.shape[:2]
         is_beyond = (position < margin) | (position > np.subtract(grid.shape, 1 + margin))
         radius = grid.cell * np.hypot(*(position - np.floor_divide(grid.shape, 2)))
         return bool(is_beyond.any() and radius < 1)
-
-    def _waves(self, component: Components, sample: Sample) -> tuple[Complex64Array, Float32Array]:
-        """Do `waves_of`, through the beams of a mosaic."""
-        problem = self._problem
-        waves, frequencies = waves_of(problem.grid, component.shapes[0], sample.uvw)
-        for index, operator in problem.operators.items():
-            if ((beams := operator.beams_towards(component)[:, 0]) != 1).any():
-                is_own = sample.bands == problem.partition.own_bands[index]
-                waves[is_own] *= beams[sample.pointings[is_own]]
-        return waves, frequencies
-
-    def _spectrum(self, component: Components, sample: Sample) -> np.ndarray:
-        fluxes, slopes = component.terms[0].T.astype(np.float32)
-        return fluxes[sample.bands] + slopes[sample.bands] * sample.offsets
-
-    def _predict(self, component: Components, sample: Sample) -> Complex64Array:
-        waves = self._waves(component, sample)[0]
-        return self._spectrum(component, sample) * waves

@@ -146,10 +146,7 @@ class IntensityComponents(CompactSky):
         before = {index: self.outside_in(index) for index in self.bands}
         had_any = len(outside.components)
         samples = self._joined_samples(len(outside.sampler.counts) if may_search else 1)
-        outside.refit(samples)
-        if may_search and outside.search(samples):
-            # Each was fitted amid the sidelobes of those that were found after it.
-            outside.refit(samples[:1])
+        if outside.fit(samples, may_search=may_search):
             self.store()
             measure(planes)
         elif had_any:
