@@ -34,7 +34,9 @@ log = logging.getLogger(__name__)
 
 # A cubic follows a power law to a few parts in a thousand over an octave.
 _HIGHEST_DEGREE = 3
-_BY_BAND = ("fluxes", "flux_errors", "slopes", "gains")
+# The sources outside the image that the log names.
+_MOST_TOLD = 5
+_BY_BAND = ("fluxes", "flux_errors", "linear", "slopes", "gains")
 
 
 class Catalogue:
@@ -127,7 +129,8 @@ def _tell(sources: SourceList, plan: Plan) -> None:
         )
     outside = sources.take(np.flatnonzero(is_outside))
     east, north, n = outside.directions(plan.coordinates.centre).T
-    for number, angle in enumerate(np.degrees(np.arctan2(np.hypot(east, north), n))):
+    angles = np.degrees(np.arctan2(np.hypot(east, north), n))
+    for number, angle in enumerate(angles[:_MOST_TOLD]):
         log.info(
             "Subtracted %s, beyond the image: %.3g Jy at %s %s, %.3g degrees from the centre.",
             outside.name[number],
@@ -135,6 +138,8 @@ def _tell(sources: SourceList, plan: Plan) -> None:
             *position_text(outside.ra[number], outside.dec[number], 2),
             angle,
         )
+    if len(fainter := outside.flux[_MOST_TOLD:]):
+        log.info("Subtracted %d more out there, with %.3g Jy in all.", len(fainter), fainter.sum())
 
 
 def _matched(components: Measurements) -> Measurements:
@@ -276,7 +281,8 @@ def _polarised_columns(
     turns = np.outer(
         np.nan_to_num(measures), (LIGHT_SPEED / frequencies) ** 2 - (LIGHT_SPEED / reference) ** 2
     )
-    i, q, u, _ = components.fluxes.swapaxes(0, 1)
+    i = components.fluxes[:, 0]
+    q, u = components.linear.swapaxes(0, 1)
     linear = q + 1j * u
     intensity = np.nansum(np.where(np.isfinite(linear), np.abs(i), np.nan), axis=1)
     mean = np.nansum(linear * np.exp(-2j * turns), axis=1) / np.where(intensity, intensity, np.nan)

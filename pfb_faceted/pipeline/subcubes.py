@@ -156,10 +156,12 @@ class SubcubeDeconvolution(Deconvolution):
         self.add_images(problem, group, finished.result_of)
         self._note_ending(problem, group, state)
         nplane = problem.partition.nband
-        rows = [row[5 : 5 + nplane] for row in state.components + state.outside]
+        # The catalogue is that of I, so any further components are in the images alone.
+        inside = len(guide.components)
+        rows = [row[5 : 5 + nplane] for row in state.components[:inside] + state.outside]
         fluxes = problem.unit * np.reshape(rows, (len(rows), nplane))
         if not self.run.pol.endswith(group):
-            guide = guide.less(fluxes[: len(state.components)], finished.diffuse, problem.unit)
+            guide = guide.less(fluxes[:inside], finished.diffuse, problem.unit)
         _add_polarisation(components, problem, group, fluxes, state)
         return guide
 
@@ -229,9 +231,9 @@ def _add_polarisation(
     state: "PolarisedState",
 ) -> None:
     """Add a group's apparent (component, plane) fluxes in Jy, their errors, and any rotation."""
-    inside = len(state.components)
+    inside = len(fluxes) - len(state.outside)
     errors = np.full(fluxes.shape, np.nan)
-    errors[:inside] = problem.unit * np.reshape(state.errors, errors[:inside].shape)
+    errors[:inside] = problem.unit * np.reshape(state.errors[:inside], errors[:inside].shape)
     has_data = np.array(problem.every_band(dict.fromkeys(problem.bands, 1.0))) > 0
     gains = np.where(has_data, components.gains.repeat(len(group), axis=1), np.nan)
     for at, stokes in enumerate(group):
@@ -239,5 +241,9 @@ def _add_polarisation(
         components.fluxes[:, STOKES.index(stokes)] = (fluxes / gains)[:, planes]
         components.flux_errors[:, STOKES.index(stokes)] = (errors / gains)[:, planes]
     if group == "QU":
-        rows = [row or [np.nan] * 2 for row in state.rotation]
+        rows = [row or [np.nan] * 2 for row in state.rotation[:inside]]
         components.rotation[:inside] = np.reshape(rows, (inside, 2))
+        linear = fluxes.copy()
+        fitted = np.reshape(state.linear[:inside], (-1, gains.shape[1]))
+        linear[: len(fitted)] = problem.unit * fitted
+        components.linear = np.stack([(linear / gains)[:, at::2] for at in range(2)], axis=1)

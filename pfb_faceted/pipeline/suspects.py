@@ -60,6 +60,8 @@ class Suspects:
     def __init__(self, source: DataSource, stokes: str = "I") -> None:
         self.stokes = self.product = stokes
         self.nband = len(source.bands)
+        # Q, U and V pass through zero, where a factor on them means nothing. I shows the gains.
+        self._has_gains = stokes == "I"
         self._source = source
         self._found: list[Suspect] = []
         # Each band's typical weight · |residual|², in the Measurement Sets' units.
@@ -127,7 +129,7 @@ class Suspects:
         for each in channels.find(windows):
             name, number = self._windows[each.group]
             yield name, "spectral window", str(number), each
-        for each in channels.find(np.arange(len(windows))):
+        for each in channels.find(np.arange(len(windows)), by_gain=self._has_gains):
             name, number = self._windows[windows[each.group]]
             yield name, f"spectral window {number}, channel", str(self._numbers[each.group]), each
 
@@ -157,7 +159,9 @@ class Suspects:
         ]
         find = partial(members.find, by_chance=least_by_chance(len(keys) * self.nband))
         for kind, form, labellings, by_gain in kinds:
-            for each in find(*labellings, by_gain=by_gain, by_outliers=kind == "scan"):
+            for each in find(
+                *labellings, by_gain=by_gain and self._has_gains, by_outliers=kind == "scan"
+            ):
                 scan, *ends = unpacked(each.group)
                 ms, key = known[scan]
                 one, other = (_antenna_name(ms, end) if kind != "scan" else "" for end in ends)

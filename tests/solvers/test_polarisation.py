@@ -94,7 +94,7 @@ def test_fluxes_rotation_measures_and_maps(is_sparse, command, tmp_path, monkeyp
         assert "<h2>Vectors" in run.prefix.with_suffix(".html").read_text()
 
 
-@pytest.mark.parametrize(("measure", "nband"), [(150, 4), (-40, 1)])
+@pytest.mark.parametrize(("measure", "nband"), [(150, 4), (-40, 1), (-600, 4)])
 @pytest.mark.each_cpu_level
 def test_the_rotation_within_a_band_is_modelled(measure, nband, command, tmp_path):
     given = options(tmp_path, [source(1.0, POINT, 0, 0.5, 10, measure)])
@@ -105,7 +105,50 @@ def test_the_rotation_within_a_band_is_modelled(measure, nband, command, tmp_pat
         assert misfit(given[1], column) < 1.15
     (point,) = fits.getdata(f"{run.prefix}-sources.fits")
     assert point["RM"] == pytest.approx(measure, abs=0.3)
+    assert point["POL_FRACTION"] == pytest.approx(0.5, rel=0.01)
     assert max(band["reduced_chi_square"] for band in run.summary["stokes"]["Q"]["bands"]) < 1.5
+
+
+def without_intensity(*arguments, **keywords):
+    spectra, *rest = source(*arguments, **keywords)
+    return spectra | {"I": 0 * spectra["I"]}, *rest
+
+
+def assert_fitted(run, sky, pol, tolerance):
+    assert not run.err
+    for stokes in pol:
+        model = cube_of(run.prefix, f"{stokes}-model").sum(axis=(1, 2))
+        np.testing.assert_allclose(model, in_bands(sky, stokes), atol=tolerance)
+        residual = cube_of(run.prefix, f"{stokes}-residual")
+        assert residual.std() < 1.15 * cube_of(run.prefix, "I-residual").std()
+
+
+@pytest.mark.parametrize(
+    ("flux", "measure"), [(0.02, 0), pytest.param(5.0, 70, marks=pytest.mark.slow)]
+)
+def test_a_point_needs_no_i(flux, measure, command, tmp_path):
+    sky = [source(0.3, LOBE, 0, 0.1), without_intensity(flux, POINT, 0, 1, -50, measure, -0.7)]
+    run = command("hypersara", *options(tmp_path, sky), *BANDS, "--pol", "IQUV")
+    assert_fitted(run, sky, "QUV", 2e-3)
+    assert len(fits.getdata(f"{run.prefix}-sources.fits")) == 1
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_diffuse_polarisation_needs_no_i(is_sparse, command, tmp_path, monkeypatch):
+    monkeypatch.setattr(room, "_LEAST_SPARSE_SIDE", 16 if is_sparse else 1000)
+    blobs = [(0.3, (0, 0), 3.2, 10), (0.1, (4, -3), 1.6, 70), (0.1, (-3, -3), 2.0, -40)]
+    sky = [without_intensity(f, np.add(LOBE, at), size, 1, a, 8) for f, at, size, a in blobs]
+    sky.append(source(0.3, POINT, 0, 0.1))
+    run = command("hypersara", *options(tmp_path, sky), *BANDS, "--pol", "IQU")
+    assert_fitted(run, sky, "QU", 0.01)
+
+
+def test_polarisation_varies_across_a_component(command, tmp_path):
+    """The component lies at a corner of the squares that wake."""
+    sky = [source(1.0, (31.7, 31.8), 2.1)]
+    sky += [without_intensity(0.1, (31.7, 31.8 + d), 1.3, d / 1.5, 20) for d in (-1.5, 1.5)]
+    run = command("hypersara", *options(tmp_path, sky), *BANDS, "--pol", "IQU")
+    assert_fitted(run, sky, "QU", 5e-3)
 
 
 @pytest.mark.each_cpu_level

@@ -13,6 +13,7 @@ from pfb_faceted.solvers.components.rendering import sum_of
 from pfb_faceted.solvers.constants import FIRST_REWEIGHTING, SEARCH_STEPS, SIGNIFICANCE
 from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky, Measure
+from pfb_faceted.solvers.polarisation.finder import Finder
 from pfb_faceted.solvers.polarisation.fitter import PolarisedFitter
 from pfb_faceted.solvers.polarisation.guide import Guide, PolarisedState
 from pfb_faceted.solvers.polarisation.in_band import InBand
@@ -22,7 +23,7 @@ from pfb_faceted.solvers.problem import Problem
 
 
 class PolarisedComponents(CompactSky):
-    """The components of I, in the image and outside it, and the spectra within the bands.
+    """The components of I, in the image and outside it, any that lack I, and their spectra.
 
     Args:
         count: the parameters: two for Q and U, and otherwise one.
@@ -43,18 +44,29 @@ class PolarisedComponents(CompactSky):
         self._guide = guide
         self._count = count
         self._sub_bands = SubBands(problem, count)
-        views = {index: band.view for index, band in bands.items()}
-        fitter = PolarisedFitter(problem, views, guide, self._sub_bands, count)
+        self._views = {index: band.view for index, band in bands.items()}
+        fitter = PolarisedFitter(problem, self._views, guide, self._sub_bands, count)
         super().__init__(problem, bands, state, fitter)
         problem.signed.boxes = [problem.grid.box]
         self._in_band: dict[int, Complex64Array | None] = {}
         self._orders: list[int] = []
         own = len(problem.partition.own_bands)
-        self._order_steps = np.zeros((own, self.inside.spectra.shape[2], len(guide.components)))
         outside_orders = self._sources_outside().terms.shape[2]
         self._outside_steps = np.zeros((own, 2, len(guide.outside), outside_orders))
+        known = Components.from_rows(state.components, problem.partition.nband)
+        self._take(known if state.components else self._unpolarised())
         self.load()
         self._load_spectra()
+
+    def _unpolarised(self) -> Components:
+        shapes = self._guide.components.shapes
+        return Components(shapes, np.zeros((len(shapes), self.problem.partition.nband)))
+
+    def _take(self, components: Components) -> None:
+        self.inside.take(components)
+        self._are_new = True
+        own = len(self.problem.partition.own_bands)
+        self._order_steps = np.zeros((own, self.inside.spectra.shape[2], len(components)))
 
     def _load_spectra(self) -> None:
         if self.state.spectra and self.problem.partition.own_bands:
@@ -66,8 +78,7 @@ class PolarisedComponents(CompactSky):
     def clear(self) -> None:
         state = self.state
         planes = self.problem.partition.nband
-        shapes = self._guide.components.shapes
-        state.components = Components(shapes, np.zeros((len(shapes), planes))).rows()
+        state.components = self._unpolarised().rows()
         state.outside = [[*shape, *[0.0] * 2 * planes] for shape in self._guide.outside.tolist()]
         state.outside_spectra = []
         self.load()
@@ -80,7 +91,8 @@ class PolarisedComponents(CompactSky):
         self._in_band = {}
         # A rotation that is not yet known could lie in any order; later only the model's count.
         is_seen = np.abs(inside.spectra).max(axis=(0, 1), initial=0) > inside.thermal_noise
-        is_early = not state.residuals or state.cycles == FIRST_REWEIGHTING
+        is_early = (self._are_new and not state.cycles) or state.cycles == FIRST_REWEIGHTING
+        self._are_new = False
         is_wanted = (is_seen | is_early) & bool(len(inside.components))
         self._orders = (1 + np.flatnonzero(is_wanted)).tolist()
         if state.residuals and len(is_seen):
@@ -139,6 +151,28 @@ class PolarisedComponents(CompactSky):
 
     def search(self, planes: Float32Array, measure: Measure) -> None:
         measure(planes)
+        self._fit_and_measure(planes, measure)
+        finder = Finder(self.problem, self._views, self._guide, self._count)
+        if not finder.beyond_intensity(*self.inside.images()).pixels.any():
+            return
+        known = len(self._guide.components)
+        for _ in range(SEARCH_STEPS // 4):
+            finder.replace(self.inside.components[known:])
+            finder.forget_images()
+            is_finished = not finder.fit(planes, SEARCH_STEPS)
+            if is_finished or len(self.inside.components) > known:
+                # What is extended goes back to the residual, where it wakes the diffuse sky.
+                finder.hand_back(self.problem.partition.zeros(*planes.shape, is_sparse=True))
+            if not finder.drift:
+                return
+            self._take(self.inside.components[:known] + finder.components)
+            self._store_fit()
+            measure(planes)
+            self._fit_and_measure(planes, measure)
+            if is_finished:
+                return
+
+    def _fit_and_measure(self, planes: Float32Array, measure: Measure) -> None:
         for _ in range(FIRST_REWEIGHTING):
             self._fit(SEARCH_STEPS // 2)
             if not (self.inside.components.fluxes.any() or self._sources_outside().terms.any()):
@@ -154,13 +188,17 @@ class PolarisedComponents(CompactSky):
         inside.note_orders(self._order_steps)
         inside.fit_spectra(most_steps)
         inside.images()
-        state = self.state
+        self._store_fit()
+
+    def _store_fit(self) -> None:
+        inside, state = self.inside, self.state
         self.store()
         state.spectra = inside.spectra.reshape(
             len(inside.spectra), inside.spectra[:1].size
         ).tolist()
         state.rotation = [row.tolist() if np.isfinite(row).all() else [] for row in inside.rotation]
         state.errors = inside.errors.tolist()
+        state.linear = inside.linear.tolist()
 
     def _refit_outside(self) -> None:
         if not self.state.outside:

@@ -19,7 +19,7 @@ class Guide:
         outside: the (source, 5) shapes of the sources beyond the image.
         diffuse: the (own band, y, x) rest.
         index: the spectral index of the whole.
-        is_bound: whether the polarised intensity must stay at or below I.
+        is_bound: whether the polarised intensity stays at or below I, unless the data demand more.
     """
 
     components: Components
@@ -50,16 +50,21 @@ class Guide:
 
 @dataclass
 class PolarisedState(MajorCycleState):
-    """The state of one such solve. Its `components` are those of I, with a flux in each plane.
+    """The state of one such solve. Its `components` are those of I and then any of its own.
 
     Attributes:
         spectra: for each component, the (plane, order) coefficients of `SubBands` from order one.
         rotation: for each, the rotation measure and its error in rad/m², or nothing.
         outside_spectra: for each source outside, like `spectra` but from order two.
         awake: the flat indices of the squares in which the diffuse cube may have flux.
+        unbound: those of the squares in which it may be brighter than I.
+        linear: for each component, the (plane,) Q and U of its fit at the bands' mean frequencies,
+            which the rotation within a band has not depolarised.
     """
 
     spectra: list[list[float]] = field(default_factory=list)
     rotation: list[list[float]] = field(default_factory=list)
     outside_spectra: list[list[float]] = field(default_factory=list)
     awake: list[int] = field(default_factory=list)
+    unbound: list[int] = field(default_factory=list)
+    linear: list[list[float]] = field(default_factory=list)

@@ -7,8 +7,8 @@ import numpy as np
 from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.sky.components import Components
+from pfb_faceted.solvers.components.significance import chi2_bar
 from pfb_faceted.solvers.constants import SIGNIFICANCE
-from pfb_faceted.solvers.polarisation.fitter import chi2_bar
 from pfb_faceted.solvers.polarisation.guide import PolarisedState
 from pfb_faceted.solvers.polarisation.sub_bands import SubBands
 from pfb_faceted.solvers.problem import Problem
@@ -72,17 +72,14 @@ class OutsideSources:
         """
         band = self._problem.bands[index]
         orders = range(self.terms.shape[2])
+        operator = self._problem.operators[index]
+        sources = Components(self.shapes, self.terms[:, :1])
         sums = np.zeros((2, len(self.shapes), len(orders)))
-        units = (Components(shape[None], np.ones((1, 1))) for shape in self.shapes)
-        columns = list(map(self._problem.operators[index].direct, units))
         for at in band.spans():
-            spectra = self._spectra(index, orders, at)
-            for number, column in enumerate(filter(None, columns)):
-                waves = column(at)
-                matched = weight(at) * (waves.conj() * residual[at]).real
-                power = weight(at) * np.abs(waves) ** 2
-                sums[0, number] += np.sum(spectra * matched, axis=1, dtype=float)
-                sums[1, number] += np.sum(spectra**2 * power, axis=1, dtype=float)
+            spectra = self._spectra(index, orders, at).T
+            weighted = weight(at)[:, None] * spectra
+            sums[0] += operator.matched(sources, weighted * residual[at][:, None], at)
+            sums[1] += operator.matched(sources, weighted * spectra, at, is_squared=True)
         matched_sums, powers = band.band_comm.sum(sums)
         powers[powers == 0] = np.inf
         return np.array([matched_sums / powers, band.total(weight) / powers / precision])

@@ -92,7 +92,7 @@ def completed(
     if not problem.partition.own_bands:
         return Completed(results.__getitem__, planes)
     sub_bands = SubBands(problem, count)
-    shapes = guide.components.shapes
+    shapes = Components.from_rows(state.components, problem.partition.nband).shapes
     stamps = Stamps(shapes, problem.grid.shape, highest_frequency(problem))
     orders = sub_bands.has_order.shape[1]
     spectra = np.reshape(state.spectra, (len(shapes), problem.partition.nband, orders - 1))

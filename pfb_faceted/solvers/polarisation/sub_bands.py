@@ -1,5 +1,8 @@
 """The spectrum within each plane, as a sum of polynomials that are orthonormal over its data."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -39,6 +42,7 @@ class SubBands:
         # A rank that is only a facet worker knows of no data.
         means = np.where(frequencies[:, :1] > 0, frequencies[:, :1], frequencies.max() or 1)
         self._squares = (LIGHT_SPEED / (means * (1 + self._offsets))) ** 2
+        self._mean_squares = (LIGHT_SPEED / means[:, 0]) ** 2
         self._is_used = weights > 0
         self.reference = float(self._squares[self._is_used].sum() / max(self._is_used.sum(), 1))
         orders = min(weights.shape[1], ORDERS)
@@ -86,15 +90,26 @@ class SubBands:
             row[: len(own)] = own / self._ranges[plane] ** np.arange(len(own))
         return powers
 
-    def trials(self, turn: float) -> Float64Array:
-        """Return the rotation measures that turn the angle by up to `turn` rad rms in a plane."""
+    def trials(self, turn: float, plane: Callable[[Float64Array], Any] = np.median) -> Float64Array:
+        """Return the rotation measures that turn the angle by up to `turn` rad rms in a plane.
+
+        Args:
+            plane: chooses it, by the spreads in λ² of those that have the most channels.
+        """
         squares = self._squares[self._is_used]
         if self._count == 1:
             return np.zeros(1)
         widths = 2 * (self._squares.max(axis=1) * self.spreads)[self._is_used[:, 0]]
         # Planes of single channels are aliased as if they were as wide as their spacing.
         spacing = np.ptp(squares) / max(len(widths) / self._count - 1, 1) / np.sqrt(12)
-        return trials_for(squares, turn / (np.median(widths) or 3 * spacing + 1e-300))
+        width = plane(widths[self.has_order[self._is_used[:, 0], -1]])
+        return trials_for(squares, turn / (width or 3 * spacing + 1e-300))
+
+    def at_means(self, measures: Float64Array) -> ComplexArray:
+        """Return (source, plane) `templates` of the planes' mean frequencies alone."""
+        values = np.exp(np.outer(2j * measures, self._mean_squares - self.reference))
+        values[:, 1::2] *= -1j if self._count == 2 else 1
+        return values
 
     def templates(self, measures: Float64Array, indices: Float64Array | float) -> ComplexArray:
         """Return the (…, plane, order) terms of unit sources, as `fit_faraday` takes them.
