@@ -178,16 +178,20 @@ def test_an_unpolarised_sky_is_empty(command, tmp_path):
 
 @pytest.mark.each_cpu_level
 @pytest.mark.slow
-def test_i_bounds_the_others_only_if_it_is_among_them(command, tmp_path):
-    sky = [
-        source(0.3, LOBE, 3, 1.6, 10, 0, 0.5),
-        source(0.1, np.add(LOBE, 4), 1.5, 1.6, 10, 0, 0.5),
-    ]
-    given = *options(tmp_path, sky), *BANDS, "--cold-start"
-    run = command("hypersara", *given, "--pol", "IQUV")
+def test_i_bounds_the_others_unless_the_data_demand_more(command, tmp_path):
+    def imaged(fraction):
+        sky = [
+            source(0.3, LOBE, 3, fraction, 10, 0, 0.5),
+            source(0.1, np.add(LOBE, 4), 1.5, fraction, 10, 0, 0.5),
+        ]
+        given = *options(tmp_path, sky, name=f"{fraction}.ms"), *BANDS, "--cold-start"
+        return sky, given, command("hypersara", *given, "--pol", "IQUV")
+
+    *_, run = imaged(0.6)
     total, *others = (cube_of(run.prefix, f"{stokes}-model") for stokes in "IQUV")
     assert np.all(np.linalg.norm(others, axis=0) <= total * 1.0001 + 1e-6 * total.max())
-    assert "did not converge" in run.err
+    sky, given, run = imaged(1.6)
+    assert_fitted(run, sky, "QUV", 0.02)
     free = command("sara", *given, "--pol", "QU")
     np.testing.assert_allclose(
         cube_of(free.prefix, "Q-model").sum((1, 2)), in_bands(sky, "Q"), 0.05
