@@ -11,7 +11,7 @@ from casacore import tables
 from conftest import needs_wsclean
 from gains import GRID as SIMULATED_GRID
 from line_data import flux_near
-from observations import GRID, write_set
+from observations import GRID, SIZE, write_set
 from oracles import LIGHT_SPEED, cube_of, snr_db
 from polarised_data import (
     CIRCULAR,
@@ -114,6 +114,12 @@ def without_intensity(*arguments, **keywords):
     return spectra | {"I": 0 * spectra["I"]}, *rest
 
 
+LACKING_I = [
+    without_intensity(0.2, (38.2, 37.6), 0, 1, 60, 10, 0.5),
+    without_intensity(0.1, (9, 9), 4, 1, 10),
+]
+
+
 def assert_fitted(run, sky, pol, tolerance):
     assert not run.err
     for stokes in pol:
@@ -141,6 +147,18 @@ def test_diffuse_polarisation_needs_no_i(is_sparse, command, tmp_path, monkeypat
     sky.append(source(0.3, POINT, 0, 0.1))
     run = command("hypersara", *options(tmp_path, sky), *BANDS, "--pol", "IQU")
     assert_fitted(run, sky, "QU", 0.01)
+
+
+def test_leakage_is_no_sky(command, tmp_path):
+    rows = polarised_rows([source(10.0, POINT)], CIRCULAR)
+    leaks = 0.02 * np.random.default_rng(0).standard_normal((5, 14, 4)).view(complex)
+    first, second = (leaks[rows["SCAN_NUMBER"], rows[f"ANTENNA{n}"]] for n in (1, 2))
+    data = rows["DATA"].copy()
+    data[..., 1:3] += data[..., :1] * (first + second[:, ::-1].conj())[:, None]
+    path = write_set(tmp_path / "a.ms", rows.change(DATA=data))
+    run = command("hypersara", "--ms", path, *GRID, "--nband", 2, "--pol", "IQU")
+    is_far = np.hypot(*(np.indices((SIZE, SIZE)).T - POINT).T) > 22
+    assert not cube_of(run.prefix, "Q-model")[:, is_far].any()
 
 
 def test_polarisation_varies_across_a_component(command, tmp_path):
@@ -241,7 +259,7 @@ def test_a_flagged_band_edge_does_not_turn_the_angle(command, tmp_path):
 def test_stopping_in_any_parameter_changes_no_bit(command, monkeypatch, tmp_path):
     given = (
         "hypersara",
-        *options(tmp_path, galaxy()),
+        *options(tmp_path, [*galaxy(), *LACKING_I]),
         "--nband",
         2,
         "--pol",
@@ -268,7 +286,7 @@ def test_stopping_in_any_parameter_changes_no_bit(command, monkeypatch, tmp_path
 @pytest.mark.slow
 @pytest.mark.parametrize("more", [(), ("--facet-workers", 1), ("--subcubes", 2)])
 def test_ranks_give_the_same(more, command, tmp_path):
-    given = "hypersara", *options(tmp_path, galaxy()), "--nband", 2, "--pol", "IQUV"
+    given = "hypersara", *options(tmp_path, [*galaxy(), *LACKING_I]), "--nband", 2, "--pol", "IQUV"
     finish(launch(3, *given, *more, "--output-filename", tmp_path / "run"))
     alone = command(*given, *(more if "--subcubes" in more else ()))
     terms = [

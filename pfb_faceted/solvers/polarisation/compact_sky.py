@@ -156,13 +156,12 @@ class PolarisedComponents(CompactSky):
         if not finder.beyond_intensity(*self.inside.images()).pixels.any():
             return
         known = len(self._guide.components)
-        for _ in range(SEARCH_STEPS // 4):
+        for number in range(SEARCH_STEPS // 4):
             finder.replace(self.inside.components[known:])
             finder.forget_images()
             is_finished = not finder.fit(planes, SEARCH_STEPS)
-            if is_finished or len(self.inside.components) > known:
-                # What is extended goes back to the residual, where it wakes the diffuse sky.
-                finder.hand_back(self.problem.partition.zeros(*planes.shape, is_sparse=True))
+            if is_finished or number:
+                finder.keep_compact()
             if not finder.drift:
                 return
             self._take(self.inside.components[:known] + finder.components)

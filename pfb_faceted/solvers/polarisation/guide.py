@@ -6,7 +6,10 @@ import numpy as np
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.sky.components import Components
+from pfb_faceted.solvers.components.rendering import highest_frequency
+from pfb_faceted.solvers.components.stamps import Stamps
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
+from pfb_faceted.solvers.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,13 @@ class Guide:
     diffuse: Float32Array
     index: float
     is_bound: bool
+
+    def mean_plane(self, problem: Problem) -> Float32Array:
+        """Return the (y, x) mean over the bands, in a problem's unit. Collective."""
+        plane = problem.partition.sum_planes(self.diffuse.sum(axis=0))
+        stamps = Stamps(self.components.shapes, problem.grid.shape, highest_frequency(problem))
+        stamps.add(np.abs(self.components.fluxes).sum(axis=1), plane)
+        return plane / np.float32(self.components.fluxes.shape[1] * problem.unit)
 
     def less(self, fluxes: Float64Array, diffuse: Float32Array, unit: float) -> "Guide":
         """Return the room that Q and U leave for V. The diffuse cube is changed in place.

@@ -91,7 +91,8 @@ class Room:
             demand = Demand(cycle.of_data, views, *cycle.compact.inside.images(), variances)
             asked = demand.asked
             if self._guide.is_bound and asked.any():
-                unbound = self._flags(state.unbound) | demand.beyond(left_in, self.count)
+                total = self._guide.mean_plane(cycle.of_data)
+                unbound = self._flags(state.unbound) | demand.beyond(left_in, self.count, total)
                 if unbound.sum() > len(state.unbound):
                     needed = state.cycles + FIRST_REWEIGHTING
                     state.settling_cycles = max(state.settling_cycles, needed)

@@ -12,7 +12,7 @@ from pfb_faceted.core.planes import occupancy
 from pfb_faceted.solvers.components.band_view import BandView
 from pfb_faceted.solvers.components.selection import ResidualImage
 from pfb_faceted.solvers.components.significance import chi2_bar
-from pfb_faceted.solvers.constants import SIDELOBE, SIGNIFICANCE
+from pfb_faceted.solvers.constants import DISAGREEMENT, NOISY, SIDELOBE, SIGNIFICANCE
 from pfb_faceted.solvers.hypersara.waking import SQUARE, Flags, Ladder, widened
 from pfb_faceted.solvers.problem import Problem
 
@@ -86,8 +86,9 @@ class Demand:
         variances: Mapping[int, float],
     ) -> None:
         self._problem = problem
-        freedom = int(problem.total([len(views)]))
-        finest = at_the_beam(problem, views, images, mean)
+        self._freedom = freedom = int(problem.total([len(views)]))
+        self._mean = mean
+        self._finest = finest = at_the_beam(problem, views, images, mean)
         self.asked = occupancy(np.zeros(problem.grid.shape, bool), SQUARE)
         self._asking: list[tuple[Scale, float]] = []
         finer = 0.0
@@ -101,13 +102,16 @@ class Demand:
                 self._asking.append((scale, bars.without))
             finer = max(finer, peak)
 
-    def beyond(self, room: Callable[[int], Float32Array], count: int) -> Flags:
+    def beyond(self, room: Callable[[int], Float32Array], count: int, total: Float32Array) -> Flags:
         """Return the squares that still ask when all the room that there is has been filled.
 
         Args:
             room: returns the (y, x) polarised flux that may be added in one of this rank's bands.
             count: the planes of a band.
+            total: the (y, x) mean of I over the bands.
         """
+        brightest = float(self._mean.seen(total).max()) / count**0.5 / self._mean.thermal_noise
+        errors = of_errors(self._finest.summed(self._problem), self._freedom, brightest)
         excesses = [np.zeros(scale.shape, np.float32) for scale, _ in self._asking]
         for band in sorted({index // count for index in self._problem.bands}):
             planes = [index for index in self._problem.bands if index // count == band]
@@ -118,7 +122,8 @@ class Demand:
                 excess += share**2 * sum(map(scale.chi2, planes))
         flags = np.zeros_like(self.asked)
         for (scale, threshold), excess in zip(self._asking, excesses, strict=True):
-            flags |= scale.squares(self._problem.partition.sum_planes(excess) > threshold)
+            chi2 = self._problem.partition.sum_planes(excess)
+            flags |= scale.squares(chi2 > max(threshold, errors))
         return flags
 
 
@@ -162,11 +167,30 @@ def _larger_scales(
     ]
 
 
+def _excess(chi2: Float32Array, freedom: int) -> float:
+    """Return an image's typical χ² over that of noise."""
+    typical = np.median(chi2.ravel()[:: chi2.size // 20_000 | 1])
+    return float(typical / special.chdtri(freedom, 0.5))
+
+
+def of_errors(chi2: Float32Array, freedom: int, brightest: float) -> float:
+    """Return the χ² that calibration errors may reach at any scale.
+
+    They raise the rms at the beam, and their peaks stand higher above it than noise's do. But they
+    are at most the sidelobes of what has leaked from I, so a field full of emission still counts.
+
+    Args:
+        chi2: (y, x) at the beam.
+        brightest: the root of the χ² that the peak of I would have there.
+    """
+    measured = NOISY * (_excess(chi2, freedom) - 1) * float(chi2_bar(freedom, SIGNIFICANCE + 1))
+    return min(measured, (DISAGREEMENT * SIDELOBE * brightest) ** 2)
+
+
 def bars_of(chi2: Float32Array, freedom: int) -> Bars:
     """Sidelobes and calibration errors count as noise, but the brightest parts wake in any case."""
     bar = float(chi2_bar(freedom, SIGNIFICANCE + 1))
-    typical = float(np.median(chi2.ravel()[:: chi2.size // 20_000 | 1]))
-    excess = typical / special.chdtri(freedom, 0.5)
+    excess = _excess(chi2, freedom)
     peak = float(chi2.max())
     of_peak = max(SIDELOBE**2 * peak, SIGNIFICANCE**2 * bar)
     least = max(bar, min(excess * bar, of_peak))
