@@ -48,17 +48,20 @@ class OutsideFitter:
         self.components = Components.from_rows([], problem.partition.nband, is_outside=True)
         self._sources: list[Source] = []
         self._pools: list[Pool] = []
+        self._inside: list[Source] = []
 
-    def fit(self, samples: Sequence[Sample], *, may_search: bool) -> bool:
+    def fit(self, samples: Sequence[Sample], inside: Components, *, may_search: bool) -> bool:
         """Refit the sources, drop those that have faded, and tell whether any more were found.
 
         Args:
             samples: those of each level, or of the first alone if there is no search.
+            inside: the components in the image.
         """
         if not (may_search or len(self.components)):
             return False
         self._pools = [Pool(self._problem, sample) for sample in samples]
         self._sources = list(map(Source, self.components.shapes, self.components.terms))
+        self._inside = list(map(Source, inside.shapes, inside.terms))
         self._refit()
         has_found = False
         while may_search:
@@ -232,6 +235,10 @@ class OutsideFitter:
         bar = student_bar(evidence.freedom, SIGNIFICANCE, trials)
         if not bar * evidence.error < evidence.flux:
             return np.inf
+        for known in filter(None, (self._sources, self._inside)):
+            brightest = max(known, key=lambda each: abs(each.spectrum[:, 0].sum()))
+            if evidence.twin(self._point(brightest.shape[:2], 1)) < -evidence.flux / 2:
+                return np.inf
         return bar * max(evidence.error, evidence.surroundings(fit.sharpness)) / evidence.flux
 
     def _is_sidelobe(

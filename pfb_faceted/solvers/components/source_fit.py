@@ -166,3 +166,12 @@ class Evidence:
         places = _AROUND @ np.linalg.inv(np.linalg.cholesky(sharpness))
         fluxes = pool.matched(self._source.shape[:2] + places, left) / self._power
         return float(np.median(np.abs(fluxes)) / special.ndtri(0.75))
+
+    def twin(self, point: Source) -> float:
+        """Return the flux that the filter finds when it is mirrored about a point of unit flux.
+
+        Whatever phase errors add on one side of a source, they take away on the other.
+        """
+        pool = self._pool
+        mirrored = np.sign(pool.model(point)) ** 2 * self._unit.conj()
+        return float(np.vdot(mirrored, pool.weight * pool.residual).real / self._power)

@@ -146,7 +146,7 @@ class IntensityComponents(CompactSky):
         before = {index: self.outside_in(index) for index in self.bands}
         had_any = len(outside.components)
         samples = self._joined_samples(len(outside.sampler.counts) if may_search else 1)
-        if outside.fit(samples, may_search=may_search):
+        if outside.fit(samples, self.inside.components, may_search=may_search):
             self.store()
             measure(planes)
         elif had_any:
