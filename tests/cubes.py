@@ -16,6 +16,32 @@ def line_sky(size=32, bands=8):
     return cube * (cube > 0.02)
 
 
+def filaments(size, ratios, seed):
+    """Return filaments and points at these ratios of frequency, with a line in one band."""
+    generator, sky, points = np.random.default_rng(seed), *np.zeros((2, size, size))
+    along = np.linspace(0, 1, 600)[:, None]
+    shares = np.hstack([(1 - along) ** 2, 2 * along * (1 - along), along**2])
+    for _ in range(6):
+        curve = shares @ generator.uniform(0.15 * size, 0.85 * size, (3, 2))
+        np.add.at(sky, tuple(curve.astype(int).T), generator.uniform(0.3, 1) * size / 200)
+    points[tuple(generator.integers(8, size - 8, (2, 15)))] = generator.uniform(1, 6, 15)
+    ratios = ratios[:, None, None]
+    cube = ndimage.gaussian_filter(sky, 1.2) * ratios**-0.8 + points * ratios**0.2
+    y, x = np.indices(sky.shape)
+    cube[len(cube) // 2] += 1.5 * np.exp(-((y - 0.4 * size) ** 2 + (x - 0.6 * size) ** 2) / 32)
+    return cube
+
+
+def lopsided_psfs(size, ratios):
+    """Return PSFs with a sidelobe on one side only, at these ratios of frequency."""
+    y, x = np.indices((size, size)) - size // 2
+    k = ratios[:, None, None]
+    psf = np.exp(-((x + 0.3 * y) ** 2 / 2 + y**2) * k**2 / 2)
+    psf += 0.3 * np.exp(-((x - 3 / k) ** 2 + (y - 2 / k) ** 2) / 3)
+    psf += 0.05 * np.exp(-np.hypot(x + 3, y) / 8) * np.cos(0.8 * k * np.hypot(x, y))
+    return psf / psf[:, size // 2, size // 2, None, None]
+
+
 def psfs(size, bands, visibilities=400, reach=0.09, seed=0):
     """Return natural PSFs of random baselines, which lengthen with the band."""
     points = np.random.default_rng(seed).standard_normal((visibilities, 2)) * reach

@@ -103,17 +103,20 @@ class ImagingRun(Run):
         visibilities: Visibilities,
         fit: BandResult | None,
         nthreads: int,
+        *,
+        lacks_sky: bool = False,
     ) -> None:
         """Image one band, and write it from the root rank of its band communicator.
 
         All ranks of that communicator must call this. Threads may add different bands at once.
-        Without a `fit`, there is no model or residual.
+        Without a `fit`, there is no model or residual. One that `lacks_sky` blames no data.
         """
         if not visibilities.count:
             return
         if fit:
             residual = residual_of(self.plan.grid, visibilities, fit, nthreads)
-            self._suspects[writer.stokes].add(band, visibilities, fit, residual)
+            if not lacks_sky:
+                self._suspects[writer.stokes].add(band, visibilities, fit, residual)
             fit = replace(fit, residual=residual)
         if fit and (smooth := self.smooth_models.get(writer.stokes)):
             smooth.hold(band, visibilities, fit, self._weight_grids[band])

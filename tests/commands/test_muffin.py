@@ -6,7 +6,17 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 from conftest import needs_wsclean
-from cubes import frequency_cards, line_sky, observed, save, save_pair, sky_cards
+from cubes import (
+    convolved,
+    filaments,
+    frequency_cards,
+    line_sky,
+    lopsided_psfs,
+    observed,
+    save,
+    save_pair,
+    sky_cards,
+)
 from gains import simulated_set
 from observations import FREQUENCY, GRID, observe, sky, spectrum, write_set
 from oracles import cube_of, snr_db
@@ -78,6 +88,23 @@ def test_outputs_keep_the_coordinates_and_the_blanks(command, tmp_path):
     np.testing.assert_allclose(ours, given, rtol=1e-12)
     command("report", "--run", run.prefix)
     assert "Tuning" in run.prefix.with_suffix(".html").read_text()
+
+
+@pytest.mark.parametrize(("bands", "step", "seed"), [(8, 0.05, 4), (16, 0.001, 7)])
+@pytest.mark.slow
+def test_the_default_is_as_good_as_the_whole_cube(bands, step, seed, command, tmp_path):
+    """The narrow cube gets a continuum of its own, and the wide one does not."""
+    ratios = 1 + step * np.arange(bands)
+    truth, psf = filaments(64, ratios, seed), lopsided_psfs(64, ratios)
+    dirty = convolved(truth, psf)
+    dirty += 0.02 * dirty.std() * np.random.default_rng(seed).standard_normal(dirty.shape)
+    for name, cube in (("dirty", dirty), ("psf", psf)):
+        cards = sky_cards(cube.shape), frequency_cards(step=1e9 * step)
+        save(tmp_path / f"{name}.fits", cube, *cards)
+    given = "muffin", "--dirty", tmp_path / "dirty.fits", "--psf", tmp_path / "psf.fits"
+    runs = command(*given), command(*given, "--whole-cube")
+    ours, whole = (snr_db(truth, cube_of(run.prefix, "model")) for run in runs)
+    assert ours > whole - 1
 
 
 def test_noise_gives_an_empty_model(command, tmp_path):

@@ -138,7 +138,8 @@ class CrowdedSegments:
         muffin = MuffinOptions(
             basis=self._basis, first_weights=(spatial, spectral), iterations=_ITERATIONS
         )
-        options = LineOptions(muffin, "on", common_variance=1 / len(bins))
+        reach = run.plan.outside_reach()
+        options = LineOptions(muffin, "on", common_variance=1 / len(bins), outside_reach=reach)
         with run.timing("solving"):
             solver = held.solve(self._driver, name, options, tell)
             noise = held.unit * np.array(solver.state.noise)

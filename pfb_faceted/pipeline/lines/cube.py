@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from pfb_faceted.core.geometry import Float32Array
@@ -38,12 +38,40 @@ Imager = Callable[[Sequence[int]], Iterator[DirtyBand]]
 
 
 @dataclass(frozen=True)
+class Tuning:
+    """The `tuned` and the `tuned_noise` of a `LineState`, in a `unit` of so many Jy."""
+
+    unit: float = 1.0
+    noise: float = 0.0
+    state: dict[str, Any] = field(default_factory=dict)
+
+    def options(self, given: LineOptions) -> LineOptions:
+        """Return the options with the tuned weights. Bands without a line leave nothing tuned."""
+        if not self.state:
+            return given
+        muffin = given.muffin
+        spatial, spectral = (
+            self.unit * self.noise * (each is None or muffin.tune_given) for each in muffin.weights
+        )
+        muffin = replace(muffin, weights=tuple(self.unit * each for each in self.state["weights"]))
+        return replace(given, muffin=muffin, tuned_noise=(spatial, spectral))
+
+    @property
+    def updates(self) -> list[list[float]]:
+        """The iteration, μ, γ and PSURE of each, in Jy."""
+        unit = self.unit
+        return [
+            [at, unit * a, unit * b, unit**2 * r] for at, a, b, r in self.state.get("tuning", ())
+        ]
+
+
+@dataclass(frozen=True)
 class HeldBands:
     """Some bands in this rank's memory, as `LineSolver` takes them.
 
     Attributes:
         digests: as for `Driver.solve`.
-        add: images the band at a position, given the (y, x) model of its line.
+        add: images the band at a position, given the (y, x) pixels of its line.
     """
 
     partition: Partition
@@ -52,6 +80,12 @@ class HeldBands:
     allowed: Callable[[int], Mask] | None
     digests: list[tuple[int, int]]
     add: Callable[[int, Float32Array], None] | None = None
+
+    def with_sources(self, index: int, pixels: Float32Array) -> Float32Array:
+        """Return the (y, x) model of a band's line, given its pixels."""
+        if index not in self.channels or not len(self.channels[index].sources):
+            return pixels
+        return pixels + self.channels[index].stamped(self.allowed(index) if self.allowed else None)
 
     def solve(self, driver: Driver, name: str, options: LineOptions, tell: Progress) -> LineSolver:
         """Return the finished solver of these bands, whose checkpoint has that name."""
@@ -62,6 +96,11 @@ class HeldBands:
             return LineSolver(*data, options, state, beginning.fill)
 
         return driver.solve(name, self, self.digests, build, tell)
+
+    def tuned(self, driver: Driver, name: str, options: LineOptions, tell: Progress) -> Tuning:
+        """Do `solve` only to tune the weights."""
+        state = self.solve(driver, name, replace(options, tunes=True), tell).state
+        return Tuning(self.unit, state.tuned_noise, state.tuned)
 
 
 class LineCube(ABC):

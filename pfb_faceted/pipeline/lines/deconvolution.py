@@ -1,7 +1,7 @@
 """The steps of `muffin`: find the line-free bands, fit the continuum, tune, and solve each run."""
 
 import logging
-from dataclasses import asdict, astuple, replace
+from dataclasses import asdict, astuple
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,6 +40,8 @@ class LineDeconvolution(Deconvolution):
         self.settings = settings
         self._facts: dict[str, Any] = {}
         self._common_variance = 0.0
+        # The bands with a line outside the image.
+        self._outside: list[int] = []
 
     def read(self) -> None:
         from pfb_faceted.pipeline.lines.line_free_bands import look_through
@@ -144,32 +146,28 @@ class LineDeconvolution(Deconvolution):
 
     def _tune(self, tell: Progress) -> "LineOptions":
         """Return the options with the weights for all runs."""
+        from pfb_faceted.pipeline.lines.cube import Tuning
         from pfb_faceted.pipeline.whole_cube import muffin_options
         from pfb_faceted.solvers.lines.solver import TUNED_BANDS, LineOptions
 
         run = self.run
-        muffin = muffin_options(self.settings)
         options = LineOptions(
-            muffin, self.settings.positivity, common_variance=self._common_variance
+            muffin_options(self.settings),
+            self.settings.positivity,
+            common_variance=self._common_variance,
+            outside_reach=run.plan.outside_reach(),
         )
         nband = len(run.plan.bands)
         first = min(max(self._look.fullest - TUNED_BANDS // 2, 0), max(nband - TUNED_BANDS, 0))
         first = self.driver.settled("tuning", "first_tuned_band", first)
 
-        def tune() -> tuple[float, float, dict[str, Any]]:
+        def tune() -> dict[str, Any]:
             held = self._cube.hold(range(first, min(first + TUNED_BANDS, nband)))
             with run.timing("solving"):
-                state = held.solve(self.driver, "tuning", replace(options, tunes=True), tell).state
-            return held.unit, state.tuned_noise, state.tuned
+                return asdict(held.tuned(self.driver, "tuning", options, tell))
 
-        # Bands without a line leave nothing tuned.
-        unit, noise, tuned = on_root(run.world, tune) if self.settings.is_tuned else (1, 0, {})
-        if tuned:
-            first_noise, second_noise = (
-                unit * noise * (given is None or muffin.tune_given) for given in muffin.weights
-            )
-            muffin = replace(muffin, weights=tuple(unit * each for each in tuned["weights"]))
-            options = replace(options, muffin=muffin, tuned_noise=(first_noise, second_noise))
+        tuning = Tuning(**on_root(run.world, tune)) if self.settings.is_tuned else Tuning()
+        options = tuning.options(options)
         spatial, spectral = options.muffin.weights
         if spatial is not None and spectral is not None:
             log.info(
@@ -179,9 +177,7 @@ class LineDeconvolution(Deconvolution):
             "spatial_weight": spatial,
             "spectral_weight": spectral,
             "tikhonov": options.muffin.tikhonov or 0.0,
-            "tuning": [
-                [at, unit * a, unit * b, unit**2 * r] for at, a, b, r in tuned.get("tuning", ())
-            ],
+            "tuning": tuning.updates,
         }
         return options
 
@@ -209,6 +205,11 @@ class LineDeconvolution(Deconvolution):
         noise = [held.unit * state.noise[index] for index in places]
         more = {"rounds": state.rounds, "voxel_iterations": state.voxel_iterations}
         self.endings.note(state, kept, noise, **more)
+        self._outside += [
+            solved[at]
+            for at in places
+            if at in held.channels and held.channels[at].sources.is_outside.any()
+        ]
         for indices, box in solver.signed_boxes:
             if bands := [
                 band for band in kept if solved[indices[0]] <= band <= solved[indices[-1]]
@@ -216,4 +217,6 @@ class LineDeconvolution(Deconvolution):
                 self.endings.signed.append((bands, astuple(box)))
 
     def report(self) -> dict[str, Any]:
+        if bands := self.run.world.gather_lists(self._outside):
+            log.info("Subtracted a line outside the image from band %s.", as_ranges(bands))
         return self._cube.report() | {"muffin": self._facts | self._cube.facts}

@@ -25,15 +25,12 @@ from pfb_faceted.solvers.lines.continuum import Continuum, combination
 from pfb_faceted.solvers.lines.image_channel import ImageChannel, ImageKind
 from pfb_faceted.solvers.lines.solver import LineOptions
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, chosen_kinds, digest_of
-from pfb_faceted.solvers.muffin.solver import FIRST_WEIGHTS, MuffinOptions
+from pfb_faceted.solvers.muffin.solver import MuffinOptions
 
 log = logging.getLogger(__name__)
 
 # The bands from which the kinds of edge and of noise are told.
 _SAMPLE = 16
-# A continuum's spectrum is smooth, so its spectral weight is this many times a line's first one.
-# It is not tuned: the predicted risk cannot see what one band's coverage tells another.
-_SMOOTHNESS = 4
 
 
 @dataclass(frozen=True)
@@ -59,6 +56,7 @@ class ImageCube(LineCube):
         self._mask = mask
         self._source = source
         self._frequencies: list[float] = run.plan.bands.centre.tolist()
+        self._options: LineOptions | None = None
         # The (group, y, x) residual images of the continuum, in Jy/beam.
         self._residuals = np.zeros((0, *run.plan.grid.shape), np.float32)
 
@@ -118,7 +116,7 @@ class ImageCube(LineCube):
 
     def _weight(self, channel: ImageChannel) -> float:
         """Sidelobes raise a first estimate of the noise, so only a large one is believed."""
-        return min(2 * self._noise / channel.noise, 1) ** 2
+        return min(channel.noise_doubt * self._noise / channel.noise, 1) ** 2
 
     def dirty_bands(self, bands: Sequence[int]) -> Iterator[DirtyBand]:
         planes = self._read(bands)
@@ -198,21 +196,27 @@ class ImageCube(LineCube):
         mask = common_mask(self._mask, list(means))
         digests = [each.digest for each in means.values()]
 
-        channels = {at: self._channel(plane, at) for at, plane in enumerate(planes)}
-        partition = self._partition(list(channels))
-        held = HeldBands(partition, channels, self._unit, mask, digests)
-        muffin = MuffinOptions(
-            basis=self._settings.basis,
-            first_weights=(FIRST_WEIGHTS[0], _SMOOTHNESS * FIRST_WEIGHTS[1]),
-            iterations=self._settings.iterations,
-        )
-        options = LineOptions(muffin, self._settings.positivity)
+        def hold() -> HeldBands:
+            channels = {at: self._channel(plane, at) for at, plane in enumerate(planes)}
+            return HeldBands(self._partition(list(channels)), channels, self._unit, mask, digests)
+
         with self._run.timing("solving"):
-            solver = held.solve(self._driver, name, options, progress)
+            # From turn to turn the bands, and so the noise, hardly change.
+            if not (self._options and line):
+                self._options = self._tuned(f"{name}/tuning", hold(), progress)
+            held = hold()
+            solver = held.solve(self._driver, name, self._options, progress)
         unit = np.float32(self._unit)
-        self.continuum = Continuum(np.array(frequencies), unit * solver.model)
+        models = [held.with_sources(at, plane) for at, plane in enumerate(solver.model)]
+        self.continuum = Continuum(np.array(frequencies), unit * np.array(models))
         self._residuals = unit * np.array([each.image() for each in held.channels.values()])
         return frequencies
+
+    def _tuned(self, name: str, held: HeldBands, progress: Progress) -> LineOptions:
+        """Return the options of the continuum's solve, with weights that suit its planes."""
+        muffin = MuffinOptions(basis=self._settings.basis, iterations=self._settings.iterations)
+        options = LineOptions(muffin, self._settings.positivity)
+        return held.tuned(self._driver, name, options, progress).options(options)
 
     def _less_continuum(self, plane: DirtyPlane, band: int, frequency: float) -> ImageChannel:
         channel = self._channel(plane, band)
@@ -241,8 +245,9 @@ class ImageCube(LineCube):
             made = self._run.threads.map(channel_of, planes)
         channels = {bands.index(band): each for band, each in zip(planes, made, strict=True)}
 
-        def add(index: int, line: Float32Array) -> None:
+        def add(index: int, pixels: Float32Array) -> None:
             band = bands[index]
+            line = held.with_sources(index, pixels)
             self._run.writers["I"].add(
                 band, self._images(band, planes[band], channels[index], line)
             )
@@ -251,7 +256,8 @@ class ImageCube(LineCube):
         allowed = (lambda index: mask(bands[index])) if mask else None
         digests = [digest_of(planes.get(band)) for band in bands]
         partition = self._partition(bands)
-        return HeldBands(partition, channels, self._unit, allowed, digests, add)
+        held = HeldBands(partition, channels, self._unit, allowed, digests, add)
+        return held
 
     def _images(
         self, band: int, plane: DirtyPlane, channel: ImageChannel, line: Float32Array

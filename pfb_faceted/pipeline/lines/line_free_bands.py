@@ -7,10 +7,11 @@ import numpy as np
 from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.lines.cube import Imager
 from pfb_faceted.planning.line_runs import run_length, segments_of
-from pfb_faceted.solvers.lines.line_free import Verdict, judge
+from pfb_faceted.solvers.constants import SIGNIFICANCE
+from pfb_faceted.solvers.lines.line_free import BANDPASS, Verdict, judge
 
 # Above this peak over the noise, a continuum's slope shows even across a narrow segment.
-_BRIGHT = 50
+_BRIGHT = SIGNIFICANCE / BANDPASS
 # The share of the line-free bands that must change for the continuum to be fitted again.
 _CHANGE = 0.2
 

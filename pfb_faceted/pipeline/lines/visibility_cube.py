@@ -1,5 +1,6 @@
 """A line cube of visibilities."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from pfb_faceted.core.communicator import SerialCommunicator
 from pfb_faceted.core.geometry import Complex64Array, Float32Array
 from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST
 from pfb_faceted.operators.measurement.operator import Operator, operator_of
 from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
@@ -25,6 +27,7 @@ from pfb_faceted.planning.data_sources import DataSource, MsSource, Read
 from pfb_faceted.sky.sky import Sky
 from pfb_faceted.solvers.lines.binned_line import BinnedLine
 from pfb_faceted.solvers.lines.continuum import CellResidual, combination
+from pfb_faceted.solvers.lines.detection import SOURCE_CONTRAST, contrast_of
 from pfb_faceted.solvers.lines.visibility_channel import VisibilityChannel
 from pfb_faceted.solvers.problem import (
     BandResult,
@@ -33,6 +36,8 @@ from pfb_faceted.solvers.problem import (
     Problem,
     StartAndMask,
 )
+
+log = logging.getLogger(__name__)
 
 # The visibilities that tell a band's noise, and the size of its beam.
 _SAMPLE = 20_000
@@ -60,6 +65,8 @@ class VisibilityCube(LineCube):
         self._source = run.plan.data_source
         self._catalogue = Catalogue(run.plan)
         self.facts = {}
+        # The bands in which the model was not allowed to hold a source.
+        self._lacking: list[int] = []
         self._residuals: list[CellResidual] = []
 
     def first_look(self, look: Callable[[Imager], Outcome]) -> Outcome:
@@ -156,13 +163,28 @@ class VisibilityCube(LineCube):
     def hold(self, bands: range) -> HeldBands:
         learns = self._options.learn_weights
         problem, held = self._hold(self._source, bands, self._start_and_mask, learns_weights=learns)
+        may_be_negative = self._options.lifts_positivity or self._options.lower_bound is None
+        is_bound = bool(held.allowed) or not may_be_negative
 
-        def add(index: int, line: Float32Array) -> None:
+        def add(index: int, pixels: Float32Array) -> None:
             band = problem.bands[index]
             channel = held.channels[index]
             assert isinstance(channel, VisibilityChannel)
+            line = held.with_sources(index, pixels)
             result = self._result(band, channel, line)
-            self._run.add_band(self._run.writers["I"], bands[index], band, result, problem.nthreads)
+            if len(channel.sources):
+                # What was fitted of them is not quite what the model image holds.
+                fitted = channel.sky_of_sources()
+                lacked = pixels + fitted.images.get(0, 0) - line
+                sky = result.sky.with_pixels(lacked, [1], channel.noise)
+                result = replace(result, sky=sky.with_components(fitted.components))
+            lacks_sky = is_bound and contrast_of(channel.image()) > SOURCE_CONTRAST
+            if lacks_sky:
+                self._lacking.append(bands[index])
+            writer = self._run.writers["I"]
+            self._run.add_band(
+                writer, bands[index], band, result, problem.nthreads, lacks_sky=lacks_sky
+            )
 
         return replace(held, add=add)
 
@@ -241,4 +263,10 @@ class VisibilityCube(LineCube):
         return sky
 
     def report(self) -> dict[str, Any]:
+        if lacking := self._run.world.gather_lists(self._lacking):
+            log.warning(
+                "The residual of band %s holds a source that --mask or --positivity on keeps out of"
+                " the model.",
+                as_ranges(lacking),
+            )
         return self._catalogue.finish(self._run)

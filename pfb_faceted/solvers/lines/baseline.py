@@ -8,21 +8,21 @@ from scipy import ndimage
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array, IndexArray
 from pfb_faceted.core.threads import strips
+from pfb_faceted.solvers.constants import MARGINAL
+from pfb_faceted.solvers.lines.line_free import LEAST_SHARE
+from pfb_faceted.solvers.lines.scales import reach_of
 
-# The shares of the bins to which a baseline is fitted in turn, each time the lowest ones.
-_SHARES = 0.8, 0.65, 0.5, 0.4, 0.3, 0.25, 0.25
+# A baseline is fitted so many times, to ever fewer of the lowest bins.
+_PASSES = 6
 # In Newton's step, a bin with a line counts as this share of one without. A change is then at most
 # doubled, so the steps shrink even where none was needed.
 _DAMPING = 0.5
-# The model through the beam is empty under the first of these, and a line above the second. They
-# are in units of the noise.
+# The model through the beam is empty under this share of the noise.
 _EMPTY = 0.1
-_CLEAR = 3.0
 # A pixel is full if more than this share of its bins is.
 _FULL = 2 / 3
 # How far the wings of a line reach beyond its clear voxels.
 _WINGS_IN_BINS = 2
-_WINGS_IN_BEAMS = 3
 _PIXELS_AT_ONCE = 2**14
 
 
@@ -76,7 +76,7 @@ class Baselines:
         excess /= noise
         # The lowest values of a noisy pedestal lie under its mean, so all without a line count.
         has_pedestal = np.mean(seen > _EMPTY * noise, axis=0) > _FULL
-        is_near = self._near(excess > _CLEAR, bins, pixels, model.shape)
+        is_near = self._near(excess > MARGINAL, bins, pixels, model.shape)
         is_free = is_lowest | (has_pedestal & ~is_near)
         for first, stop in strips(len(pixels), _PIXELS_AT_ONCE):
             own = np.s_[:, first:stop]
@@ -87,7 +87,7 @@ class Baselines:
             weights = np.where(is_free[own] | (excess[own] < 1), 1, _DAMPING)
             spectra += (1 - weights) * _solved(halves, terms, weights, gained)
             model.reshape(len(model), -1)[voxels] = spectra
-        return bool(np.any(np.mean(excess > _CLEAR, axis=0) > _FULL))
+        return bool(np.any(np.mean(excess > MARGINAL, axis=0) > _FULL))
 
     def _near(
         self,
@@ -100,7 +100,7 @@ class Baselines:
         cube = np.zeros(shape, bool)
         voxels = np.ix_(bins, pixels)
         cube.reshape(len(cube), -1)[voxels] = is_line
-        side = 2 * round(_WINGS_IN_BEAMS * self.beam) + 1
+        side = 2 * reach_of(self.beam) + 1
         wider = ndimage.maximum_filter(cube, (2 * _WINGS_IN_BINS + 1, side, side))
         return np.asarray(wider.reshape(len(cube), -1)[voxels])
 
@@ -111,7 +111,7 @@ def _lowest_quarter(
     """Return the (bin, pixel) values that lie lowest about their own fit, and all the excesses."""
     is_lowest = np.ones(spectra.shape, bool)
     excess = spectra - _solved(terms, terms, is_lowest, spectra)
-    for share in _SHARES:
+    for share in (*np.geomspace(1, LEAST_SHARE, _PASSES + 1)[1:], LEAST_SHARE):
         is_lowest = excess.argsort(axis=0).argsort(axis=0) < max(share * len(spectra), 2)
         excess = spectra - _solved(terms, terms, is_lowest, is_lowest * spectra)
     return is_lowest, excess

@@ -7,9 +7,12 @@ from scipy import ndimage
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.core.threads import Threads
-from pfb_faceted.solvers.constants import SIGNIFICANCE, STEADY, WAKING
+from pfb_faceted.solvers.constants import NOISY, SIGNIFICANCE, STEADY, WAKING
 from pfb_faceted.solvers.lines.scales import Mask, Scale, spatial_scales, spectral_scales
 
+# A peak of this many times an image's rms is a source. Sidelobes and bad data have far higher peaks
+# than noise of the same rms, but not so high.
+SOURCE_CONTRAST = 2 * SIGNIFICANCE
 # A detection spreads to the neighbours above this many standard deviations, as far as this many
 # deviations of the beam.
 _WINGS = 2.0
@@ -17,9 +20,6 @@ _REACH = 1.5
 # Sidelobes add up, so they count as this many times the PSF's, up to this share of the peak.
 _CAUTION = 1.3
 _HIGHEST = 0.7
-# The noise at a scale is measured, but is at most this many times the thermal noise: a cube may be
-# full of emission. Channels that the correlator has smoothed raise it by up to 1.7.
-_NOISIEST = 2.0
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Detections:
         line: the voxels that hold a line, with its wings.
         absorption: those of them that must be allowed to be negative.
         peaks, troughs: the voxels that are significant by themselves.
-        ringing: those around points that no positive image fits; `detect` leaves it empty.
+        within_emission: those around troughs that emission hides; `detect` leaves it empty.
         is_limited: whether sidelobes, rather than noise, set the limit somewhere.
     """
 
@@ -55,7 +55,7 @@ class Detections:
     absorption: Mask
     peaks: Mask
     troughs: Mask
-    ringing: Mask
+    within_emission: Mask
     is_limited: bool = False
 
 
@@ -77,6 +77,11 @@ def noise_of(residual: Float32Array, thermal_noise: float) -> float:
     return max(thermal_noise, rms if is_striped else 0)
 
 
+def contrast_of(residual: Float32Array) -> float:
+    """Return the greatest peak or trough of a (y, x) image, over its rms."""
+    return float(np.abs(residual).max()) / (robust_rms(residual) or np.inf)
+
+
 def threshold_for(cube: Float32Array) -> float:
     """Return the standard deviations that noise seldom reaches anywhere in a (…, y, x) cube."""
     return max(SIGNIFICANCE, float(2 * np.log(10 * cube.size)) ** 0.5)
@@ -91,8 +96,8 @@ def detect(
         restored: the model through the beam, plus the residual.
         residual: sets the level of the sidelobes, under which nothing counts yet.
     """
-    line, absorption, peaks, troughs, ringing = (np.zeros(restored.shape, bool) for _ in range(5))
-    found = Detections(line, absorption, peaks, troughs, ringing)
+    line, absorption, peaks, troughs, hidden = (np.zeros(restored.shape, bool) for _ in range(5))
+    found = Detections(line, absorption, peaks, troughs, hidden)
     beam = instrument.beam
     psfs = spatial_scales([instrument.psf[None]], beam, threads)
     # An extended source has the sidelobes of a coarse scale at every scale.
@@ -101,7 +106,9 @@ def detect(
         *cubes, noise = first.cubes
         in_one_band = float(np.sqrt(np.mean(noise**2)))
         for scale in spectral_scales(Scale(cubes, first.zoom)):
-            greatest = _NOISIEST * (scale.gain**2 + instrument.common_variance) ** 0.5
+            # The noise is measured, but only up to a limit: a cube may be full of emission.
+            # Channels that the correlator has smoothed raise its variance by up to three.
+            greatest = (NOISY * (scale.gain**2 + instrument.common_variance)) ** 0.5
             # The continuum's subtraction adds noise to the line's bands, and takes it from its own.
             spreads = np.array([robust_rms(plane) for plane in scale.cubes[1]]) / in_one_band
             rms = np.clip(np.maximum(spreads, np.median(spreads)), scale.gain, greatest)

@@ -1,26 +1,30 @@
 """A dirty image in a line cube."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
-from pfb_faceted.core.geometry import Box, Float32Array
+from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array
 from pfb_faceted.operators.transforms.convolution import (
     Convolution,
     centred,
+    doubling,
     expected_power,
     invert,
     transform,
+    wrapped,
 )
-from pfb_faceted.solvers.constants import STEADY
-from pfb_faceted.solvers.lines.channel import Channel
+from pfb_faceted.sky.components import envelopes
+from pfb_faceted.solvers.constants import MARGINAL, STEADY
+from pfb_faceted.solvers.lines.channel import Channel, Fringe
 from pfb_faceted.solvers.lines.detection import robust_rms
-from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, quadratic_of
+from pfb_faceted.solvers.lines.scales import reach_of
+from pfb_faceted.solvers.muffin.cube_data import NOISE_DOUBT
+from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, mode_weights, quadratic_of
 from pfb_faceted.solvers.muffin.quadratic import Quadratic
-
-# A box's data reach this many deviations of the beam beyond its model.
-_MARGIN = 4
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,14 @@ class ImageChannel(Channel):
     """
 
     misfit = 1.0
+    noise_doubt = NOISE_DOUBT
 
     def __init__(self, plane: DirtyPlane, kind: ImageKind, band: int) -> None:
         self._plane = plane
         self._kind = kind
         self._band = band
         self._whole = Box.of(plane.dirty)
+        self.shape = self._whole.shape
         lobes, _ = ndimage.label(plane.psf > 0.5)
         main_lobe = np.count_nonzero(lobes == lobes[tuple(size // 2 for size in lobes.shape)])
         self.beam = float(main_lobe / (2 * np.pi * np.log(2))) ** 0.5
@@ -64,7 +70,8 @@ class ImageChannel(Channel):
 
     def measure(self, plane: Float32Array) -> None:
         dirty = self._plane.dirty
-        self.residual = dirty - self.convolved(plane) if plane.any() else dirty
+        self._less_pixels = dirty - self.convolved(plane) if plane.any() else dirty
+        self.place(self.sources)
         left = DirtyPlane(self.residual, self._plane.psf)
         noise = left.noise(**asdict(self._kind), is_residual=self.residual is not dirty)
         if not self._kind.is_white:
@@ -72,6 +79,36 @@ class ImageChannel(Channel):
             noise = float(np.clip(robust_rms(np.nan_to_num(self.residual)), noise, STEADY * noise))
         self.noise = max(noise, 1e-6 * float(np.nanmax(np.abs(dirty))), 1e-20)
         self.misfit = float(np.nanmean(np.square(self.residual / self.noise, dtype=float)))
+
+    def _subtract_sources(self) -> None:
+        self.residual = self._less_pixels
+        if len(self.sources):
+            self.residual = self.residual - self.convolved(self.stamped())
+
+    def _frequencies(self) -> Float32Array:
+        """Return the (2, y, x // 2 + 1) frequencies of the image's modes, as in a `Fringe`."""
+        down, across = np.fft.fftfreq(self.shape[0]), np.fft.rfftfreq(self.shape[1])
+        return -np.array(np.meshgrid(down, across, indexing="ij"), np.float32)
+
+    def _transfer(self) -> Complex64Array:
+        """Return the (y, x // 2 + 1) modes of a point at the origin, if the image wraps around."""
+        return transform(wrapped(self.psf(), self.shape).astype(np.float32))
+
+    @cached_property
+    def highest(self) -> float:
+        """Beyond it the PSF has only leakage from its cut edges, or its own faint wings."""
+        frequencies = np.abs(self._frequencies()).max(axis=0)
+        power = np.abs(self._transfer()) ** 2
+        share = special.ndtr(MARGINAL)
+        return float(np.quantile(frequencies, share, weights=power, method="inverted_cdf"))
+
+    def fringes(self) -> Iterator[tuple[Complex64Array, list[Fringe]]]:
+        roots = np.sqrt(mode_weights(self._plane, **asdict(self._kind))) * doubling(self.shape)
+        point = (roots * self._transfer()).ravel()
+        frequencies = self._frequencies().reshape(2, -1)
+        phases = np.exp(2j * np.pi * (self.sources.positions @ frequencies))
+        waves = point * phases * envelopes(self.sources.shapes, *frequencies)
+        yield (roots * transform(self.image())).ravel(), [(each, frequencies) for each in waves]
 
     def image(self) -> Float32Array:
         return np.nan_to_num(self.residual)
@@ -87,7 +124,7 @@ class ImageChannel(Channel):
         return centred(self._plane.psf, self._whole.shape)
 
     def box_around(self, box: Box) -> Box:
-        wider = box.padded(int(_MARGIN * self.beam) + 1) & self._whole
+        wider = box.padded(reach_of(self.beam) + 1) & self._whole
         # In a larger box a periodic image's sidelobes wrap around, and the whole is cheaper.
         is_large = any(
             2 * own > size for own, size in zip(wider.shape, self._whole.shape, strict=True)

@@ -12,22 +12,22 @@ from pfb_faceted.core.threads import Threads
 from pfb_faceted.solvers.lines.detection import robust_rms, threshold_for
 from pfb_faceted.solvers.lines.scales import Scale, spatial_scales, spectral_scales
 
-# At least this share of the bins is tried for the continuum, whatever they hold.
-_LEAST_SHARE = 0.25
+# At least this share of the bins is tried for the continuum, unless one line leaves fewer. Even
+# then it takes two at each end to show that the line has ended.
+LEAST_SHARE = 0.25
+_FEWEST = 4
 # A bin with under this share of the usual weight is not.
-_THIN = 0.5
+THIN = 0.5
 _REFITS = 3
 _GROUPS = 16
 # A faint line is sought in up to so many bins together, and in no more than an eighth of all.
 _WIDEST = 4
-# A bin with absorption counts as this many with emission. Observers centre their lines, so a line
-# in the first or last bin counts as one in this share of all the bins more.
+# A bin with absorption counts as this many with emission.
 _RARITY_OF_ABSORPTION = 1.25
-_RARITY_AT_END = 1 / 8
 # The flank of a wide line is straight too, but far steeper than any continuum. From the middle bin
 # to the last, the bandpass may change a continuum by this share. The spectral index and the moving
 # sidelobes may change it by this many times the change in ln ν, as a share of its peak.
-_BANDPASS = 0.1
+BANDPASS = 0.1
 _STEEPEST = 10
 # A straight line that is steeper counts as a line in this share of the bins.
 _RARITY_OF_STEEPNESS = 1 / 2
@@ -64,16 +64,19 @@ def judge(
     has_data = weights > 0
     if has_data.sum() < 3:
         return Verdict(has_data, np.zeros(len(weights)), 0.0, 0.0)
-    is_sound = weights >= _THIN * np.median(weights[has_data])
+    is_sound = weights >= THIN * np.median(weights[has_data])
     fit = _SpectralFit(weights, span, has_slope=_may_slope(images, is_sound, span))
     deviations = np.empty_like(images)
     fit.deviate(images, is_sound, deviations)
-    is_free = _consensus(images, deviations, fit, is_sound, beam, threads)
+    is_free, room = _consensus(images, deviations, fit, is_sound, beam, threads)
+    usual = max(int(np.ceil(LEAST_SHARE * is_sound.sum())), 2)
+    least = min(usual, max(room, _FEWEST))
+    quiet_share = LEAST_SHARE if least == usual else least / 2 / is_sound.sum()
     for _ in range(_REFITS):
         fit.deviate(images, is_free, deviations)
-        scores, sizes, noises = _scores(deviations, is_sound, beam, threads)
+        scores, sizes, noises = _scores(deviations, is_sound, quiet_share, beam, threads)
         before = is_free
-        is_free = _quietest(scores, is_sound)
+        is_free = _quietest(scores, is_sound, least)
         if np.array_equal(before, is_free):
             break
     worst = float(scores[is_free].max())
@@ -82,13 +85,29 @@ def judge(
     is_clear = is_free & (scores <= 1)
     if is_clear.sum() >= max(is_free.sum() / 2, 2):
         is_free = is_clear
-    free_weights = (weights * is_free / (weights @ is_free)).astype(np.float32)
-    mean = np.tensordot(free_weights, images, 1)[None] * np.float32((weights @ is_free) ** 0.5)
-    peak = max(
-        float(np.abs(scale.cubes[0]).max()) / noises[scale.zoom]
-        for scale in spatial_scales([mean], beam, threads)
-    )
-    return Verdict(is_free, sizes, peak if peak > threshold_for(mean) else 0.0, float(line_left))
+
+    def mean_of(is_used: NDArray[np.bool_]) -> Float32Array:
+        """Return the (1, y, x) mean of some bins, in the unit of the free ones' noise."""
+        factors = weights * is_used / (weights @ is_used) * (weights @ is_free) ** 0.5
+        return np.tensordot(factors.astype(np.float32), images, 1)[None]
+
+    def peak_of(image: Float32Array) -> float:
+        scales = spatial_scales([image], beam, threads)
+        return max(float(np.abs(each.cubes[0]).max()) / noises[each.zoom] for each in scales)
+
+    mean = mean_of(is_free)
+    peak = peak_of(mean)
+    if peak <= threshold_for(mean):
+        return Verdict(is_free, sizes, 0.0, float(line_left))
+    has_ended = not line_left and is_free[is_sound][[0, -1]].all()
+    if least < usual and not has_ended:
+        # The wings of a line that never ends look like the line itself, and are no continuum.
+        line = mean_of(is_sound) - mean
+        share = float(np.clip(np.vdot(mean, line) / (np.vdot(line, line) or np.inf), 0, 1))
+        peak = peak_of(mean - share * line) / (1 + share)
+        wings = share * peak_of(line)
+        line_left = max(line_left, wings * (wings > threshold_for(mean)))
+    return Verdict(is_free, sizes, peak, float(line_left))
 
 
 def _may_slope(images: Float32Array, is_sound: NDArray[np.bool_], span: float) -> bool:
@@ -97,8 +116,8 @@ def _may_slope(images: Float32Array, is_sound: NDArray[np.bool_], span: float) -
     Otherwise a slope could only follow the flank of a faint line.
     """
     peaks = np.maximum(images.max(axis=(1, 2)), -images.min(axis=(1, 2)))
-    peak = np.quantile(peaks[is_sound], _LEAST_SHARE)
-    return bool((_BANDPASS + _STEEPEST * span / 2) * peak > _quiet_rms(images, is_sound))
+    peak = np.quantile(peaks[is_sound], LEAST_SHARE)
+    return bool((BANDPASS + _STEEPEST * span / 2) * peak > _quiet_rms(images, is_sound))
 
 
 @dataclass(frozen=True)
@@ -130,10 +149,12 @@ class _SpectralFit:
         np.matmul(matrix.astype(np.float32), images.reshape(flat), out=out.reshape(flat))
 
 
-def _quiet_rms(cube: Float32Array, is_sound: NDArray[np.bool_]) -> float:
+def _quiet_rms(
+    cube: Float32Array, is_sound: NDArray[np.bool_], share: float = LEAST_SHARE
+) -> float:
     """A line's sidelobes raise the rms of its own bins, so the quieter bins give the noise."""
     spreads = np.array([robust_rms(plane) for plane in cube[is_sound]])
-    return float(np.quantile(spreads[spreads > 0], _LEAST_SHARE)) if spreads.any() else 1.0
+    return float(np.quantile(spreads[spreads > 0], share)) if spreads.any() else 1.0
 
 
 def _consensus(
@@ -143,10 +164,13 @@ def _consensus(
     is_sound: NDArray[np.bool_],
     beam: float,
     threads: Threads,
-) -> NDArray[np.bool_]:
+) -> tuple[NDArray[np.bool_], int]:
     """Return the two groups of bins whose straight line suits the most of the others.
 
     A median would not do: at a coarse scale a galaxy's line may fill most of the bins.
+
+    Returns:
+        Their (bin,) mask, and the bins that are free of lines at the place that has the fewest.
     """
     spectra = []
     totals = []
@@ -168,28 +192,42 @@ def _consensus(
     groups = np.array_split(sound, min(len(sound), _GROUPS))
     choices = [np.isin(np.arange(len(images)), np.r_[pair]) for pair in combinations(groups, 2)]
 
+    def left_by(projector: Float64Array) -> Float64Array:
+        return np.asarray(roots * (samples - projector @ samples))[is_sound]
+
     def cost(is_used: NDArray[np.bool_]) -> float:
         projector = fit.projector(is_used)
-        left = roots * (samples - projector @ samples)
-        peaks, troughs = left[is_sound].max(axis=1), -left[is_sound].min(axis=1)
+        left = left_by(projector)
+        peaks, troughs = left.max(axis=1), -left.min(axis=1)
         costs = np.clip(np.maximum(peaks, troughs) - 1, 0, 1)
         costs[troughs > peaks] *= _RARITY_OF_ABSORPTION
+        # Observers centre their lines, so what is alike at both ends of a spectrum is its baseline.
+        ends = left[[0, -1]]
+        at_both_ends = np.clip(max(ends.min(axis=0).max(), -ends.max(axis=0).min()) - 1, 0, 1)
         first, last = projector[[0, -1]] @ whole_spectra
-        is_steep = np.abs(last - first) > _BANDPASS * np.abs(last + first) + 2 * allowance
-        rarity = _RARITY_AT_END * (costs[0] + costs[-1]) + _RARITY_OF_STEEPNESS * is_steep.any()
+        is_steep = np.abs(last - first) > BANDPASS * np.abs(last + first) + 2 * allowance
+        rarity = at_both_ends + _RARITY_OF_STEEPNESS * is_steep.any()
         return float(costs.sum() + rarity * len(costs))
 
     # Where several suit all the bins, the two groups that are farthest apart come first.
     choices.sort(key=lambda is_used: -np.ptp(np.flatnonzero(is_used)))
-    return min(choices, key=cost)
+    best = min(choices, key=cost)
+    return best, int(np.sum(np.abs(left_by(fit.projector(best))) <= 1, axis=0).min())
 
 
 def _scores(
-    deviations: Float32Array, is_sound: NDArray[np.bool_], beam: float, threads: Threads
+    deviations: Float32Array,
+    is_sound: NDArray[np.bool_],
+    quiet_share: float,
+    beam: float,
+    threads: Threads,
 ) -> tuple[Float64Array, Float64Array, dict[int, float]]:
     """Return each bin's peak over the threshold, its voxels above that, and the noise by zoom.
 
     The bins of `deviations` that hold a line are overwritten.
+
+    Args:
+        quiet_share: that of the bins that may be taken to hold no line's sidelobes.
     """
     count = len(deviations)
     scores = np.zeros(count)
@@ -212,7 +250,7 @@ def _scores(
 
     for scale in scales():
         has_data = np.logical_or.reduceat(is_sound, np.arange(0, count, scale.width))
-        noises[scale.zoom, scale.width] = _quiet_rms(scale.cubes[0], has_data)
+        noises[scale.zoom, scale.width] = _quiet_rms(scale.cubes[0], has_data, quiet_share)
         if scale.width == 1:
             add(scale, np.full(count, noises[scale.zoom, 1]))
     # A faint line adds up over several bins, into which a bright one must not spread.
@@ -225,11 +263,10 @@ def _scores(
     return scores, sizes, {zoom: rms for (zoom, width), rms in noises.items() if width == 1}
 
 
-def _quietest(scores: Float64Array, is_sound: np.ndarray) -> NDArray[np.bool_]:
-    """Return the bins that neither hold a line nor lie beside one, or else the quietest ones."""
+def _quietest(scores: Float64Array, is_sound: np.ndarray, least: int) -> NDArray[np.bool_]:
+    """Return the bins that neither hold a line nor lie beside one, and the `least` quietest."""
     padded = np.pad(scores, 1)
     with_neighbours = np.maximum(scores, np.minimum(np.maximum(padded[2:], padded[:-2]), 1.01))
-    least = max(int(np.ceil(_LEAST_SHARE * is_sound.sum())), 2)
     order = np.lexsort((scores, np.where(is_sound, with_neighbours, np.inf)))
     is_free = is_sound & (with_neighbours <= 1)
     is_free[order[:least]] = True

@@ -8,7 +8,7 @@ from pfb_faceted.core.geometry import Box, Float32Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.core.threads import Threads
 from pfb_faceted.parallel.partition import Partition
-from pfb_faceted.solvers.constants import MARGINAL
+from pfb_faceted.solvers.constants import MARGINAL, STEADY
 from pfb_faceted.solvers.lines.channel import Channel
 from pfb_faceted.solvers.lines.regions import Region
 from pfb_faceted.solvers.muffin.cube_data import CubeData, Planes
@@ -24,6 +24,7 @@ class RegionData(CubeData):
         channels: those of the run that have data, by position; they hold the model's residual.
         model: the run's (band, y, x) model, which is only read.
         unit: the flux of one unit of those, in Jy.
+        is_fitted: whether the model is good enough for the residual to tell each band's noise.
     """
 
     def __init__(
@@ -33,16 +34,20 @@ class RegionData(CubeData):
         region: Region,
         threads: Threads,
         unit: float,
+        *,
+        is_fitted: bool,
     ) -> None:
         self.partition = Partition((len(region.bands), *region.box.shape), threads)
         self.unit = unit
         self._model = model
+        self._is_fitted = is_fitted
         self._region = region
         self._channels = {
             index: channels[band] for index, band in enumerate(region.bands) if band in channels
         }
         self.noise = float(np.median([each.noise for each in self._channels.values()]))
-        self.floors = np.full(len(region.bands), self.noise)
+        is_known = all(each.noise_doubt == 1 for each in channels.values())
+        self.floors = np.full(len(region.bands), self.noise * is_known)
         self.fits = dict(zip(self._channels, threads.map(self._fit, self._channels), strict=True))
         # The model's data when the residual was last exact, in the bands where that matters.
         self._predicted = {
@@ -55,7 +60,10 @@ class RegionData(CubeData):
         channel = self._channels[index]
         fit = channel.fit(self._region.box)
         channel.set_target(fit, self._region.box, self._region.view(self._model)[index])
-        ratio = np.float32(self.noise / fit.noise)
+        ratio = np.float32(channel.believed(self.noise / fit.noise))
+        # A bright line that passed for noise would cost its band the weight to be fitted.
+        if not self._is_fitted and channel.misfit > STEADY:
+            ratio = max(ratio, np.float32(1))
         fit.weight *= ratio**2
         fit.spectrum *= ratio**2
         fit.probe /= ratio

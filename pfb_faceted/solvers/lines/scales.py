@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.threads import Threads
+from pfb_faceted.solvers.constants import MARGINAL
 
 Mask = NDArray[np.bool_]
 
@@ -15,6 +16,11 @@ Mask = NDArray[np.bool_]
 _WIDEST = 6
 _FEWEST = 8
 _KERNEL = np.array([1, 3, 3, 1]) / 8
+
+
+def reach_of(beam: float) -> int:
+    """Return the pixels on either side that a beam covers, given its deviation in pixels."""
+    return max(round(MARGINAL * beam), 1)
 
 
 def halved(values: Float32Array, axis: int) -> Float32Array:

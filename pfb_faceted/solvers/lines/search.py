@@ -10,8 +10,8 @@ from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.solvers.lines.channel import Channel
 from pfb_faceted.solvers.lines.detection import Detections, Instrument, detect, noise_of
 from pfb_faceted.solvers.lines.regions import Region
-from pfb_faceted.solvers.lines.ringing import REACH, absorbed_pixels, ringing_pixels
-from pfb_faceted.solvers.lines.scales import Mask
+from pfb_faceted.solvers.lines.scales import Mask, reach_of
+from pfb_faceted.solvers.lines.troughs import absorbed_pixels
 
 # The bands whose noise is drawn, to learn how it falls with smoothing.
 _DRAWS = 8
@@ -36,7 +36,7 @@ def search(
     whole = partition.image
     residual = partition.new_planes()
     restored = partition.new_planes()
-    points: list[tuple[int, Box, Mask]] = []
+    troughs: list[tuple[int, Box, Mask]] = []
 
     def fill(index: int) -> None:
         channel = channels[index]
@@ -45,16 +45,14 @@ def search(
         restored[index] = residual[index] = scale * image
         area = np.float32(max(2 * np.pi * channel.beam**2, 1))
         for region in (each for each in regions if index in each.bands):
-            frame = region.box.padded(max(int(3 * channel.beam), REACH)) & whole
+            frame = region.box.padded(reach_of(channel.beam)) & whole
             part = np.zeros(frame.shape, np.float32)
             region.box.view(part, frame)[...] = scale * region.box.view(model[index], whole)
-            seen = ndimage.gaussian_filter(part, channel.beam, mode="constant", truncate=3)
+            seen = ndimage.gaussian_filter(part, channel.beam, mode="constant")
             frame.view(restored[index], whole)[...] += area * seen
-            left = frame.view(residual[index], whole)
-            rings = ringing_pixels(part, left)
             if is_fitted:
-                rings |= absorbed_pixels(part, left)
-            points.append((index, frame, rings))
+                left = frame.view(residual[index], whole)
+                troughs.append((index, frame, absorbed_pixels(part, left, channel.beam)))
 
     partition.threads.map(fill, channels)
     drawn = list(channels.values())[:: max(len(channels) // _DRAWS, 1)]
@@ -65,6 +63,6 @@ def search(
         common_variance,
     )
     found = detect(restored, residual, instrument, partition.threads)
-    for index, frame, rings in points:
-        frame.view(found.ringing[index], whole)[rings] = True
+    for index, frame, pixels in troughs:
+        frame.view(found.within_emission[index], whole)[pixels] = True
     return found

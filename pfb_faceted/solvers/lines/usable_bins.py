@@ -6,16 +6,15 @@ from scipy import ndimage
 
 from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.solvers.lines.detection import robust_rms, threshold_for
+from pfb_faceted.solvers.lines.line_free import THIN
 
-# A bin with over this many times the usual variance is noisy.
-_NOISY = 2.0
 # A trough reaches as far as it is this many standard deviations deep.
 _WINGS = 1.0
 
 
 def quiet_bins(noise: Float64Array) -> NDArray[np.bool_]:
     """Return the mask of those with data whose (bin,) noise is not far above the usual."""
-    return np.asarray((noise > 0) & (noise**2 <= _NOISY * np.median(noise[noise > 0]) ** 2))
+    return np.asarray((noise > 0) & (THIN * noise**2 <= np.median(noise[noise > 0]) ** 2))
 
 
 def absorbed_bins(restored: Float32Array, noise: Float64Array) -> NDArray[np.bool_]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array
+from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.operators.measurement.averaging import Cells
 from pfb_faceted.operators.measurement.facet_cells import FacetCells
@@ -12,8 +12,9 @@ from pfb_faceted.operators.measurement.gridder import ACCURACY, COARSEST
 from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_median
 from pfb_faceted.operators.measurement.w_screens import TOLERANCE
 from pfb_faceted.sky.sky import Sky
+from pfb_faceted.solvers.components.waves import waves_of
 from pfb_faceted.solvers.constants import DISAGREEMENT
-from pfb_faceted.solvers.lines.channel import Channel
+from pfb_faceted.solvers.lines.channel import Channel, Fringe
 from pfb_faceted.solvers.muffin.quadratic import Quadratic, quadratic_on_cells
 from pfb_faceted.solvers.noise.band_data import BandData
 from pfb_faceted.solvers.noise.robust_weights import OUTLYING
@@ -30,6 +31,7 @@ class VisibilityChannel(Channel):
 
     Attributes:
         residual: the last (visibility,) one.
+        count: the number of visibilities.
         weights: those with which it is imaged and fitted.
     """
 
@@ -43,6 +45,9 @@ class VisibilityChannel(Channel):
         self._operator = problem.operators[index]
         self._seed = problem.partition.assignment.bands[index]
         self._data = data
+        self.grid = problem.grid
+        self.shape = problem.grid.shape
+        self.count = len(data)
         self._learns_weights = learns_weights
         self._band = BandData(problem.grid, visibilities)
         self.weights = self._band.weights
@@ -51,11 +56,53 @@ class VisibilityChannel(Channel):
         self.beam = beam_deviation(median * problem.grid.cell, problem.grid.shape)
         self._box_cells: FacetCells | None = None
 
+    @property
+    def highest(self) -> float:
+        return float(self._cells.longest[:2].max()) * self.grid.cell
+
     def measure(self, plane: Float32Array) -> None:
-        self.residual = self._data
+        self._less_pixels = self._data
         if plane.any():
-            self.residual = self._operator.residual(self._data, Sky({0: plane}), ACCURACY)
+            self._less_pixels = self._operator.residual(self._data, Sky({0: plane}), ACCURACY)
+        self.place(self.sources)
         self._weigh()
+
+    def _subtract_sources(self) -> None:
+        self.residual = self._less_pixels
+        if len(self.sources):
+            self.residual = self._operator.residual(self.residual, self.sky_of_sources(), ACCURACY)
+
+    def sky_of_sources(self) -> Sky:
+        """Return them as they are predicted. Only their stamps pass through the screens."""
+        if self._operator.is_plain:
+            return Sky({}, self.sources)
+        return Sky({0: self.stamped()}, self.sources[self.sources.is_outside])
+
+    def fringes(self) -> Iterator[tuple[Complex64Array, list[Fringe]]]:
+        sources = self.sources
+        effects = self._visibilities.effects
+        pointings = effects and effects.pointings
+        beams = self._operator.beams_towards(sources).astype(np.float32)
+        if effects and pointings and effects.sensitivity is not None:
+            is_inside = ~sources.is_outside
+            pixels = np.rint(sources.positions[is_inside]).astype(int).T
+            beams[:, is_inside] /= effects.sensitivity[*pixels] + np.finfo(np.float32).tiny
+        for at in self._visibilities.spans():
+            roots = np.sqrt(self.weights.weight[at] / np.float32(self._total_weight))
+            uvw = self._visibilities.uvw[at]
+            fringes = [waves_of(self.grid, shape, uvw) for shape in sources.shapes]
+            for (waves, _), beam in zip(fringes, beams.T, strict=True):
+                waves *= roots * (beam[pointings.labels[at]] if pointings else 1)
+            yield roots * self.residual[at], fringes
+
+    def power(self) -> float:
+        """Return the residual's mean χ², with the given weights."""
+        return self._visibilities.chi_square(self.residual) / self.count
+
+    def sample(self, count: int) -> tuple[Float64Array, Complex64Array]:
+        """Return the uvw and the weighted residuals of at most so many visibilities."""
+        chosen = np.sort(np.random.default_rng(0).permutation(self.count)[:count])
+        return self._visibilities.uvw[chosen], self.weights.weight[chosen] * self.residual[chosen]
 
     def _weigh(self) -> None:
         band = self._band

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfb_faceted.core.geometry import Float64Array
+from pfb_faceted.solvers.constants import SIGNIFICANCE
 from pfb_faceted.solvers.muffin.splittings import Splitting
 
 # A stride is the change of a weight's logarithm in one update.
@@ -13,6 +14,8 @@ FIRST_STRIDE = 0.4
 _LONGEST = 0.8
 _SHORTEST = 0.05
 _SETTLED = 0.07
+# The turns of each weight that show it to be swinging about its best value.
+_TURNS = 4
 # The factors on a stride that keeps its sign, and on one that reverses.
 _LONGER = 1.25
 _SHORTER = 0.5
@@ -36,6 +39,9 @@ class Risk:
         slopes: the (2,) derivatives that the search follows, biased towards stronger weights.
         noise: the (band,) noise rms that was used, in the data's units.
         is_empty: whether the priors leave no model that the data could see.
+        margin: a change of `score` that is significant.
+        score: that of generalised cross-validation, with the search's caution. Unlike `psure`, it
+            can be compared between weights that give different estimates of the noise.
     """
 
     psure: float
@@ -43,6 +49,8 @@ class Risk:
     slopes: Float64Array
     noise: Float64Array
     is_empty: bool = False
+    margin: float = 0.0
+    score: float = 0.0
 
 
 def assess(plain: Splitting, nudged: Splitting, noise: float | None, floors: Float64Array) -> Risk:
@@ -56,7 +64,7 @@ def assess(plain: Splitting, nudged: Splitting, noise: float | None, floors: Flo
         floors: the (own band,) lower limits of that estimate of the rms.
     """
     partition = plain.partition
-    rows = np.zeros((len(plain.model), 8))
+    rows = np.zeros((len(plain.model), 9))
 
     def measure(index: int) -> None:
         fit = plain.objective.fits[index]
@@ -75,17 +83,22 @@ def assess(plain: Splitting, nudged: Splitting, noise: float | None, floors: Flo
         psure = chi2 + variance * (2 * degrees_of_freedom - count)
         fitted_noise = variance * degrees_of_freedom
         of_model = fit.product(predicted, predicted) / (variance or np.inf)
-        rows[index] = (*chi2_slopes, *penalty_slopes, psure, fitted_noise, of_model, variance**0.5)
+        score = chi2 * (count / max(count - _CAUTION * degrees_of_freedom, _FREE * count)) ** 2
+        sums = psure, fitted_noise, of_model, score
+        rows[index] = (*chi2_slopes, *penalty_slopes, *sums, variance**0.5)
 
     partition.threads.map(measure, plain.objective.fits)
-    bands = partition.every_band(rows, (8,))
+    bands = partition.every_band(rows, (9,))
     # The last column is each band's rms; those before it add up over the bands.
     band_noise = bands[:, -1]
     totals = bands[:, :-1].sum(0)
-    chi2_slopes, penalty_slopes, (psure, fitted_noise, of_model) = np.split(totals, [2, 4])
+    chi2_slopes, penalty_slopes, (psure, fitted_noise, of_model, score) = np.split(totals, [2, 4])
     sugar = chi2_slopes + penalty_slopes
     slopes = chi2_slopes + _CAUTION * penalty_slopes - _FREE * abs(fitted_noise)
-    return Risk(float(psure), sugar, slopes, band_noise, bool(of_model < _EMPTY))
+    # The degrees of freedom are counted with one draw of noise.
+    margin = SIGNIFICANCE * float(band_noise.max() * abs(fitted_noise) ** 0.5)
+    is_empty = bool(of_model < _EMPTY)
+    return Risk(float(psure), sugar, slopes, band_noise, is_empty, margin, float(score))
 
 
 def next_strides(strides: Sequence[float], risk: Risk, room: Float64Array) -> list[float]:
@@ -104,6 +117,25 @@ def next_strides(strides: Sequence[float], risk: Risk, room: Float64Array) -> li
     factors = np.where(signs * np.array(strides) > 0, _LONGER, _SHORTER)
     lengths = np.clip(np.abs(strides) * factors, _SHORTEST, _LONGEST) * np.not_equal(strides, 0)
     return list((signs * lengths).tolist())
+
+
+def middle_of_swings(history: Float64Array) -> list[float] | None:
+    """Return the μ and γ about which the search swings, given the (update, 2) weights so far.
+
+    The derivatives lag behind the weights, so the swings need not die down. It is None until each
+    weight that moves has turned often enough.
+    """
+    middle = []
+    for weights in history.T:
+        signs = np.sign(np.diff(weights))
+        turns = 1 + np.flatnonzero(signs[1:] != signs[:-1])
+        if not signs.any():
+            middle.append(float(weights[-1]))
+        elif len(turns) < _TURNS:
+            return None
+        else:
+            middle.append(float(np.exp(np.mean(np.log(weights[turns[-_TURNS] :])))))
+    return middle
 
 
 def has_settled(strides: Sequence[float]) -> bool:

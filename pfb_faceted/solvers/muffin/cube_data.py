@@ -8,6 +8,7 @@ from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.parallel.partition import Partition
 from pfb_faceted.sky.sky import Sky
+from pfb_faceted.solvers.constants import NOISY
 from pfb_faceted.solvers.hypersara.band_fit import Band, ResidualTerms
 from pfb_faceted.solvers.muffin.dirty_planes import DirtyPlane, chosen_kinds, quadratic_of
 from pfb_faceted.solvers.muffin.quadratic import Quadratic, quadratic_on_cells
@@ -15,7 +16,7 @@ from pfb_faceted.solvers.problem import Problem
 
 # A band is weighed down once its noise is this many times the median. A line's sidelobes raise
 # the first estimates too, so smaller differences are not believed.
-_NOISY = 2.0
+NOISE_DOUBT = NOISY**0.5
 
 # Returns the (y, x) model in one of this rank's bands.
 Planes = Callable[[int], Float32Array]
@@ -41,7 +42,9 @@ class CubeData:
         every = self.partition.every_band(own)
         self.noise = float(np.median(every[every > 0])) if every.any() else 1.0
         self.floors = np.zeros(count)
-        self._trust = {i: min(_NOISY * self.noise / (own[i] or 1e-30), 1) ** 2 for i in self.fits}
+        self._trust = {
+            i: min(NOISE_DOUBT * self.noise / (own[i] or 1e-30), 1) ** 2 for i in self.fits
+        }
         for index, fit in self.fits.items():
             fit.weight *= self._trust[index]
             fit.spectrum *= self._trust[index]

@@ -132,6 +132,16 @@ def chosen_kinds(
     return edges, colour
 
 
+def mode_weights(plane: DirtyPlane, *, is_periodic: bool, is_white: bool) -> Float32Array:
+    """Return the (y, x // 2 + 1) inverse variances of an image's modes, for a noise of one."""
+    shape = plane.dirty.shape
+    if is_white:
+        return np.ones((shape[0], shape[1] // 2 + 1), np.float32)
+    exact = np.abs(fft.r2c(wrapped(plane.psf, shape))).astype(np.float32)
+    colour = exact if is_periodic else expected_power(plane.psf, shape)
+    return 1 / (colour + np.float32(_FLOOR))
+
+
 def quadratic_of(
     plane: DirtyPlane, band: int, noise: float, *, is_periodic: bool, is_white: bool
 ) -> Quadratic:
@@ -149,11 +159,7 @@ def quadratic_of(
     ny, nx = shape
     operator = Convolution(plane.psf, np.isfinite(plane.dirty), is_periodic=is_periodic)
     power = operator.power()
-    weight = np.ones_like(power)
-    if not is_white:
-        exact = np.abs(fft.r2c(wrapped(plane.psf, shape))).astype(np.float32)
-        colour = exact if is_periodic else expected_power(plane.psf, shape)
-        weight = 1 / (colour + np.float32(_FLOOR))
+    weight = mode_weights(plane, is_periodic=is_periodic, is_white=is_white)
     metric = 1 / (power + 1e-12 * power.max()).ravel()
     if not operator.is_circular:
         # Edges and blanks couple weak modes to strong ones, so precondition by the square root.

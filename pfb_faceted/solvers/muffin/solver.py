@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.geometry import Float32Array, Float64Array
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.solvers.muffin import ada_pt
 from pfb_faceted.solvers.muffin.cube_data import CubeData
@@ -41,6 +41,9 @@ SHRINKAGE_PER_STEP = 0.07
 # Weights below this fraction of noise · √λ lengthen the primal step no further, because the fit
 # to the data would oscillate.
 WEAKEST = 0.3
+# The least λ on a part of a cube, as a share of A†WA's largest eigenvalue. With a smaller one, as
+# on a very bright sky, the primal step is so long that the fit to the data oscillates.
+LEAST_CONSTANT = 1e-4
 # The default Tikhonov weight ε of each splitting, in units of λ.
 TIKHONOV = {"primal-dual": 0.0, "admm": 0.01, "dual-pg": 0.3}
 
@@ -56,7 +59,7 @@ class MuffinOptions:
         tune_given: whether positive `weights` are only the starting point of the tuning.
         tunes: whether ADA-PT runs at all. Without it, a missing weight keeps its first value.
         first_weights: those first values, as in `FIRST_WEIGHTS`.
-        least_constant: that of the Wiener filter, as a share of A†WA's largest eigenvalue.
+        is_part: whether the solve is of a region, which starts near its end and has less data.
         flat: whether every α_n and β_l is one.
         tikhonov: ε, the weight of ½ ‖X‖².
         noise: the rms in the dirty image, in Jy/beam.
@@ -70,7 +73,7 @@ class MuffinOptions:
     tune_given: bool = False
     tunes: bool = True
     first_weights: tuple[float, float] = FIRST_WEIGHTS
-    least_constant: float = 0.0
+    is_part: bool = False
     flat: bool = False
     tikhonov: float | None = None
     noise: float | None = None
@@ -87,12 +90,14 @@ class MuffinState(SolverState):
         strides: the last changes of their logarithms; zero for one that is not being tuned.
         nudge: the size of the data's perturbation in the finite differences; the paper's ε.
         tuning: the iteration, μ, γ and PSURE at each update.
+        best: the least `Risk.score` of an update, with its μ and γ, on a part of a cube.
     """
 
     weights: list[float] = field(default_factory=list)
     strides: list[float] = field(default_factory=list)
     nudge: float = 0.0
     tuning: list[list[float]] = field(default_factory=list)
+    best: list[float] = field(default_factory=list)
 
 
 class MuffinSolver:
@@ -125,7 +130,7 @@ class MuffinSolver:
         self.partition = data.partition
         self._given_noise = options.noise / data.unit if options.noise else None
         noise = self._given_noise or data.noise
-        wiener = Wiener(self.partition, data.fits, noise, options.least_constant)
+        wiener = Wiener(self.partition, data.fits, noise, LEAST_CONSTANT * options.is_part)
         self._scale = wiener.noise * wiener.constant**-0.5
         self._threshold = wiener.noise * wiener.constant**0.5
         self._defaults = np.multiply(options.first_weights, self._threshold)
@@ -201,8 +206,12 @@ class MuffinSolver:
         state = self.state
         if state.steps == 0:
             self.data.major_cycle(self.plane)
+        spatial, spectral = state.weights
+        # A stronger γ only holds the spectra smooth, and a shorter step would stop the solve early.
+        if self.options.is_part:
+            spectral = min(spectral, FIRST_WEIGHTS[1] * self._threshold)
         # μ counts for more, as it acts on eight bases; γ for less, as α_n is small on sources.
-        strength = np.dot([3, 1 / 3], state.weights)
+        strength = np.dot([3, 1 / 3], [spatial, spectral])
         strength = max(strength, WEAKEST * self._threshold)
         primal_step = float(SHRINKAGE_PER_STEP * self._scale / strength)
         for run in self.runs:
@@ -264,15 +273,32 @@ class MuffinSolver:
         state.misfit *= float(np.dot(state.noise, state.noise) / (risk.noise @ risk.noise or 1))
         state.noise = risk.noise.tolist()
         state.tuning.append([state.iterations, *state.weights, risk.psure])
-        room = np.log(self._defaults * LEAST_WEIGHTS / np.maximum(state.weights, 1e-300))
+        room = np.log(self._least_weights(risk) / np.maximum(state.weights, 1e-300))
         state.strides = ada_pt.next_strides(state.strides, risk, room)
         state.weights = np.multiply(state.weights, np.exp(state.strides)).tolist()
         is_late = is_late or len(state.tuning) >= MOST_UPDATES
-        if is_late or (is_steady and ada_pt.has_settled(state.strides)):
+        history = np.array([*(update[1:3] for update in state.tuning), state.weights])
+        middle = ada_pt.middle_of_swings(history) if self.options.is_part else None
+        state.weights = middle or state.weights
+        if is_late or middle or (is_steady and ada_pt.has_settled(state.strides)):
             self._end_tuning()
         elif risk.noise.any():
             median_noise = np.median(risk.noise[risk.noise > 0])
             self._rescale(self._nudge_for(median_noise) / state.nudge)
+
+    def _least_weights(self, risk: ada_pt.Risk) -> Float64Array:
+        """Return the μ and γ under which the search must turn upwards, and note the best ones.
+
+        The derivatives of a solve that a change has jolted always ask for weaker priors.
+        """
+        state = self.state
+        least = self._defaults * LEAST_WEIGHTS
+        if not self.options.is_part or risk.is_empty:
+            return least
+        if not state.best or risk.score < state.best[0]:
+            state.best = [risk.score, *state.weights]
+        is_worse = risk.score > state.best[0] + risk.margin
+        return np.maximum(least, state.best[1:]) if is_worse else least
 
     def _rescale(self, factor: float) -> None:
         """Scale the perturbation by `factor`, unless that is near one.
