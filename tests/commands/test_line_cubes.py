@@ -185,8 +185,21 @@ def test_the_flank_of_a_wide_line_is_not_taken_for_the_continuum(command, tmp_pa
     wide = 0.2 * profile(32, 16, 8)
     given = line_set(tmp_path / "a.ms", line_rows(channels(32), [(wide, CLOUD, 2.5)]))
     run = command("muffin", *given, *WEIGHTS)
-    assert "--no-continuum" in run.err
-    assert flux_near(cube_of(run.prefix, "line-model"), CLOUD).sum() > wide.sum() / 2
+    assert "Too few bands are free of lines" in run.err
+    line = flux_near(cube_of(run.prefix, "line-model"), CLOUD)
+    assert line.sum() == pytest.approx(wide.sum(), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("free", "peak", "under"), [(3, 0.1, 0.0), (2, 0.1, 0.05), (3, -0.05, 0.2)]
+)
+def test_a_few_free_bands_at_each_end_are_the_baseline(free, peak, under, command, tmp_path):
+    wide = np.pad(np.full(COUNT - 2 * free, peak), free)
+    given = line_set(tmp_path / "a.ms", line_rows(FREQUENCY, [(under + wide, CLOUD, 1.5)]))
+    run = command("muffin", *given, *WEIGHTS)
+    assert not run.err
+    line = flux_near(cube_of(run.prefix, "line-model"), CLOUD)
+    assert line.sum() == pytest.approx(wide.sum(), rel=0.05)
 
 
 @pytest.mark.slow
