@@ -95,7 +95,7 @@ def test_stops_and_ranks_give_the_same_line(command, monkeypatch, tmp_path):
     line = cube_of(whole.prefix, "line-image")
     np.testing.assert_array_equal(line, cube_of(resumed.prefix, "line-image"))
     finish(launch(2, *given, "--output-filename", tmp_path / "ranks"))
-    assert snr_db(line, cube_of(tmp_path / "ranks", "line-image")) > 25
+    assert snr_db(line, cube_of(tmp_path / "ranks", "line-image")) > 60
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -43,7 +43,8 @@ def test_each_blocks_noise_is_learned(image):
 @pytest.mark.parametrize("fault", ["spikes", "one integration", "dead antenna"])
 def test_outliers_are_weighed_down(fault, image):
     rows, generator = observe(EXTENDED, frequency=BAND, times=48), np.random.default_rng(1)
-    clean = score(image(rows, "--cold-start"))
+    # After spikes or a dead antenna, the two Gaussians that overlap stay in the diffuse cube.
+    clean = score(image(rows, *["--cold-start"] * (fault != "one integration")))
     if fault == "spikes":
         hit = generator.choice(len(rows["UVW"]), 30, replace=False)
         rows["DATA"][hit] += 10 ** generator.uniform(-0.5, 12, (30, 1, 1))
