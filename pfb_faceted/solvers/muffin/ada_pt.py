@@ -119,11 +119,14 @@ def next_strides(strides: Sequence[float], risk: Risk, room: Float64Array) -> li
     return list((signs * lengths).tolist())
 
 
-def middle_of_swings(history: Float64Array) -> list[float] | None:
+def middle_of_swings(history: Float64Array, *, is_far: bool) -> list[float] | None:
     """Return the μ and γ about which the search swings, given the (update, 2) weights so far.
 
     The derivatives lag behind the weights, so the swings need not die down. It is None until each
     weight that moves has turned often enough.
+
+    Args:
+        is_far: whether the start may be so far off that the first swing is about other weights.
     """
     middle = []
     for weights in history.T:
@@ -131,10 +134,11 @@ def middle_of_swings(history: Float64Array) -> list[float] | None:
         turns = 1 + np.flatnonzero(signs[1:] != signs[:-1])
         if not signs.any():
             middle.append(float(weights[-1]))
-        elif len(turns) < _TURNS:
+        elif len(turns) < _TURNS + 2 * is_far:
             return None
         else:
-            middle.append(float(np.exp(np.mean(np.log(weights[turns[-_TURNS] :])))))
+            # Weights that are too weak cost more than those that are too strong.
+            middle.append(float(np.mean(weights[turns[-_TURNS - 2 * is_far] :])))
     return middle
 
 

@@ -278,7 +278,9 @@ class MuffinSolver:
         state.weights = np.multiply(state.weights, np.exp(state.strides)).tolist()
         is_late = is_late or len(state.tuning) >= MOST_UPDATES
         history = np.array([*(update[1:3] for update in state.tuning), state.weights])
-        middle = ada_pt.middle_of_swings(history) if self.options.is_part else None
+        middle = None
+        if self.options.is_part:
+            middle = ada_pt.middle_of_swings(history, is_far=self.options.tune_given)
         state.weights = middle or state.weights
         if is_late or middle or (is_steady and ada_pt.has_settled(state.strides)):
             self._end_tuning()
