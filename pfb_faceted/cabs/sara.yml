@@ -304,7 +304,7 @@ cabs:
         dtype: int
         category: Obscure
       max-cycles:
-        info: 'The most major cycles of the fast solver. Default: 20.'
+        info: 'The most major cycles of the fast solver. Default: 25.'
         dtype: int
         category: Obscure
       iterations:

@@ -18,6 +18,11 @@ _DIGEST_MODULUS = 2**36
 _LARGEST = 1e15
 
 
+def scan_and_antennas(keys: Any) -> tuple[Any, Any, Any]:
+    """Return the index of the scan and the two antennas, of one or more baseline-scans' keys."""
+    return keys >> 32, (keys >> 16) & 0xFFFF, keys & 0xFFFF
+
+
 @dataclass(frozen=True)
 class Reduction:
     """What is known of reduced visibilities, each the weighted mean of many in one uv cell.

@@ -19,6 +19,7 @@ _IMAGE_ACCURACY = 1e-4
 _RESIDUAL_ACCURACY = 1e-3
 # A data block's key and its number of visibilities, then the columns of `Misfit.report`.
 BLOCK_COLUMNS = 2 + len(REPORT)
+DRAWN_COLUMNS = 9
 
 
 @dataclass
@@ -73,6 +74,7 @@ class BandImages:
         slope: the (y, x) derivative of the model by ln ν within the band, if it has one.
         line: in a line cube, those of `planes` that differ without the continuum.
         terms: what the fitted sky has beyond the model and its slope.
+        drawn: as in `BandResult`, with the apparent fluxes in Jy.
     """
 
     planes: dict[str, Float32Array]
@@ -81,6 +83,7 @@ class BandImages:
     slope: Float32Array | None = None
     line: dict[str, Float32Array] | None = None
     terms: PlaneTerms | None = None
+    drawn: Float64Array = field(default_factory=lambda: np.zeros((0, DRAWN_COLUMNS)))
 
 
 def grid_band(
@@ -141,7 +144,10 @@ def grid_band(
             line["residual"] = image_of(left, _RESIDUAL_ACCURACY)
         line = _with_beam(line, visibilities.effects)
     terms = plane_terms(visibilities, fit, facts.noise / visibilities.unit)
-    return BandImages(_with_beam(planes, visibilities.effects), facts, blocks, slope, line, terms)
+    drawn = np.zeros((0, DRAWN_COLUMNS)) if fit.drawn is None else fit.drawn.copy()
+    drawn[:, -1] *= unit / _peak_of(visibilities.effects)
+    planes = _with_beam(planes, visibilities.effects)
+    return BandImages(planes, facts, blocks, slope, line, terms, drawn)
 
 
 def _image_noise(visibilities: Visibilities, weights: Float32Array, rms: Float64Array) -> float:
@@ -181,6 +187,13 @@ def true_sky(plane: Float32Array, effects: DirectionDependentEffects | None) -> 
     return np.divide(plane, effects.sensitivity, out=np.zeros_like(plane), where=is_seen)
 
 
+def _peak_of(effects: DirectionDependentEffects | None) -> np.float32:
+    """Return a mosaic's peak sensitivity, and otherwise one."""
+    if effects and effects.footprints and effects.sensitivity is not None:
+        return np.float32(effects.sensitivity.max() or 1)
+    return np.float32(1)
+
+
 def _with_beam(
     planes: dict[str, Float32Array], effects: DirectionDependentEffects | None
 ) -> dict[str, Float32Array]:
@@ -193,7 +206,7 @@ def _with_beam(
     sensitivity = effects.sensitivity
     if sensitivity is None:
         return planes
-    peak = (sensitivity.max() or 1) if effects.footprints else np.float32(1)
+    peak = _peak_of(effects)
     scaled = {kind: planes[kind] / peak for kind in planes.keys() & {"dirty", "residual"}}
     model = planes.get("model")
     if model is not None:

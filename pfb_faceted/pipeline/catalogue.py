@@ -29,6 +29,7 @@ from pfb_faceted.pipeline.imaging_run import ImagingRun
 from pfb_faceted.pipeline.source_places import outside_name, placed
 from pfb_faceted.planning.plan import Plan
 from pfb_faceted.sky.measurements import Measurements, unmeasured
+from pfb_faceted.solvers.constants import SIGNIFICANCE
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +83,7 @@ class Catalogue:
         order = np.argsort(-np.nansum(components.fluxes[:, 0], 1), kind="stable")
         components = components[order].view(np.recarray)
         sources = _as_sources(components, plan, frequencies, reference)
+        is_listed = _are_significant(components)
         lists = [sources]
         if noise is not None:
             offsets = frequencies / reference - 1
@@ -93,9 +95,11 @@ class Catalogue:
             write_source_list(outputs.staged(SOURCE_LIST), listed, reference)
             columns = _columns(components, sources, plan, np.log(frequencies / reference))
             columns += _polarised_columns(components, self._pol, frequencies, reference)
+            columns = [each._replace(values=np.asarray(each.values)[is_listed]) for each in columns]
             path = outputs.staged(SOURCE_TABLE)
             write_source_table(path, columns, plan.coordinates.centre, reference, frequencies)
         _append_remainders(run)
+        sources = sources.take(np.flatnonzero(is_listed))
         _tell(sources, plan)
         is_outside = sources.is_outside
         facts = {
@@ -105,6 +109,14 @@ class Catalogue:
             "frequency": reference,
         }
         return {"components": facts}
+
+
+def _are_significant(components: Measurements) -> np.ndarray:
+    """Return which belong in the table. The source list is a model, and has the others too."""
+    fluxes = components.fluxes[:, 0]
+    weights = np.where(np.isfinite(fluxes), components.flux_errors[:, 0], np.inf) ** -2.0
+    sums = np.sum(weights * np.abs(np.nan_to_num(fluxes)), axis=1)
+    return (sums > SIGNIFICANCE * np.sqrt(weights.sum(axis=1))) | (components.is_outside > 0.5)
 
 
 def _append_remainders(run: ImagingRun) -> None:

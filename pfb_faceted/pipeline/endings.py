@@ -8,10 +8,13 @@ from typing import Any
 from pfb_faceted.core.geometry import Box
 from pfb_faceted.io.ms.selection import as_ranges
 from pfb_faceted.pipeline.imaging_run import ImagingRun
-from pfb_faceted.solvers.constants import NOISY
+from pfb_faceted.solvers.constants import DISAGREEMENT, NOISY
 from pfb_faceted.solvers.state import SolverState
 
 log = logging.getLogger(__name__)
+
+# The pixels across a beam that sample it.
+_SAMPLED = 2
 
 
 class Endings:
@@ -42,19 +45,57 @@ class Endings:
             left = self._source_left(each["stokes"], each["bands"])
             each["converged"] = each["converged"] and not (self._excess(each) or left)
         converged = all(each["converged"] for each in endings)
+        are_limiting = self._tell_of_antennas(endings, has_converged=converged)
         if diverged := any(each["diverged"] for each in endings):
             log.warning(
                 "The solve diverged, and the model is its best iterate; raise --regularisation."
             )
-        elif not converged:
+        elif not (converged or are_limiting):
             left = max(self._source_left(each, range(len(run.plan.bands))) for each in run.pol)
-            _warn_of_ending(max(map(self._excess, endings)), left)
+            _warn_of_ending(max(map(self._excess, endings)), left, self._causes())
         subcubes = [each for each in endings if each["stokes"] == "I"]
         facts = {"converged": converged, "diverged": diverged, "subcubes": subcubes}
         if polarised := endings[len(subcubes) :]:
             facts["polarised_subcubes"] = polarised
         signed = sorted(run.world.gather_lists(self.signed), key=itemgetter(0))
         return facts | {"signed": _tell_of_signs([(bands, Box(*box)) for bands, box in signed])}
+
+    def _tell_of_antennas(self, endings: Sequence[dict[str, Any]], *, has_converged: bool) -> bool:
+        """Warn if the errors of their gains are what limits a solve, and return whether they do."""
+        limiting = [
+            errors
+            for each in endings
+            if (errors := each.get("antenna_errors"))
+            and errors["level"] ** 2 > max(NOISY, each["error_level"])
+        ]
+        if limiting:
+            worst = max(limiting, key=itemgetter("level"))
+            log.warning(
+                "%s antennas' gains err by %.2g deg and %.2g %% in a scan, which keeps the model at"
+                " %.0f times the thermal noise; %s.",
+                "The" if has_converged else "The solve did not converge: the",
+                worst["phase_deg"],
+                100 * worst["amplitude"],
+                worst["level"],
+                "try another --interval"
+                if self._run.command == "calibrate"
+                else "calibrate removes such errors",
+            )
+        return bool(limiting)
+
+    def _causes(self) -> str:
+        """Return what may keep this run's model from fitting, besides the antennas' gains."""
+        run = self._run
+        bands = run.plan.bands
+        writer = next(iter(run.writers.values()))
+        narrowest = min(each.minor for each in writer.facts if each.visibilities)
+        causes = {
+            "pixels that are too coarse": narrowest < _SAMPLED * run.plan.grid.cell,
+            "too few bands": (bands.width > DISAGREEMENT * bands.centre).any(),
+            "too tight a mask": bool(getattr(run.settings, "mask", None)),
+            "a variable source, or errors of the gains that differ by direction": True,
+        }
+        return ", ".join(cause for cause, is_possible in causes.items() if is_possible)
 
     def _source_left(self, stokes: str, bands: Iterable[int]) -> float:
         """A smooth model is meant to leave a line in some bands, so only their mean then tells."""
@@ -73,24 +114,20 @@ class Endings:
         return max(misfit**0.5, level) if is_far else 0.0
 
 
-def _warn_of_ending(excess: float, source_left: float) -> None:
+def _warn_of_ending(excess: float, source_left: float, causes: str) -> None:
     """Say why a solve is not called converged.
 
     Args:
         excess: the rms of its errors over the noise, if that is far above one; otherwise zero.
         source_left: as `ImageWriter.source_left`.
+        causes: what may be behind either.
     """
     cause = ""
     if excess:
-        cause = (
-            f": its residual stays {excess:.2g} times the noise, as with calibration errors,"
-            " too few bands or sky that the image or the mask leaves out"
-        )
+        cause = f": its residual stays {excess:.2g} times the noise, as with {causes}"
     elif source_left:
-        cause = (
-            f": a source of {source_left:.0f} times the rms is left in the residual, as with"
-            " calibration errors, a negative or variable source or too tight a mask"
-        )
+        cause = f": a source of {source_left:.0f} times the rms is left in the residual,"
+        cause += f" as with {causes}"
     log.warning("The solve did not converge%s; look at the residual before using the model.", cause)
 
 

@@ -22,8 +22,8 @@ from pfb_faceted.io.images.fits_header import (
 from pfb_faceted.io.images.fits_writer import CubeFile, write_plane
 from pfb_faceted.io.images.sky_model import plane_checksum
 from pfb_faceted.io.ms.selection import as_ranges
-from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, convolve, fit_beam
-from pfb_faceted.pipeline.band_images import BLOCK_COLUMNS, BandFacts, BandImages
+from pfb_faceted.operators.restoration.restoring_beam import RestoringBeam, fit_beam
+from pfb_faceted.pipeline.band_images import BLOCK_COLUMNS, DRAWN_COLUMNS, BandFacts, BandImages
 from pfb_faceted.pipeline.band_term_rows import PlaneTerms
 from pfb_faceted.pipeline.image_names import (
     LINE_KINDS,
@@ -152,6 +152,8 @@ class ImageWriter:
         self._figures = np.zeros(len(_FIGURES))
         # The rows of `BandImages.blocks`, each preceded by the index of its band.
         self._blocks = [np.zeros((0, 1 + BLOCK_COLUMNS))]
+        # The rows of `BandImages.drawn`, with their fluxes times the bands' MFS weights.
+        self._drawn = [np.zeros((0, DRAWN_COLUMNS))]
         self._lock = threading.Lock()
         self._cubes = {
             kind: CubeFile(
@@ -192,7 +194,8 @@ class ImageWriter:
             self._weight_unit = self._weight_unit or facts.mfs_weight
             for kind, plane in planes.items():
                 add_scaled(self._sums[kind], facts.mfs_weight / self._weight_unit, plane)
-        restored = self._restored(planes, beam)
+        self._drawn.append(images.drawn * ([1] * (DRAWN_COLUMNS - 1) + [facts.mfs_weight]))
+        restored = self._restored(planes, beam, images.drawn)
         facts.source_left = _source_left(restored)
         if len(self.facts) == 1:
             self._figures = _figures(restored, self.plan.bands.centre[0])
@@ -202,7 +205,7 @@ class ImageWriter:
         if images.terms:
             self.terms[band] = images.terms
         if images.line:
-            self._write_line(band, self._restored(planes | images.line, beam))
+            self._write_line(band, self._restored(planes | images.line, beam, images.drawn[:0]))
 
     def _write_line(self, band: int, planes: dict[str, Float32Array]) -> None:
         for kind in self._line_kinds:
@@ -251,9 +254,11 @@ class ImageWriter:
                     cube.write_ends()
                 writers.barrier()
             planes = {kind: writers.sum_image(self._mean_of(kind)) for kind in list(self._sums)}
+            drawn = writers.concatenate(np.vstack(self._drawn).ravel()).reshape(-1, DRAWN_COLUMNS)
+            drawn[:, -1] /= sum(facts.mfs_weight for facts in self.facts)
             if writers.is_root:
                 beam[:] = astuple(self._beam_of(planes["psf"]))
-                self._write_rest(planes, RestoringBeam(*beam.tolist()))
+                self._write_rest(planes, RestoringBeam(*beam.tolist()), drawn)
         self._left_in_mfs = float(self.comm.sum(self._left_in_mfs))
         self._figures = self.comm.sum(self._figures)
         return RestoringBeam(*self.comm.sum(beam).tolist())
@@ -268,7 +273,9 @@ class ImageWriter:
         total *= self._weight_unit / sum(facts.mfs_weight for facts in self.facts)
         return total.astype(np.float32, copy=False)
 
-    def _write_rest(self, planes: dict[str, Float32Array], beam: RestoringBeam) -> None:
+    def _write_rest(
+        self, planes: dict[str, Float32Array], beam: RestoringBeam, drawn: Float64Array
+    ) -> None:
         """Write the MFS images, the blank bands and the cubes' headers."""
         grid, bands = self.plan.grid, self.plan.bands
         weights = np.array([facts.weight for facts in self.facts])
@@ -277,7 +284,7 @@ class ImageWriter:
             centre = float(np.average(bands.centre, weights=weights))
             if self._settings.like_wsclean:
                 centre = bands.span[0]
-            restored = self._restored(planes, beam)
+            restored = self._restored(planes, beam, drawn)
             self._left_in_mfs = _source_left(restored)
             self._figures = _figures(restored, centre)
             self._write_planes("-MFS", restored, beam, centre, float(span), self.facts)
@@ -335,11 +342,15 @@ class ImageWriter:
         return RestoringBeam.given(*settings.restoring_beam)
 
     def _restored(
-        self, planes: dict[str, Float32Array], beam: RestoringBeam
+        self, planes: dict[str, Float32Array], beam: RestoringBeam, drawn: Float64Array
     ) -> dict[str, Float32Array]:
         if "model" not in planes:
             return planes
-        image = convolve(planes.get("apparent", planes["model"]), beam, self.plan.grid.cell)
+        # Imported only here, after the input's checks, because that loads a kernel.
+        from pfb_faceted.solvers.components.restoring import restored
+
+        model = planes.get("apparent", planes["model"])
+        image = restored(model, drawn, beam, self.plan.grid.cell, _rms(planes["residual"]))
         image += planes["residual"]
         if "beam" not in planes:
             return planes | {"image": image}

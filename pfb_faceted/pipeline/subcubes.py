@@ -176,7 +176,8 @@ class SubcubeDeconvolution(Deconvolution):
             self._passes += [passes, with_data]
             self.endings.signed += [(bands, box) for box in getattr(state, "signed", ())]
             more |= {
-                "error_level": getattr(state, "calibration_noise_factor", 1.0),
+                "error_level": getattr(state, "error_level", 1.0),
+                "antenna_errors": _antenna_errors(state),
                 "adaptations": getattr(state, "adaptations", 0),
                 "diffuse_share": _diffuse_share(state, problem),
             }
@@ -191,6 +192,19 @@ class SubcubeDeconvolution(Deconvolution):
         facts = self._catalogue.finish(self.run, mfs_noise)
         facts["exact_passes"] = passes / max(with_data, 1)
         return facts | ({"gains": self._calibration.write()} if self._calibration else {})
+
+
+def _antenna_errors(state: SolverState) -> dict[str, float] | None:
+    if not (isinstance(state, MajorCycleState) and any(state.antenna_errors)):
+        return None
+    from pfb_faceted.solvers.noise.antenna_errors import AntennaErrors
+
+    errors = AntennaErrors(*state.antenna_errors)
+    return {
+        "phase_deg": float(np.degrees(errors.phase)),
+        "amplitude": errors.amplitude,
+        "level": state.error_level / state.calibration_noise_factor,
+    }
 
 
 def _diffuse_share(state: SolverState, problem: Problem) -> float:

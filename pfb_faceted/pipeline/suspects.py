@@ -3,7 +3,7 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,19 +11,23 @@ import numpy as np
 
 from pfb_faceted.core.communicator import Communicator
 from pfb_faceted.core.geometry import Complex64Array, IndexArray
-from pfb_faceted.core.visibilities import Visibilities
+from pfb_faceted.core.visibilities import Visibilities, scan_and_antennas
 from pfb_faceted.io.ms.measurement_set import MeasurementSet
 from pfb_faceted.io.ms.selection import as_ranges
-from pfb_faceted.io.reading.blocks import describe_scan, unpacked
+from pfb_faceted.io.reading.blocks import describe_scan
 from pfb_faceted.planning.data_sources import DataSource, MsSource, ReducedSource
 from pfb_faceted.report.suspects import groups_of, in_stokes, suspect_lines
-from pfb_faceted.solvers.constants import DISAGREEMENT, NOISY
+from pfb_faceted.solvers.constants import DISAGREEMENT, NOISY, STEADY
+from pfb_faceted.solvers.noise.rings import Rings
 from pfb_faceted.solvers.problem import BandResult
 
 if TYPE_CHECKING:
     from pfb_faceted.solvers.noise.agreement import Departure, Members
 
 log = logging.getLogger(__name__)
+
+# The bits of a baseline-scan's key that tell the baseline.
+_PAIR = 0xFFFFFFFF
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Suspect:
         figure: the gain's amplitude, its phase in degrees, or the residual's relative rms.
         weight: the factor by which the solve has changed their weights, over the rest's.
         share: their part of the band's visibilities.
+        of_sky: the rms by which their residual exceeds the rest's, over that of their model. It
+            is zero for the shortest baselines, whose whole signal may be sky that the model lacks.
     """
 
     band: int
@@ -48,6 +54,7 @@ class Suspect:
     figure: float
     weight: float
     share: float
+    of_sky: float
 
 
 class Suspects:
@@ -97,6 +104,7 @@ class Suspects:
         block_windows = self._windows_of(visibilities.blocks.keys)
         channels = Channels(self._frequency, self._starts)
         tables = residual_sums(visibilities, residual, fit.weight, channels, block_windows)
+        shortest = Rings(visibilities).members[0]
         if not visibilities.band_comm.is_root:
             return
         blocks, baseline_scans, by_channel = map(Members, tables)
@@ -105,12 +113,19 @@ class Suspects:
         if isinstance(self._source, MsSource):
             whole = {name for name, kind, _, _ in found if not kind}
             keys = visibilities.baseline_scans.keys
-            found += self._on_baselines(self._source, baseline_scans, keys, whole)
+            found += self._on_baselines(self._source, baseline_scans, keys, whole, keys[shortest])
             named = {(name, kind, which) for name, kind, which, _ in found}
             found += self._in_blocks(blocks, visibilities.blocks.keys, fit, named)
         self._found += [
             Suspect(
-                band, name, kind, which, *_cause_of(departure), departure.weight, departure.share
+                band,
+                name,
+                kind,
+                which,
+                *_cause_of(departure),
+                departure.weight,
+                departure.share,
+                departure.of_sky,
             )
             for name, kind, which, departure in found
         ]
@@ -134,13 +149,22 @@ class Suspects:
             yield name, f"spectral window {number}, channel", str(self._numbers[each.group]), each
 
     def _on_baselines(
-        self, source: MsSource, members: "Members", keys: IndexArray, whole: set[str]
+        self,
+        source: MsSource,
+        members: "Members",
+        keys: IndexArray,
+        whole: set[str],
+        shortest: IndexArray,
     ) -> Iterator[tuple[str, str, str, "Departure"]]:
-        """Go from the largest groups to the smallest, leaving out the `whole` Measurement Sets."""
+        """Go from the largest groups to the smallest, leaving out the `whole` Measurement Sets.
+
+        Args:
+            shortest: the keys of those that may be alone in seeing the widest emission.
+        """
         from pfb_faceted.solvers.noise.robust_weights import least_by_chance
 
         known = source.blocking.scans
-        scans, first, second = unpacked(keys)
+        scans, first, second = scan_and_antennas(keys)
         members.close(np.array([ms.name in whole for ms, _ in known])[scans])
         # Each Measurement Set goes by its first scan.
         sets = [ms for ms, _ in known]
@@ -162,11 +186,14 @@ class Suspects:
             for each in find(
                 *labellings, by_gain=by_gain and self._has_gains, by_outliers=kind == "scan"
             ):
-                scan, *ends = unpacked(each.group)
+                if kind == "antenna" and _is_shrinkage(each):
+                    continue
+                scan, *ends = scan_and_antennas(each.group)
                 ms, key = known[scan]
                 one, other = (_antenna_name(ms, end) if kind != "scan" else "" for end in ends)
                 which = form.format(scan=_scan_name(describe_scan(key)), first=one, second=other)
-                yield ms.name, kind, which, each
+                is_short = kind == "baseline" and each.group & _PAIR in shortest & _PAIR
+                yield ms.name, kind, which, replace(each, of_sky=0.0) if is_short else each
 
     def _in_blocks(
         self, blocks: "Members", keys: IndexArray, fit: BandResult, named: set[tuple[str, str, str]]
@@ -229,6 +256,16 @@ def tell_of_suspects(
             word,
         )
     return found
+
+
+def _is_shrinkage(departure: "Departure") -> bool:
+    """Tell whether an antenna's gain is high only because the priors have lowered the model.
+
+    They take most from the longest baselines, but never as much as the noise.
+    """
+    return (
+        _cause_of(departure)[0] == "scale" and abs(departure.gain) > 1 and departure.rms**2 < STEADY
+    )
 
 
 def _antenna_name(ms: MeasurementSet, row: int) -> str:

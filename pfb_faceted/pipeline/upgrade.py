@@ -87,6 +87,8 @@ def upgrade(
     with reading(stored.folder):
         then = _of_format_1(settings) | old["settings"]
         state = {_FIELDS.get(name, name): value for name, value in old["place"].items()}
+        if "calibration_noise_factor" in state:
+            state["prior_unit"] = state["image_noise"] * state["calibration_noise_factor"]
         manifest = old | {"settings": then, "state": state}
         if state.get("peaks") and not state["finished"] and then["command"] != "muffin":
             rows = _points(stored)

@@ -163,11 +163,17 @@ def _runs(channels: Mapping[str, list[Entry]]) -> dict[str, list[Entry]]:
 def _is_slight(entry: Entry, are_baselines_few: bool) -> bool:
     """Tell whether data lost weight only while the model lacked some of the sky.
 
-    On a bright sky the shortest and the longest baselines converge last. Other data have then
-    gained or lost far more weight than their last residual accounts for.
+    On a bright sky the shortest and the longest baselines converge last, and no model is exact. A
+    small share of their sky may well be the model's own error, unless the data are far noisier all
+    over the uv plane. Other data have gained or lost far more weight than their last residual
+    accounts for.
     """
+    of_sky = entry.get("of_sky", 1) if entry["cause"] in ("loud", "quiet") else 1
     if entry["kind"] == "baseline":
-        return are_baselines_few and not (entry["cause"] == "loud" and entry["figure"] > NOISY)
+        is_far = entry["cause"] == "loud" and entry["figure"] > NOISY
+        return of_sky < DISAGREEMENT or (are_baselines_few and not is_far)
+    if of_sky < DISAGREEMENT**2 and 1 / NOISY < entry["figure"] ** 2 < NOISY:
+        return True
     if entry["kind"] == "antenna" or entry["cause"] in ("scale", "phase"):
         return False
     return abs(entry["figure"] - 1) < DISAGREEMENT * abs(math.log(entry["weight"]))

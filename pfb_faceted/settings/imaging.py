@@ -188,7 +188,7 @@ class SaraSettings(Deconvolving):
         expert=True,
     )
     max_cycles: int | None = option(
-        COUNT, None, "The most major cycles of the fast solver. Default: 20.", expert=True
+        COUNT, None, "The most major cycles of the fast solver. Default: 25.", expert=True
     )
     iterations: int | None = option(
         integer(1, 10_000_000),

@@ -145,13 +145,13 @@ class Components:
         return self.with_axes(np.clip(variances, 0, widest), axes)
 
 
-def groups_of(components: Components, distance: float) -> list[IndexArray]:
-    """Return the groups that neighbours within `distance` pixels form.
+def groups_of(positions: Float64Array, distance: float) -> list[IndexArray]:
+    """Return the groups that (component, 2) positions within `distance` of another form.
 
     There is one (group, member) array of component numbers for each size of group.
     """
-    count = len(components)
-    pairs = spatial.KDTree(components.positions).query_pairs(distance, output_type="ndarray")
+    count = len(positions)
+    pairs = spatial.KDTree(positions).query_pairs(distance, output_type="ndarray")
     links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (count, count))
     labels = sparse.csgraph.connected_components(links, directed=False)[1]
     sizes = np.bincount(labels)[labels]

@@ -12,7 +12,7 @@ STRENGTH = 0.35
 
 # The defaults of --iterations, --max-cycles and --tolerance.
 ITERATIONS = 24
-MOST_CYCLES = 20
+MOST_CYCLES = 25
 TOLERANCE = 5e-3
 # The cycles in which the components, the noise and the weights are learned, and the step shortens.
 SETTLING_CYCLES = 7
@@ -40,10 +40,6 @@ PRIOR_GAIN = 1.2
 # the number of bands: in the first cycle, and from the last settling cycle on.
 FIRST_SHRINKAGE = 0.5
 LAST_SHRINKAGE = 0.015
-# The rms change of the pixels, over the noise, that those two suit.
-NOMINAL_UPDATE = 0.5
-# On a brighter sky the first step grows as this power of the excess, and the last as half of it.
-BRIGHT_POWER = 0.4
 
 # A baseline in a scan is weighed down above this multiple of the typical one's power, and a fit
 # above this multiple of the noise's has not converged.

@@ -95,6 +95,7 @@ class BandResult:
             moved the visibilities' mean frequency, to which `sky` belongs, away from that.
         residual: (visibility,) the data less the sky, if the solver has it already.
         line: the line's part in the model and `residual`, in a line cube.
+        drawn: `Renderer.drawn`, if the model holds components.
     """
 
     sky: Sky
@@ -103,6 +104,7 @@ class BandResult:
     centred_model: Float32Array | None = None
     residual: Complex64Array | None = None
     line: LinePart | None = None
+    drawn: Float64Array | None = None
 
 
 def is_large(shape: tuple[int, int]) -> bool:

@@ -40,10 +40,9 @@ class LeastSquares:
         self.offset: Float32Array | None = None
         self.dual: Complex64Array = np.zeros(len(density), np.complex64)
 
-    @property
-    def trust(self) -> Float32Array:
-        """Each cell's weight over the one that the Measurement Sets give it, up to one."""
-        return np.minimum(self.weight / self._given, 1)
+    def trust(self, least: float) -> Float32Array:
+        """Return each cell's weight over `least` times its given one, up to one."""
+        return np.minimum(self.weight / np.float32(least) / self._given, 1)
 
     def state_slices(self) -> Iterator[StateSlice]:
         yield StateSlice("dual", (self.own.start,), self.dual)

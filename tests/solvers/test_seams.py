@@ -123,8 +123,7 @@ def test_a_reset_loop_is_as_new():
 
 def test_the_step_shortens_as_the_solve_settles_and_on_faint_skies():
     def shrinkage(settled, model_error):
-        noise = {"image_noise": 1.0, "calibration_noise_factor": 1.0}
-        return shrinkage_per_step(settled=settled, model_error=model_error, nband=4, **noise)
+        return shrinkage_per_step(settled=settled, model_error=model_error, noise=1.0, nband=4)
 
     assert [shrinkage(0, 0.5), shrinkage(1, 0.5)] == pytest.approx([1, 0.03])
     assert shrinkage(0, 0.05) == pytest.approx(0.1)

@@ -164,7 +164,9 @@ def test_a_fit_far_above_the_noise_has_not_converged(image):
     first, second = (gains[rows["SCAN_NUMBER"], rows[name]] for name in ("ANTENNA1", "ANTENNA2"))
     run = image(rows.change(DATA=rows["DATA"] * (first * second.conj())[:, None, None]))
     assert not run.summary["converged"]
-    assert re.search(r"did not converge: its residual stays .* times the noise", run.err)
+    assert re.search(r"did not converge: the antennas' gains err .* calibrate removes", run.err)
+    errors = run.summary["subcubes"][0]["antenna_errors"]
+    assert [np.radians(errors["phase_deg"]), errors["amplitude"]] == pytest.approx([0.1] * 2, 0.35)
 
 
 def test_a_source_left_in_the_residual_is_not_called_converged(image, tmp_path):

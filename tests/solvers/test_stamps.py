@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pfb_faceted.solvers.components.stamps import Stamps, edge_errors
+from pfb_faceted.solvers.components.stamps import Stamps, stamp_errors
 
 SHAPE, HIGHEST = (40, 46), 1 / 3
 
@@ -37,7 +37,7 @@ def test_a_stamp_has_its_components_visibilities(seed):
 def test_the_error_at_the_edge_is_foreseen(row):
     shape = np.array([row, 20.5, 0, 0, 0])
     error = greatest_error(shape, np.random.default_rng(0))
-    assert 0.2 < error / edge_errors(shape[None], SHAPE, HIGHEST)[0] < 3
+    assert 0.2 < error / stamp_errors(shape[None], SHAPE, HIGHEST)[1, 0] < 3
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -50,3 +50,19 @@ def test_the_derivatives_are_those_of_the_stamp(seed):
     steps = 0.01 * np.eye(5)
     slopes = [np.sum((plane_of(shape + s) - plane_of(shape - s)) * image) / 0.02 for s in steps]
     np.testing.assert_allclose(products, [np.sum(plane_of(shape) * image), *slopes], atol=0.02)
+
+
+@pytest.mark.parametrize("variances", [(20, 0, 0), (60, 45, 20), (400, 300, -100)])
+def test_a_wide_gaussian_has_a_wider_stamp(variances):
+    shape = np.array([150.3, 140.6, *variances])
+    plane = np.zeros((300, 300), np.float32)
+    Stamps(shape[None], plane.shape, HIGHEST).add(np.ones(1), plane)
+    down, across = np.random.default_rng(0).normal(0, 0.02, (2, 50))
+    rows, columns = (np.arange(300) - centre for centre in shape[:2])
+    waves = (
+        np.exp(2j * np.pi * np.outer(down, rows)),
+        np.exp(2j * np.pi * np.outer(across, columns)),
+    )
+    found = np.sum(waves[0] @ plane * waves[1], axis=1)
+    wanted = np.exp(-2 * np.pi**2 * (variances @ np.array([down**2, across**2, 2 * down * across])))
+    np.testing.assert_allclose(found, wanted, atol=2e-4)

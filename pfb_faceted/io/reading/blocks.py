@@ -29,11 +29,6 @@ def baseline_scan_keys(rows: BandRows, at: slice) -> NDArray[np.int64]:
     return (((rows.spread(rows.scan, at).astype(np.int64) << 16) + first) << 16) + second
 
 
-def unpacked(keys: Any) -> tuple[Any, Any, Any]:
-    """Return the index in `Blocking.scans` and the two antennas of baseline-scans' keys."""
-    return keys >> 32, (keys >> 16) & 0xFFFF, keys & 0xFFFF
-
-
 @dataclass(frozen=True)
 class Blocking:
     """How to form data blocks. A block never spans two Measurement Sets or spectral windows.

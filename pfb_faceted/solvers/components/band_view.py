@@ -29,6 +29,7 @@ from pfb_faceted.operators.measurement.uv_cells import beam_deviation, weighted_
 from pfb_faceted.operators.measurement.w_screens import TOLERANCE
 from pfb_faceted.operators.transforms.local_psf import LocalPsf
 from pfb_faceted.sky.components import shape_slopes
+from pfb_faceted.solvers.components.lobes import Lobes, stretch_of
 from pfb_faceted.solvers.components.rendering import Renderer, uncut_stamps
 from pfb_faceted.solvers.components.selection import ResidualImage, robust_rms
 from pfb_faceted.solvers.components.stamps import REACH, cutouts
@@ -135,6 +136,10 @@ class BandView(ABC):
         """Return the (y, x) image of the residual, in which a point's peak is its flux."""
 
     @abstractmethod
+    def central_image(self) -> Float32Array:
+        """Return the `image` of a central point under the given weights, or its middle."""
+
+    @abstractmethod
     def move(
         self, index: int, before: Renderer, after: Renderer, diffuse: Float32Array | None
     ) -> Float64Array:
@@ -160,8 +165,15 @@ class CellView(BandView):
         self._operator = fit.operator
 
     def image(self) -> Float32Array:
+        return self._image_of(self._weight * self.residual)
+
+    def natural_image(self, values: Complex64Array) -> Float32Array:
+        """Return the (y, x) image of (cell,) values times the natural weights."""
+        return self._image_of(self.natural * values)
+
+    def _image_of(self, values: Complex64Array) -> Float32Array:
         image = np.zeros(self._grid.shape, np.float32)
-        self._operator.add_adjoint(self._weight * self.residual, image)
+        self._operator.add_adjoint(values, image)
         return self._band_comm.sum_image(image)
 
     def subtract(self, change: Float32Array) -> None:
@@ -193,13 +205,17 @@ class CellView(BandView):
         """
         reach = psf_shape(self._grid.shape)[0] // 2
         taper = np.exp(-0.5 * (3 * np.arange(-reach, reach + 1) / max(reach, 1)) ** 2)
+        middle = cutouts(self.central_image(), np.floor_divide([self._grid.shape], 2), reach)[0]
+        return (middle * np.outer(taper, taper)).astype(np.float32)
+
+    def central_image(self) -> Float32Array:
+        return self._image_of(self._factors * self._given * self.of_central_point())
+
+    def of_central_point(self) -> Complex64Array:
+        """Return the (cell,) visibilities of unit flux in the middle pixel."""
         point = np.zeros(self._grid.shape, np.float32)
         point[self._grid.ny // 2, self._grid.nx // 2] = 1
-        image = np.zeros(self._grid.shape, np.float32)
-        self._operator.add_adjoint(self._factors * self._given * self.predict(point), image)
-        image = self._band_comm.sum_image(image)
-        middle = cutouts(image, np.floor_divide([self._grid.shape], 2), reach)[0]
-        return (middle * np.outer(taper, taper)).astype(np.float32)
+        return self.predict(point)
 
     def predict(self, change: Float32Array) -> Complex64Array:
         """Return the (cell,) visibilities of a (y, x) change to the sky."""
@@ -244,6 +260,7 @@ class ImageView(BandView):
         psf = self._image_of(plain, lambda at: self._factors[at] * self._given[at])
         middle = psf[tuple(slice(size // 2 - reach, size // 2 + reach + 1) for size in psf.shape)]
         taper = np.clip((reach - np.abs(np.arange(-reach, reach + 1))) / min(REACH, reach), 0, 1)
+        self._middle = middle.copy()
         kept = middle * np.outer(taper, taper).astype(np.float32)
         middle -= kept
         self.error = max(self.error, float(psf.max()), -float(psf.min()))
@@ -252,6 +269,9 @@ class ImageView(BandView):
 
     def image(self) -> Float32Array:
         return self._grid.box.view(self._imaged(), self._box)
+
+    def central_image(self) -> Float32Array:
+        return self._middle
 
     def move(
         self, index: int, before: Renderer, after: Renderer, diffuse: Float32Array | None
@@ -300,14 +320,39 @@ def beam_of(problem: Problem, views: Mapping[int, BandView]) -> float:
     return beam_deviation(median / max(problem.total([len(views)]), 1), problem.grid.shape)
 
 
+def lobes_of(problem: Problem, views: Mapping[int, BandView], beam: float) -> Lobes:
+    """Return those of the views' mean PSF, given `beam_of` them. Collective."""
+    shape = problem.grid.shape
+    stretches = (stretch_of(view.probes.T, max(max(shape) / beam, 1)) for view in views.values())
+    stretch = problem.partition.sum_over_bands(sum(stretches, 1e-9 * np.eye(2)))
+    lobes = Lobes(stretch / np.linalg.det(stretch) ** 0.5)
+    reaches = problem.every_band({i: min(e.reach, min(shape) // 2 - 1) for i, e in views.items()})
+    reach = int(max(reaches))
+
+    def middle(index: int) -> Float32Array:
+        image = views[index].central_image()
+        return cutouts(image, np.floor_divide([image.shape], 2), reach)[0]
+
+    ones = np.ones(problem.partition.nband)
+    psf = mean_over_bands(problem, problem.per_band(middle), ones, (2 * reach + 1,) * 2)
+    psf /= max(psf.max(), 1e-30)
+    is_beyond = lobes.radii(reach) > FWHM_PER_SIGMA * beam
+    return replace(lobes, psf=psf, sidelobe=float(np.abs(psf[is_beyond]).max(initial=0)))
+
+
 def residual_images(
-    problem: Problem, views: Mapping[int, BandView], beam: float, allowed: np.ndarray | None
+    problem: Problem,
+    views: Mapping[int, BandView],
+    beam: float,
+    allowed: np.ndarray | None,
+    lobes: Lobes | None = None,
 ) -> tuple[dict[int, Float32Array], ResidualImage]:
     """Return the (y, x) image of each view, and the mean of all in the sub-cube. Collective.
 
     Args:
         beam: `beam_of` the views.
         allowed: the (y, x) pixels that the mask allows in any band, if there is a mask.
+        lobes: `lobes_of` them, unless the beam may be taken as round.
     """
     images = problem.per_band(lambda index: views[index].image())
     precisions = np.array(problem.every_band({i: view.precision for i, view in views.items()}))
@@ -317,7 +362,7 @@ def residual_images(
     noise = max(robust_rms(pixels), thermal_noise)
     if allowed is not None:
         pixels *= allowed
-    return images, ResidualImage(pixels, noise, thermal_noise, beam, shares)
+    return images, ResidualImage(pixels, noise, thermal_noise, beam, shares, lobes or Lobes())
 
 
 def renewed_near(

@@ -12,15 +12,16 @@ from pfb_faceted.solvers.components import selection
 from pfb_faceted.solvers.components.band_view import (
     BandView,
     beam_of,
+    lobes_of,
     mean_over_bands,
     renewed_near,
     residual_images,
 )
 from pfb_faceted.solvers.components.islands import islands_of
-from pfb_faceted.solvers.components.newton import newton_step
+from pfb_faceted.solvers.components.newton import lengths_of, newton_step
 from pfb_faceted.solvers.components.rendering import Renderer, highest_frequency
 from pfb_faceted.solvers.components.selection import RESOLVED, ResidualImage
-from pfb_faceted.solvers.components.stamps import REACH, WIDEST, Stamps
+from pfb_faceted.solvers.components.stamps import REACH, WIDEST, Stamps, cutouts
 from pfb_faceted.solvers.constants import CONTRAST, MARGINAL, MISFIT, SIGNIFICANCE, WIDTH_PRIOR
 from pfb_faceted.solvers.problem import Problem
 
@@ -35,9 +36,11 @@ class ComponentFitter:
 
     Attributes:
         beam: the standard deviation of a Gaussian like the views' beam, in pixels.
+        lobes: that beam's shape and sidelobes.
         extended: (place, 2) pixels at which a component has proved to be extended emission.
         thermal_noise: that of the last mean residual image.
         allowed: the (y, x) pixels that the mask allows in any band, if there is a mask.
+        artefacts: the share of a peak that the antennas' errors may put right beside it.
         drift: the sum of the roots of χ² of the moves, since the caller last set it to zero.
     """
 
@@ -46,10 +49,12 @@ class ComponentFitter:
         self._views = views
         self._highest = highest_frequency(problem)
         self.beam = beam_of(problem, views)
+        self.lobes = lobes_of(problem, views, self.beam)
         self.allowed = problem.allowed_anywhere()
         self._error = max(problem.every_band({i: view.error for i, view in views.items()}))
         self._reach = max(problem.every_band({i: view.reach for i, view in views.items()}))
         self.drift = 0.0
+        self.artefacts = 0.0
         self.extended = np.zeros((0, 2))
         self.thermal_noise = 0.0
         self._seen: tuple[dict[int, Float32Array], ResidualImage] | None = None
@@ -92,11 +97,12 @@ class ComponentFitter:
             peaks = selection.new_peaks(
                 mean, self.components, floor, of_diffuse, self.extended, (self._reach, self._error)
             )
+            peaks = peaks[mean.pixels[tuple(peaks.astype(int).T)] > self._errors_at(mean, peaks)]
             if not len(peaks) + len(self.components):
                 break
             subtracted = max(subtracted, mean.around(peaks, 0, 0).max(initial=0))
             # A peak beside a component that is still changing may be that component's own.
-            is_ready = spatial.KDTree(unsettled).query(peaks)[0] > 2 * mean.width
+            is_ready = mean.gaps(peaks, unsettled) > 2
             distances = spatial.KDTree(np.vstack([moving, peaks])).query(self.components.positions)
             is_free = distances[0] <= self._reach / 2
             places, changes, shares = self._step(peaks[is_ready], is_free)
@@ -106,6 +112,25 @@ class ComponentFitter:
             if not len(peaks) + len(moving):
                 break
         return bool(self._error * subtracted > SIGNIFICANCE * mean.noise)
+
+    def _errors_at(self, mean: ResidualImage, places: Float64Array) -> Float64Array:
+        """Return the (place,) heights that the brightest source's artefacts may reach.
+
+        Its antennas' fringes are in phase at the source, and ever less so away from it.
+        """
+        if not (self.artefacts and len(self.components)):
+            return np.zeros(len(places))
+        peaks = mean.peaks_of(self.components)
+        gaps = mean.gaps(places, self.components.positions[[peaks.argmax()]])
+        return self.artefacts * MARGINAL / SIGNIFICANCE * peaks.max() / np.sqrt(1 + gaps)
+
+    def keep_brightest(self) -> bool:
+        """Drop those that may be artefacts, wherever they lie. Return whether there were any."""
+        peaks = self.residual_image().peaks_of(self.components)
+        is_kept = peaks >= min(self.artefacts, 1) * peaks.max(initial=0)
+        if not is_kept.all():
+            self._move_to(self.components[is_kept])
+        return not is_kept.all()
 
     def split(self) -> bool:
         """Try pairs in place of thin components that do not fit. Return whether there were any."""
@@ -160,6 +185,10 @@ class ComponentFitter:
         mean = self.residual_image()
         diffuse = mean_over_bands(self._problem, planes, mean.shares)
         shapes, radii = islands_of(mean, diffuse, self.extended)
+        if self.artefacts:
+            heights = cutouts(mean.seen(diffuse), shapes[:, :2], 0)[:, 0, 0]
+            is_sky = heights > self._errors_at(mean, shapes[:, :2])
+            shapes, radii = shapes[is_sky], radii[is_sky]
         if not len(shapes):
             return
         # A pixel within an island's radius belongs to the nearest island.
@@ -217,7 +246,7 @@ class ComponentFitter:
 
         products = problem.per_band(project)
         excess = (mean.noise / mean.thermal_noise) ** 2
-        new = newton_step(problem, self._views, old, products, self.beam**2, excess)
+        new = newton_step(problem, self._views, old, products, mean.covariance, excess)
         gain, size = self._move_to(self._kept(mean, resting + new))
         # Groups are fitted apart, so their sidelobes can make the steps overshoot together. The
         # step has lowered χ² by 2 gain - size.
@@ -227,8 +256,7 @@ class ComponentFitter:
             new = Components(shapes, old.fluxes + share * (new.fluxes - old.fluxes))
             self._move_to(self._kept(mean, resting + new))
         peaks_before = mean.peaks_of(old)
-        shifts = np.hypot(*(new.positions - old.positions).T) / self.beam
-        shifts += np.abs(new.shapes - old.shapes)[:, 2:].max(axis=1) / (2 * self.beam**2)
+        shifts = lengths_of(new.shapes - old.shapes, mean.covariance) @ [1, 0.5]
         changes = np.abs(mean.peaks_of(new) - peaks_before) + shifts * peaks_before
         return new.positions, changes, changes / (peaks_before + 1e-300)
 
@@ -285,6 +313,8 @@ class ComponentFitter:
         """Return the (y, x) residual image of each of this rank's bands, and the mean of all."""
         if self._seen:
             return self._seen
-        self._seen = residual_images(self._problem, self._views, self.beam, self.allowed)
+        self._seen = residual_images(
+            self._problem, self._views, self.beam, self.allowed, self.lobes
+        )
         self.thermal_noise = self._seen[1].thermal_noise
         return self._seen

@@ -37,7 +37,7 @@ def islands_of(
         radii.append(np.full(is_gaussian.sum(), radius))
         peaks = np.delete(peaks, isolated[is_gaussian], axis=0)
     islands = Components(np.vstack(shapes), np.zeros((sum(map(len, shapes)), 0)))
-    is_taken = image.is_clear(islands.positions, extended)
+    is_taken = image.gaps(islands.positions, extended) > 1
     is_taken |= image.left_by(islands) < SIGNIFICANCE * image.noise
     is_taken |= islands.axes()[0][:, 1] < 1
     return islands.shapes[is_taken], np.concatenate(radii)[is_taken]
@@ -67,7 +67,7 @@ def _moments(
     covariances -= centres[:, :, None] * centres[:, None]
     shapes = np.hstack([peaks + centres, covariances.reshape(-1, 4)[:, [0, 3, 1]]])
 
-    blurred = covariances + max(image.beam**2, RESOLVED) * np.eye(2)
+    blurred = covariances + max(image.beam**2, RESOLVED) * image.lobes.covariance
     apart = offsets - centres[..., None, None]
     gaussians = np.exp(-np.einsum("pkyx,pkl,plyx->pyx", apart, np.linalg.inv(blurred), apart) / 2)
     seen = image.seen(cores)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
 
 from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float64Array, IndexArray
 from pfb_faceted.sky.components import (
@@ -32,9 +33,31 @@ ROUND = 1e-5
 _ELLIPTICITY = np.array([[0, 0, 0.5, -0.5, 0], [0, 0, 0, 0, 1]])
 
 
-def neighbours_of(components: Components, beam_variance: float) -> list[IndexArray]:
-    """Return the `groups_of` components that are fitted together: those two beam widths apart."""
-    return groups_of(components, 2 * FWHM_PER_SIGMA * beam_variance**0.5)
+def _whitening(beam: Float64Array) -> Float64Array:
+    """Return the (5, 5) factor that gives a shape in units of a beam with a (2, 2) covariance."""
+    variances, axes = np.linalg.eigh(beam)
+    (a, b), (c, d) = root = axes / np.sqrt(variances) @ axes.T
+    of_widths = [
+        [a * a, b * b, 2 * a * b],
+        [c * c, d * d, 2 * c * d],
+        [a * c, b * d, a * d + b * c],
+    ]
+    return linalg.block_diag(root, of_widths)
+
+
+def lengths_of(steps: np.ndarray, beam: Float64Array) -> Float64Array:
+    """Return the (…, 2) changes of position and of width in (…, 5) steps, in units of a beam."""
+    white = np.abs(steps @ _whitening(beam).T)
+    return np.stack([white[..., :2].max(axis=-1), white[..., 2:].max(axis=-1)], axis=-1)
+
+
+def neighbours_of(components: Components, beam: Float64Array) -> list[IndexArray]:
+    """Return the `groups_of` components that are fitted together: those two beam widths apart.
+
+    Args:
+        beam: its (2, 2) covariance in pixels², here and below.
+    """
+    return groups_of(components.positions @ _whitening(beam)[:2, :2], 2 * FWHM_PER_SIGMA)
 
 
 def curvature_of(
@@ -79,10 +102,14 @@ def _jacobian_of(probes: Float64Array, shapes: Float64Array, fluxes: Float64Arra
     return np.hstack([waves, by_shape.reshape(count, -1, probes.shape[1])]).view(float)
 
 
-def width_prior(beam_variance: float) -> Float64Array:
-    """Return the (5, 5) precision of the prior on a shape, which keeps faint sources compact."""
-    whitening = np.vstack([[0, 0, 0.5, 0.5, 0], _ELLIPTICITY]) / (WIDTH_PRIOR * beam_variance)
-    return whitening.T @ whitening
+def width_prior(shapes: Float64Array, beam: Float64Array) -> Float64Array:
+    """Return the (group, 5 members, 5 members) precision of the prior on (group, member, 5) shapes.
+
+    It keeps faint sources compact. Its tails are heavy, so it lets go of one that is resolved.
+    """
+    rows = np.vstack([[0, 0, 0.5, 0.5, 0], _ELLIPTICITY]) @ _whitening(beam) / WIDTH_PRIOR
+    holds = 1 / (1 + np.sum((shapes @ rows.T) ** 2, axis=-1) / MARGINAL)
+    return np.kron(holds[:, None] * np.eye(shapes.shape[1]), rows.T @ rows)
 
 
 def as_round(curvature: Float64Array, is_round: NDArray[np.bool_]) -> Float64Array:
@@ -116,18 +143,17 @@ def newton_step(
     views: Mapping[int, BandView],
     components: Components,
     products: Mapping[int, Float64Array],
-    beam_variance: float,
+    beam: Float64Array,
     excess_variance: float,
 ) -> Components:
     """Return the components after one step. Collective.
 
     Args:
         products: for each of `views`, `Stamps.project` of its residual image.
-        beam_variance: that of a Gaussian like the beam, in pixels².
         excess_variance: that of the residual image over that of its thermal noise.
     """
     partition = problem.partition
-    groups = neighbours_of(components, beam_variance)
+    groups = neighbours_of(components, beam)
 
     def eliminate(index: int) -> list[_Eliminated]:
         fluxes = components.fluxes[:, partition.own_bands[index]]
@@ -144,7 +170,7 @@ def newton_step(
         for band in bands.values():
             system += band[number].system
         system = partition.sum_over_bands(system) / excess_variance
-        shapes[members] += _shape_steps(system, shapes[members], beam_variance)
+        shapes[members] += _shape_steps(system, shapes[members], beam)
     shapes[:, :2] = np.clip(shapes[:, :2], 0, np.subtract(problem.grid.shape, 1))
     shapes = Components(shapes, components.fluxes).within(WIDEST).shapes
 
@@ -176,14 +202,14 @@ def _eliminate(
     return _Eliminated(system, flux_steps)
 
 
-def _shape_steps(system: Float64Array, shapes: Float64Array, beam_variance: float) -> Float64Array:
+def _shape_steps(system: Float64Array, shapes: Float64Array, beam: Float64Array) -> Float64Array:
     """Return the (group, member, 5) steps, under the priors on the widths."""
     count, members, _ = shapes.shape
-    prior = width_prior(beam_variance)
-    gradient = system[..., -1:] - (shapes @ prior).reshape(count, -1, 1)
+    prior = width_prior(shapes, beam)
+    gradient = system[..., -1:] - prior @ shapes.reshape(count, -1, 1)
     # A position is expected to move by about a beam, which holds a component without flux still.
-    prior += np.diag([1, 1, 0, 0, 0]) / beam_variance
-    curvature = system[..., :-1] + np.kron(np.eye(members), prior)
+    of_position = linalg.block_diag(np.linalg.inv(beam), np.zeros((3, 3)))
+    curvature = system[..., :-1] + prior + np.kron(np.eye(members), of_position)
     covariance = np.linalg.inv(curvature)
 
     # A member is round unless the data demand an ellipse.
@@ -192,11 +218,10 @@ def _shape_steps(system: Float64Array, shapes: Float64Array, beam_variance: floa
     spread = _ELLIPTICITY @ np.einsum("gmimj->gmij", blocks) @ _ELLIPTICITY.T
     chi2 = np.sum(ellipticity * np.linalg.solve(spread, ellipticity[..., None])[..., 0], axis=-1)
     # The lower bar for an ellipse keeps it from coming and going.
-    is_ellipse = np.abs(shapes @ _ELLIPTICITY.T).max(axis=-1) > ROUND * beam_variance
+    is_ellipse = np.abs(shapes @ _ELLIPTICITY.T).max(axis=-1) > ROUND * np.trace(beam)
     stiff = as_round(curvature, chi2 * (1 + is_ellipse) < MARGINAL**2)
     gradient -= stiff @ shapes.reshape(count, -1, 1)
     steps = np.linalg.solve(curvature + stiff, gradient).reshape(shapes.shape)
     # The linear model holds for about a beam's width.
-    limits = np.array([beam_variance**0.5] * 2 + [beam_variance] * 3)
-    excess = np.abs(steps / limits).max(axis=(1, 2), keepdims=True)
+    excess = lengths_of(steps, beam).max(axis=(1, 2), keepdims=True)
     return steps / np.maximum(excess, 1)

@@ -49,19 +49,24 @@ class OutsideFitter:
         self._sources: list[Source] = []
         self._pools: list[Pool] = []
         self._inside: list[Source] = []
+        self._least = 0.0
 
-    def fit(self, samples: Sequence[Sample], inside: Components, *, may_search: bool) -> bool:
+    def fit(
+        self, samples: Sequence[Sample], inside: Components, noise: float, *, may_search: bool
+    ) -> bool:
         """Refit the sources, drop those that have faded, and tell whether any more were found.
 
         Args:
             samples: those of each level, or of the first alone if there is no search.
             inside: the components in the image.
+            noise: the rms of the image, with the antennas' errors.
         """
         if not (may_search or len(self.components)):
             return False
         self._pools = [Pool(self._problem, sample) for sample in samples]
         self._sources = list(map(Source, self.components.shapes, self.components.terms))
         self._inside = list(map(Source, inside.shapes, inside.terms))
+        self._least = SIGNIFICANCE * noise
         self._refit()
         has_found = False
         while may_search:
@@ -233,7 +238,7 @@ class OutsideFitter:
         # The more sources there are, the likelier is another, and the more they hide each other.
         trials = max(np.pi * radius**2 / (1 + len(self._sources)) ** 3, 1)
         bar = student_bar(evidence.freedom, SIGNIFICANCE, trials)
-        if not bar * evidence.error < evidence.flux:
+        if not max(bar * evidence.error, self._least) < evidence.flux:
             return np.inf
         for known in filter(None, (self._sources, self._inside)):
             brightest = max(known, key=lambda each: abs(each.spectrum[:, 0].sum()))

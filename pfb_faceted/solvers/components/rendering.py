@@ -8,7 +8,14 @@ from pfb_faceted.core.geometry import Box, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.sky.components import SHAPE_PARAMETERS, Components
 from pfb_faceted.sky.sky import Sky
-from pfb_faceted.solvers.components.stamps import REACH, Stamps, cutouts, edge_errors, rooms_in
+from pfb_faceted.solvers.components.stamps import (
+    REACH,
+    Stamps,
+    cutouts,
+    reaches_of,
+    rooms_in,
+    stamp_errors,
+)
 from pfb_faceted.solvers.constants import MOST_DIRECT
 from pfb_faceted.solvers.problem import Problem
 
@@ -22,8 +29,9 @@ def highest_frequency(problem: Problem) -> float:
 class Renderer:
     """The gridder predicts most components from their stamps.
 
-    A bright one whose stamp the image's edge cuts off is summed directly instead, where the
-    visibilities allow that.
+    One whose stamp would err by more than the noise is summed directly instead, where the
+    visibilities allow that. It is very bright, or the image's edge cuts it off. Only the latter
+    are summed in a small change of the sky too.
 
     Args:
         highest: `highest_frequency`.
@@ -38,14 +46,17 @@ class Renderer:
         self._highest = highest
         self._noise = noise
         self._stamps = Stamps(components.shapes, problem.grid.shape, highest)
-        errors = edge_errors(components.shapes, problem.grid.shape, highest)
-        # So does the horizon.
-        radii = np.hypot(*(components.positions - np.floor_divide(problem.grid.shape, 2)).T)
-        errors[(radii + REACH) * problem.grid.cell > 1] = 1
-        errors *= np.abs(components.fluxes).mean(axis=1)
+        shape = problem.grid.shape
+        of_size, of_edges = stamp_errors(components.shapes, shape, highest)
+        # The horizon cuts a stamp off too.
+        radii = np.hypot(*(components.positions - np.floor_divide(shape, 2)).T)
+        of_edges[(radii + REACH) * problem.grid.cell > 1] = 1
+        fluxes = np.abs(components.fluxes).mean(axis=1)
+        errors = (of_size + of_edges) * fluxes
         worst = np.argsort(-errors, kind="stable")[:MOST_DIRECT]
-        self._is_at_edge = np.zeros(len(components), bool)
-        self._is_at_edge[worst] = errors[worst] > noise
+        self._is_summed = np.zeros(len(components), bool)
+        self._is_summed[worst] = errors[worst] > noise
+        self._is_at_edge = self._is_summed & (of_edges * fluxes > noise)
         self._uncut = uncut_stamps(components.shapes[self._is_at_edge], highest)
 
     def stamped(self, index: int, diffuse: Float32Array | None = None) -> Float32Array:
@@ -70,9 +81,15 @@ class Renderer:
         self._stamps.add(self._components.fluxes @ factors, plane)
 
     def changed_since(self, before: "Renderer") -> Float64Array:
-        """Return the (place, 2) positions of the components that only one of the two has."""
+        """Return (place, 2) pixels within REACH of all the stamps that only one of the two has."""
         rows = np.frombuffer(b"".join(sorted(self._rows ^ before._rows)))
-        return rows.reshape(-1, SHAPE_PARAMETERS + self._problem.partition.nband + 1)[:, :2]
+        shapes = rows.reshape(-1, SHAPE_PARAMETERS + self._problem.partition.nband + 1)
+        reaches = reaches_of(shapes)
+        places = [shapes[:, :2]]
+        for shape, reach in zip(shapes[reaches > REACH], reaches[reaches > REACH], strict=True):
+            steps = np.arange(-reach, reach + REACH, 2 * REACH)
+            places.append(shape[:2] + np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2))
+        return np.vstack(places)
 
     @cached_property
     def _rows(self) -> set[bytes]:
@@ -96,7 +113,7 @@ class Renderer:
         return plane
 
     def at_edge(self, index: int) -> Components:
-        """Return the components that are summed directly, in one of `problem.bands`."""
+        """Return the components of `direct_in`, in one of `problem.bands`."""
         plane = self._problem.partition.own_bands[index]
         return self._components[self.direct_in(index)].in_plane(plane)
 
@@ -107,33 +124,51 @@ class Renderer:
 
     def sky(self, index: int, diffuse: Float32Array | None = None) -> Sky:
         """Return all the components of one of `problem.bands`, plus a (y, x) plane."""
-        return Sky({0: self.gridded(index, diffuse)}, self.at_edge(index))
+        is_summed = self._is_summed & self._problem.operators[index].is_plain
+        plane = self._problem.partition.own_bands[index]
+        pixels = self._drawn(self._stamps, index, ~is_summed, diffuse)
+        return Sky({0: pixels}, self._components[is_summed].in_plane(plane))
 
     def written(self, index: int) -> Float32Array:
         """Return the (y, x) components for the model image, where they must keep to the mask."""
         problem = self._problem
         if problem.start_and_mask.mask is None:
             return self.stamped(index)
-        allowed = problem.allowed(index)
+        shapes = self._components.shapes
+        stamps = Stamps(shapes, problem.grid.shape, self._highest, self._rooms(index))
+        return self._drawn(stamps, index, 1) * problem.allowed(index)
+
+    def _rooms(self, index: int) -> Float64Array:
+        """Return the (component, 2) pixels to which the edges and the mask narrow the stamps."""
+        problem = self._problem
         positions = self._components.positions
+        rooms = rooms_in(problem.grid.shape, positions)
+        if problem.start_and_mask.mask is None:
+            return rooms
         offsets = np.abs(np.arange(-REACH, REACH + 1))
-        is_masked = cutouts((~allowed).astype(np.float32), positions, REACH) > 0
+        is_masked = cutouts((~problem.allowed(index)).astype(np.float32), positions, REACH) > 0
         distances = np.where(is_masked, np.maximum(offsets[:, None], offsets) - 0.5, REACH)
-        nearest = np.maximum(distances.min(axis=(1, 2), initial=REACH), 1)
-        rooms = np.minimum(rooms_in(problem.grid.shape, positions), nearest[:, None])
-        stamps = Stamps(self._components.shapes, problem.grid.shape, self._highest, rooms)
-        return self._drawn(stamps, index, 1) * allowed
+        return np.minimum(rooms, np.maximum(distances.min(axis=(1, 2), initial=REACH), 1)[:, None])
+
+    def drawn(self, index: int) -> Float64Array:
+        """Return what `restored` needs to know of the components in `written`."""
+        fluxes = self._components.fluxes[:, self._problem.partition.own_bands[index]]
+        highest = np.full(len(fluxes), self._highest)
+        return np.column_stack([self._components.shapes, self._rooms(index), highest, fluxes])
 
     def completed(self, index: int, sky: Sky, spectral_index: float = 0.0) -> Sky:
         """Add what `written` lacks of the components, if all have one index within the band."""
-        at_edge = self.at_edge(index)
         spectrum = [1, spectral_index]
-        if len(at_edge) or (len(self._components) and self._problem.start_and_mask.mask):
-            sky = sky.with_pixels(self.gridded(index) - self.written(index), spectrum, self._noise)
-        return sky.with_components(at_edge.with_terms(at_edge.terms * spectrum))
+        if not (
+            self._is_summed.any() or (len(self._components) and self._problem.start_and_mask.mask)
+        ):
+            return sky
+        own = self.sky(index)
+        sky = sky.with_pixels(own.model - self.written(index), spectrum, self._noise)
+        return sky.with_components(own.components.with_terms(own.components.terms * spectrum))
 
     def direct_in(self, index: int) -> np.ndarray:
-        """Return which components are summed directly, which only plain uv cells can follow."""
+        """Return those that are summed for the edge's sake, which needs plain uv cells."""
         return self._is_at_edge & self._problem.operators[index].is_plain
 
     def _drawn(

@@ -1,17 +1,18 @@
 """Which peaks of the residual become components, and which components do not pay for themselves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, spatial
+from scipy import fft, ndimage, spatial
 
 from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Box, Float32Array, Float64Array, IndexArray
 from pfb_faceted.core.planes import occupied
 from pfb_faceted.sky.components import Components, groups_of
+from pfb_faceted.solvers.components.lobes import Lobes
 from pfb_faceted.solvers.components.stamps import WIDEST, cutouts
-from pfb_faceted.solvers.constants import CONTRAST, MARGINAL, MISFIT, SIDELOBE, SIGNIFICANCE
+from pfb_faceted.solvers.constants import CONTRAST, MARGINAL, MISFIT, SIDELOBE, SIGNIFICANCE, STEADY
 
 # The greatest variance, in pixels², of a point that is shared between the pixels on either side of
 # it. Non-negative pixels can hold anything wider.
@@ -27,8 +28,9 @@ class ResidualImage:
         pixels: (y, x), and zero outside the mask.
         noise: its rms, from the thermal noise and from the sidelobes of what is not yet fitted.
         thermal_noise: the first of those alone.
-        beam: the standard deviation of a Gaussian like its beam, in pixels.
+        beam: the standard deviation of a round Gaussian with its beam's area, in pixels.
         shares: the (band,) weights of the mean.
+        lobes: the beam's shape and sidelobes.
     """
 
     pixels: Float32Array
@@ -36,34 +38,65 @@ class ResidualImage:
     thermal_noise: float
     beam: float
     shares: Float64Array
+    lobes: Lobes = field(default_factory=Lobes)
 
     @property
     def width(self) -> float:
         """The beam's full width at half maximum, in pixels."""
         return FWHM_PER_SIGMA * self.beam
 
+    @property
+    def covariance(self) -> Float64Array:
+        """The beam's (2, 2), in pixels²."""
+        return self.beam**2 * self.lobes.covariance
+
+    def reach(self, widths: float) -> int:
+        """Return the pixels along either axis that so many beam widths and a pixel can span."""
+        longest = np.sqrt(np.diag(self.lobes.covariance).max())
+        return int(min(widths * self.width * longest + 1, max(self.pixels.shape)))
+
     def around(self, positions: NDArray[Any], inner: float, outer: float) -> Float32Array:
         """Return the (position, pixel) values between two radii, in beam widths."""
-        reach = int(min(outer * self.width + 1, max(self.pixels.shape)))
-        offsets = np.arange(-reach, reach + 1)
-        radii = np.hypot(offsets[:, None], offsets)
-        is_ring = (radii >= min(inner * self.width, reach)) & (radii <= reach)
-        return cutouts(self.pixels, positions, reach)[:, is_ring]
+        return self._ring(self.pixels, positions, inner, outer)
+
+    def _ring(
+        self, pixels: Float32Array, positions: NDArray[Any], inner: float, outer: float
+    ) -> Float32Array:
+        reach = self.reach(outer)
+        radii = self.lobes.radii(reach)
+        last = min(outer * self.width + 1, radii[0, reach])
+        is_ring = (radii >= min(inner * self.width, last)) & (radii <= outer * self.width + 1)
+        return cutouts(pixels, positions, reach)[:, is_ring]
 
     def peaks_of(self, components: Components) -> Float64Array:
         """Return the (component,) magnitudes of the peaks that the components have here."""
-        variances, _ = components.axes()
-        dilution = np.prod(1 + variances / self.beam**2, axis=1) ** 0.5
+        blurred = components.shapes[:, [2, 4, 4, 3]].reshape(-1, 2, 2) + self.covariance
+        dilution = np.sqrt(np.linalg.det(blurred)) / self.beam**2
         return np.abs(components.fluxes) @ self.shares / dilution
 
-    def surroundings(self, positions: NDArray[Any]) -> Float64Array:
+    def surroundings(
+        self, positions: NDArray[Any], peaks: NDArray[Any] | None = None
+    ) -> Float64Array:
         """Return the (position,) rms in the image from one to three beam widths away.
 
         What a mask leaves out counts as empty sky, or a neighbour's island would fill the ring.
+
+        Args:
+            peaks: the (position,) heights of points there. The rms is without their own sidelobes,
+                if that lowers it.
         """
-        ones = replace(self, pixels=np.broadcast_to(np.float32(1), self.pixels.shape))
-        squares, counts = (np.sum(e.around(positions, 1, 3) ** 2, axis=1) for e in (self, ones))
-        return np.sqrt(squares / np.maximum(counts, 1))
+        ones = np.broadcast_to(np.float32(1), self.pixels.shape)
+        values, is_inside = (self._ring(each, positions, 1, 3) for each in (self.pixels, ones))
+        squares = np.sum(values**2, axis=1)
+        if peaks is not None and self.lobes.sidelobe:
+            psf = self.lobes.psf
+            middle = np.floor_divide([psf.shape], 2)
+            own, *slopes = (self._ring(each, middle, 1, 3)[0] for each in (psf, *np.gradient(psf)))
+            left = (values - np.outer(peaks, own)) * (values != 0)
+            # The point lies somewhere within its pixel.
+            left -= left @ np.linalg.pinv(slopes) @ slopes * (values != 0)
+            squares = np.minimum(squares, np.sum(left**2, axis=1))
+        return np.sqrt(squares / np.maximum(is_inside.sum(axis=1), 1))
 
     def left_by(self, components: Components) -> Float64Array:
         """Return the (component,) greatest magnitudes within a beam width of the components."""
@@ -80,19 +113,32 @@ class ResidualImage:
         whole = Box.of(sky)
         seen = np.zeros(sky.shape, np.float32)
         for box in occupied(sky, _SQUARE):
-            frame = box.padded(int(4 * self.beam + 1)) & whole
+            frame = box.padded(self.reach(2)) & whole
             part = np.zeros(frame.shape, np.float32)
             box.view(part, frame)[...] = box.view(sky, whole)
             frame.view(seen, whole)[...] += self._smoothed(part)
         return seen
 
     def _smoothed(self, sky: Float32Array) -> Float32Array:
-        smooth = ndimage.gaussian_filter(sky, self.beam, mode="constant", axes=(-2, -1))
-        return smooth * np.float32(max(2 * np.pi * self.beam**2, 1))
+        reach = self.reach(2)
+        kernel = np.exp(-((self.lobes.radii(reach) / self.beam) ** 2) / 2).astype(np.float32)
+        height, width = sky.shape[-2:]
+        shape = [fft.next_fast_len(size + 2 * reach, True) for size in (height, width)]
+        full = fft.irfft2(fft.rfft2(sky, shape) * fft.rfft2(kernel, shape), shape)
+        return full[..., reach : reach + height, reach : reach + width]
 
-    def is_clear(self, peaks: NDArray[Any], places: Float64Array) -> NDArray[np.bool_]:
-        """Return which (peak, 2) pixels are over a beam width from all (place, 2) pixels."""
-        return spatial.KDTree(places).query(peaks)[0] > self.width
+    def tree(self, positions: NDArray[Any]) -> spatial.KDTree:
+        """Return a tree of (place, 2) pixels, on the plane in which the beam is round."""
+        return spatial.KDTree(self.lobes.rounded(positions))
+
+    def gaps(self, peaks: NDArray[Any], places: Float64Array) -> Float64Array:
+        """Return the beam widths from (peak, 2) pixels to the nearest of (place, 2) pixels."""
+        return self.tree(places).query(self.lobes.rounded(peaks))[0] / self.width
+
+    def crowds(self, peaks: NDArray[Any], places: Float64Array) -> IndexArray:
+        """Return how many of those places lie within two beam widths of each peak."""
+        rounded = self.lobes.rounded(peaks)
+        return self.tree(places).query_ball_point(rounded, 2 * self.width, return_length=True)
 
 
 def robust_rms(pixels: Float32Array) -> float:
@@ -126,21 +172,27 @@ def new_peaks(
         extended: (place, 2) pixels at which a component has proved to be extended emission.
         sidelobes: a number of pixels, and the share of a source's peak that they reach beyond it.
     """
-    peaks = local_maxima(image.pixels, max(SIGNIFICANCE * image.noise, floor))
+    # With few baselines, the brightest source's own sidelobes are most of the image's rms.
+    least = min(SIGNIFICANCE * image.noise, 0.999 * float(image.pixels.max()))
+    peaks = local_maxima(image.pixels, max(least, SIGNIFICANCE * image.thermal_noise, floor))
     peaks = peaks[image.pixels[tuple(peaks.T)] > floors[tuple(peaks.T)]]
-    peaks = peaks[image.is_clear(peaks, extended)]
+    peaks = peaks[image.gaps(peaks, extended) > 1]
     heights = image.pixels[tuple(peaks.T)]
-    is_good = heights > CONTRAST * image.surroundings(peaks)
+    is_clear = heights > SIGNIFICANCE * image.noise
+    is_good = heights > np.where(is_clear, CONTRAST, SIGNIFICANCE) * image.surroundings(
+        peaks, heights
+    )
     places = np.vstack([peaks[is_good], components.positions])
     unfitted = np.concatenate([heights[is_good], image.left_by(components)])
     reach, far = sidelobes
-    bars = SIDELOBE * _highest_near(peaks, places, unfitted, reach)
-    bars = np.maximum(bars, min(far, SIDELOBE) * unfitted.max(initial=0))
+    # A lower peak may be a sidelobe, and waits until the higher has been fitted.
+    share = np.clip(STEADY * image.lobes.sidelobe, SIDELOBE, 1 - MISFIT)
+    bars = share * _highest_near(peaks, places, unfitted, reach)
+    bars = np.maximum(bars, min(far, share) * unfitted.max(initial=0))
     if len(components):
-        tree = spatial.KDTree(components.positions)
-        is_good &= tree.query(peaks)[0] > image.width / 2
+        is_good &= image.gaps(peaks, components.positions) > 1 / 2
         # A source may be a double or a triple; a greater crowd is extended emission.
-        is_good &= tree.query_ball_point(peaks, 2 * image.width, return_length=True) < 3
+        is_good &= image.crowds(peaks, components.positions) < 3
     return peaks[is_good & (heights > bars)].astype(float)
 
 
@@ -160,8 +212,7 @@ def split(image: ResidualImage, components: Components) -> Components:
     minor, major = variances.T
     is_thin = (major > RESOLVED) & (minor < major / MARGINAL**2)
     is_misfit = image.left_by(components) > SIGNIFICANCE * image.noise
-    tree = spatial.KDTree(components.positions)
-    is_alone = tree.query_ball_point(components.positions, 2 * image.width, return_length=True) == 1
+    is_alone = image.crowds(components.positions, components.positions) == 1
     is_split = is_thin & is_misfit & is_alone
     result = components[~is_split]
     offsets = (axes[..., 1] * np.sqrt(np.maximum(major - minor, 0))[:, None])[is_split]
@@ -175,7 +226,7 @@ def split(image: ResidualImage, components: Components) -> Components:
 def merged(image: ResidualImage, components: Components) -> Components:
     """Join the components that the beam cannot tell apart."""
     result = components[:0]
-    for members in groups_of(components, image.beam / 2):
+    for members in groups_of(image.lobes.rounded(components.positions), image.beam / 2):
         weights = (np.abs(components.fluxes) @ image.shares)[members] + 1e-30
         weights /= weights.sum(axis=1, keepdims=True)
         shapes = np.sum(weights[..., None] * components.shapes[members], axis=1)

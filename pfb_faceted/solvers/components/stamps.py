@@ -7,33 +7,23 @@ Nyquist frequency. A point on a pixel's centre is then that pixel alone.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array
+from pfb_faceted.core.geometry import Box, Complex64Array, Float32Array, Float64Array, IndexArray
 from pfb_faceted.operators.kernels.jit import kernel
 from pfb_faceted.operators.kernels.simd import pointer
 from pfb_faceted.sky.components import SHAPE_PARAMETERS
 
 # The pixels on each side of a stamp's centre. With three pixels in a fringe, its error is 2e-5.
 REACH = 15
-# The greatest variance, in pixels², of a Gaussian that a stamp holds to four deviations.
+# The greatest variance, in pixels², of a Gaussian that a stamp holds to four deviations. The
+# components' fit makes none wider.
 WIDEST = (REACH / 4) ** 2
-_OFFSETS = np.arange(-REACH, REACH + 1)
-# Cycles per pixel. Their spacing makes the transform's period a little longer than a stamp.
-_FREQUENCIES = np.arange(-27, 28) / 36
-# The (3, down, across) derivatives of a Gaussian's log amplitude by its covariance.
-_EXPONENTS = np.stack(
-    np.broadcast_arrays(
-        _FREQUENCIES[:, None] ** 2, _FREQUENCIES**2, 2 * np.outer(_FREQUENCIES, _FREQUENCIES)
-    )
-).astype(np.float32) * np.float32(-2 * np.pi**2)
-# The (pixel, frequency) inverse transform, and the factor that differentiates by a position.
-_WAVES = (np.exp(2j * np.pi * np.outer(_OFFSETS, _FREQUENCIES)) / 36).astype(np.complex64)
-_SLOPE = (-2j * np.pi * _FREQUENCIES).astype(np.complex64)
 # Each stamp's order of differentiation down and across, and its factor. By the heat equation, a
 # derivative by a variance is half a second derivative by position.
 _DERIVATIVES = [(0, 0, 1.0), (1, 0, 1.0), (0, 1, 1.0), (2, 0, 0.5), (0, 2, 0.5), (1, 1, 1.0)]
@@ -42,6 +32,35 @@ _LEAST_EXPONENT = -30
 # A covariance of rows and columns, in pixels², that changes a stamp by less than its own error.
 _UNTILTED = 5e-6
 _CHUNK = 256
+
+
+class _Lattice:
+    """The pixels and the spatial frequencies of stamps with one reach.
+
+    Attributes:
+        frequencies: in cycles per pixel. They make the transform's period a little over a stamp.
+        exponents: the (3, down, across) derivatives of a log amplitude by a Gaussian's covariance.
+        waves: the (pixel, frequency) inverse transform.
+        slope: the (frequency,) factor that differentiates by a position.
+    """
+
+    def __init__(self, reach: int) -> None:
+        period = 2 * reach + 6
+        self.frequencies = each = np.arange(-(3 * period // 4), 3 * period // 4 + 1) / period
+        powers = np.broadcast_arrays(each[:, None] ** 2, each**2, 2 * np.outer(each, each))
+        self.exponents = np.stack(powers).astype(np.float32) * np.float32(-2 * np.pi**2)
+        turns = np.outer(np.arange(-reach, reach + 1), each)
+        self.waves = (np.exp(2j * np.pi * turns) / period).astype(np.complex64)
+        self.slope = (-2j * np.pi * each).astype(np.complex64)
+
+
+_lattice = cache(_Lattice)
+
+
+def reaches_of(shapes: Float64Array) -> IndexArray:
+    """Return the (component,) reaches of stamps: REACH, or for a wider Gaussian twice or more."""
+    excess = np.maximum(shapes[:, 2:4].max(axis=1, initial=0) / (1.01 * WIDEST), 1)
+    return (REACH + 1 << np.ceil(np.log2(excess) / 2).astype(np.intp)) - 1
 
 
 class Stamps:
@@ -65,64 +84,90 @@ class Stamps:
         *,
         with_derivatives: bool = False,
     ) -> None:
-        self._centres = np.rint(shapes[:, :2]).astype(np.int64, order="C")
-        kinds = 1 + SHAPE_PARAMETERS * with_derivatives
-        self._values = np.empty((len(shapes), kinds, len(_OFFSETS), len(_OFFSETS)), np.float32)
+        centres = np.rint(shapes[:, :2]).astype(np.int64)
+        self._count = len(shapes)
+        self._kinds = kinds = 1 + SHAPE_PARAMETERS * with_derivatives
         rooms = rooms_in(image_shape, shapes[:, :2]) if rooms is None else rooms
         # A sharp taper errs by cutting off the stamp's tails, and a soft one by reaching the
         # baselines. This width makes the two errors equal.
         widths = np.sqrt(_gap(highest) / (np.pi * rooms))
-        is_tilted = np.abs(shapes[:, 4]) > _UNTILTED
-        for stamps_of, chosen in ((_tilted, is_tilted), (_separable, ~is_tilted)):
-            numbers = np.flatnonzero(chosen)
-            for first in range(0, len(numbers), _CHUNK):
-                at = numbers[first : first + _CHUNK]
-                values = stamps_of(shapes[at], widths[at], _DERIVATIVES[:kinds])
-                # What is left at this level is rounding, which should not fill the empty pixels.
-                stamps = values[:, 0]
-                stamps *= np.abs(stamps) >= 1e-6 * stamps.max(axis=(1, 2), keepdims=True)
-                self._values[at] = values
+        reaches = reaches_of(shapes)
+        # The numbers, the corners and the (component, kind, y, x) values of each size of stamp.
+        self._sizes = []
+        for reach in np.unique(reaches).tolist():
+            own = np.flatnonzero(reaches == reach)
+            values = _values_of(shapes[own], widths[own], _DERIVATIVES[:kinds], _lattice(reach))
+            self._sizes.append((own, np.ascontiguousarray(centres[own] - reach), values))
 
     def add(self, fluxes: Float64Array, plane: Float32Array, box: Box | None = None) -> None:
         """Add the components with (component,) fluxes to a (y, x) plane, by default the image."""
-        corners = self._centres - REACH - ((box.top, box.left) if box else 0)
-        _add(self._values, corners, fluxes.astype(np.float32), plane)
+        origin = (box.top, box.left) if box else 0
+        for own, corners, values in self._sizes:
+            _add(values, corners - origin, fluxes[own].astype(np.float32), plane)
 
     def project(self, image: Float32Array, box: Box | None = None) -> Float64Array:
         """Return the (component, 6) products of an image with each stamp and its derivatives."""
-        corners = self._centres - REACH - ((box.top, box.left) if box else 0)
-        products = np.zeros(self._values.shape[:2])
-        _project(self._values, corners, image, products)
+        origin = (box.top, box.left) if box else 0
+        products = np.zeros((self._count, self._kinds))
+        for own, corners, values in self._sizes:
+            found = np.zeros(values.shape[:2])
+            _project(values, corners - origin, image, found)
+            products[own] = found
         return products
 
 
 Derivatives = Sequence[tuple[int, int, float]]
 
 
-def _tilted(shapes: Float64Array, widths: Float64Array, kinds: Derivatives) -> Float32Array:
+def _values_of(
+    shapes: Float64Array, widths: Float64Array, kinds: Derivatives, lattice: _Lattice
+) -> Float32Array:
+    """Return the (component, kind, y, x) stamps on one lattice."""
+    side = len(lattice.waves)
+    result = np.empty((len(shapes), len(kinds), side, side), np.float32)
+    is_tilted = np.abs(shapes[:, 4]) > _UNTILTED
+    for stamps_of, chosen in ((_tilted, is_tilted), (_separable, ~is_tilted)):
+        numbers = np.flatnonzero(chosen)
+        for first in range(0, len(numbers), _CHUNK):
+            at = numbers[first : first + _CHUNK]
+            values = stamps_of(shapes[at], widths[at], kinds, lattice)
+            # What is left at this level is rounding, which should not fill the empty pixels.
+            stamps = values[:, 0]
+            stamps *= np.abs(stamps) >= 1e-6 * stamps.max(axis=(1, 2), keepdims=True)
+            result[at] = values
+    return result
+
+
+def _tilted(
+    shapes: Float64Array, widths: Float64Array, kinds: Derivatives, lattice: _Lattice
+) -> Float32Array:
     """Return (component, kind, y, x) stamps of any Gaussians."""
-    down = _WAVES * _spectra(shapes[:, 0], widths[:, 0])[:, None]
-    across = _WAVES.T * _spectra(shapes[:, 1], widths[:, 1])[..., None]
-    exponents = np.tensordot(shapes[:, 2:].astype(np.float32), _EXPONENTS, 1)
+    down = lattice.waves * _spectra(shapes[:, 0], widths[:, 0], lattice)[:, None]
+    across = lattice.waves.T * _spectra(shapes[:, 1], widths[:, 1], lattice)[..., None]
+    exponents = np.tensordot(shapes[:, 2:].astype(np.float32), lattice.exponents, 1)
     spectra = np.exp(np.maximum(exponents, _LEAST_EXPONENT)).astype(np.complex64)
-    rows = {order: (down * _SLOPE**order) @ spectra for order in {kind[0] for kind in kinds}}
+    rows = {order: (down * lattice.slope**order) @ spectra for order in {kind[0] for kind in kinds}}
     stamps = [
-        factor * (rows[order_down] @ (across * _SLOPE[:, None] ** order_across)).real
+        factor * (rows[order_down] @ (across * lattice.slope[:, None] ** order_across)).real
         for order_down, order_across, factor in kinds
     ]
     return np.stack(stamps, axis=1)
 
 
-def _separable(shapes: Float64Array, widths: Float64Array, kinds: Derivatives) -> Float32Array:
+def _separable(
+    shapes: Float64Array, widths: Float64Array, kinds: Derivatives, lattice: _Lattice
+) -> Float32Array:
     """Do `_tilted` for Gaussians whose axes are the image's: each is an outer product."""
     profiles = []
     for axis in range(2):
-        exponents = -2 * np.pi**2 * np.outer(shapes[:, 2 + axis], _FREQUENCIES**2)
-        spectra = _spectra(shapes[:, axis], widths[:, axis])
+        exponents = -2 * np.pi**2 * np.outer(shapes[:, 2 + axis], lattice.frequencies**2)
+        spectra = _spectra(shapes[:, axis], widths[:, axis], lattice)
         spectra *= np.exp(np.maximum(exponents, _LEAST_EXPONENT))
         orders = [kind[axis] for kind in kinds]
         profiles.append(
-            np.stack([(spectra * _SLOPE**order @ _WAVES.T).real for order in orders], 1)
+            np.stack(
+                [(spectra * lattice.slope**order @ lattice.waves.T).real for order in orders], 1
+            )
         )
     down, across = profiles
     down *= np.array([kind[2] for kind in kinds], np.float32)[:, None]
@@ -177,12 +222,18 @@ def rooms_in(image_shape: tuple[int, int], positions: Float64Array) -> Float64Ar
     return np.clip(np.minimum(positions + 1, image_shape - positions), 1, REACH)
 
 
-def edge_errors(shapes: Float64Array, image_shape: tuple[int, int], highest: float) -> Float64Array:
-    """Return the (component,) share of a visibility by which the image's edges can spoil it."""
+def stamp_errors(
+    shapes: Float64Array, image_shape: tuple[int, int], highest: float
+) -> Float64Array:
+    """Return the (2, component) shares of a visibility that a stamp's size and the edges spoil."""
     rooms = rooms_in(image_shape, shapes[:, :2])
     of_lobes = special.erfc(np.sqrt(np.pi * _gap(highest) * rooms))
-    of_wings = special.erfc((rooms - 0.5) / np.sqrt(2 * shapes[:, 2:4] + 1e-9))
-    return np.sum((of_lobes + of_wings) * (rooms < REACH), axis=1) / 2
+    # A whole stamp's lobes have the component's amplitude at the Nyquist frequency.
+    of_size = of_lobes * np.exp(-(np.pi**2) / 2 * shapes[:, 2:4]) * (rooms == REACH)
+    to_edge = np.maximum(np.minimum(shapes[:, :2] + 1, image_shape - shapes[:, :2]), 1)
+    of_wings = special.erfc((to_edge - 0.5) / np.sqrt(2 * shapes[:, 2:4] + 1e-9))
+    is_cut = to_edge < reaches_of(shapes)[:, None]
+    return np.sum([of_size, (of_lobes * (rooms < REACH) + of_wings) * is_cut], axis=2) / 2
 
 
 def _gap(highest: float) -> float:
@@ -190,8 +241,8 @@ def _gap(highest: float) -> float:
     return float(np.clip(0.5 - highest, 0.05, 0.2))
 
 
-def _spectra(positions: Float64Array, widths: Float64Array) -> Complex64Array:
+def _spectra(positions: Float64Array, widths: Float64Array, lattice: _Lattice) -> Complex64Array:
     """Return the (component, frequency) tapered transforms of points along one axis."""
-    tapers = special.erfc((np.abs(_FREQUENCIES) - 0.5) / widths[:, None]) / 2
-    shifts = np.exp(-2j * np.pi * np.outer(positions - np.rint(positions), _FREQUENCIES))
+    tapers = special.erfc((np.abs(lattice.frequencies) - 0.5) / widths[:, None]) / 2
+    shifts = np.exp(-2j * np.pi * np.outer(positions - np.rint(positions), lattice.frequencies))
     return (np.maximum(tapers, 1e-12) * shifts).astype(np.complex64)

@@ -28,7 +28,7 @@ SHAPE_ERRORS = 5
 
 
 def errors_of(
-    problem: Problem, views: Mapping[int, BandView], components: Components, beam_variance: float
+    problem: Problem, views: Mapping[int, BandView], components: Components, beam: Float64Array
 ) -> Float64Array:
     """Return (component, SHAPE_ERRORS + band) standard errors. Collective.
 
@@ -45,17 +45,24 @@ def errors_of(
     snrs = np.divide(components.fluxes, of_fluxes, out=0 * of_fluxes, where=of_fluxes > 0)
     independent = 1 / (np.sum(snrs**2, axis=1) + 1e-30)
 
-    errors = np.zeros((count, SHAPE_ERRORS))
+    of_scales = np.zeros(count)
+    of_shapes = np.zeros((count, SHAPE_PARAMETERS, SHAPE_PARAMETERS))
+    for members in neighbours_of(components, beam):
+        of_scales[members], of_shapes[members] = _covariances(
+            problem, views, components, members, beam
+        )
+    common = np.sqrt(np.maximum(of_scales - independent, 0))
+    return np.column_stack([shape_errors(components, of_shapes), common, of_fluxes])
+
+
+def shape_errors(components: Components, covariances: Float64Array) -> Float64Array:
+    """Return the first four of SHAPE_ERRORS, given the shapes' (component, 5, 5) covariances."""
     down, across = components.axes()[1].transpose(1, 0, 2)
     # The (component, axis, 3) derivatives of the variance along an axis by the covariance.
     along = np.stack([down**2, across**2, 2 * down * across], axis=-1)
-    for members in neighbours_of(components, beam_variance):
-        of_scale, of_shape = _covariances(problem, views, components, members, beam_variance)
-        errors[members, :2] = np.diagonal(of_shape, axis1=2, axis2=3)[..., :2]
-        of_widths = of_shape[..., 2:, 2:]
-        errors[members, 2:4] = np.sum(along[members] @ of_widths * along[members], axis=-1)
-        errors[members, 4] = of_scale - independent[members]
-    return np.hstack([np.sqrt(np.maximum(errors, 0)), of_fluxes])
+    of_axes = np.sum(along @ covariances[:, 2:, 2:] * along, axis=-1)
+    of_position = np.diagonal(covariances, axis1=1, axis2=2)[:, :2]
+    return np.sqrt(np.maximum(np.hstack([of_position, of_axes]), 0))
 
 
 def _covariances(
@@ -63,7 +70,7 @@ def _covariances(
     views: Mapping[int, BandView],
     components: Components,
     groups: np.ndarray,
-    beam_variance: float,
+    beam: Float64Array,
 ) -> tuple[Float64Array, Float64Array]:
     """Return the variances of a factor on each member's fluxes, and its shape's covariance.
 
@@ -81,9 +88,9 @@ def _covariances(
     sums = problem.partition.sum_over_bands(sums)
     sums += (RIDGE * sums + 1e-30) * np.eye(size)
     of_shapes = sums[..., members:, members:]
-    of_shapes += np.kron(np.eye(members), width_prior(beam_variance))
+    of_shapes += width_prior(components.shapes[groups], beam)
     variances = components.axes()[0][groups]
-    is_round = np.ptp(variances, axis=-1) < ROUND * beam_variance
+    is_round = np.ptp(variances, axis=-1) < ROUND * np.trace(beam)
     of_shapes += as_round(of_shapes[0], is_round)
     inverse = np.linalg.inv(sums[0])
     covariance = inverse @ sums[1] @ inverse

@@ -19,6 +19,7 @@ from pfb_faceted.solvers.hypersara.in_band_spectra import (
     Slope,
     subtract_slope,
 )
+from pfb_faceted.solvers.noise.antenna_errors import AntennaErrors, CountedErrors
 from pfb_faceted.solvers.noise.band_data import BandData
 from pfb_faceted.solvers.noise.robust_weights import (
     OUTLYING,
@@ -40,6 +41,7 @@ class ResidualTerms:
         has_components: whether the sky holds any.
         outlying: the χ² of a visibility, over that of its fellows, from which it is weighed down.
         gradient: whether also to find what the exact gradient adds to the approximate one.
+        antenna_errors: the last ones, if they are to be measured and to lower the weights.
     """
 
     outside: Column | None = None
@@ -47,6 +49,7 @@ class ResidualTerms:
     has_components: bool = False
     outlying: float = OUTLYING
     gradient: bool = False
+    antenna_errors: AntennaErrors | None = None
 
 
 class Band(BandData):
@@ -59,6 +62,7 @@ class Band(BandData):
         cell_fit: the cells' fit on the whole image, unless it is sparse.
         residual: the last (visibility,) one, if this process has taken any.
         chi2_of_move: if it is sparse, Σ weight |change|² of the cells since the one before.
+        errors: those of the antennas in it, which lower the cells' weights.
         view: its means in the cells, which follow the components as they are fitted.
     """
 
@@ -74,6 +78,7 @@ class Band(BandData):
         self.residual: Complex64Array | None = None
         self.chi2_of_move = 0.0
         self._outside: Column | None = None
+        self.errors = CountedErrors(problem.grid, self)
         self._chi2s = np.zeros((), [("now", float), ("of_data", float), ("previous", float)])
 
     @property
@@ -141,6 +146,8 @@ class Band(BandData):
             del local
         del data
         cell_residual, cell_weight = self.weigh(residual, terms.outlying)
+        if terms.antenna_errors and self.errors.learn(terms.antenna_errors):
+            cell_residual, cell_weight = self.cells.mean(residual, self.errors.weight())
         self._chi2s["previous"] = self.chi2
         self._chi2s["now"] = self.baseline_scans.total @ self.visibilities.baseline_scans.counts
         self._chi2s["of_data"] = max(self.chi2_of_data, self.chi2)
@@ -159,6 +166,15 @@ class Band(BandData):
         self.residual = residual
         self._outside = terms.outside
         return residual, slope
+
+    @property
+    def cell_level(self) -> float:
+        """The variance of the last residual's image under Briggs's weights, over the noise's."""
+        view = self.view
+        weight = view.briggs_factors[self.cells.own].astype(float) ** 2 * view.natural
+        power = (weight * view.natural) @ np.square(np.abs(view.residual), dtype=float)
+        power, total = self.visibilities.band_comm.sum([power, weight.sum()])
+        return float(power / total / self.misfit.band_variance)
 
     def _slope_visibilities(self, slope: Float32Array, *, is_exact: bool) -> Complex64Array:
         """Return the term that a (y, x) slope adds, as roughly as the last residual allows."""

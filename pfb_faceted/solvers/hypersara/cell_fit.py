@@ -44,9 +44,14 @@ class CellFit:
         """Return Σ weight |change|² of the model's visibilities since `set_target`."""
         return self._chi2(self.term.operator.forward(plane) - self._predicted)
 
-    def mean_square_update(self) -> float:
-        """Return the mean square of the pixels that would fit the residual at the least cost."""
-        return self._chi2(self.view.residual, self.term.metric * self.term.trust) / self._pixels
+    def mean_square_update(self, least: float) -> float:
+        """Return the mean square of the pixels that would fit the residual at the least cost.
+
+        Args:
+            least: the factor on a cell's weight under which it counts for less, as outliers must.
+        """
+        weight = self.term.metric * self.term.trust(least)
+        return self._chi2(self.view.residual, weight) / self._pixels
 
     def median_uv(self) -> float:
         """Return the uv distance within which half the weight lies."""

@@ -10,12 +10,16 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.components.fitter import ComponentFitter
+from pfb_faceted.solvers.components.gathering import Gathered
+from pfb_faceted.solvers.components.lobes import Lobes
 from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.problem import Problem
 
 # Takes the exact residuals of (own band, y, x) diffuse planes and the components.
 Measure = Callable[[Float32Array], None]
+# Does `Gatherer.gather` on every patch, for a beam with those lobes.
+Gather = Callable[[Components, float, Lobes], list[Gathered]]
 
 
 class CompactSky(ABC):
@@ -69,8 +73,8 @@ class CompactSky(ABC):
     def after_residuals(self) -> None:  # noqa: B027
         """Adjust the statistics of the residuals that have just been taken."""
 
-    def store_errors(self) -> None:  # noqa: B027
-        """Put the standard errors into the state, unless each fit has done so."""
+    def conclude(self, gather: Gather) -> None:  # noqa: B027
+        """Put the last components and their errors into the state, unless each fit has done so."""
 
     def lift_positivity(self, planes: Float32Array) -> None:  # noqa: B027
         """Allow negative flux where the residual demands it, unless it is allowed already."""

@@ -15,6 +15,9 @@ def judge_residuals(cycle: Cycle) -> None:
     if cycle.state.cycles + 1 < cycle.most_cycles and not cycle.state.finished:
         of_data = cycle.problem.total(band.chi2_of_data for band in cycle.bands.values())
         tolerated = constants.OSCILLATION * of_data
+    # A model that has given back the antennas' errors fits worse than one that hid them.
+    of_errors = cycle.problem.total(band.errors.chi2 for band in cycle.bands.values())
+    tolerated += constants.DIVERGENCE * of_errors
     if _has_diverged(cycle, cycle.chi2(), tolerated):
         # The weights and the report must be those of the model that is kept.
         cycle.take_residuals(cycle.diffuse.planes())
@@ -33,6 +36,7 @@ def judge_change(cycle: Cycle) -> None:
     """Decide, by what the minor cycles have changed, which patches rest and whether all is done."""
     state = cycle.state
     squares = 0.0
+    is_moving = False
     for number, (patch, schedule) in cycle.scheduled().items():
         change = patch.change()
         if not np.isfinite(change):
@@ -43,8 +47,15 @@ def judge_change(cycle: Cycle) -> None:
         squares += chi2
         if _has_converged(cycle, schedule, change, chi2):
             state.resting.append(number)
+        is_bright = (
+            settling_cycles(schedule.model_error, state.image_noise) > constants.SETTLING_CYCLES
+        )
+        if is_bright and patch.is_still():
+            cycle.diffuse.hurry(number)
+        elif is_bright:
+            is_moving = True
     state.drift += squares**0.5
-    is_quiet = state.is_at_noise and squares <= _unseen_chi2(cycle)
+    is_quiet = state.is_at_noise and squares <= _unseen_chi2(cycle) and not is_moving
     if cycle.options.adapts_settling and is_quiet and not state.is_sparse:
         least = settling_cycles(0.0, state.image_noise)
         state.settling_cycles = min(max(state.cycles, least), state.settling_cycles)
@@ -67,7 +78,9 @@ def _has_converged(cycle: Cycle, schedule: Schedule, change: float, chi2: float)
 
 
 def _unseen_chi2(cycle: Cycle) -> float:
-    return _insignificant_chi2(cycle) * (cycle.tolerance / constants.TOLERANCE) ** 2
+    # The last steps are short, so the exact minimum is further than one cycle's change.
+    margin = constants.NOISY if cycle.is_exact else 1
+    return _insignificant_chi2(cycle) * (cycle.tolerance / constants.TOLERANCE) ** 2 / margin
 
 
 def _insignificant_chi2(cycle: Cycle) -> float:

@@ -16,6 +16,7 @@ from pfb_faceted.solvers.hypersara.learning import variance_of
 from pfb_faceted.solvers.hypersara.patch import Emission, Patch
 from pfb_faceted.solvers.hypersara.residuals import ResidualOptions, compute_residuals
 from pfb_faceted.solvers.hypersara.states import MajorCycleState, Schedule
+from pfb_faceted.solvers.noise.antenna_errors import AntennaErrors
 from pfb_faceted.solvers.noise.robust_weights import OUTLYING
 from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
 
@@ -144,9 +145,9 @@ class Cycle:
         """Do `take_residuals` within `on_data_workers`."""
         state = self.state
         outlying = OUTLYING if self.options.learn_weights else np.inf
-        # A slope costs a pass of the gridder, so a band without one is not tried in each cycle.
-        tries_slopes = self.compact.fits_slopes and self.is_settling and state.cycles % 2 == 0
-        options = ResidualOptions(outlying, self.is_exact, state.slopes, tries_slopes)
+        tries_slopes = self.compact.fits_slopes and self.is_settling
+        errors = AntennaErrors(*state.antenna_errors)
+        options = ResidualOptions(outlying, self.is_exact, errors, state.slopes, tries_slopes)
         state.slopes = compute_residuals(self.of_data, self.bands, self.compact, planes, options)
         self.diffuse.note_residual(planes, self.compact.inside.renderer)
         self.compact.inside.drift = 0.0

@@ -11,6 +11,7 @@ from pfb_faceted.core.planes import Pieces, occupancy
 from pfb_faceted.core.state import StateSlice
 from pfb_faceted.operators.measurement.facet_cells import FacetCells
 from pfb_faceted.solvers.components.rendering import Renderer
+from pfb_faceted.solvers.constants import FIRST_SHRINKAGE
 from pfb_faceted.solvers.hypersara import waking
 from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.cell_fit import CellFit
@@ -67,13 +68,33 @@ class DiffuseSky(ABC):
     def adopt(self, planes: Float32Array, compact: CompactSky, *, may_grow: bool) -> None:
         """Take the planes as the model, and give the patches' views the residual that is left."""
 
-    @abstractmethod
     def learn_schedules(self, *, extends: bool) -> None:
         """Set the cycles that the solve needs to settle, from the noise and the residual.
 
         Args:
             extends: whether a lower estimate of the noise may add to them.
         """
+        state = self._state
+        for number, schedule in enumerate(self.schedules(state.settling_cycles)):
+            if schedule.age == 0:
+                error = self.patches[number].model_error(self._bands)
+                self._set_model_error(number, max(error, schedule.model_error))
+        if state.cycles == 0 or (extends and self._needed() > state.settling_cycles):
+            state.settling_cycles = self._needed()
+
+    def hurry(self, number: int) -> None:
+        """Give a bright patch that has stopped moving the steps and the cycles of a nominal one."""
+        state = self._state
+        self._set_model_error(number, FIRST_SHRINKAGE * state.image_noise)
+        needed = max(self._needed(), state.cycles + 1)
+        state.settling_cycles = min(state.settling_cycles, needed)
+
+    @abstractmethod
+    def _set_model_error(self, number: int, error: float) -> None: ...
+
+    @abstractmethod
+    def _needed(self) -> int:
+        """Return the last cycle in which a patch's step has to shorten."""
 
     @abstractmethod
     def schedules(self, most_settling: int) -> list[Schedule]:
@@ -112,13 +133,11 @@ class WholeImage(DiffuseSky):
     def adopt(self, planes: Float32Array, compact: CompactSky, *, may_grow: bool) -> None:
         self._patch.replace(planes)
 
-    def learn_schedules(self, *, extends: bool) -> None:
-        state = self._state
-        if state.cycles == 0:
-            state.initial_model_error = self._patch.model_error()
-        needed = settling_cycles(state.initial_model_error, state.image_noise)
-        if state.cycles == 0 or (extends and needed > state.settling_cycles):
-            state.settling_cycles = needed
+    def _set_model_error(self, number: int, error: float) -> None:
+        self._state.initial_model_error = error
+
+    def _needed(self) -> int:
+        return settling_cycles(self._state.initial_model_error, self._state.image_noise)
 
     def schedules(self, most_settling: int) -> list[Schedule]:
         state = self._state
@@ -232,19 +251,13 @@ class Patches(DiffuseSky):
     def _patch_states(self) -> list[PatchState]:
         return [PatchState(*row) for row in self._state.patches]
 
-    def learn_schedules(self, *, extends: bool) -> None:
-        state = self._state
-        states = self._patch_states()
-        for number, (patch, each) in enumerate(zip(self.patches, states, strict=True)):
-            if each.born == state.cycles:
-                error = max(each.model_error, patch.model_error())
-                states[number] = each._replace(model_error=error)
-        state.patches = [list(each) for each in states]
-        least = settling_cycles(0.0, state.image_noise)
-        ends = (each.born + settling_cycles(each.model_error, state.image_noise) for each in states)
-        needed = max([least, *ends])
-        if state.cycles == 0 or (extends and needed > state.settling_cycles):
-            state.settling_cycles = needed
+    def _set_model_error(self, number: int, error: float) -> None:
+        self._state.patches[number] = list(self._patch_states()[number]._replace(model_error=error))
+
+    def _needed(self) -> int:
+        noise = self._state.image_noise
+        ends = (e.born + settling_cycles(e.model_error, noise) for e in self._patch_states())
+        return max([settling_cycles(0.0, noise), *ends])
 
     def schedules(self, most_settling: int) -> list[Schedule]:
         state = self._state

@@ -5,11 +5,12 @@ from dataclasses import astuple
 
 import numpy as np
 
-from pfb_faceted.core.geometry import Box, Float32Array
+from pfb_faceted.core.geometry import Box, Float32Array, Float64Array
 from pfb_faceted.core.groups import Column
 from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers.components.fitter import ComponentFitter
 from pfb_faceted.solvers.components.outside import OutsideFitter
+from pfb_faceted.solvers.components.rendering import highest_frequency
 from pfb_faceted.solvers.components.sampling import Sample
 from pfb_faceted.solvers.components.uncertainties import errors_of
 from pfb_faceted.solvers.constants import (
@@ -20,7 +21,7 @@ from pfb_faceted.solvers.constants import (
     STEADY,
 )
 from pfb_faceted.solvers.hypersara.band_fit import Band
-from pfb_faceted.solvers.hypersara.compact_sky import CompactSky, Measure
+from pfb_faceted.solvers.hypersara.compact_sky import CompactSky, Gather, Measure
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.hypersara.troughs import troughs_of
 from pfb_faceted.solvers.problem import HyperSaraOptions, Problem
@@ -70,6 +71,10 @@ class IntensityComponents(CompactSky):
                 index, residual, band.weights.weight, cells, band.view.briggs_factors
             )
 
+    def after_residuals(self) -> None:
+        shares = {index: band.errors.worst_artefact for index, band in self.bands.items()}
+        self.inside.artefacts = max(self.problem.every_band(shares))
+
     def clear(self) -> None:
         self.state.components = []
         self.state.outside = []
@@ -86,24 +91,40 @@ class IntensityComponents(CompactSky):
             self._fit_outside(
                 planes, measure, may_search=bool(self._outside and self._outside.has_waiting)
             )
-            self.lift_positivity(planes)
+            if not number or self.state.outside:
+                self.lift_positivity(planes)
             noise = inside.residual_image().thermal_noise
             is_finished = not inside.fit(planes, SEARCH_STEPS)
             if inside.split():
                 inside.fit(planes, SEARCH_STEPS)
-            if number or is_finished:
+            if number:
                 inside.hand_back(planes)
             self.store()
             if self.is_empty and not self.state.extended:
                 return
             chi2 = self._chi2()
             measure(planes)
+            if not number and self._has_dropped_artefacts():
+                measure(planes)
+                continue
+            # A trough shows only once the brighter peaks are gone.
+            if self._has_lifted(planes):
+                continue
             # What is left is then diffuse, or so faint that the next cycles will find it.
-            if number and chi2 < STEADY * self._chi2():
-                return
+            has_stalled = number and chi2 < STEADY * self._chi2()
             # Unfitted sky and outliers raise the estimate of the noise, and so hide sources.
-            if is_finished and noise < STEADY * inside.residual_image().thermal_noise:
+            is_finished &= noise < STEADY * inside.residual_image().thermal_noise
+            if is_finished and not number:
+                inside.hand_back(planes)
+                self.store()
+            if has_stalled or is_finished:
                 return
+
+    def _has_dropped_artefacts(self) -> bool:
+        """Drop what the first fit may have made of the antennas' errors, before they were known."""
+        has_dropped = bool(self.inside.artefacts) and self.inside.keep_brightest()
+        self.store()
+        return has_dropped
 
     def refit(self, planes: Float32Array, measure: Measure) -> None:
         # The last search comes just before any baseline can be weighed down for what it finds.
@@ -116,28 +137,56 @@ class IntensityComponents(CompactSky):
 
     def lift_positivity(self, planes: Float32Array) -> None:
         """Allow negative flux where the residual demands it, and give the solve time for that."""
-        if not self._options.lifts_positivity:
-            return
+        self._has_lifted(planes)
+
+    def _has_lifted(self, planes: Float32Array) -> bool:
         state = self.state
-        if boxes := troughs_of(self.problem, self.inside, planes):
+        lifts = self._options.lifts_positivity
+        if boxes := troughs_of(self.problem, self.inside, planes) if lifts else []:
             self.problem.signed.boxes += boxes
             state.signed = [list(astuple(box)) for box in self.problem.signed.boxes]
             state.settling_cycles = max(state.settling_cycles, state.cycles + FIRST_REWEIGHTING)
+        return bool(boxes)
 
-    def store_errors(self) -> None:
-        """Put the components' standard errors into the state."""
-        problem = self.problem
+    def conclude(self, gather: Gather) -> None:
+        """Estimate the standard errors, and then take in the resolved sources."""
         state = self.state
-        beam_variance = self.inside.beam**2
-        errors = errors_of(problem, self._views, self.inside.components, beam_variance)
+        inside = self.inside
+        components = inside.components
+        errors = self._errors()
+        found = gather(components, highest_frequency(self.problem), inside.lobes)
+        is_kept = np.ones(len(components), bool)
+        for each in found:
+            is_kept[each.members] = False
+        inside.replace(sum((each.component for each in found), components[is_kept]))
+        self.store()
+        own, of_outside = np.split(errors, [len(components)])
+        state.errors = np.vstack(
+            [own[is_kept], *(each.errors for each in found), of_outside]
+        ).tolist()
+
+    def _errors(self) -> Float64Array:
+        """Return `errors_of` the components and of the sources outside."""
+        problem = self.problem
+        inside = self.inside
+        mean = inside.residual_image()
+        beam = mean.covariance
+        # The rms around a source has few beams, and counts only where it is clearly raised.
+        local = mean.surroundings(inside.components.positions)
+        noises = np.where(local > STEADY**0.5 * mean.noise, local, mean.noise)
+        # The errors of the antennas' gains are alike in all the bands, and have long tails.
+        of_antennas = max(1 - (self.state.thermal_noise / self.state.image_noise) ** 2, 0)
+        least = np.sqrt(1 + of_antennas * (STEADY**2 * problem.partition.nband - 1))
+        errors = errors_of(problem, self._views, inside.components, beam)
+        errors *= np.maximum(noises / mean.thermal_noise, least)[:, None]
         if self._outside:
             outside = self._outside.components
             # They were fitted to a sample of the visibilities.
-            factor = max(problem.size / SEARCH_SIDE**2, 1) ** 0.5
-            errors = np.vstack(
-                [errors, factor * errors_of(problem, self._views, outside, beam_variance)]
+            factor = (
+                max(problem.size / SEARCH_SIDE**2, 1) ** 0.5 * self.state.calibration_noise_factor
             )
-        state.errors = (state.calibration_noise_factor * errors).tolist()
+            errors = np.vstack([errors, factor * errors_of(problem, self._views, outside, beam)])
+        return errors
 
     def _fit_outside(self, planes: Float32Array, measure: Measure, *, may_search: bool) -> None:
         outside = self._outside
@@ -146,7 +195,13 @@ class IntensityComponents(CompactSky):
         before = {index: self.outside_in(index) for index in self.bands}
         had_any = len(outside.components)
         samples = self._joined_samples(len(outside.sampler.counts) if may_search else 1)
-        if outside.fit(samples, self.inside.components, may_search=may_search):
+        noise = self.problem.total(view.precision for view in self._views.values()) ** -0.5
+        if outside.fit(
+            samples,
+            self.inside.components,
+            noise * bool(self.inside.artefacts),
+            may_search=may_search,
+        ):
             self.store()
             measure(planes)
         elif had_any:

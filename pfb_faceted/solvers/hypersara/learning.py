@@ -1,12 +1,17 @@
 """What the default solver learns from an exact residual. Every function is collective."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+
+import numpy as np
 
 from pfb_faceted.operators.measurement.gridder import ERROR_SHARE
 from pfb_faceted.solvers import constants
 from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.states import MajorCycleState
 from pfb_faceted.solvers.problem import Problem
+
+# Two values of an rms within this factor are alike.
+_SLIGHT = constants.STEADY**0.25
 
 
 def variance_of(problem: Problem, state: MajorCycleState, index: int) -> float:
@@ -17,7 +22,7 @@ def variance_of(problem: Problem, state: MajorCycleState, index: int) -> float:
 def learn_noise(
     problem: Problem, bands: Mapping[int, Band], state: MajorCycleState, *, learns_weights: bool
 ) -> None:
-    """Put the thermal noise and the calibration errors into the state.
+    """Put the thermal noise, the errors and the depth that they allow into the state.
 
     Args:
         learns_weights: whether weights that have yet to settle call for another residual.
@@ -27,14 +32,35 @@ def learn_noise(
     precisions = {index: 2 * band.total_weight / variances[index] for index, band in bands.items()}
     state.noise = problem.every_band({index: each**-0.5 for index, each in precisions.items()})
     count = problem.total([len(bands)])
-    state.image_noise = (problem.total(precisions.values()) / count) ** -0.5
 
-    excess = problem.total(band.coherent_variance / variances[i] for i, band in bands.items())
-    factor = max(excess / count, 1) ** 0.5
-    if state.cycles >= constants.FIRST_REWEIGHTING + 2:
-        state.calibration_noise_factor = factor
+    def mean(value: Callable[[int, Band], float]) -> float:
+        return problem.total(value(index, band) for index, band in bands.items()) / count
+
+    state.thermal_noise = mean(lambda index, _: precisions[index]) ** -0.5
+    state.image_noise = (
+        mean(
+            lambda index, band: (
+                2 * np.sum(band.baseline_scans.weight * band.errors.factors) / variances[index]
+            )
+        )
+        ** -0.5
+    )
+    sizes = sum((np.array(band.errors.sizes) for band in bands.values()), np.zeros(2))
+    state.antenna_errors = (problem.partition.sum_over_bands(sizes) / count).tolist()
+
+    # While the residual falls, the priors stay at a level at which it cannot hide the errors. What
+    # it has left when it stops is errors too, of a kind that no antenna's gain describes.
+    level = mean(lambda _, band: band.cell_level) ** 0.5
+    excess = (
+        mean(lambda index, band: band.coherent_variance(band.errors.shares) / variances[index])
+        ** 0.5
+    )
+    has_stopped = state.residual_level < _SLIGHT * excess * state.image_noise
+    is_left = has_stopped and state.cycles > constants.FIRST_REWEIGHTING
+    state.residual_level = excess * state.image_noise
+    state.calibration_noise_factor = max(1, level / constants.MARGINAL, excess * is_left)
     unsettled = problem.total(not band.is_at_noise() for band in bands.values())
-    has_errors = max(factor, state.calibration_noise_factor) > constants.STEADY**0.25
+    has_errors = max(excess, state.error_level) > _SLIGHT
     state.is_at_noise = not (has_errors or (unsettled and learns_weights))
 
 

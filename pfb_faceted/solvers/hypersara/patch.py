@@ -4,14 +4,19 @@ from collections.abc import Iterator, Mapping
 from typing import Protocol
 
 import numpy as np
+from scipy import ndimage
 
-from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.core.geometry import FWHM_PER_SIGMA, Float32Array
 from pfb_faceted.core.state import StateSlice
+from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers import constants
 from pfb_faceted.solvers.components.band_view import beam_of, residual_images
+from pfb_faceted.solvers.components.gathering import Gathered, Gatherer
+from pfb_faceted.solvers.components.lobes import Lobes
 from pfb_faceted.solvers.hypersara.band_fit import Band
 from pfb_faceted.solvers.hypersara.cell_fit import CellFit
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky
+from pfb_faceted.solvers.hypersara.debias import debias
 from pfb_faceted.solvers.hypersara.empty_sky_penalty import EmptySkyPenalty
 from pfb_faceted.solvers.hypersara.knots import fit_knots
 from pfb_faceted.solvers.hypersara.priors import Priors
@@ -126,9 +131,33 @@ class Patch:
         if found:
             self.replace(planes)
 
-    def model_error(self) -> float:
+    def debias(self) -> None:
+        """Give back the flux that the priors have taken, as far as the views' residuals show it."""
+        if self._emission.has_knots and self.problem.partition.own_bands:
+            planes = self.problem.partition.storage.copy(self.planes())
+            width = FWHM_PER_SIGMA * max(self._beam, 1)
+            debias(self._of_data, self._views, self._precisions(), planes, width)
+            self.replace(planes)
+
+    def gather(self, components: Components, highest: float, lobes: Lobes) -> list[Gathered]:
+        """Give up the islands that are Gaussians. It is collective over the data workers alone."""
+        planes = self.problem.partition.storage.copy(self.planes())
+        _, mean = residual_images(self._of_data, self._views, self._beam, self._allowed, lobes)
+        gatherer = Gatherer(self._of_data, self._views, self._precisions(), planes, mean)
+        found = list(gatherer.gather(components, highest))
+        self.replace(planes)
+        return found
+
+    def _precisions(self) -> dict[int, float]:
+        """Return the factors that make each view's natural weights inverse variances."""
+        factor = self._state.calibration_noise_factor
+        return {index: 2 / (factor**2 * self._variance(index)) for index in self.fits}
+
+    def model_error(self, bands: Mapping[int, Band]) -> float:
         """Return the rms by which the pixels must move to fit the views' residuals."""
-        squares = self.problem.total(fit.mean_square_update() for fit in self.fits.values())
+        squares = self.problem.total(
+            fit.mean_square_update(bands[i].errors.factors.min()) for i, fit in self.fits.items()
+        )
         return float((squares / self.problem.total([len(self.fits)])) ** 0.5)
 
     def begin_cycle(self, schedule: Schedule) -> None:
@@ -142,15 +171,16 @@ class Patch:
     def set_strengths_and_step(self, schedule: Schedule) -> None:
         """Set the terms' weights in the objective, and the primal step, from the noise."""
         state = self._state
+        # The priors are fixed and the data's weight follows the noise, so the duals stay valid.
+        scale = 2 * state.damping * state.image_noise**2 * state.prior_unit / state.effective_noise
         for index, fit in self.fits.items():
-            fit.term.scale = 2 * state.damping * state.image_noise**2 / self._variance(index)
+            fit.term.scale = scale / self._variance(index)
         self._emission.bound(self.problem, self.loop.constraint)
-        self.priors.set_strength(constants.STRENGTH * state.effective_noise)
+        self.priors.set_strength(constants.STRENGTH * state.prior_unit)
         shrinkage = shrinkage_per_step(
             settled=min(schedule.age / schedule.settling, 1) if schedule.settling else 0.5,
             model_error=schedule.model_error,
-            image_noise=state.image_noise,
-            calibration_noise_factor=state.calibration_noise_factor,
+            noise=state.effective_noise,
             nband=self.problem.partition.nband,
         )
         strength = sum(term.strength for term in self.priors.terms)
@@ -159,6 +189,19 @@ class Patch:
     def change(self) -> float:
         """Return ‖X - earlier‖ / ‖X‖, for the model with which the cycle began."""
         return self.loop.change_from(self._before)
+
+    def is_still(self) -> bool:
+        """Tell whether this cycle has changed the bands' mean image by far less than its noise."""
+        partition = self.problem.partition
+        motion = 0.0
+        if partition.own_bands:
+            now, then = (self._emission.magnitudes(e).sum(0) for e in (self.planes(), self._before))
+            change = now - then
+            seen = ndimage.gaussian_filter(self._of_data.partition.sum_planes(change), self._beam)
+            motion = float(seen.std()) * max(2 * np.pi * self._beam**2, 1) / partition.nband**0.5
+        return bool(
+            constants.MARGINAL * partition.comm.gather(motion).max() < self._state.effective_noise
+        )
 
     def chi2_of_change(self) -> float:
         """Return χ² of the change to the model's visibilities in this cycle."""
@@ -181,13 +224,21 @@ class Patch:
         # The weights of a first model count as one reweighting.
         is_first = schedule.age == 0 and schedule.has_first_model and allowed > 0
         first = constants.FIRST_REWEIGHTING
-        is_due = first <= schedule.age < first + allowed - schedule.has_first_model
+        left = allowed - schedule.has_first_model
+        is_due = first <= schedule.age < first + left
         if is_first or is_due:
             self.priors.reweight(self.loop.model, noise)
-        if is_due and len(planes):
-            damping = self._state.damping
+        if len(planes) and (is_due or (schedule.age < first and left > 0)):
+            state = self._state
             shares = {
-                i: fit.term.scale / damping * fit.total_weight for i, fit in self.fits.items()
+                index: 2 * state.image_noise**2 * fit.total_weight / self._variance(index)
+                for index, fit in self.fits.items()
             }
-            l1_weight = self._empty_sky.l1_weight(self._emission.magnitudes(planes), shares, noise)
-            self.loop.constraint.l1_weight[...] = options.regularisation * l1_weight
+            # At first only the errors count, so that emission which is under the noise can grow.
+            share = 1 if is_due else max(1 - state.error_level**-2, 0) ** 0.5
+            weight = np.zeros(1, np.float32)
+            if share:
+                weight = self._empty_sky.l1_weight(self._emission.magnitudes(planes), shares, noise)
+            self.loop.constraint.l1_weight[...] = (
+                options.regularisation * share * state.prior_unit / noise * weight
+            )

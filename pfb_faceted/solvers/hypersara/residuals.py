@@ -7,6 +7,7 @@ from pfb_faceted.core.geometry import Float32Array
 from pfb_faceted.solvers.hypersara.band_fit import Band, ResidualTerms
 from pfb_faceted.solvers.hypersara.compact_sky import CompactSky
 from pfb_faceted.solvers.hypersara.in_band_spectra import Slope, SpectralTrend
+from pfb_faceted.solvers.noise.antenna_errors import AntennaErrors
 from pfb_faceted.solvers.problem import Problem
 
 
@@ -15,13 +16,14 @@ class ResidualOptions:
     """How a residual is taken.
 
     Attributes:
-        outlying, gradient: as in `ResidualTerms`.
+        outlying, gradient, antenna_errors: as in `ResidualTerms`.
         slopes: each band's last `Slope`; empty if none has been fitted.
         tries_slopes: whether to fit a slope in the bands that had no significant one, too.
     """
 
     outlying: float
     gradient: bool
+    antenna_errors: AntennaErrors
     slopes: list[list[float]]
     tries_slopes: bool
 
@@ -63,6 +65,7 @@ def compute_residuals(
             bool(len(compact.inside.components)),
             options.outlying,
             options.gradient,
+            options.antenna_errors,
         )
         residual, slope = bands[index].compute_residual(renderer.sky(index, planes[index]), terms)
         compact.note_residual(index, residual)

@@ -54,7 +54,8 @@ def completed(
         if unmasked and slope.is_significant:
             cut = unmasked.of_band(index).local_slope - trend.local_slope
             sky = sky.with_pixels(cut, [0, slope.share], state.component_noise)
-        return replace(result, sky=sky.with_components(outside.in_plane(plane)))
+        sky = sky.with_components(outside.in_plane(plane))
+        return replace(result, sky=sky, drawn=renderer.drawn(index))
 
     return complete
 

@@ -46,7 +46,7 @@ class MajorCycleState(HyperSaraState):
         errors: at the end, `errors_of` the components and then of the sources outside.
         has_first_model: whether the diffuse cube started from more than zero.
         initial_model_error: the rms by which the first model's pixels had to move.
-        calibration_noise_factor: the factor by which calibration errors raise `image_noise`.
+        calibration_noise_factor: that by which unfitted sky or other errors raise `image_noise`.
         settling_cycles: those in which the weights and the components are learned.
         slopes: the `Slope` of each band, once they have been fitted.
         is_sparse: whether the diffuse cube lives on patches, and not on the whole image.
@@ -57,6 +57,10 @@ class MajorCycleState(HyperSaraState):
         is_at_noise: whether the last one had nothing to teach about the weights or the errors.
         drift: a bound on the root of χ² of the change to the model's visibilities since then.
         residuals: the exact ones so far.
+        residual_level: the rms that the last one's baselines imply, on the scale of `image_noise`.
+        thermal_noise: `image_noise` without the errors of the antennas' gains.
+        antenna_errors: the bands' mean `AntennaErrors`.
+        prior_unit: the noise for which the priors and their duals are scaled.
     """
 
     components: list[list[float]] = field(default_factory=list)
@@ -80,11 +84,20 @@ class MajorCycleState(HyperSaraState):
     is_at_noise: bool = False
     drift: float = 0.0
     residuals: int = 0
+    residual_level: float = 0.0
+    thermal_noise: float = 0.0
+    prior_unit: float = 1.0
+    antenna_errors: list[float] = field(default_factory=lambda: [0.0, 0.0])
 
     @property
     def effective_noise(self) -> float:
         """The rms error in a pixel, from thermal noise and calibration errors together."""
         return self.image_noise * self.calibration_noise_factor
+
+    @property
+    def error_level(self) -> float:
+        """That over the thermal noise."""
+        return self.effective_noise / (self.thermal_noise or self.image_noise)
 
 
 class PatchState(NamedTuple):

@@ -1,7 +1,10 @@
 """The steps of a major cycle, in their order."""
 
 from pfb_faceted.core.geometry import Float32Array
+from pfb_faceted.sky.components import Components
 from pfb_faceted.solvers import constants
+from pfb_faceted.solvers.components.gathering import Gathered
+from pfb_faceted.solvers.components.lobes import Lobes
 from pfb_faceted.solvers.hypersara import learning
 from pfb_faceted.solvers.hypersara.convergence import judge_change, judge_residuals
 from pfb_faceted.solvers.hypersara.cycle import Cycle, Step
@@ -36,9 +39,11 @@ def _start(cycle: Cycle) -> None:
     problem = cycle.problem
     cycle.planes = planes = cycle.diffuse.planes()
     cycle.state.resting = []
-    if not (problem.carried and cycle.state.components + cycle.state.outside):
+    cycle.state.initial_model_error = 0.0
+    has_components = problem.carried and cycle.state.components + cycle.state.outside
+    if not has_components:
         cycle.compact.clear()
-    if cycle.options.warm_start:
+    if cycle.options.warm_start and not has_components:
         cycle.on_data_workers(lambda: cycle.compact.search(planes, cycle.measure))
     if problem.has_start:
         for index, plane in enumerate(planes):
@@ -145,13 +150,26 @@ def _iterate(cycle: Cycle) -> None:
 
 
 def _finish(cycle: Cycle) -> None:
-    """Remove the priors' bias from the bright knots, and estimate the components' errors."""
-    for patch in cycle.diffuse.patches:
+    """Remove the priors' bias, and settle the list of the components and their errors."""
+    patches = cycle.diffuse.patches
+    for patch in patches:
         patch.follow()
-        if not (cycle.state.diverged or cycle.is_exact):
-            patch.fit_knots()
     cycle.problem.per_band(lambda index: cycle.bands[index].view.weigh(cycle.variance(index)))
-    cycle.on_data_workers(cycle.compact.store_errors)
+    # A tight tolerance asks for the objective's own minimum.
+    free = [] if cycle.state.diverged or cycle.is_exact else patches
+    for patch in free:
+        patch.debias()
+        patch.fit_knots()
+
+    def gather(components: Components, highest: float, lobes: Lobes) -> list[Gathered]:
+        # Errors of the gains make smooth blobs too.
+        sound = (
+            free if cycle.state.image_noise < constants.STEADY * cycle.state.thermal_noise else []
+        )
+        return [each for patch in sound for each in patch.gather(components, highest, lobes)]
+
+    cycle.compact.inside.forget_images()
+    cycle.on_data_workers(lambda: cycle.compact.conclude(gather))
 
 
 STEPS = (

@@ -2,7 +2,7 @@
 
 Positivity also leaves troughs that are no sky: the negative halves of calibration errors, and holes
 beside bright emission. So a trough counts only if it is far deeper than the noise and than every
-peak, and is neither filled by the model nor slight beside it.
+peak, and is not filled by the model. One that is slight beside the model must have a point's PSF.
 """
 
 from collections.abc import Callable
@@ -80,6 +80,9 @@ def _troughs(
         nearby = (trough.padded(int(WAKING * image.width)) & whole).view(seen(), whole).max()
         # With few antennas, a source's own sidelobes set the rms.
         is_clear = depth > WAKING * rms or depth > seen().max()
-        if is_clear and depth > 2 * seen()[row, column] and depth > SIDELOBE**2 * nearby:
+        around = image.surroundings(np.array([[row, column]]), np.array([-depth]))[0]
+        is_point = depth > WAKING * around
+        is_sky = is_point or (is_clear and depth > SIDELOBE**2 * nearby)
+        if is_sky and depth > 2 * seen()[row, column]:
             boxes.append(trough.padded(int(2 * image.width) + 1) & whole)
     return boxes

@@ -14,7 +14,7 @@ from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array
 from pfb_faceted.core.groups import weighted_medians
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.kernels.jit import inlined, kernel
-from pfb_faceted.solvers.constants import DISAGREEMENT, NOISY, SIGNIFICANCE
+from pfb_faceted.solvers.constants import DISAGREEMENT, MARGINAL, NOISY, SIGNIFICANCE
 
 # With r the residual and m the model: the count; the sums of weight, of weight · |r|² and of
 # weight · |m|², under the given weights and the learned ones; and the parts of Σ learned · m* r.
@@ -142,6 +142,7 @@ class Departure:
         gain: its median complex gain over the rest's, or one where they do not differ clearly.
         rms: its median residual over the rest's, under the Measurement Set's weights.
         share: its part of the band's visibilities.
+        of_sky: the rms by which its residual exceeds the rest's, over that of its own model.
     """
 
     group: int
@@ -149,6 +150,7 @@ class Departure:
     gain: complex
     rms: float
     share: float
+    of_sky: float
 
 
 class Members:
@@ -260,6 +262,10 @@ class Members:
         gain = median(gains.real, model) + 1j * median(gains.imag, model)
         noise = np.maximum(median(self._noises[members], counts), self.power)
         error = _OF_MEDIAN * np.sqrt(noise / 2 / np.bincount(labels, model))
+        if len(labellings) > 1:
+            # One baseline cannot tell which of its antennas is at fault, or whether either is.
+            shares = model / np.bincount(labels, model)[labels]
+            error[np.bincount(labels, shares**2) > 1 / MARGINAL] = np.inf
         capped = median(self._capped[members], counts) if by_outliers else 0.0
 
         def disagrees() -> NDArray[np.bool_]:
@@ -283,6 +289,7 @@ class Members:
             np.where(disagrees(), gain / self._typical_gain, 1),
             np.sqrt(median(self._powers[members], counts) / self.power),
             self._shares(groups, labellings),
+            np.sqrt(np.maximum(total("chi2") - self.power * total("count"), 0) / total("model")),
         )
         columns = (each[stands_out].tolist() for each in figures)
         return [Departure(*values) for values in zip(*columns, strict=True)]

@@ -1,8 +1,10 @@
 """One band's uv cells and learned weights, and the statistics of its last residual."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from pfb_faceted.core.geometry import Complex64Array, Float32Array, ImageGrid
+from pfb_faceted.core.geometry import Complex64Array, Float32Array, Float64Array, ImageGrid
 from pfb_faceted.core.visibilities import Visibilities
 from pfb_faceted.operators.measurement.averaging import Averager, small_cells
 from pfb_faceted.solvers.noise.estimate import Misfit, NoiseMeter, StoredNoise
@@ -59,6 +61,11 @@ class BandData:
         weights.report[...] = self.misfit.report(weights.block_factors)
         return means
 
+    def scale_noise(self, factor: float) -> None:
+        """Correct the thermal variance in `misfit` and in the weights' report."""
+        self.misfit = replace(self.misfit, thermal_variance=factor * self.misfit.thermal_variance)
+        self.weights.report[...] = self.misfit.report(self.weights.block_factors)
+
     def learn_baseline_scans(self, noise: float) -> None:
         """Weigh down the bad ones, given the thermal noise as the mean of weight · |noise|²."""
         if not self._is_reduced:
@@ -73,14 +80,16 @@ class BandData:
         """The sum of the learned weights."""
         return float(self.baseline_scans.weight.sum())
 
-    @property
-    def coherent_variance(self) -> float:
-        """The variance of a visibility that each baseline's mean residual in a scan implies.
+    def coherent_variance(self, factors: Float64Array) -> float:
+        """Return the variance of a visibility that each baseline's mean residual in a scan implies.
 
         Those means set the image's errors. The worst are capped, because they will soon be weighed
         down. On a bright sky they are also the short baselines, which converge last.
+
+        Args:
+            factors: (baseline-scan,) the shares of the variances that are not yet accounted for.
         """
-        coherent = self.baseline_scans.coherent * self.weights.baseline_scan_factors
+        coherent = self.baseline_scans.coherent * self.weights.baseline_scan_factors * factors
         typical = np.median(coherent) / np.log(2)
         if self._is_reduced:
             return float(typical)

@@ -17,6 +17,9 @@ class Rings:
     """A band's baseline-scans in rings of the uv plane, each as full as all those inside it.
 
     Construction is collective over the band communicator.
+
+    Attributes:
+        members: the baseline-scans of each ring, from the innermost.
     """
 
     def __init__(self, visibilities: Visibilities) -> None:
@@ -27,13 +30,13 @@ class Rings:
         order = np.argsort(squares.astype(np.float32), kind="stable")
         innermost = _INNERMOST * len(order) // max(visibilities.baseline_count, 1)
         edges = innermost * 2 ** np.arange(len(order).bit_length())
-        self._members = np.split(order, edges[2 * edges <= len(order)])
+        self.members = np.split(order, edges[2 * edges <= len(order)])
 
     def sky_level(self, powers: Float64Array) -> Float64Array:
         """Return the median of (baseline-scan,) powers that sky could give each of them."""
-        medians = [np.median(powers[members]) for members in self._members]
+        medians = [np.median(powers[members]) for members in self.members]
         levels = np.empty_like(powers)
-        for ring, members in enumerate(self._members):
+        for ring, members in enumerate(self.members):
             # The sky's power may fall steeply across a ring.
             levels[members] = min(max(medians[max(ring - 1, 0) : ring + 1]), medians[0])
         return levels

@@ -42,11 +42,16 @@ class BaselineScanStatistics:
         total: the mean power of the visibilities.
         coherent: the power of the weighted mean residual, which calibration errors dominate.
         weight: the sums of the weights, with all the factors.
+        model, product: Σ weight · |model|², and the complex Σ weight · model* · residual.
+        factors: the baseline-scans' own.
     """
 
     total: Float64Array
     coherent: Float64Array
     weight: Float64Array
+    model: Float64Array
+    product: np.ndarray
+    factors: Float64Array
 
 
 class LearnedWeights:
@@ -65,7 +70,7 @@ class LearnedWeights:
     def __init__(self, visibilities: Visibilities) -> None:
         self.visibilities = visibilities
         self._offset = visibilities.offset
-        self._rings = Rings(visibilities)
+        self.rings = Rings(visibilities)
         self._data_powers = visibilities.baseline_scans.sum(
             lambda at: (
                 visibilities.weight[at] * np.square(np.abs(visibilities.vis[at]), dtype=float)
@@ -97,7 +102,7 @@ class LearnedWeights:
         visibilities = self.visibilities
         baseline_scans = visibilities.baseline_scans
         logs = np.zeros((len(baseline_scans), 2))
-        sums = np.zeros((len(baseline_scans), 4))
+        sums = np.zeros((len(baseline_scans), 7))
         for at in visibilities.spans():
             power = visibilities.weight[at] * np.square(np.abs(residual[at]), dtype=float)
             _add_logs(baseline_scans.labels[at], np.log(np.maximum(power, 1e-300)), logs)
@@ -109,6 +114,7 @@ class LearnedWeights:
             _weigh(
                 baseline_scans.labels[at],
                 visibilities.blocks.labels[at],
+                visibilities.vis[at],
                 residual[at],
                 visibilities.weight[at],
                 baseline_scan_limits,
@@ -118,10 +124,14 @@ class LearnedWeights:
                 self.weight[at],
                 sums,
             )
-        real, imaginary, squares, weight = visibilities.band_comm.sum(sums).T
-        coherent = (real**2 + imaginary**2) / weight
+        real, imaginary, squares, weight, model, *product = visibilities.band_comm.sum(sums).T
         return BaselineScanStatistics(
-            squares / baseline_scans.counts, coherent, weight * self.baseline_scan_factors
+            squares / baseline_scans.counts,
+            (real**2 + imaginary**2) / weight,
+            weight * self.baseline_scan_factors,
+            model,
+            product[0] + 1j * product[1],
+            self.baseline_scan_factors.copy(),
         )
 
     def learn_blocks(self, misfit: Misfit) -> None:
@@ -162,9 +172,9 @@ class LearnedWeights:
         counts = self.visibilities.baseline_scans.counts
         # The median of an exponential distribution is ln 2 times its mean.
         coherent = baseline_scans.coherent / np.log(2)
-        lacks_sky = self._rings.sky_level(coherent) > self._of_gain_errors(coherent, noise)
+        lacks_sky = self.rings.sky_level(coherent) > self._of_gain_errors(coherent, noise)
         typical_total, typical_coherent = (
-            np.maximum(lacks_sky * self._rings.sky_level(each), max(np.median(each), noise))
+            np.maximum(lacks_sky * self.rings.sky_level(each), max(np.median(each), noise))
             for each in (baseline_scans.total, coherent)
         )
         noisy = baseline_scans.total / (typical_total * (NOISY + OUTLYING / counts))
@@ -181,7 +191,7 @@ class LearnedWeights:
         """
         excess = max(np.median(coherent) - STEADY * noise, 0)
         share = MISCALIBRATED * excess / max(np.median(self._data_powers), 1e-300)
-        return min(share, DISAGREEMENT**2) * self._rings.sky_level(self._data_powers)
+        return min(share, DISAGREEMENT**2) * self.rings.sky_level(self._data_powers)
 
     def coherent_levels(self, baseline_scans: BaselineScanStatistics, noise: float) -> Float64Array:
         """Return three powers of a baseline-scan over that of the noise.
@@ -190,7 +200,7 @@ class LearnedWeights:
         """
         coherent = baseline_scans.coherent / np.log(2)
         signal = self._data_powers - noise * self.visibilities.baseline_scans.counts
-        shortest, of_data = (self._rings.sky_level(each).max() for each in (coherent, signal))
+        shortest, of_data = (self.rings.sky_level(each).max() for each in (coherent, signal))
         return np.array([shortest, np.median(coherent), of_data]) / noise
 
 
@@ -232,12 +242,13 @@ def _add_logs(baseline_scans: Any, logs: Float64Array, sums: Float64Array) -> No
 
 
 @kernel(
-    "void(i4[::1], i4[::1], c8[::1], f4[::1], f8[::1], f8[::1], f8[::1], f8[::1], f4[::1],"
-    " f8[:,::1])"
+    "void(i4[::1], i4[::1], c8[::1], c8[::1], f4[::1], f8[::1], f8[::1], f8[::1], f8[::1],"
+    " f4[::1], f8[:,::1])"
 )
 def _weigh(
     baseline_scans: Any,
     blocks: Any,
+    data: Complex64Array,
     residual: Complex64Array,
     given: Float32Array,
     track_limits: Float64Array,
@@ -249,8 +260,9 @@ def _weigh(
 ) -> None:
     """Set the (visibility,) `weight` from the `given` MS weights, the limits and the factors.
 
-    The columns of the (baseline-scan, 4) `sums` gain Σ w Re r, Σ w Im r, Σ w |r|² and Σ w, where r
-    is the residual and w the weight without the baseline-scan's factor.
+    The columns of the (baseline-scan, 7) `sums` gain the two parts of Σ w r, Σ w |r|², Σ w,
+    Σ w |m|² and the two parts of Σ w m* r. Here r is the residual, m the model, and w the weight
+    without the baseline-scan's factor.
     """
     for sample, track in enumerate(baseline_scans):
         real = np.float64(residual[sample].real)
@@ -267,3 +279,8 @@ def _weigh(
         sums[track, 1] += share * imaginary
         sums[track, 2] += share * square
         sums[track, 3] += share
+        model_real = data[sample].real - real
+        model_imaginary = data[sample].imag - imaginary
+        sums[track, 4] += share * (model_real**2 + model_imaginary**2)
+        sums[track, 5] += share * (model_real * real + model_imaginary * imaginary)
+        sums[track, 6] += share * (model_real * imaginary - model_imaginary * real)

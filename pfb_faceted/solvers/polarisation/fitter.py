@@ -64,7 +64,9 @@ class PolarisedFitter(ComponentFitter):
         self._scales = np.pad(intensity, (more, (0, 0)), constant_values=1)
         self._indices = np.pad(guide.indices, more)
         self.stamps = Stamps(shapes, problem.grid.shape, self._highest)
-        self._groups = neighbours_of(components, self.beam**2) if len(shapes) else []
+        self._groups = (
+            neighbours_of(components, self.beam**2 * self.lobes.covariance) if len(shapes) else []
+        )
         self._inverses = problem.per_band(self._inverse_curvatures)
         planes, orders = self._sub_bands.has_order.shape
         self.spectra = np.zeros((len(shapes), planes, orders - 1))
