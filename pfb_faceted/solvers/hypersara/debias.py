@@ -2,7 +2,7 @@
 
 They lower all the emission a little, and most on the largest scales, where the array sees least of
 it. That leaves a bowl in the restored image. So at the end the diffuse cube is fitted to the data
-alone, by a factor that is smooth over several beams and common to all bands. It can neither put
+alone, by a factor that is smooth within each island and common to all bands. It can neither put
 flux into an empty pixel nor make any detail.
 """
 
@@ -36,12 +36,23 @@ def debias(
     shape = problem.grid.shape
     gain = np.float32(2 * np.pi**0.5 * width / MARGINAL)
 
+    has_flux = (
+        problem.partition.sum_planes(
+            sum((np.abs(planes[i]) for i in views), np.zeros(shape, np.float32))
+        )
+        > 0
+    )
+    islands = ndimage.label(has_flux, np.ones((3, 3)))[0].ravel()
+    of_islands = 1 / np.sqrt(np.maximum(np.bincount(islands), 1)) / MARGINAL
+    of_islands[0] = 0
+
     def smoothed(values: np.ndarray) -> Float32Array:
         """Turn white noise of unit variance into a draw from that prior, less its mean."""
         image = values.reshape(shape).astype(np.float32)
         smooth = ndimage.gaussian_filter(image, width, mode="constant", truncate=MARGINAL)
-        # The whole model may be as far off as any part of it.
-        return gain * smooth + np.float32(image.sum() / image.size**0.5 / MARGINAL)
+        # A whole island may be as far off as any part of it.
+        common = (of_islands * np.bincount(islands, image.ravel())).astype(np.float32)
+        return gain * smooth + common[islands].reshape(shape)
 
     def predicted(factors: Float32Array) -> dict[int, Complex64Array]:
         return problem.per_band(lambda index: views[index].predict(factors * planes[index]))
