@@ -178,7 +178,9 @@ class IntensityComponents(CompactSky):
         of_antennas = max(1 - (self.state.thermal_noise / self.state.image_noise) ** 2, 0)
         least = np.sqrt(1 + of_antennas * (STEADY**2 * problem.partition.nband - 1))
         errors = errors_of(problem, self._views, inside.components, beam)
-        errors *= np.maximum(noises / mean.thermal_noise, least)[:, None]
+        # The model has hidden some of them, but hardly half of their rms.
+        factors = np.minimum(least, 2 * local / mean.thermal_noise)
+        errors *= np.maximum(noises / mean.thermal_noise, factors)[:, None]
         if self._outside:
             outside = self._outside.components
             # They were fitted to a sample of the visibilities.
